@@ -1,0 +1,5 @@
+"""Signal mathematics: tensors in, tensors out, with any leading dimensions, on any device."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,47 @@
+"""What the feature modules share."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import torch
+from torch import Tensor, nn
+
+
+class Features(nn.Module):
+    """Maps windows ``(B, C, T)`` to a model's input. Deterministic, and fitted to nothing."""
+
+    #: Whether a channel's unit changes the result.
+    needs_units = False
+
+    def bind(self, channels: list[str], kinds: list[str], rate: float) -> None:
+        """Learn what the channels are. Most features do not care."""
+
+
+def as_float(x: Tensor) -> Tensor:
+    """Keep float64; compute every other type in float32."""
+    x = torch.as_tensor(x)
+    return x if x.dtype == torch.float64 else x.float()
+
+
+def unit_range(images: Tensor) -> Tensor:
+    """Scale each image to [0, 1], a constant one to zeros.
+
+    Half precision halves the cache. Rounding here makes cached and fresh images equal.
+    """
+    low = images.amin(dim=(-2, -1), keepdim=True)
+    span = images.amax(dim=(-2, -1), keepdim=True) - low
+    return ((images - low) / span.clamp_min(torch.finfo(images.dtype).tiny)).half()
+
+
+def in_threads(work: Callable[[slice], object], count: int) -> None:
+    """Run a kernel that releases the GIL over slices of ``range(count)``, on torch's thread count.
+
+    numba's own OpenMP pool would not survive the fork that starts a DataLoader worker.
+    """
+    threads = min(torch.get_num_threads(), count)
+    if threads <= 1:
+        work(slice(0, count))
+        return
+    step = -(-count // (8 * threads))
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(work, [slice(start, start + step) for start in range(0, count, step)]))

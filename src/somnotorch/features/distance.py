@@ -1,0 +1,100 @@
+"""The ε-distance image of Zabihi et al. (2018)."""
+
+import importlib.util
+
+import torch
+from torch import Tensor
+
+from somnotorch.features.base import Features, as_float, unit_range
+
+_TILE_ELEMENTS = 2**25
+
+
+def epsilon_distance(x: Tensor, delay: int = 37, dimension: int = 2, size: int = 50) -> Tensor:
+    """Block means of the distances between delay-embedded states, with small distances zeroed.
+
+    With n states, block i spans ``⌊i·n/size⌋`` to ``⌊(i+1)·n/size⌋``. Distances up to ε, the
+    population standard deviation of the window, count as 0. The matrix is never stored.
+
+    Parameters
+    ----------
+    x : (..., T) tensor
+    delay : int
+        τ, in samples.
+    dimension : int
+        m, the length of a state.
+    size : int
+        Blocks along each side.
+
+    Returns
+    -------
+    (..., size, size) tensor in the unit of `x`, without a gradient. NaN if the window holds NaN.
+    """
+    x = as_float(x).detach()
+    states = x.shape[-1] - (dimension - 1) * delay
+    if min(delay, dimension, size) < 1 or states < size:
+        raise ValueError(
+            f"{x.shape[-1]} samples with delay={delay} and dimension={dimension} "
+            f"cannot fill an image of size={size}"
+        )
+    if x.numel() == 0:
+        return x.new_empty(*x.shape[:-1], size, size)
+    rows, epsilon, scale = _centre(x.reshape(-1, x.shape[-1]))
+    edges = torch.arange(size + 1, device=x.device) * states // size
+    if x.device.type == "cpu":
+        from somnotorch.features.distance_cpu import block_sums
+    elif x.device.type == "cuda" and importlib.util.find_spec("triton"):
+        from somnotorch.features.distance_triton import block_sums
+    else:
+        block_sums = tiled_block_sums
+    sums = block_sums(rows, epsilon, delay, dimension, size)
+    widths = edges.diff()
+    means = sums.to(x.dtype) / (widths[:, None] * widths) * scale[:, None, None]
+    return means.reshape(*x.shape[:-1], size, size)
+
+
+def _centre(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Bring rows near [-2, 2] in float32. Returns them, their ε, and the factor that undoes it.
+
+    Subtracting a sample and dividing by a power of two are exact for quantised signals, so that
+    neither an offset (SaO2) nor a unit (volts) moves a distance across ε.
+    """
+    rows = rows - rows[:, :1]
+    peak = rows.abs().amax(dim=1)
+    scale = torch.where(peak == 0, 1.0, peak).log2().floor().exp2()
+    rows = (rows / scale[:, None]).nan_to_num(0.0, 0.0, 0.0)
+    epsilon = rows.std(dim=1, correction=0) if rows.shape[1] > 1 else rows.new_zeros(len(rows))
+    return rows.float().contiguous(), epsilon.float(), scale
+
+
+def tiled_block_sums(
+    rows: Tensor, epsilon: Tensor, delay: int, dimension: int, size: int
+) -> Tensor:
+    """Block sums ``(B, size, size)`` in plain torch, a strip of the upper triangle at a time."""
+    count = rows.shape[1] - (dimension - 1) * delay
+    edges = [i * count // size for i in range(size + 1)]
+    block = ((torch.arange(count, device=rows.device) + 1) * size - 1) // count
+    membership = (block[:, None] == torch.arange(size, device=rows.device)).to(rows.dtype)
+    sums = rows.new_zeros(len(rows), size, size)
+    batch = max(1, _TILE_ELEMENTS * size // count**2)
+    for start in range(0, len(rows), batch):
+        part = slice(start, start + batch)
+        axes = [rows[part, k * delay : k * delay + count] for k in range(dimension)]
+        for i in range(size):
+            top, bottom = edges[i], edges[i + 1]
+            squares = [(a[:, top:bottom, None] - a[:, None, top:]).square() for a in axes]
+            distance = sum(squares[1:], squares[0]).sqrt()
+            kept = distance * (distance > epsilon[part, None, None])
+            sums[part, i] = kept.sum(dim=1) @ membership[top:]
+    return sums + sums.triu(1).mT
+
+
+class DistanceImage(Features):
+    """`epsilon_distance` of each channel, scaled to [0, 1]: ``(B, C, size, size)``."""
+
+    def __init__(self, *, delay: int = 37, dimension: int = 2, size: int = 50) -> None:
+        super().__init__()
+        self.delay, self.dimension, self.size = delay, dimension, size
+
+    def forward(self, windows: Tensor) -> Tensor:
+        return unit_range(epsilon_distance(windows, self.delay, self.dimension, self.size))
