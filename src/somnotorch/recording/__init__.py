@@ -1,0 +1,1 @@
+"""Recordings, scorings, channel kinds and units: plain data."""

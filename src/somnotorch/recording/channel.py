@@ -1,0 +1,102 @@
+"""One signal, read on demand."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from somnotorch.recording.resampling import Reader, read_held, read_resampled
+
+
+@dataclass(frozen=True)
+class Channel:
+    """A signal at its own rate. Missing samples are NaN.
+
+    Attributes
+    ----------
+    step : float or None
+        The distance between two values that the file can hold.
+    fault : str or None
+        Why the channel cannot be read, if so.
+    doubt : str or None
+        Why its scale cannot be believed, if so.
+    """
+
+    label: str
+    rate: float
+    length: int
+    unit: str
+    reader: Reader = field(repr=False)
+    kind: str = "other"
+    step: float | None = None
+    fault: str | None = None
+    doubt: str | None = None
+
+    def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """Samples `start` to `stop` as float64, NaN outside the signal."""
+        stop = self.length if stop is None else stop
+        first, last = max(start, 0), min(stop, self.length)
+        if first >= last or self.fault:
+            return np.full(max(stop - start, 0), np.nan)
+        values = self.reader(first, last)
+        if (first, last) == (start, stop):
+            return values
+        return np.pad(values, (first - start, stop - last), constant_values=np.nan)
+
+    def excerpt(self) -> np.ndarray:
+        """A minute of samples from all over the signal, enough to judge its scale."""
+        size = math.ceil(10 * self.rate)
+        if self.length <= 12 * size:
+            return self.read()
+        starts = np.linspace(0, self.length - size, 8).astype(int)[1:-1]
+        return np.concatenate([self.read(start, start + size) for start in starts])
+
+    def scaled(self, factor: float, unit: str) -> "Channel":
+        if factor == 1:
+            return replace(self, unit=unit)
+        step = self.step and self.step * abs(factor)
+        return replace(self, unit=unit, step=step, reader=partial(_scaled, self.reader, factor))
+
+    def at_rate(self, rate: float) -> "Channel":
+        """The same signal resampled, with anti-aliasing."""
+        ratio = rate / self.rate
+        if math.isclose(ratio, 1, rel_tol=1e-9):
+            return self
+        method = read_held if self.kind == "spo2" else read_resampled
+        reader = partial(method, self.read, self.length, ratio)
+        return replace(self, rate=rate, length=int(self.length * ratio + 1e-6), reader=reader)
+
+    def minus(self, other: "Channel") -> "Channel":
+        rate = max(self.rate, other.rate)
+        first, second = self.at_rate(rate), other.at_rate(rate)
+        reader = partial(_difference, first.read, second.read)
+        return replace(first, reader=reader, doubt=self.doubt or other.doubt)
+
+    def without_zeros(self) -> "Channel":
+        """An oximeter that has lost the finger writes 0%."""
+        return replace(self, reader=partial(_without_zeros, self.reader))
+
+
+def array_channel(label: str, values: np.ndarray, rate: float, unit: str) -> Channel:
+    """A channel that is already in memory."""
+    return Channel(label, rate, len(values), unit, partial(_slice, values))
+
+
+def _slice(values: np.ndarray, start: int, stop: int) -> np.ndarray:
+    part = values[start:stop].astype(np.float64)
+    part[np.isinf(part)] = np.nan
+    return part
+
+
+def _scaled(read: Reader, factor: float, start: int, stop: int) -> np.ndarray:
+    return read(start, stop) * factor
+
+
+def _difference(first: Reader, second: Reader, start: int, stop: int) -> np.ndarray:
+    return first(start, stop) - second(start, stop)
+
+
+def _without_zeros(read: Reader, start: int, stop: int) -> np.ndarray:
+    values = read(start, stop)
+    return np.where(values < 1, np.nan, values)

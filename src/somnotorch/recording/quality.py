@@ -1,0 +1,44 @@
+"""How much of a channel is unusable."""
+
+import math
+
+import numpy as np
+
+from somnotorch.recording.channel import Channel
+
+_FLAT_SECONDS = 2
+_CLIPPED_RUN = 3
+_SLOW_KINDS = ("spo2", "pulse", "other")  # these rightly hold one value for long
+
+
+def signal_quality(channel: Channel) -> dict[str, float]:
+    """The shares of a channel that are missing, flat and clipped, read a million samples at a time.
+
+    Flat is one value throughout a 2 s stretch. Clipped is three or more samples in a row at the
+    channel's lowest or highest value, outside flat stretches.
+    """
+    size = max(2, math.ceil(_FLAT_SECONDS * channel.rate))
+    block = size * max(1, 2**20 // size)
+    missing = flat = 0
+    extremes: list[tuple[float, int, float, int]] = []
+    for start in range(0, channel.length, block):
+        values = channel.read(start, min(start + block, channel.length))
+        missing += int(np.isnan(values).sum())
+        if channel.kind in _SLOW_KINDS or np.isnan(values).all():
+            continue
+        stretches = values[: len(values) // size * size].reshape(-1, size)
+        is_flat = np.ptp(stretches, axis=1) == 0
+        flat += int(is_flat.sum()) * size
+        low, high = np.nanmin(values), np.nanmax(values)
+        moving = stretches[~is_flat].ravel()
+        extremes.append((low, _in_runs(moving == low), high, _in_runs(moving == high)))
+    lowest = min((low for low, *_ in extremes), default=0)
+    highest = max((high for _, _, high, _ in extremes), default=0)
+    clipped = sum(a * (low == lowest) + b * (high == highest) for low, a, high, b in extremes)
+    counts = {"missing": missing, "flat": flat, "clipped": clipped}
+    return {name: float(count / max(channel.length, 1)) for name, count in counts.items()}
+
+
+def _in_runs(mask: np.ndarray) -> int:
+    lengths = np.diff(np.flatnonzero(np.diff(mask, prepend=False, append=False)))[::2]
+    return int(lengths[lengths >= _CLIPPED_RUN].sum())

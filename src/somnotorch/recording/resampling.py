@@ -1,0 +1,46 @@
+"""Reading a signal at another rate, any stretch of it, with the same result as in one piece."""
+
+import functools
+from collections.abc import Callable
+from fractions import Fraction
+
+import numpy as np
+
+#: Gives the samples from `start` to `stop`, both inside the signal.
+Reader = Callable[[int, int], np.ndarray]
+
+_ZERO_CROSSINGS = 16
+
+
+def read_held(read: Reader, length: int, ratio: float, start: int, stop: int) -> np.ndarray:
+    """Resample by holding values, which is how oximeters' steps are stored."""
+    index = np.minimum((np.arange(start, stop) / ratio + 1e-9).astype(np.int64), length - 1)
+    return read(int(index[0]), int(index[-1]) + 1)[index - index[0]]
+
+
+def read_resampled(read: Reader, length: int, ratio: float, start: int, stop: int) -> np.ndarray:
+    """Resample to `ratio` times the rate, through a polyphase anti-aliasing filter."""
+    from scipy.signal import resample_poly
+
+    up, down = Fraction(ratio).limit_denominator(50_000).as_integer_ratio()
+    margin = _ZERO_CROSSINGS * max(up, down) // up + 2
+    first = max(0, (start * down // up - margin) // down) * down
+    last = min(length, stop * down // up + margin)
+    # Edge values are repeated by hand: SciPy's own padding modes spread a NaN at the edge.
+    pad = -(-margin // down) * down
+    values = np.pad(read(first, last), pad, mode="edge")
+    offset = start - (first - pad) * up // down
+    if up != down:
+        values = resample_poly(values, up, down, window=_low_pass(up, down))
+    return values[offset : offset + stop - start]
+
+
+@functools.lru_cache(maxsize=16)
+def _low_pass(up: int, down: int) -> np.ndarray:
+    from scipy.signal import firwin
+
+    widest = max(up, down)
+    taps = firwin(2 * _ZERO_CROSSINGS * widest + 1, 1 / widest, window=("kaiser", 7.0))
+    # With equal gain in every phase, a large offset does not turn into ripple.
+    phase = np.arange(len(taps)) % up
+    return taps / (up * np.bincount(phase, taps))[phase]
