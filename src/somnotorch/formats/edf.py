@@ -1,0 +1,125 @@
+"""Signals of EDF, EDF+, BDF and BDF+ files.
+
+edfio turns bytes into physical values. It is handed one signal's stretch at a time, because on its
+own it loads a BDF file whole and stops at flaws that lie in other signals.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import edfio
+import numpy as np
+
+from somnotorch.errors import FormatError, warn
+from somnotorch.formats.edf_annotations import record_onsets
+from somnotorch.formats.edf_header import EdfHeader, SignalHeader, read_header
+from somnotorch.recording.channel import Channel
+from somnotorch.recording.limits import check_size
+from somnotorch.recording.signals import Recording
+
+_JITTER = 1e-3  # seconds by which time stamps may differ from a continuous recording's
+
+
+@dataclass(frozen=True)
+class _Run:
+    """Data records `first` to `last`, which follow each other without a gap from `onset`."""
+
+    first: int
+    last: int
+    onset: float
+    end: float
+
+
+def read_edf(path: Path) -> Recording:
+    header = read_header(path)
+    signals = [signal for signal in header.signals if not signal.is_annotation]
+    if not signals:
+        cause = (
+            "is a scoring: it holds annotations and no signal. Pass the recording it belongs to."
+        )
+        raise FormatError(path, cause)
+    if header.record_seconds == 0:
+        raise FormatError(path, "has signals, but data records of 0 s. Repair its header.")
+    runs, origin = _runs(header)
+    gaps = [(before.end, after.onset) for before, after in zip(runs, runs[1:], strict=False)]
+    if gaps:
+        seconds = sum(end - start for start, end in gaps)
+        warn(path, f"has {len(gaps)} gaps, {seconds:g} s in all, which get no label or prediction.")
+    channels = [_channel(header, signal, runs) for signal in signals]
+    clock = None if header.clock is None else header.clock + origin
+    return Recording(path.stem, channels, files=[path], gaps=gaps, clock=clock)
+
+
+def _runs(header: EdfHeader) -> tuple[list[_Run], float]:
+    """The continuous stretches, and the time of the first sample after the header's start."""
+    seconds = header.record_seconds
+    stamps = record_onsets(header, header.records if header.discontinuous else 1)
+    onsets = stamps - stamps[0]
+    slack = np.diff(onsets) - seconds
+    if (slack < -_JITTER).any():
+        cause = f"has data records that overlap, at {onsets[1:][slack.argmin()]:g} s."
+        raise FormatError(header.path, f"{cause} Export it again.")
+    edges = [0, *(np.flatnonzero(slack > _JITTER) + 1).tolist(), header.records]
+    runs = [
+        _Run(first, last, float(onsets[first]), float(onsets[first] + (last - first) * seconds))
+        for first, last in zip(edges, edges[1:], strict=False)
+    ]
+    check_size(header.path, seconds=runs[-1].end)
+    return runs, float(stamps[0])
+
+
+def _channel(header: EdfHeader, signal: SignalHeader, runs: list[_Run]) -> Channel:
+    rate = max(signal.samples, 1) / header.record_seconds
+    check_size(header.path, rate=rate)
+    fault = None
+    if signal.samples == 0:
+        fault = "it has no samples."
+    elif signal.step is None:
+        fault = f"its ranges ({', '.join(signal.ranges)}) give no scale. Repair the header."
+    if fault:
+        warn(header.path, f"{signal.label} cannot be read: {fault}")
+    starts = [round(run.onset * rate) for run in runs]
+    reader = _SignalReader(header, signal, runs, starts)
+    length = starts[-1] + (runs[-1].last - runs[-1].first) * signal.samples
+    return Channel(signal.label, rate, length, signal.unit, reader, step=signal.step, fault=fault)
+
+
+@dataclass(frozen=True)
+class _SignalReader:
+    header: EdfHeader
+    signal: SignalHeader
+    runs: list[_Run]
+    starts: list[int]
+
+    def __call__(self, start: int, stop: int) -> np.ndarray:
+        values, samples = np.full(stop - start, np.nan), self.signal.samples
+        step = samples * max(1, 2**20 // samples)
+        for run, origin in zip(self.runs, self.starts, strict=True):
+            first, last = (
+                max(start - origin, 0),
+                min(stop - origin, (run.last - run.first) * samples),
+            )
+            for a in range(first, last, step):
+                b = min(a + step, last)
+                records = self._decode(run.first + a // samples, run.first + -(-b // samples))
+                values[origin + a - start : origin + b - start] = records[a % samples :][: b - a]
+        return values
+
+    def _decode(self, first: int, last: int) -> np.ndarray:
+        """Have edfio read the records as a file with this one signal."""
+        low, high, *digital = self.signal.ranges
+        whole = [int(float(text)) for text in digital]
+        fields = [
+            ("0", 168),
+            ("01.01.85", 8),
+            ("00.00.00", 8),
+            (512, 52),
+            (last - first, 8),
+            (1, 8),
+        ]
+        fields += [(1, 4), ("", 104), *((value, 8) for value in (low, high, *whole))]
+        fields += [("", 80), (self.signal.samples, 40)]
+        head = "".join(str(value).ljust(size) for value, size in fields).encode()
+        data = head + self.header.read(self.signal, first, last).tobytes()
+        file = edfio.read_bdf(data) if self.header.width == 3 else edfio.read_edf(data)  # type: ignore[arg-type]
+        return file.signals[0].data

@@ -1,0 +1,143 @@
+"""WFDB annotation files: beats, slpdb's ``.st`` and the Challenge's ``.arousal``.
+
+They are parsed here because ``wfdb.rdann`` never returns on an unknown ``## `` note.
+"""
+
+import re
+import struct
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from somnotorch.errors import FormatError, warn
+from somnotorch.files import atomic
+from somnotorch.formats import vocabulary
+from somnotorch.formats.raw import decode_field, read_bytes
+from somnotorch.formats.wfdb_header import read_header
+from somnotorch.recording.scoring import Event, Scoring
+from somnotorch.recording.track import UNSCORED
+
+_NORMAL, _NOTE, _SKIP, _CHANNEL, _AUX = 1, 22, 59, 62, 63
+_BEAT_CODES = [*range(1, 14), 25, 30, 34, 35, 38, 41]
+_ST_AROUSALS = ("A", "HA", "X", "CAA", "LA")
+_ST_APNEAS = ("H", "HA", "OA", "X", "CA", "CAA")
+
+
+@dataclass(frozen=True)
+class Annotations:
+    samples: list[int]
+    codes: list[int]
+    notes: list[str]
+    rate: float
+
+
+def read_annotations(path: Path, default_rate: float | None = None) -> Annotations:
+    data = read_bytes(path)
+    words = np.frombuffer(data, "<u2", len(data) // 2).tolist()
+    samples: list[int] = []
+    codes: list[int] = []
+    notes: list[str] = []
+    time = position = 0
+    while position < len(words) and words[position]:
+        code, value = divmod(words[position], 1024)
+        position += 1
+        if code == _SKIP:
+            high, low = [*words[position : position + 2], 0, 0][:2]
+            time += (high << 16 | low) - (2**32 if high >> 15 else 0)
+            position += 2
+        elif code == _AUX:
+            if notes:
+                notes[-1] = decode_field(data[2 * position :][: value % 256]).strip("\0 ")
+            position += (value % 256 + 1) // 2
+        elif code < _SKIP:
+            time += value
+            samples.append(time)
+            codes.append(code)
+            notes.append("")
+    if position >= len(words) or any(words[position:]):
+        cause = "is cut short, or is not a WFDB annotation file. Copy or download it again."
+        raise FormatError(path, cause)
+    return Annotations(samples, codes, notes, _rate(path, notes, default_rate))
+
+
+def _rate(path: Path, notes: list[str], default: float | None) -> float:
+    stated = re.fullmatch(
+        r"## time resolution: ([1-9]\d{0,6}(?:\.\d*)?)", notes[0] if notes else ""
+    )
+    if stated:
+        return float(stated[1])
+    if default is None or path.with_suffix(".hea").is_file():
+        return read_header(path.with_suffix(".hea")).rate
+    return default
+
+
+def write_annotations(
+    path: Path, marks: list[tuple[int, str, int]], rate: int | None = None
+) -> None:
+    """Write (sample, note, channel) marks in order. One without a note is a normal beat."""
+    data, time, current = bytearray(), 0, 0
+    for sample, note, channel in ([(0, f"## time resolution: {rate}", 0)] if rate else []) + marks:
+        step, time = sample - time, sample
+        if step > 1023:
+            data += struct.pack("<3H", _SKIP << 10, *divmod(step, 2**16))
+            step = 0
+        data += struct.pack("<H", (_NOTE if note else _NORMAL) << 10 | step)
+        if channel != current:
+            data += struct.pack("<H", _CHANNEL << 10 | (current := channel))
+        if note:
+            data += struct.pack("<H", _AUX << 10 | len(note)) + note.encode() + bytes(len(note) % 2)
+    with atomic(path) as scratch:
+        scratch.write_bytes(data + bytes(2))
+
+
+def read_beats(path: Path) -> np.ndarray:
+    """The times of the heartbeats, in seconds."""
+    found = read_annotations(path)
+    return np.unique(np.array(found.samples, float)[np.isin(found.codes, _BEAT_CODES)]) / found.rate
+
+
+def read_st(path: Path) -> Scoring:
+    """Stages and events of slpdb. Its events have no times of their own, and fill their epoch."""
+    found = read_annotations(path, 250)
+    marks = [
+        (sample / found.rate // 30 * 30, note.split())
+        for sample, note in zip(found.samples, found.notes, strict=True)
+        if note.split() and not note.startswith("##")
+    ]
+    words = [tokens[0] for _, tokens in marks]
+    stages = vocabulary.decode_stages(path, words, vocabulary.CODINGS["nsrr"])
+    events = [
+        Event(onset, 30.0, kind, code)
+        for onset, (_, *codes) in marks
+        for code in codes
+        for kind, members in (("arousal", _ST_AROUSALS), ("apnea", _ST_APNEAS))
+        if code in members
+    ]
+    spans = [(onset, onset + 30, stage) for (onset, _), stage in zip(marks, stages, strict=True)]
+    return vocabulary.assemble(path, spans, events)
+
+
+def read_arousal_events(path: Path, duration: float | None = None) -> Scoring:
+    """Stages and events of the Challenge. The last stage lasts to `duration`."""
+    found = read_annotations(path, 200)
+    times = [sample / found.rate for sample in found.samples]
+    changes, events, unpaired = [], [], 0
+    opened: dict[str, list[float]] = {}
+    for time, note in zip(times, found.notes, strict=True):
+        if note.startswith("("):
+            opened.setdefault(note[1:], []).append(time)
+        elif note.endswith(")") and opened.get(name := note[:-1]):
+            onset = opened[name].pop(0)
+            events.append(Event(onset, time - onset, vocabulary.event_kind(name), name))
+        elif note.endswith(")"):
+            unpaired += 1
+        elif note and not note.startswith("##"):
+            changes.append((time, note))
+    if unpaired := unpaired + sum(map(len, opened.values())):
+        warn(path, f"{unpaired} events lack a start or an end, and are left out.")
+    stages = vocabulary.decode_stages(path, [note for _, note in changes], None)
+    edges = [time for time, _ in changes]
+    edges.append(max([*edges, duration or max(times, default=0) + 30]))
+    spans = [(0.0, max(edges[0], 0), UNSCORED), *zip(edges, edges[1:], stages, strict=False)]
+    return replace(vocabulary.assemble(path, spans, events), complete=True)

@@ -1,0 +1,177 @@
+"""Signals of WFDB records. Format 16 is memory-mapped, and wfdb decodes the others."""
+
+import functools
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from somnotorch.errors import FormatError
+from somnotorch.formats.wfdb_header import SAMPLE_BYTES, SignalLine, WfdbHeader, read_header
+from somnotorch.recording.channel import Channel
+from somnotorch.recording.limits import check_size
+from somnotorch.recording.signals import Recording
+
+_BLOCK = 2**18  # frames decoded at a time
+_BITS = {"61": 16, "80": 8, "160": 16, "212": 12, "310": 10, "311": 10, "508": 8, "516": 16}
+_BITS |= {"16": 16, "24": 24, "32": 32, "524": 24}
+
+
+def read_wfdb(path: Path) -> Recording:
+    """Read a record by its ``.hea`` file. Without signal files it still gives times and beats."""
+    header = read_header(path)
+    channels, files = _joined(path, header) if header.segments else _channels(path, header)
+    beats = path.with_suffix(".ecg")
+    return Recording(
+        path.stem,
+        channels,
+        files=[path, *files, *([beats] if beats.is_file() else [])],
+        clock=header.clock,
+        beats_file=beats if beats.is_file() else None,
+    )
+
+
+def _channels(path: Path, header: WfdbHeader) -> tuple[list[Channel], list[Path]]:
+    groups: dict[Path, list[SignalLine]] = {}
+    for line in header.signals:
+        groups.setdefault(
+            path.with_name(line.file) if line.file != "." else path.parent, []
+        ).append(line)
+    present = {file: lines for file, lines in groups.items() if file.is_file()}
+    held = {file: _frames_in(file, lines) for file, lines in present.items()}
+    frames = header.frames or min((n for n in held.values() if n is not None), default=0)
+    if not frames:
+        raise FormatError(path, "gives no length, and has no signal file to take it from.")
+    for file, count in held.items():
+        if count is not None and count < frames:
+            cause = (
+                f"is cut short: it holds {count} of the {frames} samples that {path.name} gives."
+            )
+            raise FormatError(file, f"{cause} Copy or download it again.")
+    channels = {}
+    for file, lines in groups.items():
+        fault = (
+            None
+            if file in present
+            else f"its file {file.name} is absent. Put it beside the header."
+        )
+        stamp = 0 if fault else file.stat().st_mtime_ns
+        for index, line in enumerate(lines):
+            rate = header.rate * line.per_frame
+            check_size(path, rate=rate, seconds=frames / header.rate)
+            reader = _SignalReader(_SignalFile(file, stamp, tuple(lines), frames), index)
+            length, step = frames * line.per_frame, 1 / abs(line.gain)
+            channels[id(line)] = Channel(
+                line.label, rate, length, line.unit, reader, step=step, fault=fault
+            )
+    return [channels[id(line)] for line in header.signals], list(present)
+
+
+def _frames_in(file: Path, lines: list[SignalLine]) -> int | None:
+    frame_bytes = sum(line.per_frame for line in lines) * SAMPLE_BYTES[lines[0].format]
+    size = max(file.stat().st_size - lines[0].offset, 0)
+    return int(size / frame_bytes + 1e-9) if frame_bytes else None
+
+
+@dataclass(frozen=True)
+class _SignalFile:
+    path: Path
+    stamp: int
+    lines: tuple[SignalLine, ...]
+    frames: int
+
+    def digits(self, index: int, first: int, last: int) -> np.ndarray:
+        """One signal's stored values in the frames `first` to `last`."""
+        if any(line.format != "16" or line.skew or line.per_frame > 1 for line in self.lines):
+            return _decode(self, first, last)[index]
+        shape = (last - first, len(self.lines))
+        offset = self.lines[0].offset + first * 2 * shape[1]
+        return np.memmap(self.path, "<i2", "r", offset, shape)[:, index]
+
+
+@functools.lru_cache(maxsize=2)  # a montage asks for the same frames channel after channel
+def _decode(file: _SignalFile, first: int, last: int) -> list[np.ndarray]:
+    from wfdb.io._signal import _rd_segment
+
+    lines = file.lines
+    try:
+        return _rd_segment(
+            file_name=[file.path.name] * len(lines),
+            dir_name=str(file.path.parent.absolute()),
+            pn_dir=None,
+            fmt=[line.format for line in lines],
+            n_sig=len(lines),
+            sig_len=file.frames,
+            byte_offset=[line.offset for line in lines],
+            samps_per_frame=[line.per_frame for line in lines],
+            skew=[line.skew for line in lines],
+            init_value=[0] * len(lines),
+            sampfrom=first,
+            sampto=last,
+            channels=list(range(len(lines))),
+            ignore_skew=False,
+        )
+    except (ValueError, RuntimeError, OSError, IndexError, KeyError) as error:
+        cause = f"is cut short or damaged ({error}). Copy or download it again."
+        raise FormatError(file.path, cause) from error
+
+
+@dataclass(frozen=True)
+class _SignalReader:
+    file: _SignalFile
+    index: int
+
+    def __call__(self, start: int, stop: int) -> np.ndarray:
+        line = self.file.lines[self.index]
+        first, last = start // line.per_frame, -(-stop // line.per_frame)
+        values = np.empty((last - first) * line.per_frame)
+        for frame in range(first, last, _BLOCK):
+            digits = self.file.digits(self.index, frame, min(frame + _BLOCK, last))
+            values[(frame - first) * line.per_frame :][: len(digits)] = digits
+        values[values == -(2 ** (_BITS[line.format] - 1))] = np.nan
+        values -= line.baseline
+        values /= line.gain
+        return values[start - first * line.per_frame :][: stop - start]
+
+
+def _joined(path: Path, header: WfdbHeader) -> tuple[list[Channel], list[Path]]:
+    """The channels of a multi-segment record. They are missing where a segment lacks them."""
+    pieces: dict[str, list[tuple[int, Channel]]] = {}
+    files, frames = [], 0
+    for name, length in header.segments:
+        if name != "~" and length:
+            part = path.with_name(f"{name}.hea")
+            segment = read_header(part)
+            if segment.segments or segment.frames != length or segment.rate != header.rate:
+                raise FormatError(
+                    part, f"does not have the length and rate that {path.name} gives."
+                )
+            channels, data = _channels(part, segment)
+            files += [part, *data]
+            for channel in channels:
+                start = round(frames * channel.rate / header.rate)
+                pieces.setdefault(channel.label, []).append((start, channel))
+        frames += length
+    if not pieces:
+        raise FormatError(path, "has no segment with signals.")
+    joined = []
+    for parts in pieces.values():
+        first = parts[0][1]
+        faults = [part.fault for _, part in parts if part.fault]
+        if len({(part.rate, part.unit) for _, part in parts}) > 1 or len(dict(parts)) < len(parts):
+            faults.append("its rate or unit changes between segments, or its label is not unique.")
+        length, reader = (
+            round(frames * first.rate / header.rate),
+            functools.partial(_read_parts, parts),
+        )
+        joined.append(replace(first, length=length, reader=reader, fault=next(iter(faults), None)))
+    return joined, files
+
+
+def _read_parts(parts: list[tuple[int, Channel]], start: int, stop: int) -> np.ndarray:
+    values = np.full(stop - start, np.nan)
+    for origin, part in parts:
+        first, last = max(start, origin), min(stop, origin + part.length)
+        if first < last:
+            values[first - start : last - start] = part.read(first - origin, last - origin)
+    return values
