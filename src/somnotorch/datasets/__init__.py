@@ -1,0 +1,1 @@
+"""Where a database keeps its records and subjects; download; the simulator."""

@@ -1,0 +1,45 @@
+"""``records.csv``: whose each record is, and optionally its split and its files."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from somnotorch.errors import FormatError, suggest
+from somnotorch.formats.text import Row, column_name, read_table
+
+_COLUMNS = ("record", "subject", "split", "scoring")
+_SPLITS = {"train": "train", "training": "train", "test": "test", "testing": "test"}
+_SPLITS |= dict.fromkeys(["val", "valid", "validation"], "val")
+
+
+@dataclass(frozen=True)
+class Entry:
+    line: int
+    record: str
+    subject: str
+    split: str | None
+    scoring: str
+
+
+def read_manifest(path: Path) -> list[Entry]:
+    def known(cells: list[str]) -> int:
+        names = set(map(column_name, cells))
+        return len(names & set(_COLUMNS)) if "record" in names else 0
+
+    header, rows = read_table(path, known)
+    names = [column_name(cell) for cell in header.cells] if header else []
+    if any(names.count(name) != 1 for name in _COLUMNS[:2]) or any(
+        names.count(n) > 1 for n in _COLUMNS
+    ):
+        raise FormatError(path, "needs the columns record and subject, once each, in a first row.")
+    columns = {name: names.index(name) for name in _COLUMNS if name in names}
+    return [_entry(path, row, columns) for row in rows]
+
+
+def _entry(path: Path, row: Row, columns: dict[str, int]) -> Entry:
+    record, subject, split, scoring = (row.cell(columns.get(name)) for name in _COLUMNS)
+    if not record or not subject:
+        raise FormatError(path, f"line {row.line} lacks its record or its subject. Fill it in.")
+    if "split" in columns and split.casefold() not in _SPLITS:
+        cause = f"line {row.line} has the split {split!r}. {suggest(split, set(_SPLITS.values()))}"
+        raise FormatError(path, cause)
+    return Entry(row.line, record, subject, _SPLITS.get(split.casefold()), scoring)

@@ -1,0 +1,131 @@
+"""Finding the recordings in a folder, and the scorings that belong to each."""
+
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from somnotorch.errors import DataError, InputError
+from somnotorch.formats import edf_header, wfdb_header
+from somnotorch.formats.read import EDF_ENDINGS
+
+#: What follows a recording's name in its scorings' names, the most trusted first.
+_SCORING_SUFFIXES = [
+    re.compile(pattern)
+    for pattern in (
+        r"-arousal\.mat",
+        r"\.(arousal|st)",
+        r"-nsrr\.xml",
+        r"(-profusion|\.edf)?\.xml",
+        r"([-_. ](hypnogram|hypno|sleepscoring|scoring|annotations?)\.[eb]df|\.hyp)",
+        r"[-_. ](hypnogram|hypno|hyp|sleepscoring|scoring|stages?|staging)\.(txt|csv|tsv)",
+        r"[-_. ](events|arousals?|annotations?)\.(txt|csv|tsv)",
+        r"(\.edf)?\.(txt|csv|tsv|eannot)",
+        r"_1\.txt",
+    )
+]
+_SUFFIX = re.compile("(" + "|".join(p.pattern for p in _SCORING_SUFFIXES) + ")$")
+_RECORDING_SUFFIX = re.compile(r"[-_](psg|eeg)$")
+_SLEEP_EDF = re.compile(r"(s[ct]\d{4}[a-z])[a-z0-9]")  # the eighth character names the scorer
+
+#: What ``predict`` writes beside its outputs, which must never be taken for a scorer's work.
+PREDICTION_MARK = "_prediction.json"
+
+
+def walk(root: Path) -> list[Path]:
+    """Every file below a folder, hidden ones aside, following links once."""
+    if not root.is_dir():
+        raise DataError(root, "is not a folder. Check the path.")
+    files, seen = [], set()
+    for folder, subfolders, names in os.walk(root, followlinks=True):
+        if (real := os.path.realpath(folder)) in seen:
+            subfolders.clear()
+            continue
+        seen.add(real)
+        subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
+        files += [Path(folder, name) for name in sorted(names) if not name.startswith(".")]
+    return files
+
+
+def recordings_among(files: Iterable[Path]) -> list[Path]:
+    """EDF files with signals, and WFDB headers that are no segment of another record."""
+    candidates = [f for f in files if f.suffix.lower() in (*EDF_ENDINGS, ".hea")]
+    segments = {part for file in candidates for part in _segments(file)}
+    return [file for file in candidates if file not in segments and not _only_annotations(file)]
+
+
+def _segments(file: Path) -> list[Path]:
+    try:
+        if file.suffix != ".hea" or not re.search(rb"(?m)^[\w-]+/\d", file.read_bytes()[:4096]):
+            return []
+        return [file.with_name(f"{name}.hea") for name, _ in wfdb_header.read_header(file).segments]
+    except (InputError, OSError):
+        return []  # reported when the record is opened
+
+
+def _only_annotations(file: Path) -> bool:
+    flags = [] if file.suffix == ".hea" else edf_header.annotation_flags(file)
+    return bool(flags) and all(flags)
+
+
+class ScoringIndex:
+    """Looks up a recording's scorings: beside it, or else anywhere among `files`."""
+
+    def __init__(self, files: Iterable[Path]) -> None:
+        self._by_name: dict[str, list[tuple[int, Path]]] = {}
+        files = list(files)
+        predicted = {
+            (file.parent, _key(file.name.casefold().removesuffix(PREDICTION_MARK)))
+            for file in files
+            if file.name.endswith(PREDICTION_MARK)
+        }
+        for file in files:
+            if found := _SUFFIX.search(name := file.name.casefold()):
+                key = _key(name[: found.start()])
+                own = found[0] in ("_events.tsv", "_hypnogram.csv", "_annotations.edf")
+                if not (own and (file.parent, key) in predicted):
+                    rank = next(i for i, p in enumerate(_SCORING_SUFFIXES) if p.fullmatch(found[0]))
+                    self._by_name.setdefault(key, []).append((rank, file))
+
+    def find(self, recording: Path, *, elsewhere: bool = True) -> tuple[Path, ...]:
+        found = sorted(self._by_name.get(_key(recording.stem.casefold()), []))
+        found = [(rank, file) for rank, file in found if file != recording]
+        beside = [(rank, file) for rank, file in found if file.parent == recording.parent]
+        if beside or not elsewhere:
+            found = beside
+        elif len({file.name for _, file in found}) < len(found):
+            listing = ", ".join(str(file) for _, file in found)
+            cause = (
+                f"could belong to any of {listing}. Pair them in the scoring column of records.csv."
+            )
+            raise DataError(recording, cause)
+        embedded = recording.suffix != ".hea" and any(edf_header.annotation_flags(recording))
+        return (*(file for _, file in found), *([recording] if embedded else []))
+
+
+def _key(stem: str) -> str:
+    stem = _RECORDING_SUFFIX.sub("", stem)
+    return found[1] if (found := _SLEEP_EDF.fullmatch(stem)) else stem
+
+
+def unique_names(paths: list[Path]) -> list[str]:
+    """Each file's stem, with as many of its folders in front as tell it from its namesakes."""
+    parts = [(*path.absolute().parts[1:-1], path.stem) for path in paths]
+    depths = [1] * len(paths)
+    while True:
+        names = ["_".join(p[-depth:]) for p, depth in zip(parts, depths, strict=True)]
+        groups: dict[str, list[int]] = {}
+        for index, name in enumerate(names):
+            groups.setdefault(name.casefold(), []).append(index)
+        clashes = [group for group in groups.values() if len(group) > 1]
+        if not clashes:
+            return names
+        for group in clashes:
+            exhausted = len({parts[i] for i in group}) == 1 or all(
+                depths[i] >= len(parts[i]) for i in group
+            )
+            for number, i in enumerate(group, 1):
+                if exhausted:
+                    parts[i] = (*parts[i][:-1], f"{parts[i][-1]}_{number}")
+                else:
+                    depths[i] += 1
