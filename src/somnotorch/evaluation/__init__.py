@@ -1,0 +1,1 @@
+"""Stitching, events, metrics and sleep statistics."""

@@ -1,0 +1,68 @@
+"""Gross AUROC and AUPRC, as the PhysioNet/CinC Challenge 2018 defines them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+#: Predictions are rounded to thousandths.
+BINS = 1001
+
+
+class Areas(NamedTuple):
+    auroc: float
+    auprc: float
+
+
+def to_bins(probabilities: Tensor) -> Tensor:
+    """The nearest thousandth, as an integer. Refuses what the official scorer refuses."""
+    values = probabilities.double()
+    if not ((values >= -0.0005) & (values <= 1.0005)).all():
+        raise ValueError("probabilities must lie between 0 and 1, and none may be NaN")
+    return (values * 1000 + 0.5).floor().clamp(0, BINS - 1).long()
+
+
+def histogram(probabilities: Tensor, truth: Tensor, weight: Tensor | None = None) -> Tensor:
+    """Counts ``(2, BINS)`` of negatives and positives. Truth below 0 is ignored."""
+    if probabilities.shape != truth.shape:
+        raise ValueError(f"{probabilities.numel()} predictions do not fit {truth.numel()} labels")
+    cell = (to_bins(probabilities) + BINS * (truth > 0)).flatten()
+    counts = (truth >= 0).flatten().long() * (1 if weight is None else weight.flatten())
+    return cell.new_zeros(2 * BINS).index_add_(0, cell, counts).view(2, BINS)
+
+
+def at_or_above(counts: np.ndarray) -> np.ndarray:
+    """The false and the true positives ``(2, BINS)`` at each threshold."""
+    return counts[:, ::-1].cumsum(axis=1)[:, ::-1].astype(float)
+
+
+def areas(counts: np.ndarray) -> Areas:
+    """Rectangles under the PR curve and trapezoids under the ROC. NaN with only one class."""
+    false, true = at_or_above(counts)
+    if not false[0] or not true[0]:
+        return Areas(np.nan, np.nan)
+    auroc = (counts[0] * (true - counts[1] / 2)).sum() / (false[0] * true[0])
+    auprc = (counts[1] * true / np.maximum(true + false, 1)).sum() / true[0]
+    return Areas(float(auroc), float(auprc))
+
+
+class GrossAreas(Metric):
+    """The areas of all samples pooled, in constant memory, summed across processes."""
+
+    higher_is_better = True
+    full_state_update = False
+    counts: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.add_state("counts", torch.zeros(2, BINS, dtype=torch.long), dist_reduce_fx="sum")
+
+    def update(self, preds: Tensor, target: Tensor, weight: Tensor | None = None) -> None:
+        """`target` is 1, 0, or -1 for unscored. `weight` is the samples that an entry stands for."""
+        self.counts += histogram(preds, target, weight)
+
+    def compute(self) -> dict[str, Tensor]:
+        result = areas(self.counts.cpu().numpy())._asdict()
+        return {name: torch.tensor(value, dtype=torch.float64) for name, value in result.items()}

@@ -1,0 +1,60 @@
+"""Making probabilities mean what they say."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import log_softmax, softmax
+
+_FLOOR = 2e-3  # a forest's unanimous vote must not count as certainty
+_BINS = 10
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """``softmax(slope · log p + biases)``: Platt scaling, for any number of classes.
+
+    With no `biases` it changes nothing. `threshold` is the probability at which an event starts.
+    """
+
+    slope: float = 1.0
+    biases: tuple[float, ...] = ()
+    threshold: float = 0.5
+
+    def __call__(self, probabilities: np.ndarray) -> np.ndarray:
+        if not self.biases:
+            return probabilities
+        return softmax(self.slope * np.log(probabilities + _FLOOR) + self.biases, axis=-1)
+
+
+def fit_calibration(probabilities: np.ndarray, counts: np.ndarray, subjects: int) -> Calibration:
+    """Maximise the likelihood of `counts` ``(N, classes)``, how often each row met each class.
+
+    Windows of one person are far from independent. So a Gaussian prior pulls towards no change,
+    as if each subject gave 25 observations.
+    """
+    logs, shares = np.log(probabilities + _FLOOR), counts / counts.sum()
+    prior = 1 / (25 * subjects)
+
+    def loss(change: np.ndarray) -> tuple[float, np.ndarray]:
+        scores = log_softmax((1 + change[0]) * logs + change[1:], axis=1)
+        residual = np.exp(scores) * shares.sum(axis=1, keepdims=True) - shares
+        gradient = np.append((residual * logs).sum(), residual.sum(axis=0))
+        return -(shares * scores).sum() + prior * change @ change / 2, gradient + prior * change
+
+    # A class that the model knows but validation lacks must not be ruled out.
+    unseen = ((counts.sum(axis=0) == 0) & (probabilities.mean(axis=0) > 0.01)).any()
+    bounds = [(-0.9, 9.0), *[(0.0, 0.0) if unseen else (-20.0, 20.0)] * counts.shape[1]]
+    change = minimize(loss, np.zeros(len(bounds)), jac=True, bounds=bounds, method="L-BFGS-B").x
+    return Calibration(float(1 + change[0]), tuple(change[1:].tolist()))
+
+
+def reliability(probabilities: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Expected and actual hits ``(2, 10)`` by confidence: in the second of two classes, or else in
+    the likeliest."""
+    rows = np.arange(len(counts))
+    chosen = np.ones_like(rows) if counts.shape[1] == 2 else probabilities.argmax(axis=1)
+    confidence = probabilities[rows, chosen]
+    bins = np.minimum((confidence * _BINS).astype(int), _BINS - 1)
+    weights = (confidence * counts.sum(axis=1), counts[rows, chosen])
+    return np.array([np.bincount(bins, weight, _BINS) for weight in weights])

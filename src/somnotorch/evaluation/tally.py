@@ -1,0 +1,138 @@
+"""Counts that add up over nights, subjects, folds and processes, and the figures made of them."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import torch
+
+from somnotorch.evaluation.agreement import agreement, by_class, ratio
+from somnotorch.evaluation.areas import areas, histogram
+from somnotorch.evaluation.calibration import reliability
+from somnotorch.evaluation.outcome import Outcome
+from somnotorch.recording.scoring import STAGES
+from somnotorch.recording.targets import CHALLENGE_RATE
+
+#: One subject's arrays for one output, by name.
+Tally = dict[str, np.ndarray]
+#: Tallies by output, and then by subject.
+Tallies = dict[str, dict[str, Tally]]
+
+HEADLINES = ("auroc", "auprc", "accuracy", "kappa", "macro_f1")
+_ONSET_STEP, _ONSET_BINS = 0.1, 600
+_RESAMPLES = 1000
+
+
+def as_weighted(values: np.ndarray, counts: np.ndarray) -> tuple[torch.Tensor, ...]:
+    """Rows of two classes as the arguments of `GrossAreas.update`."""
+    truth = torch.tensor([0, 1]).expand(len(counts), 2)
+    return torch.from_numpy(values[:, 1:]).expand(-1, 2), truth, torch.from_numpy(counts)
+
+
+def tally(outcome: Outcome) -> Tally:
+    values, counts = outcome.rows()
+    result = {"reliability": reliability(values, counts)}
+    if outcome.estimate.target.is_binary:
+        result["histogram"] = histogram(*as_weighted(values, counts)).numpy()
+    else:
+        result["confusion"] = (
+            counts.T @ np.eye(counts.shape[1], dtype=np.int64)[values.argmax(axis=1)]
+        )
+    if outcome.has_events:
+        threshold = outcome.estimate.calibration.threshold
+        errors, found, true = outcome.match_events(outcome.estimate.curve(), threshold)
+        steps = np.minimum((np.abs(errors) / _ONSET_STEP).round().astype(int), _ONSET_BINS - 1)
+        result["events"] = np.array([len(errors), found, true])
+        result["onset_errors"] = np.bincount(steps, minlength=_ONSET_BINS)
+    return result
+
+
+def total(tallies: Iterable[Tally]) -> Tally:
+    result: Tally = {}
+    for one in tallies:
+        for name, counts in one.items():
+            result[name] = result.get(name, 0) + counts
+    return result
+
+
+def merge(parts: Iterable[Tallies]) -> Tallies:
+    merged: Tallies = {}
+    for part in parts:
+        for output, subjects in part.items():
+            for subject, counts in subjects.items():
+                known = merged.setdefault(output, {})
+                known[subject] = total([known.get(subject, {}), counts])
+    return merged
+
+
+def headline(counts: Tally) -> dict[str, float]:
+    if "histogram" in counts:
+        return areas(counts["histogram"])._asdict()
+    return agreement(counts["confusion"])
+
+
+def figures(subjects: Mapping[str, Tally]) -> dict[str, float]:
+    """Every figure of one output, with all subjects pooled."""
+    counts = total(subjects.values())
+    result = headline(counts)
+    units = counts.get("histogram", counts.get("confusion", np.zeros(1))).sum()
+    result["calibration_error"] = ratio(np.abs(np.subtract(*counts["reliability"])).sum(), units)
+    if "confusion" in counts:
+        result |= by_class(counts["confusion"], STAGES)
+    else:
+        result["prevalence"] = ratio(counts["histogram"][1].sum(), units)
+    if "events" in counts:
+        hits, found, true = counts["events"]
+        median = np.searchsorted(counts["onset_errors"].cumsum(), hits / 2) * _ONSET_STEP
+        errors = [
+            abs(one["events"][1] - one["events"][2]) * 3600 * CHALLENGE_RATE / samples
+            for one in subjects.values()
+            if (samples := one["histogram"].sum())
+        ]
+        result |= {
+            "event_precision": ratio(hits, found),
+            "event_recall": ratio(hits, true),
+            "event_f1": ratio(2 * hits, found + true),
+            "onset_error": round(float(median), 1) if hits else np.nan,
+            "index_error": ratio(sum(errors), len(errors)),
+        }
+    return result
+
+
+def resample(subjects: list[Tally]) -> dict[str, np.ndarray]:
+    """The headline figures of cohorts drawn with replacement. Equal counts get equal draws."""
+    name = "histogram" if "histogram" in subjects[0] else "confusion"
+    stack, count = np.stack([one[name] for one in subjects]), len(subjects)
+    weights = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
+    draws = [headline({name: counts}) for counts in np.tensordot(weights, stack.astype(float), 1)]
+    return {key: np.array([draw[key] for draw in draws]) for key in draws[0]}
+
+
+def interval(draws: np.ndarray) -> tuple[float, float]:
+    """The central 95% of the draws that are defined."""
+    defined = draws[np.isfinite(draws)]
+    low, high = np.quantile(defined, [0.025, 0.975]) if len(defined) else (np.nan, np.nan)
+    return float(low), float(high)
+
+
+def key(split: str, output: str, figure: str, outputs: Iterable[str]) -> str:
+    """A figure's name in ``metrics.json``. Outputs after the first put theirs in front.
+
+    The figures of stages have names of their own, and need none.
+    """
+    own = output == next(iter(outputs)) or (output == "stage" and figure != "calibration_error")
+    return f"{split}/{figure}" if own else f"{split}/{output}_{figure}"
+
+
+def summarise(
+    split: str, tallies: Tallies, outputs: list[str], *, intervals: bool
+) -> dict[str, float]:
+    """The flat figures of a split, with bootstrap intervals over subjects if asked and possible."""
+    result = {}
+    for output in (output for output in outputs if tallies.get(output)):
+        values = figures(tallies[output])
+        if intervals and len(tallies[output]) > 1:
+            subjects = [counts for _, counts in sorted(tallies[output].items())]
+            for name, draws in resample(subjects).items():
+                values[f"{name}_low"], values[f"{name}_high"] = interval(draws)
+        result |= {key(split, output, name, outputs): value for name, value in values.items()}
+    return result
