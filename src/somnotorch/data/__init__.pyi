@@ -1,0 +1,2 @@
+from .windows import Chunks as Chunks
+from .windows import Windows as Windows

@@ -1,0 +1,89 @@
+"""Arrays on disk, named by what they were made from.
+
+An entry is the array's bytes, a JSON footer, and the footer's length and a CRC-32 of it all.
+"""
+
+import hashlib
+import json
+import os
+import struct
+import zlib
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from somnotorch.errors import DataError, warn
+from somnotorch.files import atomic
+
+#: Raise this whenever a reader, a night step or a feature changes its results.
+VERSION = 1
+_TRAILER = struct.Struct("<II")
+
+
+def default_folder() -> Path:
+    base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    return Path(os.environ.get("SOMNOTORCH_CACHE") or base / "somnotorch")
+
+
+@dataclass(frozen=True)
+class Entry:
+    path: Path
+    shape: tuple[int, ...]
+    dtype: str
+
+    def read(self, rows: slice | np.ndarray) -> np.ndarray:
+        """Copy rows out. The file is mapped only meanwhile, so that no page stays resident."""
+        return np.array(np.memmap(self.path, self.dtype, "r", shape=self.shape)[rows])
+
+
+class Cache:
+    """Safe under concurrent writers: each writes its own scratch file, and renames it."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.computed = 0
+
+    def get(self, key: object, compute: Callable[[], Iterable[np.ndarray]]) -> Entry:
+        """The entry for `key`. If it is absent or damaged, `compute` gives its rows, in blocks."""
+        name = hashlib.sha256(json.dumps([VERSION, key], default=str).encode()).hexdigest()[:40]
+        path = self.folder.absolute() / name[:2] / f"{name}.array"
+        if path.exists():
+            if entry := _verified(path):
+                return entry
+            warn(path, "is damaged, and is computed again.")
+        self.computed += 1
+        try:
+            return _write(path, compute())
+        except OSError as error:
+            cause = f"cannot be written ({error.strerror}). Set cache=FOLDER, or cache=null."
+            raise DataError(self.folder, cause) from error
+
+
+def _write(path: Path, blocks: Iterable[np.ndarray]) -> Entry:
+    rows = checksum = 0
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        for block in blocks:
+            data = block.tobytes()
+            file.write(data)
+            rows, checksum = rows + len(block), zlib.crc32(data, checksum)
+        entry = Entry(path, (rows, *block.shape[1:]), block.dtype.str)
+        footer = json.dumps([path.stem, entry.shape, entry.dtype]).encode()
+        file.write(footer + _TRAILER.pack(len(footer), zlib.crc32(footer, checksum)))
+    return entry
+
+
+def _verified(path: Path) -> Entry | None:
+    try:
+        with path.open("rb") as file:
+            size = file.seek(-_TRAILER.size, os.SEEK_END)
+            length, expected = _TRAILER.unpack(file.read())
+            checksum = file.seek(0)
+            while block := file.read(min(2**22, size - file.tell())):
+                checksum = zlib.crc32(block, checksum)
+            file.seek(size - length)
+            name, shape, dtype = json.loads(file.read(length)) if checksum == expected else ()
+    except (OSError, ValueError):
+        return None
+    return Entry(path, tuple(shape), dtype) if name == path.stem else None

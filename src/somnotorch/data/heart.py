@@ -1,0 +1,75 @@
+"""Heartbeats and heart rate."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.ndimage import median_filter
+
+from somnotorch.errors import ChannelError
+from somnotorch.recording.channel import Channel
+
+#: The name by which a config asks for the heart rate.
+HEART_RATE = "heart_rate"
+
+_SHORTEST, _LONGEST, _JUMP = 0.3, 2.0, 0.3
+_BRIDGED = 10.0  # seconds without a plausible beat that are interpolated
+_BLOCK, _MARGIN = 1800, 15  # seconds
+
+
+def detect_beats(ecg: Channel) -> np.ndarray:
+    """Times of the R peaks by SleepECG's Pan-Tompkins detector.
+
+    It starts afresh every half hour, so that one artefact cannot blind it for the night.
+    """
+    from sleepecg import detect_heartbeats
+
+    ecg = ecg if ecg.rate >= 100 else ecg.at_rate(100)
+    block, margin = round(_BLOCK * ecg.rate), round(_MARGIN * ecg.rate)
+    found = [np.empty(0)]
+    for start in range(0, ecg.length, block):
+        first = max(start - margin, 0)
+        values = ecg.read(first, min(start + block + margin, ecg.length))
+        present = np.flatnonzero(np.isfinite(values))
+        if len(present):
+            values = np.interp(np.arange(len(values)), present, values[present])
+        moving = np.flatnonzero(np.diff(values)) if len(present) else present
+        if len(moving) and moving[-1] - moving[0] > 3 * ecg.rate:
+            beats = first + moving[0] + detect_heartbeats(values[moving[0] : moving[-1]], ecg.rate)
+            found.append(beats[(beats >= start) & (beats < start + block)])
+    return np.concatenate(found) / ecg.rate
+
+
+def plausible_intervals(beats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """End times and lengths of the intervals of 0.3 to 2 s within 30% of their neighbours' median."""
+    intervals = np.diff(beats)
+    usual = median_filter(intervals, 11, mode="mirror") if len(intervals) else intervals
+    keep = (intervals >= _SHORTEST) & (intervals <= _LONGEST)
+    keep &= np.abs(intervals - usual) <= _JUMP * usual
+    return beats[1:][keep], intervals[keep]
+
+
+@dataclass
+class HeartRate:
+    """Reads beats a minute at `rate`. The beats are found at the first read, not before."""
+
+    source: str
+    find_beats: Callable[[], np.ndarray]
+    rate: float
+
+    @functools.cached_property
+    def _curve(self) -> PchipInterpolator:
+        times, intervals = plausible_intervals(self.find_beats())
+        if len(times) < 4:
+            raise ChannelError(self.source, "has no regular heartbeats. Check the ECG channel.")
+        return PchipInterpolator(times, 60 / intervals)
+
+    def __call__(self, start: int, stop: int) -> np.ndarray:
+        knots, time = self._curve.x, np.arange(start, stop) / self.rate
+        values = self._curve(time.clip(knots[0], knots[-1]))
+        after = np.searchsorted(knots, time)
+        hole = np.maximum(knots[after.clip(max=len(knots) - 1)], time)
+        hole -= np.minimum(knots[(after - 1).clip(min=0)], time)
+        return np.where(hole > _BRIDGED, np.nan, values)

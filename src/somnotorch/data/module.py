@@ -1,0 +1,81 @@
+"""The Lightning DataModule of one fold."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch.utils.data import DataLoader
+
+from somnotorch import distributed
+from somnotorch.data.loading import BALANCES, EpochSampler, WindowSet
+from somnotorch.data.night import Part
+from somnotorch.data.pipeline import Pipeline
+from somnotorch.data.splits import Fold
+from somnotorch.errors import require, suggest
+
+
+@dataclass(frozen=True, kw_only=True)
+class Loader:
+    """The settings of the training loader; ``conf/config.yaml`` explains each."""
+
+    batch_size: int
+    balance: str
+    epoch_size: int | None
+    workers: int
+
+    def __post_init__(self) -> None:
+        require(
+            self.balance in BALANCES,
+            "loader.balance",
+            f"is unknown. {suggest(self.balance, BALANCES)}",
+        )
+        require(self.batch_size >= 1, "loader.batch_size", "must be at least 1.")
+        require(self.workers >= 0, "loader.workers", "must not be negative.")
+
+
+class NightsDataModule(pl.LightningDataModule):
+    """Trains on batches of windows from all nights, and validates a night at a time."""
+
+    def __init__(self, pipeline: Pipeline, fold: Fold, loader: Loader, seed: int) -> None:
+        super().__init__()
+        self.pipeline, self.fold, self.loader, self.seed = pipeline, fold, loader, seed
+        self.windows = WindowSet(fold["train"], pipeline)
+
+    def train_dataloader(self) -> DataLoader:
+        settings = self.loader
+        sampler = EpochSampler(
+            self.windows.label,
+            balance=settings.balance,
+            batch_size=settings.batch_size,
+            epoch_size=settings.epoch_size,
+            seed=self.seed,
+        )
+        return DataLoader(
+            self.windows,
+            batch_size=None,
+            sampler=sampler,
+            num_workers=settings.workers,
+            pin_memory=torch.cuda.is_available(),
+            generator=torch.Generator(),  # or starting the loader would draw from dropout's
+        )
+
+    def val_dataloader(self) -> DataLoader:
+        """Lists of one part. A process that runs out gets empty ones, and keeps step."""
+        parts = self.fold["val"]
+        steps = -(-len(parts) // distributed.world_size())
+        own: list[list[Part]] = [[part] for part in distributed.share(parts)]
+        items: Any = own + [[]] * (steps - len(own))
+        return DataLoader(items, batch_size=None, collate_fn=_Parts, generator=torch.Generator())
+
+    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        if isinstance(batch, dict) and batch["is_raw"]:
+            return batch | {"inputs": self.pipeline.transform(batch["inputs"]), "is_raw": False}
+        return batch
+
+
+class _Parts:
+    """Hides parts from Lightning, which would look through them for tensors to move."""
+
+    def __init__(self, parts: list[Part]) -> None:
+        self.parts = parts

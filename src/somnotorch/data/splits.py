@@ -1,0 +1,154 @@
+"""Dividing nights into training, validation and test data."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from somnotorch.data.night import Night, Part
+from somnotorch.data.pipeline import Pipeline
+from somnotorch.errors import ConfigError, DataError, require, suggest
+
+ROLES = ("train", "val", "test")
+PROTOCOLS = ("auto", "manifest", "subject", "kfold", "blocked", "random_windows")
+
+#: The parts of each role.
+Fold = dict[str, list[Part]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Split:
+    """The settings of a protocol; ``conf/config.yaml`` explains each."""
+
+    name: str
+    val: float
+    test: float
+    folds: int | str
+    repeats: int
+    block: float
+    margin: float
+    each_subject: bool
+    fold: int | None
+    seed: int
+
+    def __post_init__(self) -> None:
+        require(
+            self.name in PROTOCOLS,
+            "split",
+            f"{self.name!r} is unknown. {suggest(self.name, PROTOCOLS)}",
+        )
+        shares = self.val >= 0 and self.test > 0 and self.val + self.test < 1
+        require(shares, "split.val and split.test", "must be shares that leave some for training.")
+        counted = self.folds == "all" or (isinstance(self.folds, int) and self.folds >= 2)
+        require(counted, "split.folds", f"must be 2 or more, or all, not {self.folds!r}.")
+        require(self.repeats >= 1, "split.repeats", "must be at least 1.")
+        require(self.block > 0 and self.margin >= 0, "split.block", "must be seconds above 0.")
+
+    @property
+    def within_nights(self) -> bool:
+        return self.name in ("blocked", "random_windows")
+
+    def make(self, nights: Sequence[Night], pipeline: Pipeline) -> list[Fold]:
+        rng = np.random.default_rng(self.seed)
+        if not self.within_nights:
+            roles = _manifest(nights) if self.name == "manifest" else self._subjects(nights, rng)
+            return [
+                {role: [Part(n) for n in nights if fold[n.subject] == role] for role in ROLES}
+                for fold in roles
+            ]
+        groups = [list(nights)]
+        if self.each_subject:
+            subjects = sorted({night.subject for night in nights})
+            groups = [[night for night in nights if night.subject == s] for s in subjects]
+        if self.name == "blocked":
+            return [fold for group in groups for fold in self._blocked(group)]
+        return [fold for group in groups for fold in self._random(group, pipeline, rng)]
+
+    def _subjects(self, nights: Sequence[Night], rng: np.random.Generator) -> list[dict[str, str]]:
+        subjects = rng.permutation(sorted({night.subject for night in nights})).tolist()
+        folds = len(subjects) if self.folds == "all" else int(self.folds)
+        least = max(2 + (self.val > 0), folds if self.name == "kfold" else 0)
+        tests = [subjects[: max(1, round(self.test * len(subjects)))]]
+        if self.name == "kfold":
+            tests = [subjects[fold::folds] for fold in range(folds)]
+        result = []
+        for test in tests:
+            rest = rng.permutation([s for s in subjects if s not in test]).tolist()
+            val = rest[: max(1, round(self.val * len(subjects)))] if self.val else []
+            if len(subjects) < least or len(val) == len(rest):
+                cause = f"needs at least {max(least, len(subjects) + 1)} subjects, and the data has {len(subjects)}."
+                raise DataError(f"split={self.name}", f"{cause} Add nights, or use split=blocked.")
+            roles = dict.fromkeys(rest, "train") | dict.fromkeys(val, "val")
+            result.append(roles | dict.fromkeys(test, "test"))
+        return result
+
+    def _random(
+        self, nights: list[Night], pipeline: Pipeline, rng: np.random.Generator
+    ) -> Iterator[Fold]:
+        labelled = [labelled_windows(Part(night), pipeline) for night in nights]
+        edges = np.cumsum([len(indices) for indices in labelled])
+        for _ in range(self.repeats):
+            draw = rng.permutation(edges[-1]) / edges[-1]
+            roles = np.where(draw < self.test, 2, draw < self.test + self.val)
+            shares = zip(nights, labelled, np.split(roles, edges[:-1]), strict=True)
+            yield _fold([(night, indices, role) for night, indices, role in shares])
+
+    def _blocked(self, nights: list[Night]) -> Iterator[Fold]:
+        """Blocks take turns at being tested. Of the others, every so-manieth is for validation."""
+        if self.folds == "all":
+            raise ConfigError("split.folds", "must be a number for split=blocked.")
+        folds = int(self.folds)
+        for fold in range(folds):
+            shares = []
+            for number, night in enumerate(nights):
+                grid = night.inputs.grid
+                count = max(folds, round(night.duration / self.block))
+                roles = np.where((np.arange(count) + number) % folds == fold, 2, 0)
+                rest = np.flatnonzero(roles == 0)
+                if self.val and len(rest) > 1:
+                    wanted = min(max(1, round(self.val * count)), len(rest) - 1)
+                    roles[rest[((np.arange(wanted) + 0.5) * len(rest) / wanted).astype(int)]] = 1
+                block = ((grid.starts + grid.ends) / 2 * count / night.duration).astype(int)
+                role = roles[block.clip(max=count - 1)]
+                for guarded in (2, 1):
+                    near = _near(grid.starts, grid.ends, role == guarded, self.margin)
+                    role[near & (role < guarded)] = -1
+                shares.append((night, np.arange(len(grid)), role))
+            yield _fold(shares)
+
+
+def _near(starts: np.ndarray, ends: np.ndarray, chosen: np.ndarray, margin: float) -> np.ndarray:
+    """Which windows come within `margin` seconds of a chosen one."""
+    begun = np.searchsorted(starts[chosen], ends + margin - 1e-6)
+    return begun > np.searchsorted(ends[chosen], starts - margin + 1e-6)
+
+
+def _fold(shares: list[tuple[Night, np.ndarray, np.ndarray]]) -> Fold:
+    return {
+        role: [
+            Part(night, indices[roles == k])
+            for night, indices, roles in shares
+            if (roles == k).any()
+        ]
+        for k, role in enumerate(ROLES)
+    }
+
+
+def _manifest(nights: Sequence[Night]) -> list[dict[str, str]]:
+    roles: dict[str, str] = {}
+    for night in nights:
+        if night.split is None:
+            cause = f"gives no split for {night.name}. Add a split column, or use split=subject."
+            raise DataError("records.csv", cause)
+        if roles.setdefault(night.subject, night.split) != night.split:
+            cause = (
+                f"puts subject {night.subject} in both {roles[night.subject]} and {night.split}."
+            )
+            raise DataError("records.csv", f"{cause} Keep each subject on one side.")
+    return [roles]
+
+
+def labelled_windows(part: Part, pipeline: Pipeline) -> np.ndarray:
+    """The windows of a part that have any label."""
+    labels = part.labels(pipeline).values()
+    return part.indices[np.any([(values >= 0).any(axis=1) for values in labels], axis=0)]

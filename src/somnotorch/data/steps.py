@@ -1,0 +1,44 @@
+"""Night steps: work that needs more than a window."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from somnotorch.recording.channel import Channel
+
+
+class Layout(NamedTuple):
+    """The rows of a night, and their common rate."""
+
+    names: list[str]
+    kinds: list[str]
+    rate: float
+
+
+class Step:
+    """Maps a night's channels to others. Deterministic, and fitted to nothing but that night."""
+
+    def layout(self, before: Layout) -> Layout:
+        """The rows that this step gives. Called once, before any night."""
+        return before
+
+    def sources(self, rows: set[str]) -> set[str]:
+        """The rows that are needed to give these."""
+        return rows
+
+    def __call__(self, channels: list[Channel], device: torch.device) -> list[Channel]:
+        raise NotImplementedError
+
+
+def bridged(values: np.ndarray) -> np.ndarray:
+    """Missing samples interpolated linearly; zeros if all are missing."""
+    missing = np.isnan(values)
+    if missing.all():
+        return np.zeros_like(values)
+    if missing.any():
+        values = values.copy()
+        values[missing] = np.interp(
+            np.flatnonzero(missing), np.flatnonzero(~missing), values[~missing]
+        )
+    return values

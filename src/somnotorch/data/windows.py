@@ -1,0 +1,145 @@
+"""Cutting a night into a model's inputs, and labelling them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from somnotorch.evaluation.curve import Frames
+from somnotorch.recording.track import UNSCORED, Track
+
+Gaps = Sequence[tuple[float, float]]
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Each window's start and end in seconds. `cores` ``(N, 2)`` are the parts that it answers for."""
+
+    starts: np.ndarray
+    ends: np.ndarray
+    cores: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Windows:
+    """Windows of `length` seconds every `hop`, each with one label and one prediction.
+
+    Parameters
+    ----------
+    purity : list of float, optional
+        The least share of a window that each class must take to label it. By default the label is
+        the commonest one, and a window that is mostly unscored has none.
+    cover_edges : bool
+        Add a window flush with the end of the night and with each gap, so that none is left over.
+    skip_start, zero_tail
+        The rules of Macias et al.: the first seconds, and what the last window leaves over, are
+        not learnt from and get probability 0.
+    rules_from : float
+        The seconds that a record must last for those rules to apply.
+    """
+
+    length: float
+    hop: float | None = None
+    purity: Sequence[float] | None = None
+    cover_edges: bool = True
+    skip_start: float = 0.0
+    zero_tail: bool = False
+    rules_from: float = 1800.0
+
+    def __post_init__(self) -> None:
+        if not (self.length > 0 and 0 < self.stride <= self.length and self.skip_start >= 0):
+            raise ValueError(
+                f"needs 0 < hop <= length, not hop={self.hop} and length={self.length}"
+            )
+        if self.purity is not None and not all(0.5 < share <= 1 for share in self.purity):
+            raise ValueError(f"each purity must be above 0.5 and at most 1, not {self.purity}")
+
+    @property
+    def stride(self) -> float:
+        return self.length if self.hop is None else self.hop
+
+    @property
+    def shortest(self) -> float:
+        return self.length
+
+    def grid(self, duration: float, gaps: Gaps) -> Grid:
+        ruled = duration >= max(self.rules_from, self.skip_start + self.length)
+        edges = [0.0, *(time for gap in gaps for time in gap), duration]
+        found: list[np.ndarray] = [np.empty(0)]
+        for first, end in zip(edges[::2], edges[1::2], strict=True):
+            first, last = max(first, self.skip_start if ruled else 0), end - self.length
+            if last < first - 1e-6:
+                continue
+            numbers = np.arange(math.ceil(first / self.stride - 1e-6), last / self.stride + 1e-6)
+            found.append(numbers * self.stride)
+            if self.cover_edges:
+                tail = ruled and self.zero_tail and end == duration
+                found.append(np.array([first] if tail else [first, last]))
+        starts = np.unique(np.concatenate(found).round(6))
+        return Grid(starts, starts + self.length)
+
+    def labels(self, track: Track, grid: Grid, indices: np.ndarray, classes: int) -> np.ndarray:
+        """One label ``(N, 1)`` for each window."""
+        starts, ends = grid.starts[indices], grid.ends[indices]
+        if self.purity is None:
+            return track.majority(starts, ends, classes)[:, None]
+        pure = track.shares(starts, ends, classes) >= np.asarray(self.purity)
+        return np.where(pure.any(axis=1), pure.argmax(axis=1), UNSCORED).astype(np.int8)[:, None]
+
+    def frames(self, grid: Grid, indices: np.ndarray, values: np.ndarray, gaps: Gaps) -> Frames:
+        """Put a model's outputs ``(N, 1, classes)`` on the time axis."""
+        return Frames(grid.starts[indices], grid.ends[indices], values[:, 0])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chunks:
+    """Stretches of up to `length` seconds with a label and a prediction every second.
+
+    The model also sees `context` seconds on each side. If it looks no further than that, the
+    result is that of the whole night in one piece.
+    """
+
+    length: int
+    context: int
+
+    shortest = 30.0
+
+    def __post_init__(self) -> None:
+        if self.length < 30 or self.context < 0 or self.length % 1 or self.context % 1:
+            raise ValueError(f"needs whole seconds and a length of 30 or more, not {self}")
+
+    def grid(self, duration: float, gaps: Gaps) -> Grid:
+        end = math.ceil(duration - 1e-6) if duration >= self.shortest else 0
+        firsts = np.arange(0, end, self.length, dtype=float)
+        cores = np.column_stack([firsts, np.minimum(firsts + self.length, end)])
+        return Grid(
+            (firsts - self.context).clip(0), (cores[:, 1] + self.context).clip(max=end), cores
+        )
+
+    def _seconds(self, grid: Grid, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The start ``(N, S)`` of every second of the chunks, and whether it lies in the core."""
+        assert grid.cores is not None
+        longest = round((grid.ends - grid.starts)[indices].max())
+        times, cores = grid.starts[indices, None] + np.arange(longest), grid.cores[indices]
+        return times, (times >= cores[:, :1]) & (times < cores[:, 1:])
+
+    def labels(self, track: Track, grid: Grid, indices: np.ndarray, classes: int) -> np.ndarray:
+        """One label ``(N, S)`` for each second; the context is unscored."""
+        times, core = self._seconds(grid, indices)
+        labels = np.full(times.shape, UNSCORED, np.int8)
+        labels[core] = track.majority(times[core], times[core] + 1, classes)
+        return labels
+
+    def frames(self, grid: Grid, indices: np.ndarray, values: np.ndarray, gaps: Gaps) -> Frames:
+        """Put a model's outputs ``(N, S, classes)`` on the time axis."""
+        times, keep = self._seconds(grid, indices)
+        starts, ends = times.copy(), times + 1
+        for first, last in gaps:
+            starts[(starts >= first) & (starts < last)] = last
+            ends[(starts < first) & (ends > first)] = first
+        keep &= ends > starts
+        return Frames(starts[keep], ends[keep], values[keep])
