@@ -1,0 +1,5 @@
+"""Networks, classical heads and LightningModules. The names here are the parts that a config can name."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

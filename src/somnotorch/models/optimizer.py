@@ -1,0 +1,44 @@
+"""Optimisers, from plain settings, so that a stored config names no class of torch's."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import torch
+
+_SCHEDULES = ("constant", "cosine")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Optimizer:
+    """`weight_decay` acts on weights, not on biases. ``cosine`` warms up for a tenth of the run."""
+
+    name: str
+    lr: float
+    momentum: float = 0.9
+    weight_decay: float = 0.0
+    schedule: str = "constant"
+
+    def __post_init__(self) -> None:
+        if self.name not in ("sgd", "adam", "adamw") or self.schedule not in _SCHEDULES:
+            raise ValueError(f"name must be sgd, adam or adamw, and schedule one of {_SCHEDULES}")
+        if not (self.lr > 0 and self.weight_decay >= 0 and 0 <= self.momentum < 1):
+            raise ValueError(f"lr, weight_decay or momentum is out of range in {self}")
+
+    def make(self, parameters: Iterable[torch.nn.Parameter]) -> torch.optim.Optimizer:
+        trained = [parameter for parameter in parameters if parameter.requires_grad]
+        groups = [
+            {"params": [p for p in trained if p.ndim > 1], "weight_decay": self.weight_decay},
+            {"params": [p for p in trained if p.ndim <= 1], "weight_decay": 0.0},
+        ]
+        if self.name == "sgd":
+            return torch.optim.SGD(groups, self.lr, self.momentum)
+        adam = torch.optim.Adam if self.name == "adam" else torch.optim.AdamW
+        return adam(groups, self.lr, (self.momentum, 0.999))
+
+    def rate(self, step: int, steps: float) -> float:
+        """The learning rate at a step. It has no state, so a resumed run needs none."""
+        if self.schedule == "constant":
+            return self.lr
+        progress = (step + 1) / (steps + 1)
+        return self.lr * min(10 * progress, (1 + math.cos(math.pi * progress)) / 2)

@@ -1,0 +1,36 @@
+"""Zero mean and unit variance, fitted on a stream of batches."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from somnotorch.models.base import Fitted
+
+
+class Standardise(Fitted):
+    """A value that was constant in training maps to 0, whatever it is later."""
+
+    mean: Tensor
+    gain: Tensor
+
+    def __init__(self, shape: tuple[int, ...] = ()) -> None:
+        super().__init__()
+        self.register_buffer("mean", torch.zeros(shape))
+        self.register_buffer("gain", torch.ones(shape))
+
+    def fit(self, batches: Iterable[Tensor]) -> None:
+        count, mean, squares = 0, torch.zeros(()), torch.zeros(())
+        for batch in batches:
+            values = batch.cpu().double()
+            step, count = values.mean(0) - mean, count + len(values)
+            squares = squares + len(values) * values.var(0, correction=0)
+            squares = squares + step.square() * len(values) * (count - len(values)) / count
+            mean = mean + step * len(values) / count
+        deviation = (squares / count).sqrt()
+        self.keep(
+            mean=mean, gain=torch.where(deviation > 1e-6 * mean.abs() + 1e-12, 1 / deviation, 0)
+        )
+
+    def forward(self, values: Tensor) -> Tensor:
+        return (values.float() - self.mean) * self.gain
