@@ -1,6 +1,6 @@
 """What the feature modules share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import torch
@@ -10,11 +10,19 @@ from torch import Tensor, nn
 class Features(nn.Module):
     """Maps windows ``(B, C, T)`` to a model's input. Deterministic, and fitted to nothing."""
 
-    #: Whether a channel's unit changes the result.
-    needs_units = False
+    #: The name of each value, for features that are a vector.
+    names: list[str] | None = None
 
     def bind(self, channels: list[str], kinds: list[str], rate: float) -> None:
-        """Learn what the channels are. Most features do not care."""
+        """Learn what the channels are. Called once, before any window."""
+
+    def needs_unit(self, kind: str) -> bool:
+        """Whether the unit of a channel of this kind changes the result."""
+        return False
+
+    def restrict(self, columns: Sequence[int]) -> set[str] | None:
+        """Promise that only these values will be read. Returns the channels that they need."""
+        return None
 
 
 def as_float(x: Tensor) -> Tensor:

@@ -34,7 +34,9 @@ def morlet_magnitude(x: Tensor, frequencies: list[float], size: int) -> Tensor:
         relative = torch.arange(bins, device=x.device, dtype=x.dtype) / (frequency * total)
         response = 2 * torch.exp(-0.5 * (_OMEGA * (relative - 1)) ** 2)
         envelope = torch.fft.ifft(spectrum[:, :bins] * response, points).abs() * (points / total)
-        inside = envelope[:, round(margin * points / total) : round((margin + length) * points / total)]
+        inside = envelope[
+            :, round(margin * points / total) : round((margin + length) * points / total)
+        ]
         bands.append(torch.nn.functional.adaptive_avg_pool1d(inside, size))
     return torch.stack(bands, dim=-2).reshape(*x.shape[:-1], len(frequencies), size)
 

@@ -40,7 +40,9 @@ class _Vectors:
         return self.builder.shuffle_vector(first, self.zero, mask)
 
     def at(self, pointer: Any, lane: int) -> Any:
-        return self.builder.bitcast(self.builder.gep(pointer, [_INDEX(lane)]), self.type.as_pointer())
+        return self.builder.bitcast(
+            self.builder.gep(pointer, [_INDEX(lane)]), self.type.as_pointer()
+        )
 
     def multiply_add(self, a: Any, b: Any, c: Any) -> Any:
         return self.call(f"llvm.fmuladd.v{self.lanes}f32", a, b, c)
@@ -102,7 +104,9 @@ def column_sums(
                     before = builder.load(total)
                     after = vectors.add_root(before, square, weight)
                     if bound is not None:
-                        after = builder.select(builder.fcmp_ordered(">", square, bound), after, before)
+                        after = builder.select(
+                            builder.fcmp_ordered(">", square, bound), after, before
+                        )
                     builder.store(after, total)
             target = builder.gep(data(out, out_), [left])
             for lane, total in zip(lanes, totals, strict=True):

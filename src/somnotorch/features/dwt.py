@@ -71,8 +71,6 @@ def torch_band_moments(rows: Tensor, wavelet: str, levels: int) -> Tensor:
 class DwtStatistics(Features):
     """`dwt_statistics` of all channels in one vector, as ``log(floor + value)`` if `log`."""
 
-    needs_units = True
-
     def __init__(
         self, *, wavelet: str = "db6", levels: int = 7, log: bool = True, floor: float = 1.0
     ) -> None:
@@ -80,6 +78,9 @@ class DwtStatistics(Features):
         if floor <= 0:
             raise ValueError(f"floor must be positive, not {floor}")
         self.wavelet, self.levels, self.log, self.floor = wavelet, levels, log, floor
+
+    def needs_unit(self, kind: str) -> bool:
+        return True
 
     def forward(self, windows: Tensor) -> Tensor:
         values = dwt_statistics(windows, wavelet=self.wavelet, levels=self.levels).flatten(-3)

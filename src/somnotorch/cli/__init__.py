@@ -1,0 +1,63 @@
+"""The ``somnotorch`` command. A command's module is imported only when it is run."""
+
+import argparse
+import importlib
+import sys
+
+import somnotorch
+from somnotorch.cli import console
+from somnotorch.errors import InputError
+
+COMMANDS = {
+    "train": "train, calibrate and test a method",
+    "evaluate": "test a checkpoint on scored nights",
+    "predict": "score recordings with a checkpoint",
+    "score": "score .vec files as the Challenge 2018 does",
+    "inspect": "show a recording's channels, quality and scoring",
+    "compare": "put runs side by side",
+    "analyse": "draw a paper's tables and figures",
+    "simulate": "write simulated nights",
+    "download": "fetch a database from PhysioNet",
+}
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Run a command. Bad input ends in one message and a status of 1."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    parser = argparse.ArgumentParser(
+        prog="somnotorch",
+        description="Learn to score overnight sleep recordings.",
+        epilog="commands:\n" + "\n".join(f"  {name:10}{text}" for name, text in COMMANDS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        usage="somnotorch COMMAND [--help] ...",
+    )
+    parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="one of those below")
+    parser.add_argument("--version", action="version", version=somnotorch.__version__)
+    command = parser.parse_args(arguments[:1] or ["--help"]).command
+    with console.reporting():
+        try:
+            return importlib.import_module(f"somnotorch.cli.{command}").run(arguments[1:]) or 0
+        except InputError as error:
+            console.error(error)
+        except BrokenPipeError:
+            return 1
+        except OSError as error:
+            if error.strerror is None:
+                raise
+            console.error(
+                f"{error.filename or 'output'}: {error.strerror}. Check the path and the disk."
+            )
+        except KeyboardInterrupt:
+            console.error("interrupted. Run the same command again to continue.")
+            return 130
+    return 1
+
+
+def parser_for(command: str, details: str = "") -> argparse.ArgumentParser:
+    summary = COMMANDS[command]
+    return argparse.ArgumentParser(
+        prog=f"somnotorch {command}",
+        description=f"{summary[0].upper()}{summary[1:]}.",
+        epilog=details,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )

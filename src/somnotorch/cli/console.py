@@ -1,0 +1,100 @@
+"""What the commands say. Results go to standard output, and all else to standard error."""
+
+import logging
+import re
+import sys
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from somnotorch.errors import InputWarning
+
+_REPEATS = 3  # of one warning, over a cohort
+
+
+def printable(text: object) -> str:
+    """A file's labels must not steer the terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "?", str(text))
+
+
+def say(text: object) -> None:
+    print(printable(text), file=sys.stderr)
+
+
+def error(text: object) -> None:
+    say(f"error: {text}")
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
+@contextmanager
+def reporting() -> Iterator[None]:
+    """Show the log, and each warning as one line; of many alike, a few and then their number."""
+    kinds, shown = Counter[str](), set()
+
+    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        if str(message) in shown:
+            return
+        shown.add(str(message))
+        kind = re.sub(r"\d+(\.\d+)?", "N", getattr(message, "cause", str(message)))
+        kinds[kind] += 1
+        if kinds[kind] <= _REPEATS:
+            say(f"warning: {message}")
+
+    log, handler = logging.getLogger("somnotorch"), _Handler()
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", InputWarning)
+            warnings.showwarning = show
+            yield
+    finally:
+        log.removeHandler(handler)
+        for kind, count in kinds.items():
+            if count > _REPEATS:
+                say(f"warning: {count - _REPEATS} more like this: {kind}")
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    cells = [[_cell(value) for value in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print(
+            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        )
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.3f}" if value == value else "-"
+    return "-" if value is None else printable(value)
+
+
+def show_metrics(metrics: Mapping[str, Any]) -> None:
+    print(f"{metrics['experiment']} on {metrics['data']}: target {metrics['target']}, ", end="")
+    print(f"protocol {metrics['protocol']}, {metrics['test/subjects']} test subjects")
+    hidden = re.compile(r"(_low|_high|_mean|_std|_W|_R|_N\d|/subjects|/records)$")
+    rows = []
+    for key in (key for key in metrics if key.startswith("test/") and not hidden.search(key)):
+        interval = "..".join(_cell(metrics.get(f"{key}_{end}")) for end in ("low", "high"))
+        folds = " ± ".join(_cell(metrics.get(f"{key}_{end}")) for end in ("mean", "std"))
+        rows.append(
+            (
+                key,
+                metrics[key],
+                interval * (f"{key}_low" in metrics),
+                folds * (f"{key}_mean" in metrics),
+            )
+        )
+    table(("figure", "pooled", "95% over subjects", "over folds" * ("folds" in metrics)), rows)
+    if "warning" in metrics:
+        print(f"Note: {metrics['warning']}.")
+    if metrics["simulated"]:
+        print("Note: simulated data shows that the code works, not that a method does.")

@@ -1,0 +1,23 @@
+"""``somnotorch download``."""
+
+from pathlib import Path
+
+from somnotorch.cli import parser_for
+from somnotorch.datasets.download import DATABASES, PHYSIONET, download
+
+
+def run(arguments: list[str]) -> None:
+    parser = parser_for("download", "The same command again continues an unfinished download.")
+    parser.add_argument("database", choices=DATABASES)
+    parser.add_argument("folder", type=Path, metavar="DIR")
+    parser.add_argument("--records", type=int, metavar="N", help="only the first N")
+    parser.add_argument(
+        "--mirror", default=PHYSIONET, metavar="URL", help=f"in place of {PHYSIONET}"
+    )
+    parser.add_argument(
+        "--unlabelled", action="store_true", help="also the Challenge's test records"
+    )
+    given = parser.parse_args(arguments)
+    options = {"records": given.records, "mirror": given.mirror, "unlabelled": given.unlabelled}
+    download(given.database, given.folder, **options, say=lambda text: print(text, flush=True))
+    print(f"Every file in {given.folder} has its published SHA-256 sum.")

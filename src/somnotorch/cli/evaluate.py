@@ -1,0 +1,32 @@
+"""``somnotorch evaluate``."""
+
+from typing import Any
+
+from somnotorch.cli import configuring, console, launch, parser_for
+
+_HELP = """\
+example:
+  somnotorch evaluate checkpoint=RUN/best.ckpt data=folder data.root=DIR output=OUT
+
+overrides:
+  subset=all|train|val|test  the test split if records.csv has one, and else all, by default
+  channels=[A,B]             in place of the model's own
+  trust=true                 let the checkpoint build classes from outside somnotorch"""
+
+
+def run(arguments: list[str]) -> None:
+    if {"-h", "--help"} & set(arguments):
+        parser_for("evaluate", _HELP).print_help()
+    elif config := launch.handed_config():
+        _job(config)
+    else:
+        configuring.run_hydra(
+            "evaluate", ["trust=true" if a == "--trust" else a for a in arguments], _job
+        )
+
+
+def _job(config: dict[str, Any]) -> None:
+    from somnotorch.training.evaluate import evaluate
+
+    if (metrics := launch.launch("evaluate", evaluate, config)) is not None:
+        console.show_metrics(metrics)

@@ -1,0 +1,82 @@
+"""``somnotorch score``."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from somnotorch.cli import console, parser_for
+from somnotorch.errors import DataError, InputError
+from somnotorch.files import to_json
+from somnotorch.progress import progress
+
+if TYPE_CHECKING:
+    import numpy as np
+
+
+def run(arguments: list[str]) -> int:
+    parser = parser_for(
+        "score", "A record that cannot be scored is reported and left out; the status is then 1."
+    )
+    parser.add_argument("vecs", type=Path, metavar="VEC_FOLDER")
+    parser.add_argument(
+        "data", type=Path, metavar="DATA_FOLDER", help="the records and their labels"
+    )
+    parser.add_argument(
+        "--target",
+        choices=["challenge", "all"],
+        help="the arousal target (default: the one that predict noted, or else challenge)",
+    )
+    parser.add_argument("--coding", metavar="NAME", help="of integer hypnograms")
+    parser.add_argument("--json", action="store_true")
+    given = parser.parse_args(arguments)
+
+    from somnotorch.evaluation.areas import areas
+
+    counts, failures = _count(given.vecs, given.data, given.target, given.coding)
+    if counts:
+        gross = areas(sum(counts.values()))  # type: ignore[arg-type]
+        records = {name: areas(histogram) for name, histogram in counts.items()}
+        if given.json:
+            result: dict[str, Any] = gross._asdict() | {"errors": failures}
+            print(
+                to_json(result | {"records": {n: a._asdict() for n, a in records.items()}}), end=""
+            )
+        else:
+            rows = [
+                (name, *(f"{area:.6f}" for area in both))
+                for name, both in [*records.items(), ("gross", gross)]
+            ]
+            console.table(("record", "auroc", "auprc"), rows)
+    return int(bool(failures))
+
+
+def _count(
+    folder: Path, data: Path, target: str | None, coding: str | None
+) -> "tuple[dict[str, np.ndarray], dict[str, str]]":
+    from somnotorch.datasets.pairing import walk
+    from somnotorch.evaluation.score import Truths, vec_counts
+
+    vecs = [file for file in walk(folder) if file.suffix == ".vec"]
+    if not vecs:
+        raise DataError(folder, "holds no .vec file. Write some with somnotorch predict.")
+    truths, counts, failures = Truths(data, coding), {}, {}
+    for vec in progress(vecs, "Scoring"):
+        try:
+            if vec.stem in counts:
+                raise DataError(vec, "is the second file of that name. Score one folder at a time.")
+            counts[vec.stem] = vec_counts(vec, *truths.find(vec, target or _noted_target(vec)))
+        except InputError as error:
+            console.error(error)
+            failures[vec.stem] = str(error)
+    return counts, failures
+
+
+def _noted_target(vec: Path) -> str:
+    from somnotorch.datasets.pairing import PREDICTION_MARK
+
+    try:
+        return json.loads(vec.with_name(vec.stem + PREDICTION_MARK).read_bytes())["targets"][
+            "arousal"
+        ]
+    except (OSError, ValueError, KeyError):
+        return "challenge"

@@ -1,0 +1,1 @@
+"""Hydra's config groups. ``conf`` at the top of the repository links here."""

@@ -1,0 +1,27 @@
+# What train and evaluate share.
+
+data:
+  name: null
+  root: null
+  target: all      # the arousal target that suits this data
+  coding: null     # of integer hypnograms: ucddb, nsrr, yasa, isruc, dreams, or {0: W, 1: N1, ...}
+  epoch: null      # seconds that a row of a text hypnogram lasts, if not 30
+  trim_wake: null  # minutes of wake to keep before and after sleep; null keeps all
+  also: []         # more data sets: [{name: sleep_edf, root: DIR}, ...]
+
+montage:
+  map: {}          # montage.map.C3-M2='EEG 2'
+  units: {}        # montage.units.C3-M2=uV
+  spellings: null  # a YAML file of more channel names
+
+cache: auto        # $SOMNOTORCH_CACHE or ~/.cache/somnotorch; a folder; or null
+output: null
+trust: false       # let a checkpoint build classes from outside somnotorch
+
+hydra:
+  run: {dir: .}
+  output_subdir: null
+  job: {chdir: false}
+  sweep:
+    dir: ${sweep_folder:${output},runs/sweep/${now:%Y-%m-%d_%H-%M-%S}}
+    subdir: ${hydra.job.num}

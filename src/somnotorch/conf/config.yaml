@@ -1,0 +1,48 @@
+defaults:
+  - common
+  - _self_
+  - data: simulated
+  - split: auto
+  - trainer: default
+  - logger: tensorboard
+  - features: null
+  - model: null
+  - experiment: ???
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+experiment_name: ${hydra:runtime.choices.experiment}
+seed: 0
+resume: false      # an unfinished run resumes anyway; true also trains a finished one further
+init: null         # a checkpoint to fine-tune
+ensemble: 1        # models with different seeds, in one checkpoint
+patience: null     # epochs without a better val/score before training stops
+objective: val/auprc  # the figure that a Hydra sweeper is handed
+
+# The method. An experiment fills these in, and the checkpoint stores them.
+channels: ???
+optional_channels: false
+rate: 200
+steps: {}
+windows: ???
+features: null
+outputs: [arousal]
+target: ${data.target}  # challenge or all
+smoothing: 0       # seconds of moving average over the stitched probabilities
+
+split:
+  val: 0.2         # share for early stopping, calibration and the threshold
+  test: 0.2        # share for subject and random_windows
+  folds: 5         # for kfold and blocked; all leaves one subject out
+  fold: null       # run only this one
+  repeats: 25      # for random_windows
+  block: 300       # seconds, for blocked
+  margin: 30       # seconds dropped between the sides, for blocked
+  each_subject: false  # for blocked and random_windows: one model a subject
+  seed: 0          # apart from the model's seed, so that runs share their splits
+
+loader:
+  batch_size: 256  # over all processes
+  balance: none    # bootstrap, undersample or none
+  epoch_size: 500000  # the most windows in an epoch, and so between two checkpoints
+  workers: 0

@@ -1,0 +1,2 @@
+name: challenge2018
+target: challenge

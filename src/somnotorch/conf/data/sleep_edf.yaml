@@ -1,0 +1,2 @@
+name: sleep_edf
+trim_wake: 30

@@ -1,0 +1,4 @@
+_target_: somnotorch.features.DistanceImage
+delay: 37
+dimension: 2
+size: 50

@@ -1,0 +1,2 @@
+# manifest if records.csv has a split column, and else subject.
+name: auto

@@ -1,0 +1,1 @@
+"""A run, and the validation protocols over runs."""

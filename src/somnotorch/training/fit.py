@@ -1,0 +1,135 @@
+"""Training, calibrating and testing on one fold."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+
+from somnotorch import distributed
+from somnotorch.data.loading import WindowSet
+from somnotorch.data.module import Loader, NightsDataModule
+from somnotorch.data.pipeline import Pipeline
+from somnotorch.data.splits import ROLES, Fold
+from somnotorch.errors import CheckpointError, DataError
+from somnotorch.evaluation.tally import Tallies, summarise
+from somnotorch.files import to_json, write_text
+from somnotorch.inference import checkpoint
+from somnotorch.inference.parts import build_model
+from somnotorch.models.base import Model
+from somnotorch.training import assess, board
+from somnotorch.training.trainer import Keeper, make_trainer
+
+log = logging.getLogger("somnotorch")
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """`origin` is stored in the checkpoints. `initial` holds the weights to fine-tune, if any."""
+
+    config: Mapping[str, Any]
+    pipeline: Pipeline
+    loader: Loader
+    device: torch.device
+    origin: Mapping[str, Any]
+    initial: list[dict[str, torch.Tensor]]
+
+    def run(self, fold: Fold, folder: Path, *, alone: bool) -> tuple[dict[str, Any], Tallies]:
+        """Returns the fold's figures and test counts. One of many may lack a class in a split."""
+        metrics: dict[str, Any] = {}
+        for role in ROLES:
+            windows = WindowSet(fold[role], self.pipeline)
+            if role == "train" or (alone and fold[role]):
+                _check_classes(role, windows)
+            metrics |= assess.sizes(role, fold[role], len(windows))
+        count = max(self.config["ensemble"], len(self.initial))
+        places = [folder] if count == 1 else [folder / f"member_{i}" for i in range(count)]
+        models = [self._member(fold, place, i) for i, place in enumerate(places)]
+        assessor = assess.Assessor(self.pipeline, models, self.device)
+        calibrations, val = assessor.calibrate(fold["val"])
+        if distributed.rank() == 0:
+            description = self._describe(models[0])
+            parts = [{checkpoint.KEY: description, "state_dict": _on_cpu(m)} for m in models]
+            combined = checkpoint.combine(parts, calibrations)
+            checkpoint.write(folder / "best.ckpt", combined)
+            if count > 1 or not models[0].learns_by_gradient:
+                checkpoint.write(folder / "last.ckpt", combined)
+            if notes := models[0].notes():
+                write_text(folder / "model.json", to_json(notes))
+        test = assessor.count(fold["test"], calibrations)
+        metrics["calibrated"] = any(calibration.biases for calibration in calibrations.values())
+        if self.pipeline.targets[0].is_binary:
+            metrics["threshold"] = calibrations[self.pipeline.outputs[0]].threshold
+        metrics |= summarise("val", val, self.pipeline.outputs, intervals=False)
+        return metrics | summarise("test", test, self.pipeline.outputs, intervals=alone), test
+
+    def _describe(self, model: Model) -> dict[str, Any]:
+        return checkpoint.describe(self.pipeline, model.interface.shape, self.origin)
+
+    def _member(self, fold: Fold, folder: Path, number: int) -> Model:
+        """Train one model, or go on with it. Returns it with its best weights."""
+        seed = self.config["seed"] + 1000 * number
+        pl.seed_everything(seed, verbose=False)
+        data = NightsDataModule(self.pipeline, fold, self.loader, seed)
+        shape = tuple(data.windows.table(np.array([0]), self.device).shape[1:])
+        model = build_model(self.pipeline, shape).to(self.device)
+        last = folder / "last.ckpt"
+        resuming = distributed.from_first(model.learns_by_gradient and last.exists())
+        if self.initial:
+            self._take_over(model, self.initial[number % len(self.initial)])
+        elif not resuming:
+            if distributed.rank() == 0:
+                model.prepare(data)
+            model.load_state_dict(distributed.from_first(_on_cpu(model)))
+        logger = board.make_logger(self.config["logger"], folder)
+        board.show_inputs(logger, data.windows, self.device)
+        settings = dict(self.config["trainer"]) | ({} if fold["val"] else {"limit_val_batches": 0})
+        if model.learns_by_gradient:
+            if resuming:
+                log.info("Resuming from %s", last)
+            keeper = Keeper(folder, self._describe(model), self.config["patience"])
+            trainer = make_trainer(settings, [board.PrCurves(), keeper], logger or False)
+            trainer.fit(model, datamodule=data, ckpt_path=last if resuming else None)
+            best = folder / "best.ckpt"
+            saved = distributed.rank() == 0 and best.exists()
+            weights = checkpoint.read(best)["state_dict"] if saved else _on_cpu(model)
+            model.load_state_dict(distributed.from_first(weights))
+        elif fold["val"] and logger:
+            trainer = make_trainer(settings, [board.PrCurves()], logger)
+            trainer.validate(model, datamodule=data, verbose=False)
+        elif logger:
+            logger.finalize("success")
+        return model.to(self.device).eval()
+
+    def _take_over(self, model: Model, weights: dict[str, torch.Tensor]) -> None:
+        if not model.learns_by_gradient:
+            raise CheckpointError(
+                self.config["init"], "holds no network, so it cannot be fine-tuned."
+            )
+        try:
+            model.load_state_dict(weights)
+        except RuntimeError as error:
+            cause = "holds another network than this experiment's. Use the settings it was trained with."
+            raise CheckpointError(self.config["init"], cause) from error
+
+
+def _on_cpu(model: Model) -> dict[str, torch.Tensor]:
+    return {name: value.cpu() for name, value in model.state_dict().items()}
+
+
+def _check_classes(role: str, windows: WindowSet) -> None:
+    """Some output must have two classes."""
+    if any((counts > 0).sum() > 1 for counts in windows.counts.values()):
+        return
+    target = windows.pipeline.targets[0]
+    found = [target.classes[i] for i in np.flatnonzero(windows.counts[target.output])]
+    problem = f"has only one class ({found[0]})" if found else "has no labelled window"
+    names = ", ".join(night.name for night in windows.nights[:3]) or "no records"
+    raise DataError(
+        f"the {role} split ({names}{', ...' if len(windows.nights) > 3 else ''})",
+        f"{problem} of {target.meaning}. Add nights, or choose another split or split.seed.",
+    )

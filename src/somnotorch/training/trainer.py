@@ -1,0 +1,116 @@
+"""Lightning's Trainer, set up for a run."""
+
+import logging
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from lightning_fabric.utilities.exceptions import MisconfigurationException
+from pytorch_lightning.callbacks import Checkpoint, TQDMProgressBar
+from pytorch_lightning.plugins.io import TorchCheckpointIO
+from pytorch_lightning.strategies import DDPStrategy
+
+from somnotorch import distributed
+from somnotorch.errors import ConfigError
+from somnotorch.inference import checkpoint
+from somnotorch.inference.parts import construct
+
+# Advice that does not apply: nights are validated in the main process, and metrics are summed here.
+_NOISE = "num_workers|sync_dist|logging interval|LeafSpec|is not empty|in eval mode|no logger"
+
+
+def make_trainer(
+    settings: Mapping[str, Any], callbacks: Sequence[pl.Callback] = (), logger: Any = False
+) -> pl.Trainer:
+    for name in ("pytorch_lightning", "lightning_fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", f"(?s).*({_NOISE})")
+    settings = dict(settings)
+    if settings["enable_progress_bar"]:
+        callbacks = [*callbacks, TQDMProgressBar(refresh_rate=10)]
+    if settings["strategy"] == "ddp" or (
+        settings["strategy"] == "auto" and distributed.world_size() > 1
+    ):
+        # Buffers are equal in all processes, and broadcasting them would need equal step counts.
+        settings["strategy"] = DDPStrategy(broadcast_buffers=False)
+    fixed = {
+        "callbacks": list(callbacks),
+        "logger": logger,
+        "plugins": [_CheckedIO()],
+        "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
+        "use_distributed_sampler": False,
+        "num_sanity_val_steps": 0,
+        "enable_model_summary": False,
+    }
+    try:
+        return construct(pl.Trainer, settings | fixed, "trainer")
+    except MisconfigurationException as error:
+        raise ConfigError("trainer", str(error)) from error
+
+
+def processes_to_start(settings: Mapping[str, Any]) -> int:
+    """How many processes this machine needs; 0 if this one is alone, or was started with others."""
+    if settings["devices"] == 1 and settings["num_nodes"] == 1:
+        return 0
+    trainer = make_trainer(settings)
+    environment = getattr(trainer.strategy, "cluster_environment", None)
+    return (
+        0
+        if environment is None or environment.creates_processes_externally
+        else trainer.num_devices
+    )
+
+
+def join_processes(settings: Mapping[str, Any]) -> torch.device:
+    """Join the run's other processes, if it has any. Returns this one's device."""
+    strategy = make_trainer(settings).strategy
+    strategy.setup_environment()
+    if distributed.rank():
+        logging.getLogger("somnotorch").setLevel(logging.WARNING)
+    return strategy.root_device
+
+
+class _CheckedIO(TorchCheckpointIO):
+    def save_checkpoint(self, checkpoint_: dict, path: Any, storage_options: Any = None) -> None:  # type: ignore[override]
+        checkpoint.write(Path(path), checkpoint_)
+
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return checkpoint.read(Path(path))
+
+
+class Keeper(Checkpoint):
+    """After each epoch, saves ``last.ckpt``, and first ``best.ckpt`` if validation improved.
+
+    It stops the run after `patience` epochs without improvement. Its state holds no path, so a run
+    folder that was moved still resumes.
+    """
+
+    def __init__(self, folder: Path, description: Mapping[str, Any], patience: int | None) -> None:
+        self.folder, self.description, self.patience = folder, description, patience
+        self.best, self.waited = -float("inf"), 0
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"best": self.best, "waited": self.waited}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.best, self.waited = state_dict["best"], state_dict["waited"]
+
+    def on_save_checkpoint(self, trainer: pl.Trainer, _: Any, contents: dict[str, Any]) -> None:  # type: ignore[override]
+        contents[checkpoint.KEY] = self.description
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        score = trainer.callback_metrics.get("val/score")
+        if score is None or float(score) > self.best:
+            self.best, self.waited = self.best if score is None else float(score), 0
+            trainer.save_checkpoint(self.folder / "best.ckpt", weights_only=False)
+        else:
+            self.waited += 1
+        trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
+        self.on_fit_start(trainer, pl_module)
+
+    def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if self.patience is not None and self.waited >= max(self.patience, 1):
+            trainer.should_stop = True
