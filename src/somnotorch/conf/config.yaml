@@ -16,7 +16,7 @@ seed: 0
 resume: false      # an unfinished run resumes anyway; true also trains a finished one further
 init: null         # a checkpoint to fine-tune
 ensemble: 1        # models with different seeds, in one checkpoint
-patience: null     # epochs without a better val/score before training stops
+patience: null     # validations without a better val/score before training stops
 objective: val/auprc  # the figure that a Hydra sweeper is handed
 
 # The method. An experiment fills these in, and the checkpoint stores them.
@@ -43,6 +43,7 @@ split:
 
 loader:
   batch_size: 256  # over all processes
+  batch_seconds: 0 # more windows, if it takes more to fill this many seconds
   balance: none    # bootstrap, undersample or none
   epoch_size: 500000  # the most windows in an epoch, and so between two checkpoints
   workers: 0

@@ -1,6 +1,7 @@
 """Streaming labelled windows from many nights."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from torch.utils.data import Dataset, Sampler
 
 from somnotorch import distributed
-from somnotorch.data.night import Part
+from somnotorch.data.night import Night, Part
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.splits import labelled_windows
 
@@ -19,7 +20,7 @@ class WindowSet(Dataset):
     """The labelled windows of some parts, at nine bytes each. An item is a batch of positions."""
 
     def __init__(self, parts: Sequence[Part], pipeline: Pipeline) -> None:
-        self.pipeline, self.nights = pipeline, [part.night for part in parts]
+        self.pipeline, self.nights = pipeline, [_bare(part.night) for part in parts]
         windows = [labelled_windows(part, pipeline).astype(np.int32) for part in parts]
         self.window = np.concatenate([np.empty(0, np.int32), *windows])
         self.night = np.repeat(np.arange(len(parts), dtype=np.int32), [len(w) for w in windows])
@@ -74,6 +75,10 @@ class WindowSet(Dataset):
     def sample(self, most: int, rng: np.random.Generator) -> np.ndarray:
         """Ascending positions: all of them, or `most` at random."""
         return np.sort(rng.choice(len(self), min(most, len(self)), replace=False))
+
+
+def _bare(night: Night) -> Night:
+    return replace(night, inputs=replace(night.inputs, grid=night.inputs.grid.without_context()))
 
 
 def _stacked(arrays: list[np.ndarray], filler: float) -> torch.Tensor:

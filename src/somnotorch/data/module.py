@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch.utils.data import DataLoader
@@ -20,6 +21,7 @@ class Loader:
     """The settings of the training loader; ``conf/config.yaml`` explains each."""
 
     batch_size: int
+    batch_seconds: float
     balance: str
     epoch_size: int | None
     workers: int
@@ -44,10 +46,12 @@ class NightsDataModule(pl.LightningDataModule):
 
     def train_dataloader(self) -> DataLoader:
         settings = self.loader
+        grids = [night.inputs.grid for night in self.windows.nights]
+        seconds = np.median([grid.ends[0] - grid.starts[0] for grid in grids])
         sampler = EpochSampler(
             self.windows.label,
             balance=settings.balance,
-            batch_size=settings.batch_size,
+            batch_size=max(settings.batch_size, round(settings.batch_seconds / seconds)),
             epoch_size=settings.epoch_size,
             seed=self.seed,
         )

@@ -111,6 +111,11 @@ class Pipeline:
         """Whether a window has a label every second, and not one in all."""
         return isinstance(self.windows, Chunks)
 
+    def keep_outputs(self, outputs: set[str]) -> None:
+        """Drop the outputs that there is nothing to learn from."""
+        self.targets = [target for target in self.targets if target.output in outputs]
+        self.config = {**self.config, "outputs": self.outputs}
+
     def restrict(self, columns: Sequence[int]) -> None:
         """Compute only these features from now on, and read only the channels that they need."""
         if self.features is not None and (rows := self.features.restrict(columns)) is not None:

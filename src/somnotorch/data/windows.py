@@ -23,6 +23,9 @@ class Grid:
     def __len__(self) -> int:
         return len(self.starts)
 
+    def without_context(self) -> "Grid":
+        return self if self.cores is None else Grid(self.cores[:, 0], self.cores[:, 1], self.cores)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Windows:
@@ -99,8 +102,8 @@ class Windows:
 class Chunks:
     """Stretches of up to `length` seconds with a label and a prediction every second.
 
-    The model also sees `context` seconds on each side. If it looks no further than that, the
-    result is that of the whole night in one piece.
+    When scoring, the model also sees `context` seconds on each side. If it looks no further than
+    that, the result is that of the whole night in one piece. Training takes the stretches bare.
     """
 
     length: int

@@ -31,6 +31,13 @@ def as_float(x: Tensor) -> Tensor:
     return x if x.dtype == torch.float64 else x.float()
 
 
+def reflected(x: Tensor, before: int, after: int) -> Tensor:
+    """Extend the last axis by mirroring it, edge samples included, as often as it takes."""
+    length = x.shape[-1]
+    index = torch.arange(-before, length + after, device=x.device) % (2 * length)
+    return x[..., torch.minimum(index, 2 * length - 1 - index)]
+
+
 def unit_range(images: Tensor) -> Tensor:
     """Scale each image to [0, 1], a constant one to zeros.
 

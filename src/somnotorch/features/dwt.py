@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv1d
 
-from somnotorch.features.base import Features, as_float
+from somnotorch.features.base import Features, as_float, reflected
 
 
 def filter_bank(wavelet: str) -> np.ndarray:
@@ -26,9 +26,7 @@ def wavedec(x: Tensor, wavelet: str, levels: int, *, boundary: bool = True) -> l
     approximation, details = x.reshape(-1, 1, x.shape[-1]), []
     for _ in range(levels):
         if boundary:
-            length = approximation.shape[-1]
-            index = torch.arange(2 - taps, length + taps - 1, device=x.device) % (2 * length)
-            approximation = approximation[..., torch.minimum(index, 2 * length - 1 - index)]
+            approximation = reflected(approximation, taps - 2, taps - 1)
         # On recent GPUs convolutions default to TF32, which keeps only three digits.
         with torch.backends.cudnn.flags(enabled=False):
             approximation, detail = conv1d(approximation, bank, stride=2).split(1, dim=1)

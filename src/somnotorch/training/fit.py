@@ -95,7 +95,7 @@ class Fitter:
             trainer = make_trainer(settings, [board.PrCurves(), keeper], logger or False)
             trainer.fit(model, datamodule=data, ckpt_path=last if resuming else None)
             best = folder / "best.ckpt"
-            saved = distributed.rank() == 0 and best.exists()
+            saved = distributed.rank() == 0 and keeper.best > -np.inf
             weights = checkpoint.read(best)["state_dict"] if saved else _on_cpu(model)
             model.load_state_dict(distributed.from_first(weights))
         elif fold["val"] and logger:

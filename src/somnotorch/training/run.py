@@ -74,6 +74,13 @@ def _train(
     if split.fold is not None:
         require(split.fold in folds, "split.fold", f"must be 0 to {len(folds) - 1}.")
         folds = {split.fold: folds[split.fold]}
+    taught = {o for fold in folds.values() for part in fold["train"] for o in part.night.truth}
+    if taught and not initial and (untaught := [o for o in pipeline.outputs if o not in taught]):
+        log.info(
+            "The training data has no labels for %s, so the model has no such output.",
+            " or ".join(untaught),
+        )
+        pipeline.keep_outputs(taught)
     simulated = any(record.is_simulated for record in records)
     origin = {
         "experiment": config["experiment_name"],

@@ -84,7 +84,7 @@ class _CheckedIO(TorchCheckpointIO):
 class Keeper(Checkpoint):
     """After each epoch, saves ``last.ckpt``, and first ``best.ckpt`` if validation improved.
 
-    It stops the run after `patience` epochs without improvement. Its state holds no path, so a run
+    It stops the run after `patience` validations without improvement. Its state holds no path, so a run
     folder that was moved still resumes.
     """
 
@@ -102,11 +102,12 @@ class Keeper(Checkpoint):
         contents[checkpoint.KEY] = self.description
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        score = trainer.callback_metrics.get("val/score")
-        if score is None or float(score) > self.best:
-            self.best, self.waited = self.best if score is None else float(score), 0
+        # Popped, so that an epoch without validation does not show an earlier one's score.
+        score = trainer.callback_metrics.pop("val/score", None)
+        if score is not None and float(score) > self.best:
+            self.best, self.waited = float(score), 0
             trainer.save_checkpoint(self.folder / "best.ckpt", weights_only=False)
-        else:
+        elif score is not None:
             self.waited += 1
         trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
         self.on_fit_start(trainer, pl_module)

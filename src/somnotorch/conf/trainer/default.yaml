@@ -5,6 +5,7 @@ num_nodes: 1
 strategy: auto
 precision: 32-true
 max_epochs: 20
+check_val_every_n_epoch: 1
 max_steps: -1
 limit_train_batches: null
 gradient_clip_val: null

@@ -1,0 +1,14 @@
+# @package _global_
+# One network for arousals, apneas and stages. It uses those channels and labels that the data has.
+defaults:
+  - override /model: night_net
+
+channels: [F3-M2, F4-M1, C3-M2, C4-M1, O1-M2, O2-M1, E1-M2, Chin1-Chin2, ABD, CHEST, AIRFLOW, SaO2, ECG]
+optional_channels: true
+rate: 128
+steps:
+  scale: {_target_: somnotorch.data.RollingScale, minutes: 18, levels: true}
+windows: {_target_: somnotorch.data.Chunks, length: 600, context: 270}
+outputs: [arousal, apnea, stage]
+loader: {batch_size: 4, batch_seconds: 1920}
+trainer: {max_epochs: 30, check_val_every_n_epoch: 3, gradient_clip_val: 1.0}

@@ -1,0 +1,5 @@
+# @package _global_
+# The Respiratory Index of Wu et al. (2015).
+defaults: [sleep_index, _self_]
+
+channels: [RESP]

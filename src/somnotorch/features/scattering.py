@@ -1,0 +1,58 @@
+"""Wavelet scattering by kymatio, of signals of any length."""
+
+import functools
+import warnings
+
+import torch
+from kymatio.scattering1d.frontend.torch_frontend import ScatteringTorch1D
+from torch import Tensor
+from torch.nn.functional import pad
+
+from somnotorch.features.base import reflected
+
+_PIECE_VALUES = 2**20
+
+
+@functools.lru_cache(maxsize=8)
+def _transform(
+    octaves: int, per_octave: int, step: int, length: int, device: torch.device
+) -> ScatteringTorch1D:
+    with warnings.catch_warnings(action="ignore"), torch.inference_mode(False):
+        return ScatteringTorch1D(
+            J=octaves, shape=length, Q=(per_octave, 1), T=step, max_order=2
+        ).to(device)
+
+
+def scattering_margin(octaves: int, step: int) -> int:
+    """The samples on each side beyond which the filters are negligible."""
+    return 8 * max(2**octaves, step)
+
+
+def scattering(x: Tensor, *, octaves: int, per_octave: int, step: int) -> Tensor:
+    """First- and second-order coefficients, averaged over and centred on every `step` samples.
+
+    Long signals go in pieces that overlap by the filters' reach, and leave no seam. `step` is a
+    power of two up to ``2**octaves``. ``(..., T) -> (..., paths, T // step)``.
+    """
+    if step & (step - 1) or not 2 <= step <= 2**octaves:
+        raise ValueError(f"step must be a power of two up to {2**octaves}, not {step}")
+    frames, margin = x.shape[-1] // step, scattering_margin(octaves, step)
+    # kymatio pads to a power of two; three quarters of one leaves its own padding room.
+    length = next(
+        n
+        for k in range(3, 7)
+        if (n := 3 * margin * 2**k // 8) - 2 * margin >= frames * step or k == 6
+    )
+    core = length - 2 * margin
+    count = -(-frames * step // core)
+    rows = reflected(x.reshape(-1, x.shape[-1]).float(), margin - step // 2, margin + step)
+    rows = pad(rows, (0, max(0, count * core + 2 * margin - rows.shape[-1])))
+    pieces = rows.unfold(-1, length, core)[:, :count].reshape(-1, length)
+    transform = _transform(octaves, per_octave, step, length, x.device)
+    inside = slice(margin // step, (margin + core) // step)
+    parts = [
+        transform(part.contiguous())[:, 1:, inside]
+        for part in pieces.split(max(1, _PIECE_VALUES // length))
+    ]
+    joined = torch.cat(parts).unflatten(0, (-1, count)).transpose(1, 2).flatten(2)
+    return joined[..., :frames].reshape(*x.shape[:-1], -1, frames)

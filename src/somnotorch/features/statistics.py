@@ -1,0 +1,169 @@
+"""SleepTight's generic features, which suit any channel. Each maps ``(..., T)`` to named ``(...)``."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from somnotorch.features.dwt import wavedec
+
+Named = dict[str, Tensor]
+
+EEG_BANDS = {
+    "delta": (0.5, 4),
+    "theta": (4, 8),
+    "alpha": (8, 13),
+    "beta": (13, 30),
+    "gamma": (30, 45),
+}
+_BANDS = {
+    "0-0.15 Hz": (0.01, 0.15),
+    "0.15-0.5 Hz": (0.15, 0.5),
+    "0.5-1 Hz": (0.5, 1),
+    "1-2 Hz": (1, 2),
+}
+_BANDS |= EEG_BANDS | {"sigma": (11.5, 15.5), "45-100 Hz": (45, 100)}
+_LEVELS = 8
+
+
+def divide(a: Tensor, b: Tensor) -> Tensor:
+    """0 where the divisor is."""
+    return torch.where(b == 0, 0.0, a / b)
+
+
+def prefixed(prefix: str, values: Named) -> Named:
+    return {f"{prefix} {name}": value for name, value in values.items()}
+
+
+def describe(x: Tensor) -> Named:
+    """Moments, the Box-Pierce statistic over ten lags, and the Hurst exponent by rescaled range."""
+    shifted = x - x[..., :1]  # so that a constant has no variance, whatever rounding does
+    centred = shifted - shifted.mean(-1, keepdim=True)
+    variance = centred.square().mean(-1)
+    z = divide(centred, variance.sqrt()[..., None])
+    squares, length = z.square(), x.shape[-1]
+    lags = [(z[..., lag:] * z[..., :-lag]).sum(-1) for lag in range(1, min(11, length))]
+    return {
+        "mean": x.mean(-1),
+        "variance": variance,
+        "skewness": (squares * z).mean(-1),
+        "kurtosis": squares.square().mean(-1) - 3 * (variance > 0),
+        "mean deviation": centred.abs().mean(-1),
+        "Box-Pierce": torch.stack(lags).square().sum(0) / length,
+        "Hurst": hurst(z),
+    }
+
+
+def hurst(x: Tensor) -> Tensor:
+    """The slope of log R/S against log length, over the whole, its halves, quarters and sixteenths."""
+    sizes = sorted({max(x.shape[-1] // parts, min(4, x.shape[-1])) for parts in (1, 2, 4, 16)})
+    logs = []
+    for size in sizes:
+        pieces = x.unfold(-1, size, size)
+        pieces = pieces - pieces.mean(-1, keepdim=True)
+        walk = pieces.cumsum(-1)
+        rescaled = divide(walk.amax(-1) - walk.amin(-1), pieces.square().mean(-1).sqrt())
+        logs.append(rescaled.mean(-1).clamp_min(1e-6).log())
+    steps = torch.tensor([math.log(size) for size in sizes], device=x.device, dtype=x.dtype)
+    steps = steps - steps.mean()
+    logged = torch.stack(logs, dim=-1)
+    return divide((logged - logged[..., :1]) @ steps, steps.square().sum())
+
+
+def entropies(weights: Tensor) -> Named:
+    """Shannon's, and Rényi's and Tsallis's of order 2, of non-negative weights, in nats."""
+    p = divide(weights, weights.sum(-1, keepdim=True))
+    collision = torch.where(p.sum(-1) > 0, p.square().sum(-1), 1.0)
+    return {
+        "Shannon entropy": -torch.xlogy(p, p).sum(-1),
+        "Renyi entropy": -collision.log(),
+        "Tsallis entropy": 1 - collision,
+    }
+
+
+def periodogram(x: Tensor, rate: float) -> tuple[Tensor, Tensor]:
+    """The frequencies, and the power in each under a Hann window."""
+    window = torch.hann_window(x.shape[-1], device=x.device, dtype=x.dtype)
+    shifted = x - x[..., :1]
+    spectrum = torch.fft.rfft((shifted - shifted.mean(-1, keepdim=True)) * window)
+    power = (
+        (spectrum.real.square() + spectrum.imag.square())
+        * 2
+        / (window.square().sum() * len(window))
+    )
+    return torch.fft.rfftfreq(len(window), 1 / rate, device=x.device, dtype=x.dtype), power
+
+
+def band_powers(frequencies: Tensor, power: Tensor, bands: dict) -> Tensor:
+    masks = [(frequencies >= low) & (frequencies < high) for low, high in bands.values()]
+    return power @ torch.stack(masks, dim=1).to(power.dtype)
+
+
+def time_family(x: Tensor, rate: float) -> Named:
+    values = describe(x)
+    low, high = x.amin(-1, keepdim=True), x.amax(-1, keepdim=True)
+    bins = (divide(x - low, high - low) * 16).long().clamp(0, 15)
+    counts = x.new_zeros(*x.shape[:-1], 16).scatter_add_(-1, bins, torch.ones_like(x))
+    slope, bend = x.diff().var(-1, correction=0), x.diff(n=2).var(-1, correction=0)
+    mobility = divide(slope, values["variance"]).sqrt()
+    above = x > values["mean"][..., None]
+    return (
+        values
+        | prefixed("amplitude", entropies(counts))
+        | {
+            "range": (high - low)[..., 0],
+            "crest factor": divide((high - low)[..., 0], values["variance"].sqrt()),
+            "mean crossings a second": (above[..., 1:] != above[..., :-1]).to(x.dtype).mean(-1)
+            * rate,
+            "Hjorth mobility": mobility,
+            "Hjorth complexity": divide(divide(bend, slope).sqrt(), mobility),
+        }
+    )
+
+
+def fourier_family(x: Tensor, rate: float) -> Named:
+    frequencies, power = periodogram(x, rate)
+    total = power.sum(-1, keepdim=True)
+    shares = divide(power, total)
+    centroid, cumulative = shares @ frequencies, shares.cumsum(-1)
+    values = prefixed("FFT", describe(power.sqrt())) | prefixed("spectral", entropies(power))
+    values["spectral centroid"] = centroid
+    values["spectral spread"] = (
+        (shares * (frequencies - centroid[..., None]).square()).sum(-1).sqrt()
+    )
+    values["spectral flatness"] = (shares + 1e-20).log().mean(-1).exp() * shares.shape[-1]
+    values["peak frequency"] = frequencies[power.argmax(-1)]
+    for share in (50, 85, 95):
+        values[f"spectral roll-off {share}%"] = frequencies[
+            (cumulative >= share / 100).byte().argmax(-1)
+        ]
+    for name, band in zip(_BANDS, band_powers(frequencies, power, _BANDS).unbind(-1), strict=True):
+        values |= {f"{name} power": band, f"{name} share": divide(band, total[..., 0])}
+    return values
+
+
+def change_family(x: Tensor, rate: float) -> Named:
+    """How the spectrum moves between frames of 2 s, a second apart."""
+    frequencies, power = periodogram(x.unfold(-1, round(2 * rate), round(rate)), rate)
+    shapes = divide(power, power.sum(-1, keepdim=True)).sqrt()
+    flux = shapes.diff(dim=-2).square().sum(-1).sqrt()
+    values = {"spectral flux mean": flux.mean(-1), "spectral flux max": flux.amax(-1)}
+    logs = (band_powers(frequencies, power, EEG_BANDS) + 1e-6).log()
+    for name, series in zip(EEG_BANDS, logs.unbind(-1), strict=True):
+        values[f"{name} variability"] = series.std(-1)
+        values[f"{name} burst"] = series.amax(-1) - series.mean(-1)
+    return values
+
+
+def wavelet_family(x: Tensor, rate: float) -> Named:
+    bands = wavedec(x - x[..., :1], "db4", _LEVELS)
+    bands[-1] = bands[-1] - bands[-1].mean(-1, keepdim=True)
+    values = prefixed(
+        "wavelet", entropies(torch.stack([band.square().sum(-1) for band in bands], -1))
+    )
+    for name, band in zip(
+        [*(f"D{k + 1}" for k in range(_LEVELS)), f"A{_LEVELS}"], bands, strict=True
+    ):
+        values |= prefixed(name, describe(band))
+    del values[f"A{_LEVELS} mean"]
+    return values
