@@ -12,6 +12,7 @@ COMMANDS = {
     "train": "train, calibrate and test a method",
     "evaluate": "test a checkpoint on scored nights",
     "predict": "score recordings with a checkpoint",
+    "complete": "stage the rest of a partly scored night",
     "score": "score .vec files as the Challenge 2018 does",
     "inspect": "show a recording's channels, quality and scoring",
     "compare": "put runs side by side",

@@ -66,6 +66,28 @@ def run_hydra(name: str, arguments: list[str], task: Callable[[dict[str, Any]], 
             del os.environ["HYDRA_FULL_ERROR"]
 
 
+def compose(name: str, overrides: list[str]) -> dict[str, Any]:
+    """A config as plain values, for the commands that do not sweep."""
+    try:
+        with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+            config = hydra.compose(
+                name, [literal(item) for item in overrides], return_hydra_config=True
+            )
+        HydraConfig.instance().set_config(config)
+        config = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+        return _checked(config, name)
+    except (HydraException, OmegaConfBaseException) as error:
+        raise _explained(error, name) from error
+
+
+def split_overrides(arguments: list[str]) -> tuple[list[Path], list[str]]:
+    """Tell files from overrides. What exists is a file, whatever is in its name."""
+    overrides = [
+        a for a in arguments if re.match(r"[+~]*[a-z][\w.-]*=", a) and not os.path.lexists(a)
+    ]
+    return [Path(argument) for argument in arguments if argument not in overrides], overrides
+
+
 def _flags_first(arguments: list[str]) -> tuple[list[str], list[str]]:
     """Hydra wants its overrides in one piece, with no flag between them."""
     flags: list[str] = []
@@ -87,16 +109,24 @@ class _Job:
         self.__wrapped__ = task  # where Hydra looks for the job's name
 
     def __call__(self, config: DictConfig) -> Any:
-        values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-        known = _known_keys(self.name)
-        for key in set(values) - set(known):
-            raise ConfigError(key, f"is no setting. {suggest(key, known)}")
-        own = {*OmegaConf.load(CONF / "common.yaml").data, "nights", "hours", "seed"}  # type: ignore[union-attr]
-        for key in set(values["data"]) - own:
-            raise ConfigError(f"data.{key}", f"is no setting. {suggest(key, own)}")
+        values = _checked(config, self.name)
         if HydraConfig.get().mode == RunMode.MULTIRUN:
             values["output"] = str(Path(HydraConfig.get().runtime.output_dir, "run").absolute())
         return self.task(values)
+
+
+def _checked(config: DictConfig, name: str) -> dict[str, Any]:
+    """Hydra lets a plus, or a user's file, add any key; one that nothing reads is a mistake."""
+    values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    data: Any = OmegaConf.load(CONF / "common.yaml")
+    sections = [
+        ("", values, _known_keys(name)),
+        ("data.", values["data"], [*data.data, "nights", "hours", "seed"]),
+    ]
+    for prefix, given, known in sections:
+        for key in set(given) - set(known):
+            raise ConfigError(f"{prefix}{key}", f"is no setting. {suggest(key, known)}")
+    return values
 
 
 def _known_keys(name: str) -> list[str]:

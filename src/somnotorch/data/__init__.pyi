@@ -1,7 +1,7 @@
-from .scaling import RollingScale as RollingScale
-from .windows import Chunks as Chunks
-from .windows import Windows as Windows
 from .cleaning import CancelArtefacts as CancelArtefacts
 from .cleaning import SensorFilters as SensorFilters
 from .marking import MarkCycles as MarkCycles
 from .observe import Observe as Observe
+from .scaling import RollingScale as RollingScale
+from .windows import Chunks as Chunks
+from .windows import Windows as Windows

@@ -1,5 +1,6 @@
 """SleepTight's night step that finds heartbeats and breaths."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,5 +62,5 @@ def detect_breaths(channel: Channel) -> tuple[np.ndarray, np.ndarray]:
     tops, _ = signal.find_peaks(
         values, distance=1.2 * _BREATH_RATE, prominence=least, wlen=20 * _BREATH_RATE
     )
-    troughs = [a + values[a:b].argmin() for a, b in zip(tops, tops[1:], strict=False)]
+    troughs = [a + values[a:b].argmin() for a, b in itertools.pairwise(tops)]
     return tops / _BREATH_RATE, np.array(troughs) / _BREATH_RATE

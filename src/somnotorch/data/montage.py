@@ -72,7 +72,7 @@ class Montage:
             or any(not {m.plus, m.minus} & faulty for m in recording.find(label, self.spellings))
         }
 
-    def pick(self, recording: Recording) -> Picked:
+    def pick(self, recording: Recording, *, resample: bool = True) -> Picked:
         sought = self.present(recording)
         if self.optional:
             for name, label in self.stand_ins(recording, sought).items():
@@ -93,7 +93,10 @@ class Montage:
                 channel, mapping[name] = self._heart_rate(recording, length)
             else:
                 channel, mapping[name] = self._pick(recording, name, sought[name])
-            channels.append(replace(channel.at_rate(self.rate), length=length, kind=kind))
+            channel = replace(channel, kind=kind)
+            channels.append(
+                replace(channel.at_rate(self.rate), length=length) if resample else channel
+            )
         return Picked(channels, mapping)
 
     def _pick(self, recording: Recording, name: str, label: str) -> tuple[Channel, str]:

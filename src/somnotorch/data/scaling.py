@@ -77,9 +77,13 @@ class _Scaler:
     def _rolling(self, values: np.ndarray) -> np.ndarray:
         padded = np.pad(values, self.reach, constant_values=np.nan)
         windows = sliding_window_view(padded, 2 * self.reach + 1)
-        return np.concatenate(
-            [np.nanmedian(windows[i : i + 4096], axis=1) for i in range(0, len(windows), 4096)]
-        )
+        medians = []
+        for start in range(0, len(windows), 4096):
+            ordered = np.sort(windows[start : start + 4096], axis=1)  # NaN goes last
+            count = np.isfinite(ordered).sum(axis=1, keepdims=True)
+            middle = np.take_along_axis(ordered, np.hstack([(count - 1) // 2, count // 2]), axis=1)
+            medians.append(middle.mean(axis=1))
+        return np.concatenate(medians)
 
     def _at(self, start: int, stop: int, which: int) -> np.ndarray:
         """The centre or the spread at each sample: linear between the live blocks' middles."""

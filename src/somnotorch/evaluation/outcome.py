@@ -1,7 +1,7 @@
 """One night's predictions for one target, set against the scorer's labels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,7 +20,7 @@ class Estimate:
     frames: Frames
     duration: float
     smoothing: float = 0.0
-    calibration: Calibration = Calibration()
+    calibration: Calibration = field(default_factory=Calibration)
 
     def curve(self) -> Curve:
         """Stitched, smoothed, pooled into epochs if the target has them, and then calibrated."""

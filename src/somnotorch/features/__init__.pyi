@@ -1,9 +1,9 @@
+from .bank import FeatureBank as FeatureBank
 from .cwt import CwtImage as CwtImage
 from .distance import DistanceImage as DistanceImage
 from .distance import epsilon_distance as epsilon_distance
 from .dwt import DwtStatistics as DwtStatistics
 from .dwt import dwt_statistics as dwt_statistics
-from .bank import FeatureBank as FeatureBank
 from .rls import rls_cancel as rls_cancel
 from .selfsimilar import SelfSimilarity as SelfSimilarity
 from .selfsimilar import selfsimilarity as selfsimilarity

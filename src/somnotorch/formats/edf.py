@@ -4,6 +4,7 @@ edfio turns bytes into physical values. It is handed one signal's stretch at a t
 own it loads a BDF file whole and stops at flaws that lie in other signals.
 """
 
+import itertools
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -41,7 +42,7 @@ def read_edf(path: Path) -> Recording:
     if header.record_seconds == 0:
         raise FormatError(path, "has signals, but data records of 0 s. Repair its header.")
     runs, origin = _runs(header)
-    gaps = [(before.end, after.onset) for before, after in zip(runs, runs[1:], strict=False)]
+    gaps = [(before.end, after.onset) for before, after in itertools.pairwise(runs)]
     if gaps:
         seconds = sum(end - start for start, end in gaps)
         warn(path, f"has {len(gaps)} gaps, {seconds:g} s in all, which get no label or prediction.")
@@ -62,7 +63,7 @@ def _runs(header: EdfHeader) -> tuple[list[_Run], float]:
     edges = [0, *(np.flatnonzero(slack > _JITTER) + 1).tolist(), header.records]
     runs = [
         _Run(first, last, float(onsets[first]), float(onsets[first] + (last - first) * seconds))
-        for first, last in zip(edges, edges[1:], strict=False)
+        for first, last in itertools.pairwise(edges)
     ]
     check_size(header.path, seconds=runs[-1].end)
     return runs, float(stamps[0])

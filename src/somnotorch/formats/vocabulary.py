@@ -1,5 +1,6 @@
 """The words and codes with which scorings name stages and events."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -57,7 +58,7 @@ def find_coding(coding: str | Mapping[Any, str] | None) -> Coding | None:
         if any(len(pair) != 2 for pair in pairs):
             cause = f"{coding!r} is unknown. {suggest(name, CODINGS)} Or map the codes: 0=W,1=N1."
             raise ConfigError("coding", cause)
-        coding = {code: word for code, word in pairs}
+        coding = dict(pairs)
     stages = {}
     for key, word in coding.items():
         code, stage = to_code(str(key)), to_stage(str(word))
@@ -140,7 +141,7 @@ def stage_spans(marks: list[tuple[float, float | None, int]], epoch: float = EPO
     Where marks come every epoch, a missing one is a hole and not a longer stage.
     """
     marks = sorted(marks, key=lambda mark: mark[0])
-    pairs = list(zip(marks, marks[1:], strict=False))
+    pairs = list(itertools.pairwise(marks))
     repeats = Counter(round(b[0] - a[0], 3) for a, b in pairs if a[2] == b[2] and b[0] > a[0])
     regular = sum(repeats.values()) > len(pairs) / 4
     step = repeats.most_common(1)[0][0] if regular else epoch

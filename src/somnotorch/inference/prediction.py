@@ -10,9 +10,10 @@ from somnotorch.errors import DataError
 from somnotorch.evaluation.curve import Curve
 from somnotorch.evaluation.events import detect
 from somnotorch.evaluation.outcome import Estimate
+from somnotorch.evaluation.sleep_statistics import TITLES, event_statistics, sleep_statistics
 from somnotorch.recording.scoring import STAGES
 from somnotorch.recording.targets import CHALLENGE_RATE
-from somnotorch.recording.track import UNSCORED
+from somnotorch.recording.track import UNSCORED, Track
 
 
 class Detection(NamedTuple):
@@ -95,6 +96,30 @@ class Prediction:
     def _stages(self) -> np.ndarray:
         values = self.probability("stage")
         return np.where(np.isnan(values[:, 0]), UNSCORED, np.nan_to_num(values).argmax(axis=1))
+
+    def _stage_track(self) -> Track | None:
+        if "stage" not in self.targets:
+            return None
+        edges = self._curves["stage"].edges
+        track = Track.paint(zip(edges[:-1], edges[1:], self._stages(), strict=True))
+        return track.only(0, self.duration, self.gaps)
+
+    @property
+    def statistics(self) -> dict[str, float]:
+        """The sleep statistics that the model's outputs allow. NaN is undefined."""
+        stages, recorded = self._stage_track(), self.duration - sum(b - a for a, b in self.gaps)
+        result = (
+            sleep_statistics(stages, self.duration)
+            if stages
+            else {"recording_min": self.duration / 60}
+        )
+        for kind in self.targets.keys() - {"stage"}:
+            spans = [(e.onset, e.onset + e.duration) for e in self.events if e.kind == kind]
+            if kind == "drowsiness":
+                result["drowsy_min"] = sum(end - start for start, end in spans) / 60
+            else:
+                result |= event_statistics(kind, spans, stages, recorded)
+        return {name: result[name] for name in TITLES if name in result}
 
     @functools.cached_property
     def events(self) -> list[Detection]:

@@ -1,11 +1,11 @@
-from .classifier import WindowClassifier as WindowClassifier
-from .networks import Cnn as Cnn
-from .networks import Mlp as Mlp
-from .night import NightModel as NightModel
-from .night_network import NightNetwork as NightNetwork
 from .classical import Classical as Classical
+from .classifier import WindowClassifier as WindowClassifier
 from .embedding import DiffusionEmbedding as DiffusionEmbedding
 from .forest import BalancedForests as BalancedForests
 from .forest import Forest as Forest
 from .mrmr import Mrmr as Mrmr
+from .networks import Cnn as Cnn
+from .networks import Mlp as Mlp
+from .night import NightModel as NightModel
+from .night_network import NightNetwork as NightNetwork
 from .svm import Svm as Svm

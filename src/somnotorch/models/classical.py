@@ -42,13 +42,17 @@ class Classical(Model):
         self.head, self.reducer, self.max_windows = head, reducer, max_windows
 
     def prepare(self, data: NightsDataModule) -> None:
+        self.head.fit(*self.training_table(data), data.seed)
+
+    def training_table(self, data: NightsDataModule) -> tuple[np.ndarray, np.ndarray]:
+        """Fit the reducer, and return the reduced training windows with their labels."""
         if self.reducer is not None:
             self.reducer.fit(data, self.device)
         positions = data.windows.sample(self.max_windows, np.random.default_rng(data.seed))
         table = torch.cat(
             [self.reduce(x).cpu() for x in data.windows.stream(positions, self.device)]
         )
-        self.head.fit(table.numpy(), data.windows.label[positions].astype(np.int64), data.seed)
+        return table.numpy(), data.windows.label[positions].astype(np.int64)
 
     def reduce(self, inputs: Tensor) -> Tensor:
         inputs = inputs.flatten(1).float()

@@ -83,6 +83,7 @@ class DiffusionEmbedding(Reducer):
             if i not in self.plain:
                 rows.setdefault(name.rpartition(": ")[0], []).append(i)
         self.channels = list(rows)
+        self.owners = [names[i].rpartition(": ")[0] for i in self.plain]
         self.maps: Any = nn.ModuleList(
             _ChannelMap(own[0], sum(kinds[i] == "observation" for i in own), own[-1] + 1)
             for own in rows.values()
@@ -126,6 +127,11 @@ class DiffusionEmbedding(Reducer):
             ]
             parts.append(torch.cat(blocks))
         return torch.cat(parts, dim=1)
+
+    def sources(self) -> list[str]:
+        """The channel behind each coordinate of the index."""
+        pairs = zip(self.channels, self.maps, strict=True)
+        return self.owners + [name for name, own in pairs for _ in range(own.vectors.shape[1])]
 
     def notes(self) -> dict[str, Any]:
         return {

@@ -45,6 +45,8 @@ class Spellings:
     """The table in ``spellings.yaml``, with a user's additions."""
 
     def __init__(self, tables: Sequence[dict[str, Any]]) -> None:
+        #: The standard names.
+        self.names: list[str] = []
         self._tiers: dict[str, tuple[set[str], set[str]]] = {}
         self._kinds: dict[str, str] = {}
         self._any: dict[str, tuple[list[str], list[str]]] = {}
@@ -64,6 +66,7 @@ class Spellings:
                 or entry.get("kind", "eeg") not in KINDS
             ):
                 raise ValueError(f"{name} takes spellings, also and a kind out of {KINDS}")
+            self.names += [name] * (squash(name) not in self._tiers)
             first, second = self._tiers.setdefault(squash(name), ({squash(name)}, set()))
             first.update(map(squash, _strings(entry.get("spellings", []))))
             second.update(map(squash, _strings(entry.get("also", []))))

@@ -1,10 +1,15 @@
 # How labs spell their channels. Case, spaces and punctuation do not matter.
 # A file of the same form, named by montage.spellings or SOMNOTORCH_SPELLINGS, adds to this one.
 
-# Derivations such as C3-M2 need no entry: they are recognised from their electrodes.
+# Derivations are also recognised from their electrodes, whether they are listed or not.
 # `also` is tried only when nothing matches `spellings`.
 channels:
+  F3-M2: {kind: eeg}
+  F4-M1: {kind: eeg}
   C3-M2: {kind: eeg, spellings: [EEG(sec)]}
+  C4-M1: {kind: eeg}
+  O1-M2: {kind: eeg}
+  O2-M1: {kind: eeg}
   E1-M2: {kind: eog, also: [E1, LOC, EOG(L), EOG Left, EOG Left Horiz, Lefteye, EOG sin, LEOG]}
   E2-M1: {kind: eog, also: [E2, ROC, EOG(R), EOG Right, EOG Right Horiz, RightEye, EOG dx, REOG]}
   Chin1-Chin2:

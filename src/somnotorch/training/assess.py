@@ -8,6 +8,7 @@ import torch
 from somnotorch import distributed
 from somnotorch.data.night import Part
 from somnotorch.data.pipeline import Pipeline
+from somnotorch.data.splits import labelled_windows
 from somnotorch.evaluation.calibration import Calibration
 from somnotorch.evaluation.events import OVERLAP
 from somnotorch.evaluation.outcome import Outcome, calibrate
@@ -52,11 +53,11 @@ def _counted(outcome: Outcome, calibrations: Mapping[str, Calibration]) -> Talli
     }
 
 
-def sizes(role: str, parts: Sequence[Part], windows: int) -> dict[str, int]:
+def sizes(role: str, parts: Sequence[Part], pipeline: Pipeline) -> dict[str, int]:
     return {
         f"{role}/subjects": len({part.night.subject for part in parts}),
         f"{role}/records": len({part.night.name for part in parts}),
-        f"{role}/windows": windows,
+        f"{role}/windows": sum(len(labelled_windows(part, pipeline)) for part in parts),
     }
 
 

@@ -1,13 +1,11 @@
 """Testing a checkpoint on a data set."""
 
-import csv
 import logging
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from somnotorch import distributed
-from somnotorch.data.loading import WindowSet
 from somnotorch.data.night import Part
 from somnotorch.data.splits import ROLES
 from somnotorch.datasets.record import Record
@@ -41,7 +39,7 @@ def evaluate(config: Mapping[str, Any]) -> dict[str, Any]:
     metrics = predictor._origin | assess.meaning(pipeline)
     metrics |= {"protocol": f"evaluate:{subset}", "data": config["data"]["name"]}
     metrics["simulated"] |= any(record.is_simulated for record in records)
-    metrics |= assess.sizes("test", parts, len(WindowSet(parts, pipeline)))
+    metrics |= assess.sizes("test", parts, pipeline)
     metrics |= summarise("test", test, pipeline.outputs, intervals=True)
     if output and distributed.rank() == 0:
         folder.write_config(output, config)
@@ -55,11 +53,8 @@ def _choose(records: list[Record], subset: str, run: Path) -> tuple[list[Record]
     """The records of a subset, by ``records.csv`` or else by the run's own splits."""
     require(subset in _SUBSETS, "subset", f"{subset!r} is unknown. {suggest(subset, _SUBSETS)}")
     roles: dict[str, set[str]] = {}
-    if (run / "splits.csv").is_file():
-        csv.field_size_limit(2**30)
-        with (run / "splits.csv").open(encoding="utf-8", newline="") as file:
-            for row in csv.DictReader(file):
-                roles.setdefault(row.get("record", ""), set()).add(row.get("split", ""))
+    for row in folder.read_splits(run):
+        roles.setdefault(row.get("record", ""), set()).add(row.get("split", ""))
     if subset == "auto":
         subset = "test" if records[0].split else "all"
     if subset != "all":

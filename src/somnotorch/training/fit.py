@@ -12,7 +12,7 @@ import torch
 
 from somnotorch import distributed
 from somnotorch.data.loading import WindowSet
-from somnotorch.data.module import Loader, NightsDataModule
+from somnotorch.data.module import NightsDataModule
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.splits import ROLES, Fold
 from somnotorch.errors import CheckpointError, DataError
@@ -22,6 +22,7 @@ from somnotorch.inference import checkpoint
 from somnotorch.inference.parts import build_model
 from somnotorch.models.base import Model
 from somnotorch.training import assess, board
+from somnotorch.training.plan import Plan
 from somnotorch.training.trainer import Keeper, make_trainer
 
 log = logging.getLogger("somnotorch")
@@ -29,27 +30,20 @@ log = logging.getLogger("somnotorch")
 
 @dataclass(frozen=True)
 class Fitter:
-    """`origin` is stored in the checkpoints. `initial` holds the weights to fine-tune, if any."""
+    """`logger` holds the settings of one, or is None."""
 
-    config: Mapping[str, Any]
-    pipeline: Pipeline
-    loader: Loader
-    device: torch.device
-    origin: Mapping[str, Any]
-    initial: list[dict[str, torch.Tensor]]
+    plan: Plan
+    logger: Mapping[str, Any] | None
 
-    def run(self, fold: Fold, folder: Path, *, alone: bool) -> tuple[dict[str, Any], Tallies]:
-        """Returns the fold's figures and test counts. One of many may lack a class in a split."""
-        metrics: dict[str, Any] = {}
+    def run(self, fold: Fold, folder: Path, *, intervals: bool) -> tuple[dict[str, Any], Tallies]:
+        """Returns the fold's figures and its test counts."""
+        pipeline, metrics = self.plan.pipeline, dict[str, Any]()
         for role in ROLES:
-            windows = WindowSet(fold[role], self.pipeline)
-            if role == "train" or (alone and fold[role]):
-                _check_classes(role, windows)
-            metrics |= assess.sizes(role, fold[role], len(windows))
-        count = max(self.config["ensemble"], len(self.initial))
+            metrics |= assess.sizes(role, fold[role], pipeline)
+        count = max(self.plan.config["ensemble"], len(self.plan.initial))
         places = [folder] if count == 1 else [folder / f"member_{i}" for i in range(count)]
         models = [self._member(fold, place, i) for i, place in enumerate(places)]
-        assessor = assess.Assessor(self.pipeline, models, self.device)
+        assessor = assess.Assessor(pipeline, models, self.plan.device)
         calibrations, val = assessor.calibrate(fold["val"])
         if distributed.rank() == 0:
             description = self._describe(models[0])
@@ -62,36 +56,35 @@ class Fitter:
                 write_text(folder / "model.json", to_json(notes))
         test = assessor.count(fold["test"], calibrations)
         metrics["calibrated"] = any(calibration.biases for calibration in calibrations.values())
-        if self.pipeline.targets[0].is_binary:
-            metrics["threshold"] = calibrations[self.pipeline.outputs[0]].threshold
-        metrics |= summarise("val", val, self.pipeline.outputs, intervals=False)
-        return metrics | summarise("test", test, self.pipeline.outputs, intervals=alone), test
+        if pipeline.targets[0].is_binary:
+            metrics["threshold"] = calibrations[pipeline.outputs[0]].threshold
+        metrics |= summarise("val", val, pipeline.outputs, intervals=False)
+        return metrics | summarise("test", test, pipeline.outputs, intervals=intervals), test
 
     def _describe(self, model: Model) -> dict[str, Any]:
-        return checkpoint.describe(self.pipeline, model.interface.shape, self.origin)
+        return checkpoint.describe(self.plan.pipeline, model.interface.shape, self.plan.origin)
 
     def _member(self, fold: Fold, folder: Path, number: int) -> Model:
         """Train one model, or go on with it. Returns it with its best weights."""
-        seed = self.config["seed"] + 1000 * number
-        pl.seed_everything(seed, verbose=False)
-        data = NightsDataModule(self.pipeline, fold, self.loader, seed)
-        shape = tuple(data.windows.table(np.array([0]), self.device).shape[1:])
-        model = build_model(self.pipeline, shape).to(self.device)
+        data = self.plan.data(fold, number)
+        model = untrained_model(data, self.plan.device)
         last = folder / "last.ckpt"
         resuming = distributed.from_first(model.learns_by_gradient and last.exists())
-        if self.initial:
-            self._take_over(model, self.initial[number % len(self.initial)])
+        if initial := self.plan.initial:
+            self._take_over(model, initial[number % len(initial)])
         elif not resuming:
             if distributed.rank() == 0:
                 model.prepare(data)
             model.load_state_dict(distributed.from_first(_on_cpu(model)))
-        logger = board.make_logger(self.config["logger"], folder)
-        board.show_inputs(logger, data.windows, self.device)
-        settings = dict(self.config["trainer"]) | ({} if fold["val"] else {"limit_val_batches": 0})
+        logger = board.make_logger(self.logger, folder)
+        board.show_inputs(logger, data.windows, self.plan.device)
+        settings = dict(self.plan.config["trainer"]) | (
+            {} if fold["val"] else {"limit_val_batches": 0}
+        )
         if model.learns_by_gradient:
             if resuming:
                 log.info("Resuming from %s", last)
-            keeper = Keeper(folder, self._describe(model), self.config["patience"])
+            keeper = Keeper(folder, self._describe(model), self.plan.config["patience"])
             trainer = make_trainer(settings, [board.PrCurves(), keeper], logger or False)
             trainer.fit(model, datamodule=data, ckpt_path=last if resuming else None)
             best = folder / "best.ckpt"
@@ -103,18 +96,31 @@ class Fitter:
             trainer.validate(model, datamodule=data, verbose=False)
         elif logger:
             logger.finalize("success")
-        return model.to(self.device).eval()
+        return model.to(self.plan.device).eval()
 
     def _take_over(self, model: Model, weights: dict[str, torch.Tensor]) -> None:
         if not model.learns_by_gradient:
             raise CheckpointError(
-                self.config["init"], "holds no network, so it cannot be fine-tuned."
+                self.plan.config["init"], "holds no network, so it cannot be fine-tuned."
             )
         try:
             model.load_state_dict(weights)
         except RuntimeError as error:
             cause = "holds another network than this experiment's. Use the settings it was trained with."
-            raise CheckpointError(self.config["init"], cause) from error
+            raise CheckpointError(self.plan.config["init"], cause) from error
+
+
+def untrained_model(data: NightsDataModule, device: torch.device) -> Model:
+    pl.seed_everything(data.seed, verbose=False)
+    shape = tuple(data.windows.table(np.array([0]), device).shape[1:])
+    return build_model(data.pipeline, shape).to(device)
+
+
+def check_fold(fold: Fold, pipeline: Pipeline, *, alone: bool) -> None:
+    """One fold of many may lack a class in validation or test; it still adds to the pooled counts."""
+    for role in ROLES:
+        if role == "train" or (alone and fold[role]):
+            _check_classes(role, WindowSet(fold[role], pipeline))
 
 
 def _on_cpu(model: Model) -> dict[str, torch.Tensor]:

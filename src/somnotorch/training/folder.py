@@ -1,5 +1,6 @@
 """A run folder: claiming it, and the files in it. ``docs/checkpoints.md`` gives the format."""
 
+import csv
 import datetime
 import json
 import os
@@ -119,6 +120,15 @@ def write_splits(folder: Path, folds: Mapping[int, Fold]) -> None:
             path, "no longer fits the data, so the run cannot resume. Name another output=."
         )
     fresh.replace(path)
+
+
+def read_splits(folder: Path) -> list[dict[str, str]]:
+    """The rows of a run's ``splits.csv``; none if it has no such file."""
+    if not (folder / "splits.csv").is_file():
+        return []
+    csv.field_size_limit(2**30)
+    with (folder / "splits.csv").open(encoding="utf-8", errors="replace", newline="") as file:
+        return list(csv.DictReader(file))
 
 
 def _ranges(indices: np.ndarray | None) -> str:

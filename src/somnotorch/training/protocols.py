@@ -1,6 +1,5 @@
 """Protocols with many folds: running each, and summing them up."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from somnotorch import distributed
-from somnotorch.data.splits import Fold, Split
 from somnotorch.evaluation.calibration import Calibration
 from somnotorch.evaluation.tally import HEADLINES, Tallies, merge, summarise
 from somnotorch.inference import checkpoint
@@ -17,24 +15,22 @@ from somnotorch.training import folder
 from somnotorch.training.fit import Fitter
 
 
-def cross_validate(
-    fitter: Fitter, folds: Mapping[int, Fold], path: Path, split: Split
-) -> tuple[dict[str, Any], Tallies]:
+def cross_validate(fitter: Fitter, path: Path) -> tuple[dict[str, Any], Tallies]:
     """Pooled figures with intervals over subjects, the folds' mean and spread, and each fold's.
 
     The run's checkpoint is the ensemble of the folds by subject. Folds within nights see the same
     people, so only the first is kept.
     """
-    kept = list(folds)[:1] if split.within_nights else list(folds)
+    folds = fitter.plan.folds
+    kept = list(folds)[:1] if fitter.plan.split.within_nights else list(folds)
     results = []
     for number in progress(folds, "Folds"):
         place = path / f"fold_{number}"
-        done = (place / "metrics.json").exists() and not fitter.config["resume"]
+        done = (place / "metrics.json").exists() and not fitter.plan.config["resume"]
         result = distributed.from_first(folder.read_results(place) if done else None)
         if result is None:
-            quiet = fitter.config | {"logger": None}  # type: ignore[operator]
-            runner = fitter if number in kept else replace(fitter, config=quiet)
-            result = runner.run(folds[number], place, alone=False)
+            runner = fitter if number in kept else replace(fitter, logger=None)
+            result = runner.run(folds[number], place, intervals=False)
             if distributed.rank() == 0:
                 folder.write_results(place, *result)
                 for stale in () if number in kept else place.rglob("*.ckpt"):
@@ -56,7 +52,7 @@ def cross_validate(
     metrics["test/windows"] = sum(m["test/windows"] for m, _ in results)
     for key in (f"{role}/{size}" for role in ("train", "val") for size in ("subjects", "windows")):
         metrics[key] = round(np.mean([m[key] for m, _ in results]))
-    metrics |= summarise("test", test, fitter.pipeline.outputs, intervals=True)
+    metrics |= summarise("test", test, fitter.plan.pipeline.outputs, intervals=True)
     for key in (f"{role}/{name}" for role in ("val", "test") for name in HEADLINES):
         values = [m[key] for m, _ in results if np.isfinite(m.get(key, np.nan))]
         if values:

@@ -1,0 +1,40 @@
+"""``somnotorch complete``."""
+
+from pathlib import Path
+
+from somnotorch.cli import configuring, parser_for, predict
+
+_HELP = """\
+The night is embedded as in Wu et al. (2015), and an SVM is fitted on its scored epochs. Leave the
+others out of the scoring, or mark them with a question mark. Overrides are those of train, such
+as experiment=sleep_index (the default is sleep_index_eeg) or channels=[C3-M2,ABD]."""
+
+
+def run(arguments: list[str]) -> int:
+    parser = parser_for("complete", _HELP)
+    parser.add_argument("file", type=Path, metavar="FILE")
+    parser.add_argument("overrides", nargs="*", metavar="OVERRIDES")
+    parser.add_argument(
+        "--scoring", type=Path, required=True, metavar="FILE", help="the scored part"
+    )
+    predict.add_output_options(parser)
+    given = parser.parse_intermixed_args(arguments)
+    config = configuring.compose("config", ["experiment=sleep_index_eeg", *given.overrides])
+
+    from somnotorch.datasets.record import Record
+    from somnotorch.training.complete import Completer
+    from somnotorch.training.trainer import join_processes
+
+    name, data = given.file.stem, config["data"]
+    record = Record(
+        name,
+        given.file,
+        name,
+        (given.scoring,),
+        None,
+        given.coding or data["coding"],
+        data["epoch"],
+    )
+    completer = Completer(config, record, join_processes(config["trainer"]))
+    batch = predict.open_batch(completer, predict.identify(given.scoring, config), given)
+    return predict.score_all(batch, [record])

@@ -1,0 +1,58 @@
+"""``somnotorch inspect``."""
+
+from pathlib import Path
+from typing import Any
+
+from somnotorch.cli import console, parser_for
+from somnotorch.files import to_json
+
+
+def run(arguments: list[str]) -> None:
+    parser = parser_for("inspect")
+    parser.add_argument("file", type=Path, metavar="FILE", help="a recording, or a scoring alone")
+    parser.add_argument("--scoring", type=Path, metavar="FILE", help="default: the one beside it")
+    parser.add_argument(
+        "--coding", metavar="NAME", help="ucddb, nsrr, yasa, isruc, dreams, or 0=W,1=N1,..."
+    )
+    parser.add_argument(
+        "--epoch", type=float, metavar="SECONDS", help="of a text hypnogram's rows, if not 30"
+    )
+    parser.add_argument("--json", action="store_true")
+    given = parser.parse_args(arguments)
+
+    from somnotorch.datasets.inspection import inspect
+
+    result = inspect(given.file, given.scoring, given.coding, given.epoch)
+    if given.json:
+        print(to_json(result), end="")
+    else:
+        _show(result)
+
+
+def _show(result: dict[str, Any]) -> None:
+    print(f"Duration: {result['duration']:g} s ({result['duration'] / 3600:.2f} h)")
+    for start, end in result["gaps"]:
+        print(f"Gap: {start:g} s to {end:g} s")
+    if result["channels"]:
+        shares = ("missing", "flat", "clipped")
+        rows = [
+            (
+                c["label"],
+                c["kind"],
+                f"{c['rate']:g}",
+                c["unit"] or None,
+                *(f"{c[s]:.1%}" for s in shares),
+            )
+            for c in result["channels"]
+        ]
+        print()
+        console.table(("channel", "kind", "Hz", "unit", *shares), rows)
+    if result["mapping"]:
+        print()
+        console.table(("standard name", "read from"), result["mapping"].items())
+    print(console.printable(f"\nScoring: {', '.join(result['scoring']) or 'none found'}"))
+    if result["scoring"]:
+        print("Epochs: " + ", ".join(f"{name} {count}" for name, count in result["stages"].items()))
+        print(f"Arousals: {result['arousals']}\nApneas and hypopneas: {result['apneas']}")
+    for warning in result["warnings"]:
+        console.say(f"warning: {warning}")

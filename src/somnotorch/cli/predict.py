@@ -1,0 +1,133 @@
+"""``somnotorch predict``."""
+
+import argparse
+import hashlib
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from somnotorch.cli import configuring, console, launch, parser_for
+from somnotorch.errors import ConfigError, InputError, require, suggest, warn
+from somnotorch.progress import progress
+
+if TYPE_CHECKING:
+    from somnotorch.datasets.record import Record
+    from somnotorch.report.batch import Batch
+
+_HELP = """\
+overrides:
+  montage.map.C3-M2='EEG 2'  the file's label for one of the model's channels
+  montage.units.C3-M2=uV     the unit of a channel whose file has none or a wrong one
+  channels=[A,B]             in place of the model's own
+  trainer.devices=4          share the recordings among GPUs
+
+The same command again continues where it stopped. A recording that cannot be scored is
+reported, the others are still scored, and the status is then 1."""
+
+
+def run(arguments: list[str]) -> int:
+    parser = parser_for("predict", _HELP)
+    parser.add_argument("checkpoint", type=Path, metavar="CHECKPOINT")
+    parser.add_argument(
+        "inputs", nargs="+", metavar="FILE_OR_FOLDER", help="and then any overrides"
+    )
+    add_output_options(parser)
+    parser.add_argument(
+        "--trust",
+        action="store_true",
+        help="let the checkpoint build classes from outside somnotorch",
+    )
+    given = parser.parse_intermixed_args(arguments)
+    paths, overrides = configuring.split_overrides(given.inputs)
+    require(paths, "FILE_OR_FOLDER", "is missing. Name the recordings to score.")
+    config = configuring.compose("predict", overrides)
+
+    from somnotorch.inference.predictor import load
+    from somnotorch.report.batch import find_inputs
+    from somnotorch.training.trainer import join_processes, processes_to_start
+
+    if count := processes_to_start(config["trainer"]):
+        launch.start_processes(["predict", *arguments], count, {})
+        return 0
+    device = join_processes(config["trainer"])
+    settings = {key: config[key] for key in ("channels", "montage")}
+    predictor = load(
+        given.checkpoint, device=device, trust=given.trust or config["trust"], **settings
+    )
+    records = find_inputs(paths, given.coding or config["data"]["coding"])
+    return score_all(open_batch(predictor, identify(given.checkpoint, settings), given), records)
+
+
+def add_output_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR")
+    parser.add_argument(
+        "--write",
+        metavar="KINDS",
+        help="some of vec,events,hypnogram,drowsiness,edf,report (default: all that the model can)",
+    )
+    parser.add_argument("--coding", metavar="NAME", help="of integer hypnograms")
+
+
+def identify(path: Path, settings: dict[str, Any]) -> str:
+    """A digest of the file and the settings that a prediction depends on."""
+    with path.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256")
+    digest.update(json.dumps(settings, sort_keys=True, default=str).encode())
+    return digest.hexdigest()[:16]
+
+
+def open_batch(predictor: Any, model: str, given: argparse.Namespace) -> "Batch":
+    from somnotorch.inference.exports import ENDINGS, possible_kinds
+    from somnotorch.report.batch import Batch, check_summary
+
+    kinds = possible = possible_kinds(predictor.outputs)
+    if given.write is not None:
+        kinds = [kind.strip() for kind in given.write.split(",")]
+        for kind in set(kinds) - set(ENDINGS):
+            raise ConfigError("--write", f"{kind!r} is unknown. {suggest(kind, ENDINGS)}")
+        if lacking := [kind for kind in kinds if kind not in possible]:
+            cause = f"a model of {', '.join(predictor.outputs)} gives no {' or '.join(lacking)}."
+            require(
+                set(kinds) & set(possible),
+                "--write",
+                f"{cause} Choose from: {', '.join(possible)}.",
+            )
+            warn("--write", cause)
+    check_summary(given.out)
+    given.out.mkdir(parents=True, exist_ok=True)
+    return Batch(predictor, model, given.out, [kind for kind in possible if kind in kinds])
+
+
+def score_all(batch: "Batch", records: "list[Record]") -> int:
+    from somnotorch import distributed
+    from somnotorch.report.batch import write_summary
+
+    failures, skipped, shown = {}, 0, set()
+    for record in progress(distributed.share(records), "Scoring"):
+        try:
+            mapping = batch.score(record)
+        except InputError as error:
+            console.error(error)
+            failures[record.name] = f"{Path(error.source).name}: {error.cause}"
+            continue
+        skipped += mapping is None
+        if mapping and (line := ", ".join(f"{a} <- {b}" for a, b in mapping.items())) not in shown:
+            console.say(f"Channels of {record.name}: {line}")
+            shown.add(line)
+    results = distributed.gather((failures, skipped))
+    failures = {name: why for own, _ in results for name, why in own.items()}
+    if not distributed.leave():
+        return 0
+    write_summary(batch.folder, failures)
+    earlier = sum(count for _, count in results)
+    targets = "; ".join(f"{t.output}: {t.meaning}" for t in batch.predictor._pipeline.targets)
+    print(
+        console.printable(
+            f"Scored {len(records) - len(failures)} of {len(records)} recordings into {batch.folder}"
+        ),
+        end="",
+    )
+    print(f"{f' ({earlier} were done before)' * bool(earlier)}.\nOutputs are {targets}.")
+    if batch.predictor._origin["simulated"]:
+        print("Note: this model was trained on simulated data, and says nothing about real sleep.")
+    return int(bool(failures))

@@ -1,0 +1,103 @@
+"""What a recording and its scoring hold."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from somnotorch.datasets.pairing import ScoringIndex, recordings_among
+from somnotorch.datasets.record import Record
+from somnotorch.errors import InputError, InputWarning, warn
+from somnotorch.formats.read import EDF_ENDINGS, SCORING_ENDINGS, read_recording
+from somnotorch.recording.naming import load_spellings
+from somnotorch.recording.quality import signal_quality
+from somnotorch.recording.scoring import STAGES, Scoring
+from somnotorch.recording.signals import Recording
+
+
+def inspect(
+    path: Path, scoring: Path | None, coding: str | None, epoch: float | None
+) -> dict[str, Any]:
+    """Describe a recording with the scoring that is named or lies beside it, or a scoring alone."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", InputWarning)
+        recording = None if scoring is None and _is_scoring(path) else read_recording(path)
+        files = (
+            (scoring,) if scoring else (path,) if recording is None else _beside(recording.files[0])
+        )
+        try:
+            marks = Record("", path, "", files, coding=coding, epoch=epoch).read_scoring(recording)
+        except InputError as error:
+            if scoring or recording is None:
+                raise
+            warn(error.source, f"is left out: it {error.cause}")  # it was not asked for
+            marks, files = None, ()
+        duration = recording.duration if recording else marks.end if marks else 0.0
+        result = {
+            "duration": duration,
+            "channels": _channels(recording) if recording else [],
+            "mapping": _mapping(recording) if recording else {},
+            "gaps": recording.gaps if recording else [],
+            "scoring": [file.name for file in files],
+            **_scoring(marks or Scoring(""), duration),
+        }
+    said = [str(w.message) for w in caught if isinstance(w.message, InputWarning)]
+    return result | {"warnings": list(dict.fromkeys(said))}
+
+
+def _is_scoring(path: Path) -> bool:
+    if path.suffix.lower() in EDF_ENDINGS:
+        return not recordings_among([path])
+    return path.suffix.lower() in SCORING_ENDINGS or path.name.endswith("-arousal.mat")
+
+
+def _beside(path: Path) -> tuple[Path, ...]:
+    return ScoringIndex(file for file in path.parent.iterdir() if file.is_file()).find(path)
+
+
+def _channels(recording: Recording) -> list[dict[str, Any]]:
+    rows = []
+    for channel in recording.channels:
+        if not channel.fault:
+            channel = recording.pick(channel.label)[0]
+        facts = {
+            "label": channel.label,
+            "kind": channel.kind,
+            "rate": channel.rate,
+            "unit": channel.unit,
+        }
+        rows.append(
+            facts
+            | (
+                {"missing": 1.0, "flat": 0.0, "clipped": 0.0}
+                if channel.fault
+                else signal_quality(channel)
+            )
+        )
+    if absent := [c for c in recording.channels if c.fault]:
+        warn(
+            recording.source,
+            f"{len(absent)} channels cannot be read, such as {absent[0].label}: {absent[0].fault}",
+        )
+    return rows
+
+
+def _mapping(recording: Recording) -> dict[str, str]:
+    """What each standard name would be read from."""
+    found = {name: recording.find(name) for name in load_spellings().names}
+    return {
+        name: str(matches[0]) if len(matches) == 1 else f"ambiguous: {', '.join(map(str, matches))}"
+        for name, matches in found.items()
+        if matches
+    }
+
+
+def _scoring(scoring: Scoring, duration: float) -> dict[str, Any]:
+    hypnogram = scoring.hypnogram(duration).tolist()
+    arousals = scoring.spans("arousal", "rera")
+    if scoring.target is not None and not scoring.complete:
+        arousals = [span[:2] for span in scoring.target.spans(1)]
+    return {
+        "stages": {name: hypnogram.count(k) for k, name in [*enumerate(STAGES), (-1, "unscored")]},
+        "arousals": len(arousals),
+        "apneas": len(scoring.spans("apnea")),
+    }

@@ -1,0 +1,92 @@
+"""A prediction as the files that other tools read."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from somnotorch.errors import warn
+from somnotorch.evaluation.areas import to_bins
+from somnotorch.files import write_table
+from somnotorch.formats.edf_annotations import write_annotations
+from somnotorch.formats.vec import write_vec
+from somnotorch.inference.prediction import Detection, Prediction
+from somnotorch.recording.scoring import STAGES
+from somnotorch.recording.targets import CHALLENGE_RATE
+
+#: What follows a record's name in each kind of output.
+ENDINGS = {
+    "vec": ".vec",
+    "events": "_events.tsv",
+    "hypnogram": "_hypnogram.csv",
+    "drowsiness": "_drowsiness.csv",
+    "edf": "_annotations.edf",
+    "report": ".html",
+}
+_NEEDS = {"vec": {"arousal"}, "hypnogram": {"stage"}, "drowsiness": {"drowsiness"}}
+_NEEDS["events"] = {"arousal", "apnea", "drowsiness"}
+
+
+def possible_kinds(outputs: list[str]) -> list[str]:
+    return [kind for kind in ENDINGS if set(outputs) & _NEEDS.get(kind, set(outputs))]
+
+
+def export_vec(prediction: Prediction, path: Path) -> None:
+    if prediction.gaps:
+        warn(
+            path,
+            "has 0 in the recording's gaps, because the format needs a number for every sample.",
+        )
+    curve = prediction._curves["arousal"]
+    bins = to_bins(torch.from_numpy(np.nan_to_num(curve.values[:, 1]))).numpy().astype(np.int16)
+    write_vec(path, np.repeat(bins, np.diff(curve.sample_edges(CHALLENGE_RATE))))
+
+
+def describe_drivers(event: Detection) -> str:
+    """The three channels whose absence lowers the probability most, and by how much."""
+    falls = [f"{name} {fall:.2f}" for name, fall in event.drivers.items() if fall >= 0.005]
+    return ", ".join(falls[:3])
+
+
+def export_events(prediction: Prediction, path: Path) -> None:
+    header = ["onset", "duration", "trial_type", "probability", "target", "drivers"]
+    rows = [
+        (
+            *(round(e.onset, 3), round(e.duration, 3), e.kind, round(e.probability, 3)),
+            *(prediction.targets[e.kind], describe_drivers(e) or "n/a"),
+        )
+        for e in prediction.events
+    ]
+    write_table(path, header, rows)
+
+
+def _cells(values: np.ndarray) -> list[object]:
+    return ["" if np.isnan(value) else round(value, 5) for value in np.atleast_1d(values).tolist()]
+
+
+def export_hypnogram(prediction: Prediction, path: Path) -> None:
+    epochs = enumerate(zip(prediction.hypnogram, prediction.probability("stage"), strict=True))
+    write_table(
+        path, ["onset", "stage", *STAGES], [(30 * i, s, *_cells(p)) for i, (s, p) in epochs]
+    )
+
+
+def export_drowsiness(prediction: Prediction, path: Path) -> None:
+    rows = [(30 * i, *_cells(p)) for i, p in enumerate(prediction.probability("drowsiness"))]
+    write_table(path, ["onset", "probability"], rows)
+
+
+def export_edf(prediction: Prediction, path: Path, clock: float | None) -> None:
+    """EDF+ starts on whole seconds, so an onset counts from the recording's first sample."""
+    targets = ", ".join(
+        f"{output}={name}" for output, name in prediction.targets.items() if output != name
+    )
+    # The word "arousal" in this note would be read back as an event.
+    note = f"somnotorch {prediction.model['experiment']} {targets}".replace("arousal=", "target=")
+    marks: list[tuple[float, float | None, str]] = [(0, None, note.replace("arousal_", "").strip())]
+    marks += [(round(e.onset, 3), round(e.duration, 3), e.kind) for e in prediction.events]
+    if stages := prediction._stage_track():
+        marks += [
+            (a, round(b - a, 3), f"Sleep stage {STAGES[k]}") for a, b, k in stages.spans() if k >= 0
+        ]
+    write_annotations(path, marks, clock)

@@ -1,0 +1,165 @@
+"use strict";
+// Text from files reaches the page through textContent alone.
+const data = JSON.parse(document.getElementById("data").textContent);
+const MODEL = "#0072B2", EXPERT = "#000000", FAINT = "#d5d9de";
+const byId = (id) => document.getElementById(id);
+
+function add(parent, tag, attributes = {}, text = "") {
+  const node = document.createElementNS(parent.namespaceURI, tag);
+  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
+  node.textContent = text;
+  return parent.appendChild(node);
+}
+
+function clock(seconds) {
+  const whole = Math.floor(seconds), two = (n) => String(n).padStart(2, "0");
+  return `${Math.floor(whole / 3600)}:${two(Math.floor(whole / 60) % 60)}:${two(whole % 60)}`;
+}
+
+// Rows that share a time axis, laid out from the top.
+class Chart {
+  constructor(svg, width, left, start, end) {
+    Object.assign(this, { svg, left, start, end, right: width - 30, width, top: 4 });
+    svg.replaceChildren();
+  }
+  x(time) {
+    return this.left + ((time - this.start) / (this.end - this.start)) * (this.right - this.left);
+  }
+  row(title, height, gap = 12) {
+    const top = this.top;
+    add(this.svg, "text", { x: 0, y: top + Math.min(height / 2 + 4, 14) }, title);
+    this.top += height + gap;
+    return top;
+  }
+  rule(y, label, attributes = { stroke: FAINT }) {
+    add(this.svg, "line", { x1: this.left, x2: this.right, y1: y, y2: y, ...attributes });
+    add(this.svg, "text", { x: this.left - 6, y: y + 4, "text-anchor": "end" }, label);
+  }
+  box(start, end, y, height, attributes) {
+    const x = this.x(Math.max(start, this.start));
+    const width = Math.max(2, this.x(Math.min(end, this.end)) - x);
+    return add(this.svg, "rect", { x, y, width, height, ...attributes });
+  }
+  // A null point lifts the pen.
+  line(points, attributes) {
+    const d = points.map((p, i) => (p ? `${points[i - 1] ? "L" : "M"}${this.x(p[0]).toFixed(1)} ${p[1].toFixed(1)}` : ""));
+    add(this.svg, "path", { d: d.join(""), fill: "none", ...attributes });
+  }
+  finish() {
+    const steps = [5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21600, 86400];
+    const step = steps.find((s) => (this.end - this.start) / s <= 10);
+    for (let t = Math.ceil(this.start / step) * step; t <= this.end; t += step) {
+      add(this.svg, "line", { x1: this.x(t), x2: this.x(t), y1: this.top - 6, y2: this.top, stroke: "#333" });
+      add(this.svg, "text", { x: this.x(t), y: this.top + 14, "text-anchor": "middle" }, clock(t));
+    }
+    add(this.svg, "text", { x: 0, y: this.top + 14 }, "From the start");
+    this.svg.setAttribute("viewBox", `0 0 ${this.width} ${this.top + 20}`);
+  }
+}
+
+function hypnogram(chart, title, spans, stroke) {
+  const top = chart.row(title, 76), level = [0, 2, 3, 4, 1], y = (stage) => top + 8 + 15 * level[stage];
+  data.stageNames.forEach((name, stage) => chart.rule(y(stage), name));
+  const points = spans.flatMap(([a, b, stage]) => (stage < 0 ? [null] : [[a, y(stage)], [b, y(stage)]]));
+  chart.line(points, { stroke, "stroke-width": 1.5 });
+}
+
+function stageProbabilities(chart) {
+  const height = 76, top = chart.row("Stage probability", height, 26);
+  const end = (i) => Math.min(30 * i + 30, data.duration);
+  // Cumulative areas, the largest first, so that no seam shows between them.
+  const order = [0, 4, 1, 2, 3];
+  order.forEach((stage, k) => {
+    const y = (p) => top + height * (1 - order.slice(k).reduce((sum, s) => sum + Math.max(p[s], 0), 0));
+    const edge = data.stages.flatMap((p, i) => [[30 * i, y(p)], [end(i), y(p)]]);
+    const fill = data.stageColours[stage], x = chart.left + 56 * k;
+    chart.line([[0, top + height], ...edge, [edge.at(-1)[0], top + height]], { fill });
+    add(chart.svg, "rect", { x, y: top + height + 6, width: 12, height: 12, fill, stroke: "#333" });
+    add(chart.svg, "text", { x: x + 17, y: top + height + 16 }, data.stageNames[stage]);
+  });
+}
+
+function probability(chart, curve) {
+  const name = curve.name[0].toUpperCase() + curve.name.slice(1);
+  const height = 64, top = chart.row(`${name} probability`, height + 6, 6) + 6, y = (p) => top + height * (1 - p);
+  chart.rule(y(0), "0");
+  chart.rule(y(1), "1");
+  const step = data.duration / curve.values.length;
+  chart.line(curve.values.map((p, i) => (p < 0 ? null : [(i + 0.5) * step, y(p)])), { stroke: MODEL, "stroke-width": 0.8 });
+  chart.rule(y(curve.threshold), "", { stroke: "#333", "stroke-dasharray": "4 4" });
+  add(chart.svg, "text", { x: chart.right + 3, y: y(curve.threshold) + 4 }, curve.threshold.toFixed(2));
+  const lane = chart.row("Events: model", 14, curve.expert ? 4 : 12);
+  data.events.forEach((event, index) => {
+    if (event.kind !== curve.name) return;
+    event.mark = chart.box(event.onset, event.onset + event.duration, lane, 14, { fill: MODEL, class: "event" });
+    add(event.mark, "title", {}, `${event.kind} at ${clock(event.onset)}`);
+    event.mark.addEventListener("click", () => choose(index, true));
+  });
+  if (!curve.expert) return;
+  const below = chart.row("Events: expert", 14);
+  for (const [start, end] of curve.expert) chart.box(start, end, below, 14, { fill: EXPERT });
+}
+
+function drawNight() {
+  const chart = new Chart(byId("night"), 1200, 175, 0, data.duration);
+  if (data.stages) {
+    const likeliest = (p) => (p[0] < 0 ? -1 : p.indexOf(Math.max(...p)));
+    const spans = data.stages.map((p, i) => [30 * i, Math.min(30 * i + 30, data.duration), likeliest(p)]);
+    hypnogram(chart, "Stages: model", spans, MODEL);
+  }
+  if (data.expertStages) hypnogram(chart, "Stages: expert", data.expertStages, EXPERT);
+  if (data.stages) stageProbabilities(chart);
+  for (const curve of data.curves) probability(chart, curve);
+  for (const [start, end] of data.gaps) {
+    add(chart.box(start, end, 0, chart.top - 8, { fill: "#888", opacity: 0.35 }), "title", {}, "Not recorded");
+  }
+  chart.finish();
+}
+
+function drawSignals(event) {
+  byId("hint").textContent = event.traces
+    ? event.drivers && `The probability falls most without: ${event.drivers}`
+    : "To keep this page small, only likelier events come with their signals.";
+  byId("signals").style.display = event.traces ? "" : "none";
+  if (!event.traces) return;
+  const chart = new Chart(byId("signals"), 780, 125, event.start, event.end);
+  const height = Math.min(70, Math.max(32, 440 / event.traces.length));
+  chart.box(event.onset, event.onset + event.duration, 0, (height + 4) * event.traces.length + 4, { fill: "#dcecf7" });
+  event.traces.forEach(([low, high, packed], k) => {
+    const top = chart.row(data.signals[k].name, height, 4), codes = Array.from(atob(packed), (c) => c.charCodeAt(0));
+    const range = codes.length ? `${low} to ${high} ${data.signals[k].unit}` : "missing";
+    add(chart.svg, "text", { x: 0, y: top + 27, style: "font-size: 10px; fill: #555" }, range);
+    const step = (event.end - event.start) / codes.length;
+    const points = codes.map((c, i) => (c === 255 ? null : [event.start + (i + 0.5) * step, top + height * (1 - c / 254)]));
+    chart.line(points, { stroke: "#1b1f24", "stroke-width": 0.6 });
+  });
+  chart.top += 8;
+  chart.finish();
+}
+
+function choose(index, scroll) {
+  const event = data.events[index];
+  for (const node of document.querySelectorAll(".chosen")) node.classList.remove("chosen");
+  for (const node of [event.row, event.mark]) node.classList.add("chosen");
+  byId("chosen").textContent = `Signals around the ${event.kind} at ${clock(event.onset)}`;
+  drawSignals(event);
+  if (scroll) event.row.scrollIntoView({ block: "nearest" });
+}
+
+function listEvents() {
+  const table = byId("events"), head = add(table, "tr");
+  for (const title of ["Onset", "Kind", "Seconds", "Probability"]) add(head, "th", {}, title);
+  data.events.forEach((event, index) => {
+    event.row = add(table, "tr", { class: "event", tabindex: 0 });
+    const cells = [clock(event.onset), event.kind, event.duration.toFixed(0), event.probability.toFixed(2)];
+    for (const cell of cells) add(event.row, "td", {}, cell);
+    event.row.addEventListener("click", () => choose(index));
+    event.row.addEventListener("keydown", (key) => key.key === "Enter" && choose(index));
+  });
+  if (data.events.length) choose(0);
+  else byId("hint").textContent = "No event was detected.";
+  if (!data.curves.length) byId("browser").style.display = "none";
+}
+
+drawNight();
+listEvents();

@@ -1,0 +1,67 @@
+"""Staging the rest of a night from the part that is scored."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from somnotorch.data.module import Loader, NightsDataModule
+from somnotorch.data.montage import Choices
+from somnotorch.data.night import Night, Part
+from somnotorch.data.splits import labelled_windows
+from somnotorch.datasets.record import Record
+from somnotorch.errors import DataError, require, warn
+from somnotorch.evaluation.curve import Frames
+from somnotorch.inference import checkpoint
+from somnotorch.inference.parts import build_pipeline, construct
+from somnotorch.inference.prediction import Prediction
+from somnotorch.inference.predictor import Predictor
+from somnotorch.recording.scoring import STAGES
+from somnotorch.recording.track import epochs
+from somnotorch.training.fit import untrained_model
+
+
+class Completer(Predictor):
+    """A model of one night, fitted on its scored epochs. Those keep the scorer's stages."""
+
+    def __init__(self, config: Mapping[str, Any], record: Record, device: torch.device) -> None:
+        choices = construct(Choices, config["montage"], "montage")
+        pipeline = build_pipeline(config, choices)
+        night = self._night = Night.of(pipeline, *record.open(), device)
+        require(pipeline.outputs == ["stage"], "experiment", "must be one of the Sleep Indices.")
+        part = Part(night, labelled_windows(Part(night), pipeline))
+        loader = construct(Loader, config["loader"], "loader")
+        data = NightsDataModule(pipeline, {"train": [part], "val": []}, loader, config["seed"])
+        absent = [
+            stage for stage, n in zip(STAGES, data.windows.counts["stage"], strict=True) if not n
+        ]
+        if len(absent) > len(STAGES) - 2:
+            raise DataError(
+                record.scorings[0], "has fewer than two stages. Score more of the night."
+            )
+        if absent:
+            warn(
+                record.scorings[0], f"has no {' or '.join(absent)}, so no epoch will be staged so."
+            )
+        model = untrained_model(data, device)
+        model.prepare(data)
+        origin = {"experiment": config["experiment_name"], "data": "the scored part of this night"}
+        origin |= {"simulated": record.is_simulated, "protocol": "within the night"}  # type: ignore[dict-item]
+        contents = {checkpoint.KEY: checkpoint.describe(pipeline, model.interface.shape, origin)}
+        super().__init__(contents | {"state_dict": model.state_dict()}, choices, device)
+
+    def predict(self, recording: Any, *, explain: bool = False) -> Prediction:
+        night = self._night
+        guessed = self._prediction(night, explain=False)
+        starts, ends = epochs(night.duration)
+        scored = night.truth["stage"].majority(starts, ends, len(STAGES))
+        values = np.where(scored[:, None] >= 0, np.eye(len(STAGES))[scored], guessed.probability())
+        known = np.isfinite(values[:, 0])
+        estimate = replace(
+            guessed._estimates["stage"], frames=Frames(starts[known], ends[known], values[known])
+        )
+        return Prediction(
+            night.name, night.duration, night.gaps, night.mapping, self._origin, {"stage": estimate}
+        )
