@@ -19,7 +19,9 @@ def run(arguments: list[str]) -> int:
     )
     predict.add_output_options(parser)
     given = parser.parse_intermixed_args(arguments)
-    config = configuring.compose("config", ["experiment=sleep_index_eeg", *given.overrides])
+    config = configuring.compose(
+        "config", ["experiment=sleep_index_eeg", "split=blocked", *given.overrides]
+    )
 
     from somnotorch.datasets.record import Record
     from somnotorch.training.complete import Completer

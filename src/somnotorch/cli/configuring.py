@@ -24,6 +24,13 @@ _TABLE_KEYS = re.compile(r"\+{0,2}(montage\.(?:map|units)\.[\w-]+)")
 OmegaConf.register_new_resolver(
     "sweep_folder", lambda given, default: given or default, replace=True
 )
+OmegaConf.register_new_resolver(
+    "by_split",
+    lambda within, across, *, _root_: (
+        within if _root_.split.name in ("blocked", "random_windows") else across
+    ),
+    replace=True,
+)
 
 
 def choices(group: str) -> str:

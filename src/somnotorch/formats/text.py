@@ -115,4 +115,4 @@ def _check_widths(path: Path, header: Row, rows: list[Row]) -> None:
 
 def column_name(cell: str) -> str:
     """A column's name without case, punctuation or what follows in brackets."""
-    return re.sub(r"[^a-z0-9]", "", re.split(r"[(\[]", cell.casefold())[0])
+    return re.sub(r"[^a-z0-9]", "", re.split(r"[(\[]", cell.casefold().lstrip("["))[0])

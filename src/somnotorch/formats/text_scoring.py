@@ -155,20 +155,15 @@ class TextScoring:
 
     def _without_title(self, rows: list[Row]) -> list[Row]:
         def is_title(row: Row) -> bool:
-            entry = any(
-                to_number(c) is not None or to_clock(c) is not None or to_stage(c) is not None
-                for c in row.cells
-            )
-            usual = len(row.cells) == len(rows[-1].cells) > 1
-            return (
-                not entry
-                or (len(row.cells) > 1 and not usual)
-                or (len(row.cells) == 1 < len(rows[-1].cells))
-            ) and len("".join(row.cells)) > 3
+            """A short unknown word could be a stage, and dropping it would shift the rest."""
+            readers = (to_number, to_clock, to_stage)
+            entry = any(read(cell) is not None for cell in row.cells for read in readers)
+            fits = entry and len(row.cells) == len(rows[-1].cells)
+            return not fits and len("".join(row.cells)) > 3
 
         count = next((i for i, row in enumerate(rows) if not is_title(row)), len(rows))
         if 0 < count < len(rows):
-            warn(self.path, f"line {rows[0].line} to {rows[count - 1].line} is taken for a title.")
+            warn(self.path, f"what stands above line {rows[count].line} is taken for a title.")
         return rows[count:]
 
     def _guess_names(self, rows: list[Row]) -> list[str]:

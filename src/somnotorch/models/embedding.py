@@ -50,6 +50,9 @@ class DiffusionEmbedding(Reducer):
         The dimension is the number of eigenvalues under `delta`, within these bounds.
     whole_night : bool
         False keeps test epochs out of the map under every split.
+    observations : bool
+        Add each channel's scattering coefficients to the index. The distance sees only directions
+        in which a night varies locally, and loses much of what tells stages apart across people.
     """
 
     def __init__(
@@ -63,6 +66,7 @@ class DiffusionEmbedding(Reducer):
         most: int,
         landmarks: int,
         whole_night: bool,
+        observations: bool,
     ) -> None:
         super().__init__()
         names, kinds, _ = interface.layout
@@ -77,10 +81,11 @@ class DiffusionEmbedding(Reducer):
             whole_night,
         )
         self.delta, self.least, self.most = delta, least, most
-        self.plain = [i for i, kind in enumerate(kinds) if kind == "breathing"]
+        passed = ("breathing", "observation") if observations else ("breathing",)
+        self.plain = [i for i, kind in enumerate(kinds) if kind in passed]
         rows: dict[str, list[int]] = {}
         for i, name in enumerate(names):
-            if i not in self.plain:
+            if kinds[i] != "breathing":
                 rows.setdefault(name.rpartition(": ")[0], []).append(i)
         self.channels = list(rows)
         self.owners = [names[i].rpartition(": ")[0] for i in self.plain]

@@ -10,10 +10,10 @@ MAX_SCORING_BYTES = 256 * 2**20
 
 def check_size(source: object, *, seconds: float = 0, channels: int = 1, rate: float = 1) -> None:
     """Refuse a recording that claims more than the limits, before anything is allocated."""
-    if not seconds <= MAX_SECONDS:
-        claim = f"lasts {seconds / 86400:.4g} days, and the limit is 7"
-    elif not 0 < channels <= MAX_CHANNELS:
+    if not 0 < channels <= MAX_CHANNELS:
         claim = f"has {channels} channels, and 1 to {MAX_CHANNELS} are read"
+    elif not seconds <= MAX_SECONDS:
+        claim = f"lasts {seconds / 86400:.4g} days, and the limit is 7"
     elif not 0 < rate <= MAX_RATE:
         claim = f"has a rate of {rate:g} Hz, and rates above 0 and up to {MAX_RATE} Hz are read"
     else:

@@ -21,7 +21,7 @@ _TYPE_PREFIX = re.compile(r"^(?:eeg|eog|emg|resp|pol|sao2|spo2)(?=.*[a-z])")
 
 def squash(label: str) -> str:
     """A label without case, punctuation or the number that tells duplicates apart."""
-    return re.sub(r"[\W_]|#\d+$", "", label.casefold())
+    return re.sub(r"#\d+$|[\W_]", "", label.casefold())
 
 
 def _forms(label: str) -> set[str]:

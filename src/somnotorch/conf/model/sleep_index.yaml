@@ -1,5 +1,8 @@
 defaults: [svm, _self_]
 
+# by_split gives its first value under a split within nights, and else its second.
+head:
+  sigma: ${by_split:1,scale}
 reducer:
   _target_: somnotorch.models.DiffusionEmbedding
   scale: 30
@@ -7,5 +10,6 @@ reducer:
   delta: 0.01
   least: 10
   most: 20
-  landmarks: 4000
+  landmarks: 3000
   whole_night: true
+  observations: ${by_split:false,true}

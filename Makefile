@@ -1,0 +1,53 @@
+# Every target sets up what it needs in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/pip install --quiet --constraint constraints.txt
+DEMO := runs/demo/$(shell date +%Y-%m-%d_%H-%M-%S)
+# Two workers on two threads each would fight over two cores.
+PARALLEL := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+
+.PHONY: install demo test lint notebooks benchmarks
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(PIP) --editable .
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(PIP) --editable '.[dev]'
+	touch $@
+
+demo: .venv/installed
+	$(BIN)/somnotorch simulate $(DEMO)/cohort --nights 10 --hours 0.6
+	$(BIN)/somnotorch simulate $(DEMO)/unseen --nights 1 --hours 1 --seed 1
+	$(BIN)/somnotorch train experiment=arousal_distance_cnn data=simulated data.root=$(DEMO)/cohort \
+		trainer.max_epochs=6 loader.batch_size=64 cache=$(DEMO)/cache output=$(DEMO)/run
+	$(BIN)/somnotorch evaluate checkpoint=$(DEMO)/run/best.ckpt data=simulated data.root=$(DEMO)/unseen \
+		cache=$(DEMO)/cache output=$(DEMO)/evaluation
+	$(BIN)/somnotorch predict $(DEMO)/run/best.ckpt $(DEMO)/unseen --out $(DEMO)/scored
+	@echo
+	@echo "Figures:     $(DEMO)/run/metrics.json"
+	@echo "Report:      $(DEMO)/scored/sim01-0001.html"
+	@echo "TensorBoard: $(BIN)/tensorboard --logdir $(DEMO)/run"
+
+test: .venv/installed-dev
+	$(PARALLEL) $(BIN)/pytest --quiet --numprocesses 2 --dist loadfile
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+# SMALL=1 takes fewer and shorter nights. The executed copies go to runs/notebooks.
+notebooks: .venv/installed-dev
+	mkdir -p runs/notebooks
+	cp notebooks/*.ipynb runs/notebooks
+	ls runs/notebooks/*.ipynb | PATH="$(CURDIR)/$(BIN):$$PATH" SOMNOTORCH_SMALL=$(SMALL) $(PARALLEL) \
+		xargs -n 1 -P 2 $(BIN)/jupyter-execute --inplace
+
+benchmarks: .venv/installed-dev
+	$(BIN)/python benchmarks/speed.py

@@ -1,0 +1,63 @@
+"""What the benchmarks share: timing, peak memory and simulated nights."""
+
+import functools
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from somnotorch import Recording
+from somnotorch.cli.configuring import compose
+from somnotorch.data.montage import Choices
+from somnotorch.data.pipeline import Pipeline
+from somnotorch.datasets.physiology import draw_course
+from somnotorch.datasets.waveforms import CHANNELS, RATE, Body
+from somnotorch.inference.parts import build_pipeline
+
+
+def seconds(work: Callable[[], object], repeats: int = 3) -> float:
+    """The least wall-clock time of some runs. With two or more, compiling does not count."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def measured(*arguments: object) -> tuple[float, float]:
+    """The seconds and the peak resident megabytes of ``python ARGUMENTS``."""
+    start = time.perf_counter()
+    process = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"{arguments} failed")
+    return time.perf_counter() - start, usage.ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
+
+
+@functools.cache
+def night(hours: float = 8) -> Recording:
+    """A simulated night of 13 channels in memory, in whole microvolts as the Challenge's are."""
+    rng = np.random.default_rng(0)
+    signals = Body(rng, draw_course(rng, round(3600 * hours))).waveforms().signals
+    values = np.stack([signals[name].round() for name in CHANNELS]).astype(np.float32)
+    units = ["%" if name == "SaO2" else "uV" for name in CHANNELS]
+    return Recording.from_array(values, rate=RATE, unit=units, labels=CHANNELS)
+
+
+def pipeline(experiment: str, *overrides: str) -> Pipeline:
+    return build_pipeline(compose("config", [f"experiment={experiment}", *overrides]), Choices())
+
+
+def chosen(benchmarks: list[Any]) -> list[Any]:
+    """Those named on the command line, or all."""
+    names = [benchmark.__name__ for benchmark in benchmarks]
+    if set(sys.argv[1:]) - set(names):
+        raise SystemExit(f"Choose from: {' '.join(names)}")
+    return [benchmark for benchmark in benchmarks if benchmark.__name__ in (sys.argv[1:] or names)]

@@ -1,0 +1,89 @@
+"""Measures a run's parts on a simulated hour, and from them estimates a run on all 994 nights."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import torch
+from common import seconds
+
+from somnotorch.cli.configuring import compose
+from somnotorch.datasets.simulate import simulate
+from somnotorch.training.fit import untrained_model
+from somnotorch.training.plan import planned
+from somnotorch.training.sources import scored_records
+
+CPU = torch.device("cpu")
+#: The Challenge's training set: its hours, the share that is scored, and the positive share of that.
+HOURS, SCORED, POSITIVE = 994 * 7.74, 0.661, 0.0698
+NIGHTS, TRAIN, VAL = 3, 0.6, 0.2
+
+
+def estimate(experiment: str, root: Path) -> dict[str, float]:
+    cache = root.parent / experiment
+    config = compose(
+        "config",
+        [f"experiment={experiment}", "data=challenge2018", f"data.root={root}", f"cache={cache}"],
+    )
+    with planned(config, scored_records(config["data"]), CPU) as plan:
+        pipeline, record, data = plan.pipeline, plan.records[0], plan.data(plan.folds[0])
+        prepare = seconds(
+            lambda: list(pipeline.batches(pipeline.open(record.open()[0], CPU)[0], CPU)), 1
+        )
+        stored = sum(file.stat().st_size for file in cache.rglob("*.array")) / NIGHTS
+        loader, model = data.train_dataloader(), untrained_model(data, CPU)
+        batches = list(loader)
+        loaded = sum(len(batch["inputs"]) for batch in batches) / seconds(lambda: list(loader))
+        result = {
+            "loader windows/s": loaded,
+            "prepare h": prepare * HOURS / 3600,
+            "cache GB": stored * HOURS / 1e9,
+        }
+        windows = (
+            len(plan.nights[0].inputs.grid) * HOURS * TRAIN * (1 if pipeline.is_dense else SCORED)
+        )
+        if not model.learns_by_gradient:
+            return result | ({"fit h": forests(model, windows)} if "tight" in experiment else {})
+        step = seconds(lambda: model.loss(batches[0]["inputs"], batches[0]["labels"]).backward())
+        share = {"none": 1, "bootstrap": 2 * (1 - POSITIVE), "undersample": 2 * POSITIVE}[
+            plan.loader.balance
+        ]
+        epoch = min(windows * share, plan.loader.epoch_size) * (
+            step / len(batches[0]["inputs"]) + 1 / loaded
+        )
+        part = plan.folds[0]["val"][0]
+        validation = (
+            seconds(lambda: part.outcomes(pipeline, model.eval().probabilities, CPU), 2)
+            * HOURS
+            * VAL
+        )
+        each = epoch + validation / config["trainer"]["check_val_every_n_epoch"]
+        return result | {"fit h": each * config["trainer"]["max_epochs"] / 3600}
+
+
+def forests(model: torch.nn.Module, windows: float) -> float:
+    """Four trees on random features of the real size, times the number of trees."""
+    head, rng = model.head, np.random.default_rng(0)
+    x = rng.normal(size=(round(2 * POSITIVE * windows), 50)).astype(np.float32)
+    y, total = x[:, :9].sum(axis=1) + rng.normal(0, 3, len(x)) > 0, head.trees * head.forests
+    head.trees = 4
+    return seconds(lambda: head._grow(x, y, 0), 1) / 4 * total / 3600
+
+
+if __name__ == "__main__":
+    print(f"On {torch.get_num_threads()} threads. All but the loader's rate are estimates.")
+    with tempfile.TemporaryDirectory() as scratch:
+        simulate(nights := Path(scratch, "nights"), nights=NIGHTS, hours=1)
+        for name in (
+            "arousal_distance_cnn",
+            "arousal_cwt_cnn",
+            "arousal_dwt_mlp",
+            "arousal_sleeptight",
+            "sleep_index",
+            "night_net",
+        ):
+            print(
+                f"{name:22}",
+                ", ".join(f"{key} {value:.3g}" for key, value in estimate(name, nights).items()),
+                flush=True,
+            )

@@ -1,0 +1,190 @@
+"""Every speed ratio, each against a peer in the same run: ``python benchmarks/speed.py [NAME...]``."""
+
+import functools
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import padasip
+import pywt
+import torch
+from common import chosen, night, pipeline, seconds
+
+from somnotorch import features
+from somnotorch.features import diffusion, synchrosqueezing
+from somnotorch.features.geometry import Points
+from somnotorch.inference.parts import build_model
+
+CPU = torch.device("cpu")
+#: What was timed, our seconds, the peer's seconds, and the least ratio that is aimed for.
+Rows = Iterator[tuple[str, float, float, float]]
+
+
+def windows(name: str, length: int, hop: int) -> torch.Tensor:
+    return torch.from_numpy(night().signal(name)).float().nan_to_num(95).unfold(0, length, hop)
+
+
+def distance() -> Rows:
+    block = (torch.arange(1, 5964) * 50 - 1) // 5963
+    pooling = torch.nn.functional.one_hot(block).float()
+    pooling /= pooling.sum(0)
+
+    def peer(x: torch.Tensor) -> torch.Tensor:
+        states = torch.stack([x[:-37], x[37:]], dim=1) - x.mean()
+        matrix = torch.threshold_(torch.cdist(states, states), float(x.std(correction=0)), 0)
+        return pooling.T @ matrix @ pooling
+
+    cases = {name: windows(name, 6000, 1000)[::20] for name in ("C3-M2", "ABD", "SaO2")}
+    cases["white noise, the worst case"] = torch.randn(288, 6000)
+    for name, x in cases.items():
+        ours = seconds(lambda x=x: features.epsilon_distance(x)) / len(x)
+        theirs = seconds(lambda x=x: [peer(row) for row in x[:3]]) / 3
+        yield f"ε-distance of {name} / cdist", ours, theirs, 150
+
+
+def dwt() -> Rows:
+    x = torch.stack([windows(channel.label, 2500, 2500) for channel in night().channels], dim=1)
+
+    def peer() -> np.ndarray:
+        coarse, *details = pywt.wavedec(x.numpy(), "db6", level=7)
+        bands = details[::-1][1:]
+        means = [np.abs(band).mean(-1) for band in (*bands, coarse)]
+        return np.array(
+            [
+                [means[k], (c * c).mean(-1), c.std(-1), means[k] / means[k + 1]]
+                for k, c in enumerate(bands)
+            ]
+        )
+
+    yield (
+        "DWT statistics of a night / PyWavelets",
+        seconds(lambda: features.dwt_statistics(x)),
+        seconds(peer, 2),
+        2,
+    )
+
+
+def selfsimilarity() -> Rows:
+    x = torch.randn(10_000, 4, 480).cumsum(-1)  # slpdb has about this many windows
+    weights, wavelet = np.array([-0.3, -0.1, 0.1, 0.3]), pywt.Wavelet("sym3")
+
+    def peer(window: np.ndarray) -> tuple[np.ndarray, ...]:
+        details = []
+        for _ in range(4):
+            window, detail = (c[:, 2 : window.shape[1] // 2] for c in pywt.dwt(window, wavelet))
+            details.append(detail)
+        scale, n = np.sqrt((details[0] ** 2).mean(1, keepdims=True)), details[-1].shape[1]
+        spectra, logs = [], []
+        for d in (detail / scale for detail in details):
+            spectra.append(d @ d.T / d.shape[1])
+            blocks = d[:, : d.shape[1] // n * n].reshape(4, -1, n).transpose(1, 0, 2)
+            logs.append(np.log2(np.linalg.eigvalsh(blocks @ blocks.mT / n)).mean(0))
+        return np.tensordot(
+            weights, np.log2(np.abs(spectra)), 1
+        ) / 2 - 0.5, weights @ logs / 2 - 0.5
+
+    theirs = seconds(lambda: [peer(window) for window in x.double().numpy()], 1)
+    yield (
+        "self-similarity of a cohort / PyWavelets loop",
+        seconds(lambda: features.selfsimilarity(x)),
+        theirs,
+        5,
+    )
+
+
+def breathing() -> Rows:
+    import ssqueezepy
+
+    x = night().signal("ABD", rate=4).astype(np.float32)
+    window = np.exp(-0.5 * (np.arange(-128, 128) / 4 / synchrosqueezing.SIGMA) ** 2)
+
+    def peer(signal: np.ndarray) -> np.ndarray:
+        squeezed, _, frequencies, _ = ssqueezepy.ssq_stft(
+            signal, window, n_fft=256, hop_len=1, fs=4
+        )
+        band = (frequencies >= synchrosqueezing.SLOWEST) & (frequencies <= synchrosqueezing.FASTEST)
+        return ssqueezepy.extract_ridges(squeezed[band], frequencies[band], transform="stft")
+
+    ours = seconds(lambda: features.breathing(torch.from_numpy(x), 4))
+    yield "synchrosqueezing and ridge of a night / ssqueezepy", ours, seconds(lambda: peer(x)), 5
+
+
+def eigenvectors() -> Rows:
+    observe = pipeline("sleep_index_eeg")
+    inputs, paths = observe.open(night(), CPU)[0], observe.layout.kinds.count("observation")
+    rows = torch.from_numpy(inputs.read(np.arange(len(inputs.grid)))).flatten(1)
+    points = Points(rows[:, :paths], rows[:, paths:].unflatten(1, (-1, paths)))
+    graphs = {
+        name: diffusion.build_graph(points, scale=30, neighbours=k).affinity
+        for name, k in (("complete", None), ("50-neighbour", 50))
+    }
+    root = graphs["complete"].sum(1).rsqrt()
+    theirs = seconds(lambda: torch.linalg.eigh(root[:, None] * graphs["complete"] * root), 1)
+    for name, graph in graphs.items():
+        ours = seconds(lambda graph=graph: diffusion.laplacian_eigenvectors(graph, 20), 2)
+        yield f"20 eigenvectors of {len(rows)} epochs, {name} graph / eigh", ours, theirs, 20
+
+
+def rls() -> Rows:
+    signals = np.stack([channel.read(0, 12_000) for channel in night().channels])
+    eeg, reference = signals[:6], signals[[12, 6]]
+    lagged = np.column_stack([np.pad(row, (k, 0))[:12_000] for row in reference for k in range(8)])
+    theirs = seconds(
+        lambda: [padasip.filters.FilterRLS(16, mu=0.999, w="zeros").run(d, lagged) for d in eeg], 2
+    )
+    ours = seconds(
+        lambda: features.rls_cancel(torch.from_numpy(eeg), torch.from_numpy(reference)), 5
+    )
+    yield "RLS of six EEG channels, a minute / padasip", ours, theirs, 100
+
+
+@functools.cache
+def night_seconds(experiment: str) -> float:
+    """From the recording to the model's inputs, and for night_net on to its outputs."""
+    path = pipeline(experiment)
+    model = build_model(path, ()).eval() if experiment == "night_net" else None
+
+    @torch.no_grad()
+    def work(hours: float) -> None:
+        for _, batch in path.batches(path.open(night(hours), CPU)[0], CPU):
+            if model is not None:
+                model.probabilities(batch)
+
+    work(0.1)
+    night(8)
+    return seconds(lambda: work(8), 1)
+
+
+def bank() -> Rows:
+    images = night_seconds("arousal_distance_cnn")
+    yield (
+        "SleepTight's steps and bank / the night's ε-distance images",
+        night_seconds("arousal_sleeptight"),
+        images,
+        0.1,
+    )
+
+
+def night_net() -> Rows:
+    images = night_seconds("arousal_distance_cnn")
+    yield (
+        "night_net on 13 channels / the night's ε-distance images",
+        night_seconds("night_net"),
+        images,
+        1,
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(f"A simulated night of 8 hours, on {torch.get_num_threads()} threads.")
+    print(f"{'ours / peer':68}{'ours (s)':>10}{'peer (s)':>10}{'ratio':>9}{'aim':>6}")
+    for benchmark in chosen(
+        [distance, dwt, selfsimilarity, breathing, eigenvectors, rls, bank, night_net]
+    ):
+        for title, ours, theirs, aim in benchmark():
+            verdict = "" if theirs / ours >= aim else "  below the aim"
+            print(
+                f"{title:68}{ours:10.3g}{theirs:10.3g}{theirs / ours:9.4g}{aim:6g}{verdict}",
+                flush=True,
+            )

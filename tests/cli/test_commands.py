@@ -1,0 +1,126 @@
+import json
+import os
+import re
+import shlex
+import subprocess
+import sys
+import zipfile
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import REAL, ROOT, failure, metrics, run
+
+from somnotorch.cli import COMMANDS
+from somnotorch.cli.configuring import compose
+
+
+def test_help_does_not_import_torch():
+    code = f"""
+import contextlib, sys
+from somnotorch.cli import main
+for command in [[], *([name] for name in {list(COMMANDS)})]:
+    with contextlib.suppress(SystemExit):
+        main([*command, "--help"])
+    assert "torch" not in sys.modules, command
+"""
+    result = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    assert result.stdout.count("usage:") == 1 + len(COMMANDS)
+
+
+@given(st.text(" aé=[](),:'\\-/#", min_size=1, max_size=12).map(lambda text: f"d{text}"))
+def test_paths_and_labels_need_no_hydra_quoting(text):
+    config = compose(
+        "evaluate",
+        [f"data.root={text}", f"montage.map.C3-M2={text}", "channels=[Resp (nasal),C3-M2]"],
+    )
+    assert (config["data"]["root"], config["montage"]["map"]) == (text, {"C3-M2": text})
+    assert config["channels"] == ["Resp (nasal)", "C3-M2"]
+
+
+def test_inspect(lab, capsys):
+    assert run("inspect", lab / "sim01-0001.edf", "--json") == 0
+    result = json.loads(capsys.readouterr().out)
+    assert (
+        result["duration"],
+        result["gaps"],
+        result["warnings"],
+        sum(result["stages"].values()),
+    ) == (900, [], [], 30)
+    assert {"label": "SpO2", "kind": "spo2", "rate": 1, "unit": "%"}.items() <= result["channels"][
+        0
+    ].items()
+    assert result["mapping"]["C3-M2"] == "EEG C3-A2"
+    assert result["arousals"] == len(
+        re.findall("RERA|SPONT", (lab / "sim01-0001-nsrr.xml").read_text())
+    )
+    assert run("inspect", lab / "sim01-0001.edf") == 0
+    assert "ABDO RES" in capsys.readouterr().out
+    assert "does not exist" in failure(capsys, "inspect", lab / "absent.edf")
+
+
+@pytest.mark.realdata
+def test_inspect_the_real_night(capsys):
+    night = REAL / "ucddb-night"
+    arguments = [
+        "inspect",
+        night / "ucddb018.edf",
+        "--scoring",
+        night / "ucddb018_stage.txt",
+        "--json",
+    ]
+    assert "Name the coding" in failure(capsys, *arguments)
+    assert run(*arguments, "--coding", "ucddb") == 0
+    result = json.loads(capsys.readouterr().out)
+    assert result["stages"]["R"] == (night / "ucddb018_stage.txt").read_text().count("1")
+    assert "has no unit" in result["warnings"][0]
+
+
+def test_the_wheel_trains_from_any_folder_with_a_users_config(slpdb, tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT],
+        check=True,
+        capture_output=True,
+    )
+    with zipfile.ZipFile(*tmp_path.glob("*.whl")) as wheel:
+        wheel.extractall(tmp_path / "site")
+        assert "somnotorch/report/night.js" in wheel.namelist()
+    (tmp_path / "mine" / "experiment").mkdir(parents=True)
+    own = "# @package _global_\ndefaults: [drowsiness_heart_rate, _self_]\nmodel: {head: {trees: 7}}\n"
+    (tmp_path / "mine" / "experiment" / "small.yaml").write_text(own)
+    code = "import somnotorch.cli as c; assert '/site/' in c.__file__; raise SystemExit(c.main())"
+    arguments = [
+        "train",
+        "experiment=small",
+        "--config-dir",
+        "mine",
+        "data=slpdb",
+        f"data.root={slpdb}",
+    ]
+    subprocess.run(
+        [sys.executable, "-c", code, *arguments],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(tmp_path / "site")},
+        check=True,
+    )
+    [folder] = (tmp_path / "runs" / "small").iterdir()
+    assert "trees: 7" in (folder / "config.yaml").read_text()
+    assert {path.name for path in tmp_path.iterdir() if path.is_dir()} == {"site", "mine", "runs"}
+
+
+def test_the_readmes_commands(tmp_path, monkeypatch):
+    """They run as written, but on shorter nights and for fewer epochs."""
+    monkeypatch.chdir(tmp_path)
+    readme = (ROOT / "README.md").read_text()
+    smaller = {"simulate": ["--hours", "0.2"], "train": ["trainer.max_epochs=3"]}
+    commands = [
+        shlex.split(line, comments=True) for line in re.findall(r"(?m)^somnotorch (.*)$", readme)
+    ]
+    assert {command[0] for command in commands} >= {"simulate", "train", "predict"}
+    for command in commands:
+        assert run(*command, *smaller.get(command[0], [])) == 0
+    exec(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1], {})
+    assert metrics(*(path.parent for path in tmp_path.rglob("metrics.json")))["simulated"]
+    assert list(tmp_path.rglob("*.html"))

@@ -1,0 +1,108 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from support import REAL
+
+from somnotorch import read_recording
+from somnotorch.data import CancelArtefacts, Observe, RollingScale, SensorFilters
+from somnotorch.data.heart import HeartRate, detect_beats
+from somnotorch.data.marking import detect_breaths
+from somnotorch.data.steps import Layout
+from somnotorch.formats.wfdb_annotations import read_beats
+from somnotorch.recording.channel import array_channel
+
+CPU = torch.device("cpu")
+TIME = np.arange(24_000) / 200
+RNG = np.random.default_rng(0)
+
+
+def channel(values, kind, rate=200):
+    return replace(array_channel(kind, values, rate, "uV"), kind=kind)
+
+
+def tone(frequency):
+    return np.sin(2 * np.pi * frequency * TIME)
+
+
+def agreement(found, true):
+    near = np.abs(found[:, None] - true) < 0.1
+    return near.any(axis=0).mean(), near.any(axis=1).mean()
+
+
+def test_beats_are_detected_across_blocks(slpdb):
+    recording = read_recording(slpdb / "sim02-0001")
+    assert (
+        min(agreement(detect_beats(recording.pick("ECG")[0]), read_beats(recording.beats_file)))
+        > 0.998
+    )
+    assert len(detect_beats(channel(np.r_[np.full(500, np.nan), np.ones(5000)], "ecg"))) == 0
+
+
+@pytest.mark.realdata
+def test_beats_of_record_100():
+    stem = REAL / "format-samples" / "wfdb-python" / "100"
+    true = read_beats(stem.with_suffix(".atr"))
+    assert len(true) == 2273
+    assert min(agreement(detect_beats(read_recording(stem).pick("ECG")[0]), true)) > 0.999
+
+
+def test_heart_rate_drops_implausible_intervals_and_leaves_long_holes():
+    beats = np.sort(np.r_[np.delete(np.arange(0, 100, 0.8), [20, *range(60, 90)]), 30.1])
+    values = HeartRate("x", lambda: beats, 4)(0, 400)
+    assert values[np.isfinite(values)] == pytest.approx(75)
+    assert np.flatnonzero(np.isnan(values))[[0, -1]].tolist() == [189, 291]
+
+
+def test_filters_remove_drift_and_both_mains():
+    hum = 5 * (tone(50) + tone(60))
+    eeg, emg = SensorFilters()(
+        [channel(300 + tone(10) + hum, "eeg"), channel(tone(1) + tone(35) + hum, "emg")], CPU
+    )
+    assert np.abs(eeg.read() - tone(10))[2000:-2000].max() < 0.02
+    assert np.abs(emg.read() - tone(35))[2000:-2000].max() < 0.05
+
+
+def test_cancelling_in_the_papers_order():
+    ecg, eye, brain = RNG.normal(0, [[500], [50], [10]], (3, len(TIME)))
+    rows = [
+        channel(brain + 0.3 * eye + 0.05 * np.roll(ecg, -2), "eeg"),
+        channel(eye + 0.1 * ecg, "eog"),
+        channel(ecg, "ecg"),
+    ]
+    step = CancelArtefacts()
+    step.layout(Layout(["eeg", "eog", "ecg"], ["eeg", "eog", "ecg"], 200))
+    eeg, eog, _ = step(rows, CPU)
+    assert (eog.read() - eye)[2000:-9].std() < 4
+    assert (eeg.read() - brain)[2000:-9].std() < 2
+    assert (step.sources({"eog"}), len(step.sources({"eeg"}))) == ({"eog", "ecg"}, 3)
+
+
+def test_breaths():
+    tops, troughs = detect_breaths(channel(tone(0.25) + RNG.normal(0, 0.2, len(TIME)), "effort"))
+    np.testing.assert_allclose(tops[tops > 2], np.arange(5, 120, 4), atol=0.25)
+    np.testing.assert_allclose(troughs % 4, 3, atol=0.25)
+    assert len(detect_breaths(channel(np.full(9000, 5.0), "effort"))[0]) == 0
+
+
+def test_rolling_scale_follows_the_gain_and_ignores_bursts():
+    x = RNG.normal(size=36_000) * np.repeat([20.0, 200], 18_000) + 500
+    x[5000:5200] += RNG.normal(0, 400, 200)
+    x[9000:9500] = 7
+    scaled, level = (row.read() for row in RollingScale()([channel(x, "eeg", 10)], CPU))
+    assert [scaled[3000:5000].std(), scaled[30_000:].std()] == pytest.approx([1, 1], abs=0.05)
+    assert scaled[5000:5200].std() > 15
+    assert np.isnan(scaled[9000:9500]).all()
+    assert level[[4000, 33_000]] == pytest.approx([0, np.log(10)], abs=0.05)
+
+
+def test_the_breathing_features_of_an_epoch():
+    step = Observe()
+    layout = step.layout(Layout(["ABD"], ["effort"], 100))
+    rows = step([channel(40 * tone(0.3)[::2], "effort", 100)], CPU)
+    assert len(rows) == len(layout.names)
+    amplitude, frequency, deviation = (row.read()[12:-12] for row in rows[-3:])
+    assert frequency == pytest.approx(0.3, abs=0.002)
+    assert amplitude.std() < 0.01 * amplitude.mean()
+    assert deviation.max() < 0.002

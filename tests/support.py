@@ -1,0 +1,105 @@
+"""What the tests share: running commands, and making small files."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from somnotorch.cli import main
+
+ROOT = Path(__file__).parents[1]
+REAL = Path(os.environ.get("SOMNOTORCH_REAL_DATA", ROOT.parent / "shared" / "data"))
+QUICK = [
+    "trainer.max_epochs=2",
+    "trainer.check_val_every_n_epoch=1",
+    "trainer.enable_progress_bar=false",
+]
+
+
+def run(*arguments):
+    return main([str(argument) for argument in arguments])
+
+
+def run_fresh(*arguments, **options):
+    command = [sys.executable, "-m", "somnotorch", *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+
+
+def train(experiment, root, output, *overrides, data="challenge2018"):
+    arguments = [
+        f"experiment={experiment}",
+        f"data={data}",
+        f"data.root={root}",
+        f"output={output}",
+    ]
+    assert run("train", *arguments, *QUICK, *overrides) == 0
+    return metrics(output)
+
+
+def metrics(folder):
+    return json.loads((folder / "metrics.json").read_text())
+
+
+def failure(capsys, *arguments):
+    """The message of a command that must fail."""
+    capsys.readouterr()
+    assert run(*arguments) == 1
+    said = capsys.readouterr().err
+    assert "Traceback" not in said
+    return said[said.index("error: ") :]
+
+
+def signal(label, digits, per_record, unit="uV", ranges=(-32768, 32767, -32768, 32767)):
+    return {
+        "label": label,
+        "data": np.asarray(digits, "<i2").tobytes(),
+        "size": per_record,
+        "unit": unit,
+        "ranges": ranges,
+    }
+
+
+def annotation_signal(records, size=60):
+    data = b"".join(record.ljust(2 * size, b"\0") for record in records)
+    return signal("EDF Annotations", [], size, "") | {"data": data}
+
+
+def write_edf(
+    path, signals, *, seconds=1, count=None, kind="", start="22.30.00", patient="X", date="01.01.85"
+):
+    """Write an EDF file byte by byte, so that it can have any flaw."""
+    records = len(signals[0]["data"]) // (2 * signals[0]["size"])
+    fields = [
+        ("0", 8),
+        (patient, 80),
+        ("X", 80),
+        (date, 8),
+        (start, 8),
+        (256 * (len(signals) + 1), 8),
+    ]
+    fields += [
+        (kind, 44),
+        (records if count is None else count, 8),
+        (seconds, 8),
+        (len(signals), 4),
+    ]
+    fields += [(s["label"], 16) for s in signals] + [("", 80)] * len(signals)
+    fields += [(s["unit"], 8) for s in signals] + [
+        (s["ranges"][k], 8) for k in range(4) for s in signals
+    ]
+    fields += (
+        [("", 80)] * len(signals) + [(s["size"], 8) for s in signals] + [("", 32)] * len(signals)
+    )
+    head = b"".join(str(value).encode("latin-1").ljust(size) for value, size in fields)
+    body = b"".join(
+        s["data"][2 * s["size"] * r :][: 2 * s["size"]] for r in range(records) for s in signals
+    )
+    path.write_bytes(head + body)
+    return path
+
+
+def noise(count, seed=0, scale=30):
+    return np.random.default_rng(seed).normal(0, scale, count).round()
