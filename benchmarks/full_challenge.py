@@ -14,7 +14,7 @@ from somnotorch.training.plan import planned
 from somnotorch.training.sources import scored_records
 
 CPU = torch.device("cpu")
-#: The Challenge's training set: its hours, the share that is scored, and the positive share of that.
+#: The Challenge's training set: its hours, their scored share, and the positive share of that.
 HOURS, SCORED, POSITIVE = 994 * 7.74, 0.661, 0.0698
 NIGHTS, TRAIN, VAL = 3, 0.6, 0.2
 

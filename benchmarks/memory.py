@@ -104,9 +104,11 @@ def embedding(scratch: Path) -> Rows:
     then = """
 import numpy
 from somnotorch.features import diffusion, geometry
-rows, paths = torch.from_numpy(inputs.read(numpy.arange(len(inputs.grid)))).flatten(1), path.layout.kinds.count("observation")
+rows = torch.from_numpy(inputs.read(numpy.arange(len(inputs.grid)))).flatten(1)
+paths = path.layout.kinds.count("observation")
 points = geometry.Points(rows[:, :paths], rows[:, paths:].unflatten(1, (-1, paths)))
-diffusion.laplacian_eigenvectors(diffusion.build_graph(points, scale=30, neighbours={}).affinity, 20)
+graph = diffusion.build_graph(points, scale=30, neighbours={})
+diffusion.laplacian_eigenvectors(graph.affinity, 20)
 """
     for times, neighbours in ((1, None), (1, 50), (2, 50)):
         graph = f"{neighbours}-neighbour" if neighbours else "complete"

@@ -1,4 +1,4 @@
-"""Every speed ratio, each against a peer in the same run: ``python benchmarks/speed.py [NAME...]``."""
+"""Every speed ratio, against a peer in the same run: ``python benchmarks/speed.py [NAME...]``."""
 
 import functools
 import warnings

@@ -1,4 +1,4 @@
-"""Learn to score overnight sleep recordings. Names load on first use; ``__init__.pyi`` lists them."""
+"""Learn to score overnight sleep recordings. ``__init__.pyi`` lists the names, loaded lazily."""
 
 import lazy_loader
 

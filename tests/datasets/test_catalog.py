@@ -84,7 +84,8 @@ def test_sleep_edf_and_slpdb_know_their_subjects(tmp_path):
 
 def test_records_csv_names_subjects_splits_and_scorings(tmp_path):
     make(tmp_path, "x/a.edf", "y/a.edf", "other.txt")
-    text = "Cohort\r\nRecord;Subject;Split;Scoring\r\nx/a.edf;Zoë;Train;other.txt\r\n\r\ny_a;ZOË;validation;\r\n"
+    text = "Cohort\r\nRecord;Subject;Split;Scoring\r\n"
+    text += "x/a.edf;Zoë;Train;other.txt\r\n\r\ny_a;ZOË;validation;\r\n"
     (tmp_path / "records.csv").write_text(text, "utf-16")
     found = [
         (r.name, r.subject, r.split, len(r.scorings)) for r in find_records("folder", tmp_path)

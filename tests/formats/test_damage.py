@@ -40,13 +40,14 @@ EDITS = st.lists(
     max_size=4,
 )
 TEXTS = {
-    "a.csv": "Title\nonset,duration,event\n0,30,Sleep stage W\n30,30,Sleep stage 2\n41.5,4,Arousal\n",
+    "a.csv": "Title\nonset,duration,event\n0,30,Sleep stage W\n30,30,N2\n41.5,4,Arousal\n",
     "b.txt": "0\n1\n2\n2\n5\n",
     "c.txt": "1;22:00:00;W\n2;22:00:30;N1\n3;22:01:00;N2\n",
     "d.tsv": "Epoch\tStart\tEnd\tStage\n1\t22:00:00\t22:00:30\tW\n2\t22:00:30\t22:01:00\tR\n",
     "e.xml": "<CMPStudyConfig><EpochLength>30</EpochLength><SleepStage>2</SleepStage><ScoredEvent>"
     "<Name>Arousal</Name><Start>3</Start><Duration>4</Duration></ScoredEvent></CMPStudyConfig>",
-    "f.hea": "f 2 100/1(0) 20 1:05:30 20/7/89\nf.dat 16+2 -20(3)/mV 16 0 0 0 0 ECG\nf.dat 16+2 5/uV 16 0 0 0 0 EEG\n",
+    "f.hea": "f 2 100/1(0) 20 1:05:30 20/7/89\n"
+    "f.dat 16+2 -20(3)/mV 16 0 0 0 0 ECG\nf.dat 16+2 5/uV 16 0 0 0 0 EEG\n",
     "g.hea": "g 2 100 10\nf.dat 212x2 200 12 0 0 0 0 ECG\nf.dat 212:1 200 12 0 0 0 0 BP\n",
     "h.vec": "0.100\n0.250\n1.000\n",
     "records.csv": "record,subject,split\na,1,train\nb,2,test\n",

@@ -168,7 +168,10 @@ NSRR = "<PSGAnnotation><ScoredEvents>{}</ScoredEvents></PSGAnnotation>".format(
     + event(72, 5, EventType="Arousals|Arousals", EventConcept="Spontaneous|apon aro")
     + event(90, 12, EventType="Respiratory|Respiratory", EventConcept="Hypopnea|Hypopnea")
 )
-PROFUSION = "<CMPStudyConfig><SleepStages>{}</SleepStages><EpochLength>30</EpochLength><ScoredEvents>{}</ScoredEvents></CMPStudyConfig>".format(
+PROFUSION = (
+    "<CMPStudyConfig><SleepStages>{}</SleepStages><EpochLength>30</EpochLength>"
+    "<ScoredEvents>{}</ScoredEvents></CMPStudyConfig>"
+).format(
     "".join(f"<SleepStage>{k}</SleepStage>" for k in range(6)),
     event(70, 7, Name="Arousal (Apnea)") + event(90, 12, Name="Obstructive Apnea"),
 )

@@ -23,7 +23,8 @@ FRESH = """
 import sys, numpy, somnotorch
 night, *folders = sys.argv[1:]
 for folder in folders:
-    numpy.save(f"{folder}/fresh.npy", somnotorch.load(f"{folder}/best.ckpt").predict(night).probability())
+    prediction = somnotorch.load(f"{folder}/best.ckpt").predict(night)
+    numpy.save(f"{folder}/fresh.npy", prediction.probability())
 """
 
 

@@ -121,13 +121,9 @@ def score_all(batch: "Batch", records: "list[Record]") -> int:
     write_summary(batch.folder, failures)
     earlier = sum(count for _, count in results)
     targets = "; ".join(f"{t.output}: {t.meaning}" for t in batch.predictor._pipeline.targets)
-    print(
-        console.printable(
-            f"Scored {len(records) - len(failures)} of {len(records)} recordings into {batch.folder}"
-        ),
-        end="",
-    )
-    print(f"{f' ({earlier} were done before)' * bool(earlier)}.\nOutputs are {targets}.")
+    done = f"Scored {len(records) - len(failures)} of {len(records)} recordings into {batch.folder}"
+    print(console.printable(done) + f" ({earlier} were done before)" * bool(earlier))
+    print(f"Outputs are {targets}.")
     if batch.predictor._origin["simulated"]:
         print("Note: this model was trained on simulated data, and says nothing about real sleep.")
     return int(bool(failures))

@@ -83,7 +83,9 @@ def _verified(path: Path) -> Entry | None:
             while block := file.read(min(2**22, size - file.tell())):
                 checksum = zlib.crc32(block, checksum)
             file.seek(size - length)
-            name, shape, dtype = json.loads(file.read(length)) if checksum == expected else ()
+            if checksum != expected:
+                return None
+            name, shape, dtype = json.loads(file.read(length))
     except (OSError, ValueError):
         return None
     return Entry(path, tuple(shape), dtype) if name == path.stem else None

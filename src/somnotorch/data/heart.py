@@ -43,7 +43,7 @@ def detect_beats(ecg: Channel) -> np.ndarray:
 
 
 def plausible_intervals(beats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """End times and lengths of the intervals of 0.3 to 2 s within 30% of their neighbours' median."""
+    """Ends and lengths of the intervals of 0.3 to 2 s within 30% of their neighbours' median."""
     intervals = np.diff(beats)
     usual = median_filter(intervals, 11, mode="mirror") if len(intervals) else intervals
     keep = (intervals >= _SHORTEST) & (intervals <= _LONGEST)

@@ -106,7 +106,7 @@ class Montage:
 
     def stand_ins(self, recording: Recording, sought: dict[str, str]) -> dict[str, str]:
         """Where a kind has no channel at all, offer the file's own channels of that kind."""
-        stand_ins = {}
+        stand_ins: dict[str, str] = {}
         slots = [
             (n, k) for n, k in zip(self.names, self.kinds, strict=True) if n not in self.unused
         ]

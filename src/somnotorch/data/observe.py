@@ -95,7 +95,7 @@ def _normalised(values: np.ndarray, step: int) -> np.ndarray:
 
 
 def epoch_breathing(x: Tensor, step: int) -> Tensor:
-    """Each epoch's mean amplitude and frequency, and the frequency's deviation over 30 s around it."""
+    """Each epoch's mean amplitude and frequency, and the frequency's deviation over 30 s."""
     frequency, amplitude = breathing(x, step / EPOCH)
     margin = round((30 / EPOCH - 1) * step / 2)
     around = reflected(frequency, margin, margin).unfold(0, step + 2 * margin, step)

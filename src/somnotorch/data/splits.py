@@ -76,7 +76,8 @@ class Split:
             rest = rng.permutation([s for s in subjects if s not in test]).tolist()
             val = rest[: max(1, round(self.val * len(subjects)))] if self.val else []
             if len(subjects) < least or len(val) == len(rest):
-                cause = f"needs at least {max(least, len(subjects) + 1)} subjects, and the data has {len(subjects)}."
+                needed = max(least, len(subjects) + 1)
+                cause = f"needs at least {needed} subjects, and the data has {len(subjects)}."
                 raise DataError(f"split={self.name}", f"{cause} Add nights, or use split=blocked.")
             roles = dict.fromkeys(rest, "train") | dict.fromkeys(val, "val")
             result.append(roles | dict.fromkeys(test, "test"))

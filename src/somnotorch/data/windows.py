@@ -14,7 +14,7 @@ Gaps = Sequence[tuple[float, float]]
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Each window's start and end in seconds. `cores` ``(N, 2)`` are the parts that it answers for."""
+    """Each window's start and end in seconds. `cores` ``(N, 2)`` are the parts it answers for."""
 
     starts: np.ndarray
     ends: np.ndarray

@@ -68,7 +68,8 @@ def download(
         sizes = list(pool.map(_size, wanted))
     remaining = sum(max(size - file.fetched, 0) for file, size in zip(wanted, sizes, strict=True))
     say(
-        f"{name}: {len(wanted)} of {len(files)} files to fetch, {tqdm.format_sizeof(remaining, 'B')}."
+        f"{name}: {len(wanted)} of {len(files)} files to fetch, "
+        f"{tqdm.format_sizeof(remaining, 'B')}."
     )
     folder.mkdir(parents=True, exist_ok=True)
     if remaining > (free := shutil.disk_usage(folder).free):

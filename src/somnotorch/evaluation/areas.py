@@ -60,7 +60,7 @@ class GrossAreas(Metric):
         self.add_state("counts", torch.zeros(2, BINS, dtype=torch.long), dist_reduce_fx="sum")
 
     def update(self, preds: Tensor, target: Tensor, weight: Tensor | None = None) -> None:
-        """`target` is 1, 0, or -1 for unscored. `weight` is the samples that an entry stands for."""
+        """`target` is 1, 0, or -1 for unscored. An entry stands for `weight` samples."""
         self.counts += histogram(preds, target, weight)
 
     def compute(self) -> dict[str, Tensor]:

@@ -45,7 +45,7 @@ class Outcome:
         return replace(self, estimate=replace(self.estimate, calibration=calibration))
 
     def rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """Probabilities ``(N, classes)``, and how many scored units of each class each row covers."""
+        """Probabilities ``(N, classes)``, and the scored units of each class under each row."""
         estimate, classes = self.estimate, np.arange(len(self.estimate.target.classes))
         if estimate.target.unit == "sample":
             values, counts = self._sample_rows()
@@ -94,7 +94,7 @@ class Outcome:
 def calibrate(outcomes: Sequence[Outcome]) -> Calibration:
     """Fit the calibration, and then the threshold with the best F1, on validation nights."""
     rows = [outcome.rows() for outcome in outcomes]
-    if not rows or (sum(counts.sum(axis=0) for _, counts in rows) > 0).sum() < 2:
+    if not rows or np.count_nonzero(sum(counts.sum(axis=0) for _, counts in rows)) < 2:
         return Calibration()
     stride = 1 + sum(len(values) for values, _ in rows) // 500_000
     values, counts = (np.concatenate([row[k][::stride] for row in rows]) for k in (0, 1))
@@ -102,7 +102,8 @@ def calibrate(outcomes: Sequence[Outcome]) -> Calibration:
     if not outcomes[0].estimate.target.is_binary:
         return calibration
     positive = calibration(values)[:, 1]
-    thresholds = np.unique(np.linspace(*np.quantile(positive, [0.02, 0.999]), 40).round(4))
+    low, high = np.quantile(positive, [0.02, 0.999])
+    thresholds = np.unique(np.linspace(low, high, 40).round(4))
     totals = np.zeros((len(thresholds), 2))
     for outcome in (outcome.calibrated(calibration) for outcome in outcomes):
         curve = outcome.estimate.curve()

@@ -127,7 +127,7 @@ def summarise(
     split: str, tallies: Tallies, outputs: list[str], *, intervals: bool
 ) -> dict[str, float]:
     """The flat figures of a split, with bootstrap intervals over subjects if asked and possible."""
-    result = {}
+    result: dict[str, float] = {}
     for output in (output for output in outputs if tallies.get(output)):
         values = figures(tallies[output])
         if intervals and len(tallies[output]) > 1:

@@ -42,7 +42,7 @@ def morlet_magnitude(x: Tensor, frequencies: list[float], size: int) -> Tensor:
 
 
 class CwtImage(Features):
-    """Each channel's scalogram from `low` to `high` Hz, scaled to [0, 1]: ``(B, C, size, size)``."""
+    """Scalograms from `low` to `high` Hz, scaled to [0, 1]: ``(B, C, size, size)``."""
 
     def __init__(self, *, low: float = 0.1, high: float = 50.0, size: int = 50) -> None:
         super().__init__()

@@ -94,10 +94,8 @@ def heart_rhythm_family(marks: Tensor, rate: float) -> Named:
     for name, band in {"LF": (0.05, 0.15), "HF": (0.2, 0.4)}.items():
         frequencies = torch.arange(band[0], band[1] + 0.01, 0.05, device=marks.device)
         phase = 2 * math.pi * frequencies[:, None] * beats.values[..., None, 1:] / rate
-        power = sum(
-            (centred[..., None, :] * wave).sum(-1).square() for wave in (phase.cos(), phase.sin())
-        )
-        values[f"RR {name} power"] = divide(2 * power.sum(-1), usable.valid.sum(-1).square())  # type: ignore[attr-defined]
+        power = (centred[..., None, :] * torch.exp(1j * phase)).sum(-1).abs().square()
+        values[f"RR {name} power"] = divide(2 * power.sum(-1), usable.valid.sum(-1).square())
     values["RR LF/HF"] = divide(values["RR LF power"], values["RR HF power"])
     return values | prefixed("RR visibility", graph_measures(*intervals))
 
@@ -126,7 +124,7 @@ def heart_shape_family(x: Tensor, marks: Tensor, rate: float) -> Named:
         "RT interval": 0.12 + repolarisation.argmax(-1).to(x.dtype) / rate,
         "beat likeness": _correlation(shapes, template),
     }
-    values = {}
+    values: Named = {}
     for name, each in series.items():
         values |= {
             f"{name} mean": Series(each, whole).mean(),

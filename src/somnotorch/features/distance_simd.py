@@ -16,6 +16,7 @@ from numba.extending import intrinsic
 COLUMNS = 64
 
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
+_intrinsic: Any = intrinsic  # callers do not pass the typing context that the signature shows
 _REGISTERS = 4  # independent sums, to hide the latency of the multiply-add
 
 
@@ -63,7 +64,7 @@ class _Vectors:
         return value if weight is None else self.builder.fmul(value, weight)
 
 
-@intrinsic
+@_intrinsic
 def column_sums(
     _: Any, axes: Any, weights: Any, top: Any, bottom: Any, left: Any, limit: Any, out: Any
 ) -> Any:

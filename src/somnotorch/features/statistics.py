@@ -1,4 +1,4 @@
-"""SleepTight's generic features, which suit any channel. Each maps ``(..., T)`` to named ``(...)``."""
+"""SleepTight's generic features, for any channel. Each maps ``(..., T)`` to named ``(...)``."""
 
 import math
 
@@ -55,7 +55,7 @@ def describe(x: Tensor) -> Named:
 
 
 def hurst(x: Tensor) -> Tensor:
-    """The slope of log R/S against log length, over the whole, its halves, quarters and sixteenths."""
+    """The slope of log R/S over log length, for the whole, halves, quarters and sixteenths."""
     sizes = sorted({max(x.shape[-1] // parts, min(4, x.shape[-1])) for parts in (1, 2, 4, 16)})
     logs = []
     for size in sizes:

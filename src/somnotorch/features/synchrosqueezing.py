@@ -43,7 +43,7 @@ class Squeezed(NamedTuple):
 
 
 def breathing(x: Tensor, rate: float) -> Breathing:
-    """Follow the fundamental of ``(..., T)`` sampled at `rate` Hz. Both results are ``(..., T)``."""
+    """Follow the fundamental of ``(..., T)`` at `rate` Hz. Both results are ``(..., T)``."""
     x = as_float(x)
     if rate < 1 or x.shape[-1] < 1:
         raise ValueError(f"needs samples at 1 Hz or more, not {x.shape[-1]} at {rate} Hz")
@@ -134,7 +134,7 @@ def _best_paths(scores: np.ndarray, penalty: np.float32, paths: np.ndarray) -> N
                     taken[k] = move if better else taken[k]
             for k in range(bins):
                 totals[_JUMP + k] = best[k] - best[0] + scores[row, t, k]
-        k = np.argmax(totals) - _JUMP
+        k = int(np.argmax(totals)) - _JUMP
         for t in range(frames - 1, -1, -1):
             paths[row, t] = k
             k += moves[t, k]

@@ -10,7 +10,7 @@ _PIECE_RATE, _PIECE_SECONDS = 40, 2
 
 
 def visibility_graph(y: Tensor, valid: Tensor) -> Tensor:
-    """The adjacency ``(..., n, n)``: two points are joined if all between them lie below their line.
+    """The adjacency ``(..., n, n)``: points are joined if all between lie below their line.
 
     `valid` marks the leading entries that exist.
     """

@@ -42,7 +42,8 @@ def read_challenge_labels(path: Path, duration: float | None = None) -> Scoring:
         cause = f"is not a readable Challenge 2018 label file ({e}). Download it again."
         raise FormatError(path, cause) from e
     if duration is not None and len(target) != round(duration * CHALLENGE_RATE):
-        cause = f"has {len(target)} labels, but its signal has {round(duration * CHALLENGE_RATE)} samples."
+        samples = round(duration * CHALLENGE_RATE)
+        cause = f"has {len(target)} labels, but its signal has {samples} samples."
         raise FormatError(path, f"{cause} Check that both are of the same night.")
     tracks = [Track.from_samples(labels, CHALLENGE_RATE) for labels in (stages, target)]
     return Scoring(str(path), tracks[0], target=tracks[1])

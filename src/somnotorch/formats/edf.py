@@ -122,5 +122,5 @@ class _SignalReader:
         fields += [("", 80), (self.signal.samples, 40)]
         head = "".join(str(value).ljust(size) for value, size in fields).encode()
         data = head + self.header.read(self.signal, first, last).tobytes()
-        file = edfio.read_bdf(data) if self.header.width == 3 else edfio.read_edf(data)  # type: ignore[arg-type]
+        file = edfio.read_bdf(data) if self.header.width == 3 else edfio.read_edf(data)
         return file.signals[0].data

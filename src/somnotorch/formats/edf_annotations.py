@@ -21,7 +21,7 @@ _DAY = 86400
 def record_onsets(header: EdfHeader, count: int) -> np.ndarray:
     """When the first `count` data records start, in seconds after the header's start time."""
     signal = next((s for s in header.signals if s.is_annotation), None)
-    rows = [] if signal is None else header.read(signal, 0, count)
+    rows = np.empty((0, 0)) if signal is None else header.read(signal, 0, count)
     stamps = [_TIMING.match(row.tobytes()) for row in rows]
     if stamps and all(stamps):
         return np.array([float(stamp[1]) for stamp in stamps if stamp])

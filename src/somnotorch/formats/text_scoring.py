@@ -121,9 +121,9 @@ class TextScoring:
             onsets = self._clock(rows, columns["onset"]) if on_clock else seconds("onset")
             if "end" in columns and "duration" not in columns:
                 if on_clock:
-                    ends = [to_clock(row.cell(columns["end"])) for row in rows]
+                    lasts = [to_clock(row.cell(columns["end"])) for row in rows]
                     starts = [to_clock(row.cell(columns["onset"])) for row in rows]
-                    durations = (np.array(ends, float) - np.array(starts, float)) % 86400
+                    durations = (np.array(lasts, float) - np.array(starts, float)) % 86400
                 else:
                     durations = seconds("end") - onsets
             return onsets, durations
@@ -139,7 +139,7 @@ class TextScoring:
         if unknown := [name for name in names if name and _name(name) not in _ROLE_OF]:
             warn(
                 self.path,
-                f"has no onset column, so its rows follow each other from 0 s; {unknown} are not used.",
+                f"has no onset column, so its rows follow each other; {unknown} are not used.",
             )
         durations = np.where(np.isnan(durations), epoch, durations)
         return np.cumsum(durations) - durations, durations

@@ -110,7 +110,7 @@ def decode_stages(source: object, words: list[str], coding: Coding | None) -> li
         raise FormatError(
             source,
             "holds integer stages, and labs number them differently. Name the coding with "
-            f"data.coding=NAME or --coding NAME: {', '.join(CODINGS)}, or a mapping (0=W,1=N1,...).",
+            f"data.coding=NAME or --coding NAME: {', '.join(CODINGS)}, or a mapping (0=W,1=N1).",
         )
     if coding:
         named |= {word: coding.stages.get(code) for word, code in codes.items()}

@@ -65,7 +65,7 @@ def read(path: Path) -> dict[str, Any]:
         ValueError,
         KeyError,
     ) as e:
-        cause = f"is damaged or is no checkpoint ({str(e)[:100]}). Copy it again, or use the run's other one."
+        cause = f"is damaged or is no checkpoint ({str(e)[:100]}). Copy it again."
         raise CheckpointError(path, cause) from e
     description = contents.get(KEY) if isinstance(contents, dict) else None
     if not isinstance(description, dict) or not isinstance(description.get("format"), int):

@@ -1,4 +1,4 @@
-"""Networks, classical heads and LightningModules. The names here are the parts that a config can name."""
+"""Networks, classical heads and LightningModules: the parts that a config can name."""
 
 import lazy_loader
 

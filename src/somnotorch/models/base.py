@@ -124,7 +124,8 @@ class Model(pl.LightningModule):
                 self.histograms[output] = metric.counts.cpu().numpy().copy()
             counts[output] = {"histogram": self.histograms[output]}
             metric.reset()
-        logged, scores = {}, []
+        logged: dict[str, float] = {}
+        scores = []
         for output, total in counts.items():
             figures = {k: v for k, v in tally.headline(total).items() if np.isfinite(v)}  # type: ignore[arg-type]
             logged |= {

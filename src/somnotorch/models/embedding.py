@@ -37,7 +37,7 @@ class _ChannelMap(Fitted):
 class DiffusionEmbedding(Reducer):
     """Fits a diffusion map a channel, and places any epoch on it by the Nyström extension.
 
-    Where a split cuts through nights, the map is the paper's: of all epochs of those nights, with no
+    Where a split cuts through nights, the map is the paper's: of all their epochs, with no
     label used. Otherwise it is of `landmarks` epochs of the training subjects.
 
     Parameters

@@ -72,7 +72,7 @@ class Forest(Fitted):
             pairs = np.column_stack([tree.children_left, tree.children_right])
             children.append(root + np.where(pairs < 0, np.arange(len(pairs))[:, None], pairs))
             values[root : root + len(pairs), classes] = tree.value[:, 0] / tree.value.sum(axis=2)
-        # scikit-learn compares float32 inputs with float64 thresholds; rounding down keeps every side.
+        # scikit-learn compares float32 with float64 thresholds; rounding down keeps every side.
         exact = np.concatenate([tree.threshold for tree, _ in trees])
         rounded = exact.astype(np.float32)
         self.keep(
@@ -116,7 +116,7 @@ class BalancedForests(Forest):
         each = min(len(positives), len(negatives))
         if self.forests * len(positives) > len(negatives):
             log.info(
-                "%d negatives are too few for %d disjoint shares of %d; each is used about %.1f times.",
+                "%d negatives are too few for %d disjoint shares of %d; each is used %.1f times.",
                 *(
                     len(negatives),
                     self.forests,

@@ -14,6 +14,8 @@ _FLOOR = 1e-4  # of a channel's typical power; below it, recorders differ more t
 class FilterBank(nn.Module):
     """Log power in learned bands. The filters start as Gabor pairs from `low` to `high` Hz."""
 
+    gain: Tensor
+
     def __init__(
         self, rate: int, *, seconds: int, low: float, high: float, bands: int, hop: int
     ) -> None:
@@ -61,7 +63,7 @@ class Learned(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         seconds = x.shape[-1] // RATE
-        activity = _slowed(pad(x.diff().abs(), (1, 0)))
+        activity = _slowed(pad(x, (0, 1)).diff().abs())
         parts = [
             self.fast(x, 2 * seconds).reshape(len(x), seconds, -1),
             self.slow(slow := _slowed(x), seconds),
@@ -93,4 +95,4 @@ def _slowed(x: Tensor) -> Tensor:
     return x.unflatten(-1, (-1, RATE // SLOW_RATE)).mean(-1)
 
 
-FRONT_ENDS = {"learned": Learned, "scattering": Scattering}
+FRONT_ENDS: dict[str, type[Learned | Scattering]] = {"learned": Learned, "scattering": Scattering}

@@ -52,7 +52,7 @@ class Cnn(nn.Module):
         self.layers = nn.Sequential(
             *layers, *_dense(depth * side**2, hidden, interface.classes, dropout)
         )
-        for layer in self.layers[:-1]:
+        for layer in list(self.layers)[:-1]:
             if isinstance(layer, nn.Conv2d | nn.Linear):
                 nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
 

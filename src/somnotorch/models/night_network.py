@@ -119,7 +119,7 @@ class NightNetwork(nn.Module):
         self.reach = FRONT_ENDS[front_end].reach + 2 + sum(spans)
 
     def encode(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """Rows ``(B, R, T)`` to vectors ``(B, S, C, width)``, and which are present ``(B, S, C)``."""
+        """Rows ``(B, R, T)`` to vectors ``(B, S, C, width)`` and their presence ``(B, S, C)``."""
         by_second = rows.unflatten(-1, (-1, RATE))
         present = by_second[:, : len(self.names), :, RATE // 2].isfinite().float()
         vectors: dict[int, Tensor] = {}

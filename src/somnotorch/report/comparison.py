@@ -126,10 +126,13 @@ def write_page(runs: Sequence[Run], rows: list[tuple[Any, ...]], path: Path) -> 
     write_text(
         path,
         '<!doctype html><meta charset="utf-8"><title>Runs compared</title>'
-        "<style>body{font:14px system-ui;margin:24px}td,th{padding:2px 12px 2px 0;text-align:left}</style>"
+        "<style>body{font:14px system-ui;margin:24px}"
+        "td,th{padding:2px 12px 2px 0;text-align:left}</style>"
         f"<h1>Runs compared</h1>{table(('run', *facts, 'notes'), about)}"
-        "<p>95% bootstrap intervals over test subjects. Differences are from the first run, and paired.</p>"
-        f'{table(HEADER, cells)}<img alt="Curves of each run" src="data:image/png;base64,{encoded}">',
+        "<p>95% bootstrap intervals over test subjects. "
+        "Differences are from the first run, and paired.</p>"
+        f"{table(HEADER, cells)}"
+        f'<img alt="Curves of each run" src="data:image/png;base64,{encoded}">',
     )
 
 

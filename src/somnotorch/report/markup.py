@@ -10,4 +10,5 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
             "<tr>" + "".join(f"<{tag}>{html.escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
         )
 
-    return f"<table>{row('th', header) * bool(header)}{''.join(row('td', cells) for cells in rows)}</table>"
+    head = row("th", header) if header else ""
+    return f"<table>{head}{''.join(row('td', cells) for cells in rows)}</table>"

@@ -79,7 +79,8 @@ def write_report(
     facts = [
         (
             "Model",
-            f"{model['experiment']}, {model['members']} member(s), somnotorch {somnotorch.__version__}",
+            f"{model['experiment']}, somnotorch {somnotorch.__version__}"
+            + f", an ensemble of {model['members']}" * (model["members"] > 1),
         )
     ]
     facts += [

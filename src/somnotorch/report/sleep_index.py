@@ -38,12 +38,11 @@ def analyse(plan: Plan, folder: Path, note: str) -> None:
     confusions: dict[str, list[np.ndarray]] = defaultdict(list)
     for fold in progress(plan.folds.values(), "Folds"):
         variants = Variants(plan, fold, ["val", "test"])
+        reducer: Any = variants.model.reducer
         if not confusions:
             _draw_embedding(variants, folder / "embedding.png", note)
         for name, channels in indices.items():
-            columns = [
-                i for i, source in enumerate(variants.model.reducer.sources()) if source in channels
-            ]  # type: ignore[union-attr,operator]
+            columns = [i for i, source in enumerate(reducer.sources()) if source in channels]
             head = variants.fit(columns)
             calibration = calibrate(variants.outcomes("val", head, columns))
             outcomes = variants.outcomes("test", head, columns)

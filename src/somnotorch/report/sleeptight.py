@@ -1,4 +1,4 @@
-"""The analyses of Bhattacharjee et al. (2018), on validation data, so that they may guide choices."""
+"""The analyses of Bhattacharjee et al. (2018), on validation data, so they may guide choices."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable

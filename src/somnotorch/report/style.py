@@ -7,6 +7,7 @@ from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from somnotorch.files import atomic
 
@@ -16,9 +17,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 STAGE_COLOURS = ("#F0E442", "#9AD3F5", "#2E86C1", "#0B2545", "#D55E00")
 
 _SETTINGS: Any = {
-    "axes.prop_cycle": matplotlib.cycler(
-        color=COLOURS, linestyle=["-", "--", "-.", ":", "-", "--", ":"]
-    ),
+    "axes.prop_cycle": cycler(color=COLOURS, linestyle=["-", "--", "-.", ":", "-", "--", ":"]),
     "axes.spines.top": False,
     "axes.spines.right": False,
     "legend.frameon": False,

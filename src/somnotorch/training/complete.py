@@ -48,7 +48,7 @@ class Completer(Predictor):
         model = untrained_model(data, device)
         model.prepare(data)
         origin = {"experiment": config["experiment_name"], "data": "the scored part of this night"}
-        origin |= {"simulated": record.is_simulated, "protocol": "within the night"}  # type: ignore[dict-item]
+        origin |= {"simulated": record.is_simulated, "protocol": "within the night"}
         contents = {checkpoint.KEY: checkpoint.describe(pipeline, model.interface.shape, origin)}
         super().__init__(contents | {"state_dict": model.state_dict()}, choices, device)
 

@@ -106,7 +106,7 @@ class Fitter:
         try:
             model.load_state_dict(weights)
         except RuntimeError as error:
-            cause = "holds another network than this experiment's. Use the settings it was trained with."
+            cause = "holds another network. Use the settings that it was trained with."
             raise CheckpointError(self.plan.config["init"], cause) from error
 
 
@@ -117,7 +117,7 @@ def untrained_model(data: NightsDataModule, device: torch.device) -> Model:
 
 
 def check_fold(fold: Fold, pipeline: Pipeline, *, alone: bool) -> None:
-    """One fold of many may lack a class in validation or test; it still adds to the pooled counts."""
+    """One fold of many may lack a class in validation or test, and still adds its counts."""
     for role in ROLES:
         if role == "train" or (alone and fold[role]):
             _check_classes(role, WindowSet(fold[role], pipeline))

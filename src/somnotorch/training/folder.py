@@ -65,7 +65,7 @@ def check_free(folder: Path, config: Mapping[str, Any]) -> None:
 
 
 def _comparable(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in config.items():
         key = f"{prefix}{name}"
         if isinstance(value, Mapping) and key not in _FREE:

@@ -108,7 +108,7 @@ def _method(
     choices: Choices,
     initial: dict[str, Any] | None,
 ) -> dict[str, Any]:
-    """The method's settings: a fine-tuned checkpoint's inputs, or those channels that the data has."""
+    """The method's settings, with a fine-tuned checkpoint's inputs or the data's own channels."""
     method = {key: config[key] for key in METHOD_KEYS}
     if initial:
         stored = initial[checkpoint.KEY]["config"]

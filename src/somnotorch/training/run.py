@@ -20,10 +20,8 @@ def train(config: Mapping[str, Any]) -> dict[str, Any]:
     device = join_processes(config["trainer"])
     first = distributed.rank() == 0
     records = sources.scored_records(config["data"])
-    output = config["output"] and Path(config["output"]).expanduser().absolute()
-    path = distributed.from_first(
-        output or (first and folder.fresh_path(config["experiment_name"]))
-    )
+    output = config["output"] or (folder.fresh_path(config["experiment_name"]) if first else "")
+    path = distributed.from_first(Path(output).expanduser().absolute())
     with contextlib.ExitStack() as stack:
         if first:
             folder.check_free(path, config)
@@ -47,7 +45,7 @@ def _train(plan: Plan, path: Path) -> dict[str, Any]:
         folder.write_splits(path, plan.folds)
         (path / "metrics.json").unlink(missing_ok=True)
     if len(plan.folds) == 1:
-        metrics, test = fitter.run(*plan.folds.values(), path, intervals=True)
+        metrics, test = fitter.run(fold, path, intervals=True)
     else:
         metrics, test = protocols.cross_validate(fitter, path)
     metrics = facts | metrics

@@ -74,7 +74,7 @@ def join_processes(settings: Mapping[str, Any]) -> torch.device:
 
 
 class _CheckedIO(TorchCheckpointIO):
-    def save_checkpoint(self, checkpoint_: dict, path: Any, storage_options: Any = None) -> None:  # type: ignore[override]
+    def save_checkpoint(self, checkpoint_: dict, path: Any, storage_options: Any = None) -> None:
         checkpoint.write(Path(path), checkpoint_)
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
@@ -84,7 +84,7 @@ class _CheckedIO(TorchCheckpointIO):
 class Keeper(Checkpoint):
     """After each epoch, saves ``last.ckpt``, and first ``best.ckpt`` if validation improved.
 
-    It stops the run after `patience` validations without improvement. Its state holds no path, so a run
+    It stops after `patience` validations without improvement. Its state holds no path, so a run
     folder that was moved still resumes.
     """
 
@@ -98,7 +98,7 @@ class Keeper(Checkpoint):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.best, self.waited = state_dict["best"], state_dict["waited"]
 
-    def on_save_checkpoint(self, trainer: pl.Trainer, _: Any, contents: dict[str, Any]) -> None:  # type: ignore[override]
+    def on_save_checkpoint(self, trainer: pl.Trainer, _: Any, contents: dict[str, Any]) -> None:
         contents[checkpoint.KEY] = self.description
 
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:

@@ -11,4 +11,4 @@ steps:
 windows: {_target_: somnotorch.data.Chunks, length: 600, context: 270}
 outputs: [arousal, apnea, stage]
 loader: {batch_size: 4, batch_seconds: 1920}
-trainer: {max_epochs: 30, check_val_every_n_epoch: 3, gradient_clip_val: 1.0}
+trainer: {max_epochs: 18, check_val_every_n_epoch: 3, gradient_clip_val: 1.0}
