@@ -30,8 +30,8 @@ def test_eigenvalues_unmix_exponents_that_the_channels_do_not_show():
     np.testing.assert_allclose(unmixed.univariate.mean(0), truth, atol=0.03)
 
 
-@given(st.integers(0, 99), st.integers(1, 4), st.integers(200, 700))
-def test_equals_a_loop_of_pywavelets(seed, channels, length):
+@given(st.integers(0, 99), st.integers(1, 4), st.integers(200, 700), st.booleans())
+def test_equals_a_loop_of_pywavelets(seed, channels, length, in_torch):
     x = np.random.default_rng(seed).normal(size=(channels, length)).cumsum(axis=1)
     approximation, details = x, []
     for _ in range(4):
@@ -51,7 +51,8 @@ def test_equals_a_loop_of_pywavelets(seed, channels, length):
         )
         for d in details
     ]
-    result = features.selfsimilarity(torch.from_numpy(x))
+    result = features.selfsimilarity(torch.from_numpy(x).requires_grad_(in_torch))
+    result = result._make(values.detach() for values in result)
     for own, logs in ((result.cross, np.log2(abs(spectra))), (result.eigen, eigen)):
         slopes = np.polyfit([1, 2, 3, 4], np.reshape(logs, (4, -1)), 1)[0]
         np.testing.assert_allclose(own.flatten(), slopes / 2 - 0.5, atol=1e-7)

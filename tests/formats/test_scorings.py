@@ -141,6 +141,9 @@ def test_unknown_codes_holes_and_late_starts_are_unscored_and_reported(tmp_path)
     [
         ("onset,duration,event\n10,4,5,Arousal", "4 cells under 3"),
         ("onset;duration;event\n990;4;Arousal\n1,020;4;Arousal", "may group thousands"),
+        ('onset,duration,event\n"1,020",4.5,Arousal', "may group thousands"),
+        ("onset;duration;event\n1.050;4,5;Arousal\n900;4;Arousal", "may group thousands"),
+        (" \n", "is empty"),
         ("onset,duration,event\nsoon,4,Arousal", "line 2 has 'soon'"),
         ("onset,duration,event\n10,-4,Arousal", "must not be negative"),
         ("W\t30\nN1\t90", "without guessing"),
@@ -149,6 +152,11 @@ def test_unknown_codes_holes_and_late_starts_are_unscored_and_reported(tmp_path)
 def test_doubtful_tables_are_refused(tmp_path, text, cause):
     with pytest.raises(InputError, match=cause):
         read(tmp_path, text)
+
+
+def test_a_stray_byte_does_not_garble_the_rest(tmp_path):
+    (tmp_path / "a.csv").write_bytes("onset,event\n1,Zoë\n2,Zo".encode() + b"\xeb")
+    assert [event.text for event in read_scoring(tmp_path / "a.csv").events] == ["Zoë", "Zoë"]
 
 
 def event(start, duration, **fields):

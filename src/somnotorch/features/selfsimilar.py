@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from somnotorch.features.base import Features, as_float
-from somnotorch.features.dwt import wavedec
+from somnotorch.features.dwt import filter_bank, wavedec
 
+_WAVELET = "sym3"
 _FLOOR = 1e-12  # of the standardised spectrum; a flat channel lies on it and gets H = -1/2
 
 
@@ -48,33 +49,46 @@ def selfsimilarity(x: Tensor, j1: int = 1, j2: int = 4) -> Exponents:
         raise ValueError(
             f"octaves {j1} to {j2} need 1 <= j1 < j2 and (..., M, {6 * 2**j2} or more)"
         )
-    # The smallest eigenvalue of nearly dependent channels is lost in float32.
-    precise = x if x.device.type == "mps" else x.double()
-    details = wavedec(precise - precise[..., :1], "sym3", j2, boundary=False)[j1 - 1 : j2]
-    spectrum = torch.stack([d @ d.mT / d.shape[-1] for d in details], dim=-3)
-    finest = spectrum[..., 0, :, :].diagonal(dim1=-2, dim2=-1)
-    gain = torch.where(finest > 0, finest.rsqrt(), 0.0)
-    standardise = (gain[..., :, None] * gain[..., None, :])[..., None, :, :]
-    standard = spectrum * standardise
+    windows = x.reshape(-1, *x.shape[-2:])
+    if x.device.type == "cpu" and not x.requires_grad:
+        from somnotorch.features.selfsimilar_cpu import spectra
 
-    # Equally many coefficients at every octave make the eigenvalues repel each other equally.
-    count, averages = details[-1].shape[-1], []
-    for detail in details:
-        blocks = detail.unfold(-1, count, count).transpose(-3, -2)
-        values = torch.linalg.eigvalsh((blocks @ blocks.mT * standardise / count).nan_to_num())
-        averages.append(values.clamp_min(_FLOOR).log2().mean(dim=-2))
-    log_eigenvalues = (
-        torch.stack(averages, dim=-2) + 0 * standard.sum((-2, -1))[..., None]
-    )  # keeps NaN
+        results = spectra(windows, filter_bank(_WAVELET), j1, j2, _FLOOR)
+    else:
+        results = torch_spectra(windows, j1, j2)
+    spectrum, log_eigenvalues = (r.reshape(*x.shape[:-2], *r.shape[1:]) for r in results)
+    standard = spectrum * _standardiser(spectrum)
+    log_eigenvalues = log_eigenvalues + 0 * standard.sum((-2, -1))[..., None]  # keeps NaN
 
-    octaves = torch.arange(j1, j2 + 1, dtype=precise.dtype, device=x.device) - (j1 + j2) / 2
+    octaves = torch.arange(j1, j2 + 1, dtype=spectrum.dtype, device=x.device) - (j1 + j2) / 2
     weights = octaves / octaves.square().sum()  # Σv = 0 and Σjv = 1
     cross = (weights[:, None, None] * standard.abs().clamp_min(_FLOOR).log2()).sum(-3) / 2 - 0.5
     eigen = (weights[:, None] * log_eigenvalues).sum(-2) / 2 - 0.5
     deviations = standard.diagonal(dim1=-2, dim2=-1).clamp_min(_FLOOR).sqrt()
     coherence = standard / (deviations[..., :, None] * deviations[..., None, :])
-    results = (cross.diagonal(dim1=-2, dim2=-1), cross, eigen, spectrum, coherence, log_eigenvalues)
-    return Exponents(*(result.to(x.dtype) for result in results))
+    values = (cross.diagonal(dim1=-2, dim2=-1), cross, eigen, spectrum, coherence, log_eigenvalues)
+    return Exponents(*(value.to(x.dtype) for value in values))
+
+
+def torch_spectra(x: Tensor, j1: int, j2: int) -> tuple[Tensor, Tensor]:
+    """The wavelet spectrum matrices, and the mean log eigenvalues of the standardised channels."""
+    # The smallest eigenvalue of nearly dependent channels is lost in float32.
+    x = x if x.device.type == "mps" else x.double()
+    details = wavedec(x - x[..., :1], _WAVELET, j2, boundary=False)[j1 - 1 : j2]
+    spectrum = torch.stack([d @ d.mT / d.shape[-1] for d in details], dim=-3)
+    # Equally many coefficients at every octave make the eigenvalues repel each other equally.
+    count, averages = details[-1].shape[-1], []
+    for detail in details:
+        blocks = detail.unfold(-1, count, count).transpose(-3, -2)
+        matrices = (blocks @ blocks.mT * _standardiser(spectrum) / count).nan_to_num()
+        averages.append(torch.linalg.eigvalsh(matrices).clamp_min(_FLOOR).log2().mean(dim=-2))
+    return spectrum, torch.stack(averages, dim=-2)
+
+
+def _standardiser(spectrum: Tensor) -> Tensor:
+    finest = spectrum[..., :1, :, :].diagonal(dim1=-2, dim2=-1)
+    gain = torch.where(finest > 0, finest.rsqrt(), 0.0)
+    return gain[..., :, None] * gain[..., None, :]
 
 
 class SelfSimilarity(Features):

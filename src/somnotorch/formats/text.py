@@ -16,6 +16,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _HEADER_WITHIN = 200  # lines
 
@@ -39,8 +40,11 @@ def decode(path: Path, data: bytes) -> str:
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
             raise FormatError(path, f"is not valid {encoding} text. Save it again.") from error
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        # Byte by byte, so that one stray byte does not garble the UTF-8 around it.
+        text = data.decode(errors="surrogateescape").translate(_LEGACY)
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\0\x1a")
+    if not text.strip():
+        raise FormatError(path, "is empty. Copy or export it again.")
     if "\0" in text:
         raise FormatError(path, "is not a text file. Export it as text or CSV.")
     return text

@@ -47,11 +47,16 @@ def _seconds(path: Path, row: Row, column: int) -> float:
 
 
 def _refuse_thousands(path: Path, rows: list[Row], column: int, values: np.ndarray) -> None:
-    """``990`` and then ``1,020`` is probably a thousand and twenty, but could be about one."""
-    grouped = np.array([bool(re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", r.cell(column))) for r in rows])
-    if grouped.any() and not grouped.all():
+    """``1,020`` is about one, unless the file suggests that it is a thousand and twenty."""
+    cells = [row.cell(column) for row in rows]
+    for mark, other in (",.", ".,"):
+        grouped = np.array([bool(re.fullmatch(rf"[1-9]\d{{0,2}}[{mark}]\d{{3}}", c)) for c in cells])
+        if not grouped.any():
+            continue
+        decimal = re.compile(rf"[\d{mark}]+[{other}]\d+")
+        mixed = any(decimal.fullmatch(cell) for row in rows for cell in row.cells)
         rising = (np.diff(np.where(grouped, values * 1000, values)) >= 0).all()
-        if rising and (np.diff(values) < 0).any():
+        if mixed or (rising and (np.diff(values) < 0).any()):
             row = rows[int(grouped.argmax())]
             cause = f"line {row.line} has {row.cell(column)!r}, which may group thousands."
             raise FormatError(path, f"{cause} Save the numbers without grouping.")
