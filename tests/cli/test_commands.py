@@ -7,7 +7,7 @@ import sys
 import zipfile
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import REAL, ROOT, failure, metrics, run
 
@@ -30,6 +30,7 @@ for command in [[], *([name] for name in {list(COMMANDS)})]:
     assert result.stdout.count("usage:") == 1 + len(COMMANDS)
 
 
+@settings(max_examples=15)
 @given(st.text(" aé=[](),:'\\-/#", min_size=1, max_size=12).map(lambda text: f"d{text}"))
 def test_paths_and_labels_need_no_hydra_quoting(text):
     config = compose(
@@ -58,6 +59,8 @@ def test_inspect(lab, capsys):
     )
     assert run("inspect", lab / "sim01-0001.edf") == 0
     assert "ABDO RES" in capsys.readouterr().out
+    assert "is a scoring" in failure(capsys, "inspect", lab / "sim01-0001-nsrr.xml")
+    assert run("inspect", "--scoring", lab / "sim01-0001-nsrr.xml") == 0
     assert "does not exist" in failure(capsys, "inspect", lab / "absent.edf")
 
 

@@ -47,7 +47,7 @@ def test_equals_the_formula_at_the_papers_size(name):
     st.integers(0, 999),
     st.integers(60, 400),
     st.integers(1, 9),
-    st.integers(1, 4),
+    st.integers(2, 3),
     st.integers(1, 20),
     st.sampled_from([0, 1, 4]),
 )

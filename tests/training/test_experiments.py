@@ -12,6 +12,7 @@ import somnotorch
 
 EXPERIMENTS = sorted(path.stem for path in (ROOT / "conf" / "experiment").glob("*.yaml"))
 SMALL = {
+    "arousal_cwt_cnn": ["trainer.max_epochs=1", "loader.epoch_size=128"],
     "arousal_sleeptight": [
         "model.head.trees=5",
         "model.reducer.count=8",

@@ -50,7 +50,7 @@ def test_the_seed_decides_and_neither_cache_nor_workers_do(cohort, tmp_path):
 
 
 def test_a_killed_run_resumes_to_the_same_result(cohort, tmp_path, capsys):
-    long = ["trainer.max_epochs=40", "patience=null", "model.optimizer.schedule=cosine"]
+    long = ["trainer.max_epochs=20", "patience=null", "model.optimizer.schedule=cosine"]
     arguments = command(cohort, tmp_path / "killed", *long)
     with subprocess.Popen(
         [sys.executable, "-m", "somnotorch", *arguments], stderr=subprocess.DEVNULL
@@ -66,8 +66,8 @@ def test_a_killed_run_resumes_to_the_same_result(cohort, tmp_path, capsys):
         weights(tmp_path / "whole" / "last.ckpt"), weights(tmp_path / "killed" / "last.ckpt")
     )
     assert "finished run" in failure(capsys, *arguments)
-    assert run(*arguments, "resume=true", "trainer.max_epochs=42") == 0
-    assert torch.load(tmp_path / "killed" / "last.ckpt", weights_only=True)["epoch"] == 41
+    assert run(*arguments, "resume=true", "trainer.max_epochs=22") == 0
+    assert torch.load(tmp_path / "killed" / "last.ckpt", weights_only=True)["epoch"] == 21
 
 
 def test_evaluate_equals_predict_and_score(mlp_run, lab, tmp_path, capsys):

@@ -9,8 +9,13 @@ from somnotorch.files import to_json
 
 def run(arguments: list[str]) -> None:
     parser = parser_for("inspect")
-    parser.add_argument("file", type=Path, metavar="FILE", help="a recording, or a scoring alone")
-    parser.add_argument("--scoring", type=Path, metavar="FILE", help="default: the one beside it")
+    parser.add_argument("file", nargs="?", type=Path, metavar="FILE", help="the recording")
+    parser.add_argument(
+        "--scoring",
+        type=Path,
+        metavar="FILE",
+        help="default: the one beside it; can be given alone",
+    )
     parser.add_argument(
         "--coding", metavar="NAME", help="ucddb, nsrr, yasa, isruc, dreams, or 0=W,1=N1,..."
     )
@@ -19,6 +24,8 @@ def run(arguments: list[str]) -> None:
     )
     parser.add_argument("--json", action="store_true")
     given = parser.parse_args(arguments)
+    if not (given.file or given.scoring):
+        parser.error("name a recording, or a --scoring")
 
     from somnotorch.datasets.inspection import inspect
 

@@ -11,6 +11,7 @@ from somnotorch.data.night import Night
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.datasets.record import Record
 from somnotorch.errors import DataError, InputError, warn
+from somnotorch.memory import release_freed_memory
 from somnotorch.progress import progress
 
 _MOST_ERRORS = 5
@@ -26,6 +27,7 @@ def open_nights(
     """
 
     def open_night(record: Record) -> Night:
+        release_freed_memory()
         return Night.of(pipeline, *record.open(), device, cache, record)
 
     results: list[Night | InputError] = []

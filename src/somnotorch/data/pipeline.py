@@ -15,6 +15,7 @@ from somnotorch.data.windows import Chunks, Grid, Windows
 from somnotorch.errors import ChannelError, ConfigError, DataError, require
 from somnotorch.features.base import Features
 from somnotorch.files import fingerprint
+from somnotorch.memory import release_freed_memory
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.signals import Recording, override
 from somnotorch.recording.targets import find_target
@@ -189,6 +190,7 @@ class Pipeline:
         )
         size = int(np.clip(_BATCH_VALUES // values, 1, 1024))
         for start in range(0, len(indices), size):
+            release_freed_memory()
             part = indices[start : start + size]
             batch = torch.from_numpy(inputs.read(part)).to(device)
             yield part, batch if inputs.features else self.transform(batch)

@@ -4,10 +4,10 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from somnotorch.datasets.pairing import ScoringIndex, recordings_among
+from somnotorch.datasets.pairing import ScoringIndex
 from somnotorch.datasets.record import Record
 from somnotorch.errors import InputError, InputWarning, warn
-from somnotorch.formats.read import EDF_ENDINGS, SCORING_ENDINGS, read_recording
+from somnotorch.formats.read import read_recording
 from somnotorch.recording.naming import load_spellings
 from somnotorch.recording.quality import signal_quality
 from somnotorch.recording.scoring import STAGES, Scoring
@@ -15,19 +15,19 @@ from somnotorch.recording.signals import Recording
 
 
 def inspect(
-    path: Path, scoring: Path | None, coding: str | None, epoch: float | None
+    path: Path | None, scoring: Path | None, coding: str | None, epoch: float | None
 ) -> dict[str, Any]:
     """Describe a recording with the scoring that is named or lies beside it, or a scoring alone."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
-        recording = None if scoring is None and _is_scoring(path) else read_recording(path)
-        files = (
-            (scoring,) if scoring else (path,) if recording is None else _beside(recording.files[0])
-        )
+        recording = read_recording(path) if path else None
+        files = (scoring,) if scoring else _beside(recording.files[0]) if recording else ()
         try:
-            marks = Record("", path, "", files, coding=coding, epoch=epoch).read_scoring(recording)
+            marks = Record("", Path(), "", files, coding=coding, epoch=epoch).read_scoring(
+                recording
+            )
         except InputError as error:
-            if scoring or recording is None:
+            if scoring:
                 raise
             warn(error.source, f"is left out: it {error.cause}")  # it was not asked for
             marks, files = None, ()
@@ -42,12 +42,6 @@ def inspect(
         }
     said = [str(w.message) for w in caught if isinstance(w.message, InputWarning)]
     return result | {"warnings": list(dict.fromkeys(said))}
-
-
-def _is_scoring(path: Path) -> bool:
-    if path.suffix.lower() in EDF_ENDINGS:
-        return not recordings_among([path])
-    return path.suffix.lower() in SCORING_ENDINGS or path.name.endswith("-arousal.mat")
 
 
 def _beside(path: Path) -> tuple[Path, ...]:

@@ -22,7 +22,13 @@ def spectra(x: Tensor, bank: np.ndarray, j1: int, j2: int, floor: float) -> tupl
 
 @_kernel
 def _windows(
-    windows: np.ndarray, low: tuple, high: tuple, j1: int, floor: float, matrices: np.ndarray, logs: np.ndarray
+    windows: np.ndarray,
+    low: tuple,
+    high: tuple,
+    j1: int,
+    floor: float,
+    matrices: np.ndarray,
+    logs: np.ndarray,
 ) -> None:
     count, total = windows.shape[1:]
     lengths = np.full(j1 + matrices.shape[1], total)

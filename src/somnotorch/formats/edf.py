@@ -18,6 +18,10 @@ from somnotorch.recording.channel import Channel
 from somnotorch.recording.limits import check_size
 from somnotorch.recording.signals import Recording
 
+NOT_A_RECORDING = (
+    "is a scoring or hypnogram, not a recording: it holds no signal. Pass the recording that it "
+    "belongs to, or look at it with somnotorch inspect --scoring FILE."
+)
 _JITTER = 1e-3  # seconds by which time stamps may differ from a continuous recording's
 
 
@@ -35,10 +39,7 @@ def read_edf(path: Path) -> Recording:
     header = read_header(path)
     signals = [signal for signal in header.signals if not signal.is_annotation]
     if not signals:
-        cause = (
-            "is a scoring: it holds annotations and no signal. Pass the recording it belongs to."
-        )
-        raise FormatError(path, cause)
+        raise FormatError(path, NOT_A_RECORDING)
     if header.record_seconds == 0:
         raise FormatError(path, "has signals, but data records of 0 s. Repair its header.")
     runs, origin = _runs(header)

@@ -6,7 +6,7 @@ from typing import Any
 
 from somnotorch.errors import FormatError, require
 from somnotorch.formats import wfdb_annotations
-from somnotorch.formats.edf import read_edf
+from somnotorch.formats.edf import NOT_A_RECORDING, read_edf
 from somnotorch.formats.edf_annotations import read_edf_scoring
 from somnotorch.formats.edf_header import is_edf
 from somnotorch.formats.raw import file_size
@@ -37,7 +37,7 @@ def read_recording(source: Any) -> Recording:
     ending = path.suffix.lower()
     if ending in SCORING_ENDINGS or path.name.endswith("-arousal.mat"):
         file_size(path)
-        raise FormatError(path, "is a scoring or hypnogram, not a recording. Pass the signals.")
+        raise FormatError(path, NOT_A_RECORDING)
     if ending in EDF_ENDINGS and not path.is_dir():
         return read_edf(path)
     if ending == ".hea":

@@ -50,7 +50,9 @@ def _refuse_thousands(path: Path, rows: list[Row], column: int, values: np.ndarr
     """``1,020`` is about one, unless the file suggests that it is a thousand and twenty."""
     cells = [row.cell(column) for row in rows]
     for mark, other in (",.", ".,"):
-        grouped = np.array([bool(re.fullmatch(rf"[1-9]\d{{0,2}}[{mark}]\d{{3}}", c)) for c in cells])
+        grouped = np.array(
+            [bool(re.fullmatch(rf"[1-9]\d{{0,2}}[{mark}]\d{{3}}", c)) for c in cells]
+        )
         if not grouped.any():
             continue
         decimal = re.compile(rf"[\d{mark}]+[{other}]\d+")

@@ -17,6 +17,9 @@ from somnotorch.inference.predictor import ensemble_mean
 from somnotorch.models.base import Model
 from somnotorch.progress import progress
 
+#: Calibration holds its nights' predictions in memory, so it takes at most 400 hours.
+_CALIBRATION_SECONDS = 400 * 3600
+
 
 class Assessor:
     """Shares nights among the processes. Every process gets the whole result."""
@@ -30,12 +33,15 @@ class Assessor:
 
     def calibrate(self, parts: Sequence[Part]) -> tuple[dict[str, Calibration], Tallies]:
         """Fit each output's calibration and threshold on validation parts, and count those."""
-        nights = distributed.unshare(list(self._outcomes(parts, "Calibrating")))
+        stride = 1 + int(sum(part.night.duration for part in parts) / _CALIBRATION_SECONDS)
+        nights = distributed.unshare(list(self._outcomes(parts[::stride], "Calibrating")))
         outcomes = [outcome for night in nights for outcome in night]
         calibrations = {
             output: calibrate([o for o in outcomes if o.estimate.target.output == output])
             for output in self.pipeline.outputs
         }
+        if stride > 1:
+            return calibrations, self.count(parts, calibrations)
         return calibrations, merge(_counted(outcome, calibrations) for outcome in outcomes)
 
     def count(self, parts: Sequence[Part], calibrations: Mapping[str, Calibration]) -> Tallies:

@@ -32,7 +32,7 @@ def scored_records(data: Mapping[str, Any]) -> list[Record]:
     records = scored(construct(find_records, settings, "data"), settings["root"])
     for number, other in enumerate(data["also"], 2):
         more = scored(construct(find_records, other, "data.also"), other["root"])
-        # Names and subjects of different data sets must not collide; equal subjects stay equal.
+        # Records get names apart. Subjects do not: one person may be in both data sets.
         records += [replace(record, name=f"{number}:{record.name}") for record in more]
     return records
 

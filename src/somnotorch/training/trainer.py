@@ -1,8 +1,10 @@
 """Lightning's Trainer, set up for a run."""
 
 import logging
+import os
 import warnings
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -31,11 +33,7 @@ def make_trainer(
     settings = dict(settings)
     if settings["enable_progress_bar"]:
         callbacks = [*callbacks, TQDMProgressBar(refresh_rate=10)]
-    if settings["strategy"] == "ddp" or (
-        settings["strategy"] == "auto" and distributed.world_size() > 1
-    ):
-        # Buffers are equal in all processes, and broadcasting them would need equal step counts.
-        settings["strategy"] = DDPStrategy(broadcast_buffers=False)
+    torch.utils.deterministic.fill_uninitialized_memory = False  # type: ignore[attr-defined]
     fixed = {
         "callbacks": list(callbacks),
         "logger": logger,
@@ -46,9 +44,14 @@ def make_trainer(
         "enable_model_summary": False,
     }
     try:
-        return construct(pl.Trainer, settings | fixed, "trainer")
+        trainer = construct(pl.Trainer, settings | fixed, "trainer")
+        if settings["strategy"] in ("auto", "ddp") and isinstance(trainer.strategy, DDPStrategy):
+            # Buffers are equal everywhere, and one process may work for hours while others wait.
+            settings["strategy"] = DDPStrategy(broadcast_buffers=False, timeout=timedelta(days=1))
+            trainer = construct(pl.Trainer, settings | fixed, "trainer")
     except MisconfigurationException as error:
         raise ConfigError("trainer", str(error)) from error
+    return trainer
 
 
 def processes_to_start(settings: Mapping[str, Any]) -> int:
@@ -68,6 +71,13 @@ def join_processes(settings: Mapping[str, Any]) -> torch.device:
     """Join the run's other processes, if it has any. Returns this one's device."""
     strategy = make_trainer(settings).strategy
     strategy.setup_environment()
+    if (
+        "TORCHELASTIC_RUN_ID" in os.environ
+        and int(os.environ["WORLD_SIZE"]) > distributed.world_size()
+    ):
+        raise ConfigError(
+            "trainer", "must match torchrun: set trainer.devices and trainer.num_nodes."
+        )
     if distributed.rank():
         logging.getLogger("somnotorch").setLevel(logging.WARNING)
     return strategy.root_device
