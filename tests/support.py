@@ -17,6 +17,9 @@ QUICK = [
     "trainer.check_val_every_n_epoch=1",
     "trainer.enable_progress_bar=false",
 ]
+BANK_ROWS = dict.fromkeys(["C3-M2", "C4-M1"], "eeg") | dict.fromkeys(["ABD", "CHEST"], "effort")
+BANK_ROWS |= {"SaO2": "spo2", "ECG": "ecg"}
+BANK_ROWS |= dict.fromkeys(["ABD marks", "CHEST marks", "ECG marks"], "marks")
 
 
 def run(*arguments):

@@ -6,6 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal, stats
+from support import BANK_ROWS as ROWS
 
 from somnotorch import features
 from somnotorch.features import cycles, sensors, statistics, visibility
@@ -154,17 +155,6 @@ def test_asymmetry_phase_and_desaturation():
         "fall area": 52,
     }
     assert {name: float(own[name]) for name in expected} == pytest.approx(expected)
-
-
-ROWS = {
-    "C3-M2": "eeg",
-    "C4-M1": "eeg",
-    "ABD": "effort",
-    "CHEST": "effort",
-    "SaO2": "spo2",
-    "ECG": "ecg",
-}
-ROWS |= dict.fromkeys(["ABD marks", "CHEST marks", "ECG marks"], "marks")
 
 
 def bank(rows=ROWS):

@@ -2,21 +2,13 @@
 
 import pytest
 import torch
+from support import BANK_ROWS as ROWS
 
 from somnotorch import features
 from somnotorch.data.pipeline import fill_missing
 from somnotorch.features import diffusion, geometry, synchrosqueezing
 from somnotorch.features.scattering import scattering
 
-ROWS = {
-    "C3-M2": "eeg",
-    "C4-M1": "eeg",
-    "ABD": "effort",
-    "CHEST": "effort",
-    "SaO2": "spo2",
-    "ECG": "ecg",
-}
-ROWS |= {"ABD marks": "marks", "ECG marks": "marks"}
 MODULES = {
     "distance": lambda: features.DistanceImage(size=5),
     "cwt": lambda: features.CwtImage(size=5),

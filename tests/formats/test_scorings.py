@@ -60,6 +60,8 @@ def lines(pattern, header=None):
         lines("{w}", "[hypnogram]"),
         lines("{n},{w}"),
         lines("{t} {w}"),
+        lines("{n};{c};{w}", "Hypnogram"),
+        lines("{n}\t{w}", "Hypnogram"),
         lines("{n};{c};{w}"),
         lines("{w},{n}", "Stage,Epoch"),
         lines("{w}\t{e}", "stage\tend"),
@@ -152,6 +154,32 @@ def test_unknown_codes_holes_and_late_starts_are_unscored_and_reported(tmp_path)
 def test_doubtful_tables_are_refused(tmp_path, text, cause):
     with pytest.raises(InputError, match=cause):
         read(tmp_path, text)
+
+
+def test_epoch_numbers_before_a_long_wake_are_no_decimal_commas(tmp_path):
+    codes = [2, 5, *[0] * 30]
+    for text in ("{n},{code}", "{code},0"):
+        rows = [text.format(n=n, code=code) for n, code in enumerate(codes, 1)]
+        (tmp_path / "a.csv").write_text("\n".join(rows))
+        assert read_scoring(tmp_path / "a.csv", coding="nsrr").hypnogram().tolist() == [
+            2,
+            4,
+            *[0] * 30,
+        ]
+
+
+@pytest.mark.parametrize("name", ["stage", "value"])
+def test_events_among_integer_stages(tmp_path, name):
+    rows = [f"onset,duration,{name}", *(f"{30 * k},30,{k}" for k in range(6)), "70,4,Arousal"]
+    scoring = read(tmp_path, "\n".join(rows), coding="nsrr")
+    assert (scoring.hypnogram().tolist(), scoring.spans("arousal")) == (STAGES, [(70, 74)])
+
+
+@pytest.mark.parametrize(("count", "late", "note"), [(4, 2, "start 60 s"), (6, 0, "time elapsed")])
+def test_a_scoring_that_starts_at_midnight(tmp_path, count, late, note):
+    rows = [f"00:0{k // 2}:{k % 2 * 30:02},N2" for k in range(count)]
+    with pytest.warns(InputWarning, match=note):
+        assert read(tmp_path, "\n".join(rows)).hypnogram().tolist() == [-1] * late + [2] * count
 
 
 def test_a_stray_byte_does_not_garble_the_rest(tmp_path):

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from somnotorch.data.cache import Cache
-from somnotorch.data.pipeline import Inputs, Pipeline
+from somnotorch.data.inputs import Inputs
+from somnotorch.data.pipeline import Pipeline
 from somnotorch.datasets.record import Record
 from somnotorch.errors import DataError
 from somnotorch.evaluation.curve import Frames

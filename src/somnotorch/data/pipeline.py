@@ -1,68 +1,25 @@
 """The path from a recording to a model's inputs, which training and prediction share."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from somnotorch.data.cache import Cache, Entry
+from somnotorch.data.cache import Cache
+from somnotorch.data.inputs import Inputs
 from somnotorch.data.montage import Choices, Montage, Picked
 from somnotorch.data.steps import Layout, Step
-from somnotorch.data.windows import Chunks, Grid, Windows
+from somnotorch.data.windows import Chunks, Windows
 from somnotorch.errors import ChannelError, ConfigError, DataError, require
 from somnotorch.features.base import Features
 from somnotorch.files import fingerprint
 from somnotorch.memory import release_freed_memory
-from somnotorch.recording.channel import Channel
 from somnotorch.recording.signals import Recording, override
 from somnotorch.recording.targets import find_target
 
 _BATCH_VALUES = 2**22  # samples in a batch of windows that is scored or turned into features
-
-
-@dataclass(frozen=True)
-class Inputs:
-    """Where a night's windows come from: its channels, cached rows, or cached features."""
-
-    grid: Grid
-    rate: float
-    channels: Sequence[Channel] = ()
-    rows: Entry | None = None
-    features: Entry | None = None
-
-    def read(self, indices: np.ndarray) -> np.ndarray:
-        """Features if they are cached, or else windows ``(B, C, T)``, padded with NaN."""
-        if self.features:
-            return self.features.read(indices)
-        starts = np.round(self.grid.starts[indices] * self.rate).astype(np.int64)
-        lengths = np.round((self.grid.ends - self.grid.starts)[indices] * self.rate).astype(
-            np.int64
-        )
-        count = self.rows.shape[1] if self.rows else len(self.channels)
-        windows = np.full((len(indices), count, lengths.max()), np.nan, np.float32)
-        # Windows that touch are read in one piece.
-        steps = np.diff(starts)
-        for run in np.split(
-            np.arange(len(indices)), np.flatnonzero((steps < 0) | (steps > lengths[:-1])) + 1
-        ):
-            first = starts[run[0]]
-            block = self.block(first, (starts + lengths)[run].max())
-            for i in run:
-                window = block[:, starts[i] - first :][:, : lengths[i]]
-                windows[i, :, : window.shape[1]] = window
-        return windows
-
-    def block(self, start: int, stop: int) -> np.ndarray:
-        if self.rows:
-            return self.rows.read(slice(start, stop)).T
-        return np.stack([channel.read(start, stop) for channel in self.channels], dtype=np.float32)
-
-    @property
-    def is_available(self) -> bool:
-        return all(entry.path.exists() for entry in (self.rows, self.features) if entry)
 
 
 class Pipeline:
@@ -152,9 +109,8 @@ class Pipeline:
         settings = {name: self.config[name] for name in ("channels", "rate", "steps", "features")}
         key = [fingerprint(recording.files), picked.mapping, self.layout.kinds, settings]
         if self.features is None:
-            return Inputs(
-                grid, rate, rows=cache.get(key, lambda: _row_blocks(stepped()))
-            ), picked.mapping
+            rows = cache.get(key, lambda: _row_blocks(stepped()))
+            return Inputs(grid, rate, rows=rows), picked.mapping
 
         def feature_blocks() -> Iterator[np.ndarray]:
             return (batch.cpu().numpy() for _, batch in self.batches(stepped(), device))
@@ -163,31 +119,29 @@ class Pipeline:
         return Inputs(grid, rate, features=entry), picked.mapping
 
     def _check_units(self, recording: Recording, picked: Picked) -> None:
-        present = [channel for channel in picked.channels if channel.label in picked.mapping]
-        for channel in present:
+        """A method that depends on scale needs believable units, the same in every night."""
+        for channel in picked.channels:
             name = channel.label
-            if self.features is not None and self.features.needs_unit(channel.kind):
-                trained = (
-                    self.units.get(name, channel.unit)
-                    if channel.doubt
-                    else self.units.setdefault(name, channel.unit)
+            if name not in picked.mapping or not (
+                self.features and self.features.needs_unit(channel.kind)
+            ):
+                continue
+            if channel.doubt or channel.unit != self.units.setdefault(name, channel.unit):
+                trained = self.units.get(name, "uV")
+                doubt = channel.doubt or f"is in {channel.unit!r}, not in {trained!r}"
+                raise ChannelError(
+                    recording.source,
+                    f"{picked.mapping[name]} {doubt}, and this method depends on scale. "
+                    f"Say what its values are with {override('units', name, trained)}.",
                 )
-                if channel.doubt or channel.unit != trained:
-                    doubt = channel.doubt or f"is in {channel.unit!r}, not in {trained!r}"
-                    remedy = (
-                        f"Say what its values are with {override('units', name, trained or 'uV')}."
-                    )
-                    cause = f"{picked.mapping[name]} {doubt}, and this method depends on scale."
-                    raise ChannelError(recording.source, f"{cause} {remedy}")
 
     def batches(
         self, inputs: Inputs, device: torch.device, indices: np.ndarray | None = None
     ) -> Iterator[tuple[np.ndarray, Tensor]]:
         """Window numbers, and the model's inputs for them on `device`."""
         indices = np.arange(len(inputs.grid)) if indices is None else indices
-        values = (
-            (inputs.grid.ends - inputs.grid.starts).max() * inputs.rate * len(self.layout.names)
-        )
+        longest = (inputs.grid.ends - inputs.grid.starts).max()
+        values = longest * inputs.rate * len(self.layout.names)
         size = int(np.clip(_BATCH_VALUES // values, 1, 1024))
         for start in range(0, len(indices), size):
             release_freed_memory()

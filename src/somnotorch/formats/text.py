@@ -71,25 +71,28 @@ def read_table(path: Path, score: Callable[[list[str]], int]) -> tuple[Row | Non
             # Spaces part columns only if every word is a column's name.
             if (count := score(cells)) > best and (candidate != " " or count == len(cells)):
                 best, header, delimiter = count, Row(number, cells), candidate
-    body = [
-        (number, text)
-        for number, text in lines
-        if (header is None or number > header.line) and not text.lstrip().startswith("#")
-    ]
-    if header is None:
-        last = [text.strip() for _, text in body[-20:]]
-        numeric = all(
-            re.fullmatch(r"-?\d+,0+", text) for text in last
-        )  # one column, decimal commas
-        found = (d for d in _DELIMITERS if sum(d in text for text in last) > len(last) / 2)
-        delimiter = "\t" if numeric else next(found, "\t")
-        if delimiter == " " and not all(re.match(r"[\d.:]+ ", text) for text in last):
-            delimiter = "\t"
+    body = [(n, text) for n, text in lines if not text.lstrip().startswith("#")]
+    if header is not None:
+        body = [(n, text) for n, text in body if n > header.line]
+    if header is None or len(header.cells) == 1:
+        delimiter = _delimiter([text.strip() for _, text in body])
+        if delimiter != "\t" or any("\t" in text.strip() for _, text in body):
+            header = None  # one word above several columns is a title
     rows = [Row(number, _split(path, number, text, delimiter)) for number, text in body]
     if header is not None:
         rows = [row for row in rows if row.cells != header.cells]
         _check_widths(path, header, rows)
     return header, rows
+
+
+def _delimiter(lines: list[str]) -> str:
+    """What parts the columns of a table without a header; a tab if there is only one."""
+    numbers = [line for line in lines if re.fullmatch(r"-?\d+,\d+", line)]
+    if numbers and len(set(numbers)) < len(numbers) and all(re.search(",0+$", n) for n in numbers):
+        return "\t"  # codes with a decimal comma: epoch numbers would not repeat
+    last = lines[-20:]
+    found = next((d for d in _DELIMITERS if sum(d in line for line in last) > len(last) / 2), "\t")
+    return "\t" if found == " " and not all(re.match(r"[\d.:]+ ", line) for line in last) else found
 
 
 def _split(path: Path, number: int, text: str, delimiter: str) -> list[str]:

@@ -11,7 +11,7 @@ from somnotorch.formats import text_times, vocabulary
 from somnotorch.formats.raw import to_clock, to_number
 from somnotorch.formats.text import Row, column_name, read_table
 from somnotorch.formats.vocabulary import Coding, to_code, to_stage
-from somnotorch.recording.scoring import Scoring
+from somnotorch.recording.scoring import STAGES, Scoring
 
 #: The names of each kind of column, the most telling first.
 _NAMES = {
@@ -29,6 +29,10 @@ _UNIT_ENDING = re.compile(r"[\s_](s|sec|secs|seconds|ms|msec|min|minutes|h|hours
 
 def _name(cell: str) -> str:
     return column_name(_UNIT_ENDING.sub("", cell))
+
+
+def _is_stage(text: str) -> bool:
+    return to_code(text) is not None or to_stage(text) is not None
 
 
 def _known_columns(cells: list[str]) -> int:
@@ -71,10 +75,17 @@ class TextScoring:
     ) -> Scoring:
         labels = [(onset, span, row.cell(columns.get("label"))) for onset, span, row in timed]
         labels = [label for label in labels if label[2].casefold() not in ("", "n/a")]
-        words = {text for *_, text in labels}
         column = columns.get("stage")
-        if words and all(to_code(w) is not None or to_stage(w) is not None for w in words):
+        if labels and all(_is_stage(text) for *_, text in labels):
             column, labels = columns.get("stage", columns["label"]), []
+        elif (
+            column is None
+            and sum(to_code(text) is not None for *_, text in labels) > len(labels) / 2
+        ):
+            codes = [text for *_, text in labels if to_code(text) is not None]
+            stages = vocabulary.decode_stages(self.path, codes, self.coding)
+            words = {code: [*STAGES, "unscored"][k] for code, k in zip(codes, stages, strict=True)}
+            labels = [(onset, span, words.get(text, text)) for onset, span, text in labels]
         scoring = vocabulary.from_annotations(self.path, labels, epoch)
         # RemLogic repeats the stage beside each event; its stage events are the hypnogram.
         if column is not None and not scoring.stages.is_scored:
@@ -107,6 +118,9 @@ class TextScoring:
                 raise FormatError(self.path, f"has two columns {names[matches[0]]!r}. Remove one.")
             if matches:
                 columns[role] = matches[0]
+        words = {row.cell(columns.get("stage")) for row in rows}
+        if "label" not in columns and any(vocabulary.event_kind(word) != "other" for word in words):
+            columns["label"] = columns.pop("stage")
         return columns
 
     def _times(
@@ -146,12 +160,20 @@ class TextScoring:
 
     def _clock(self, rows: list[Row], column: int) -> np.ndarray:
         first = next(t for row in rows if (t := to_clock(row.cell(column))) is not None)
-        clock = self.clock
-        if first == 0 and clock != 0:  # a count from 00:00:00 is time elapsed, not time of day
-            if clock is not None:
-                warn(self.path, "starts at 00:00:00, so its times are taken as time elapsed.")
-            clock = 0
-        return text_times.read_clock(self.path, rows, column, clock, self.duration)
+        times = text_times.read_clock(
+            self.path,
+            rows,
+            column,
+            0 if first == 0 and self.clock is None else self.clock,
+            self.duration,
+        )
+        inside = np.nanmin(times) >= 0 and np.nanmax(times) < (self.duration or np.inf)
+        if first == 0 and not inside:
+            warn(
+                self.path, "starts at 00:00:00 and fits no time of day, so it counts time elapsed."
+            )
+            return text_times.read_clock(self.path, rows, column, 0, self.duration)
+        return times
 
     def _without_title(self, rows: list[Row]) -> list[Row]:
         def is_title(row: Row) -> bool:

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from somnotorch.data.inputs import Inputs
 from somnotorch.data.module import NightsDataModule
-from somnotorch.data.pipeline import Inputs
 from somnotorch.features import diffusion
 from somnotorch.features.geometry import Points, row_blocks
 from somnotorch.models.base import Fitted, Interface

@@ -19,7 +19,7 @@ from somnotorch.inference.prediction import Prediction
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.quality import signal_quality
 from somnotorch.recording.scoring import STAGES, Scoring
-from somnotorch.recording.targets import find_target
+from somnotorch.recording.track import Track
 from somnotorch.report.markup import table
 from somnotorch.report.style import STAGE_COLOURS
 
@@ -37,82 +37,78 @@ def write_report(
     notes: list[str],
 ) -> None:
     """`channels` are those that the model read, and `notes` what was warned of."""
-    estimates = {output: prediction._estimates[output] for output in prediction.targets}
-    truths = {
-        output: track
-        for output in estimates
-        if scoring and output != "stage"
-        if (
-            track := find_target(output, prediction.targets.get("arousal", "all")).derive(
-                scoring, prediction.duration
-            )
-        ).is_scored
-    }
-    events = [
-        {"onset": e.onset, "duration": e.duration, "kind": e.kind, "probability": e.probability}
-        | {"drivers": describe_drivers(e)}
-        for e in prediction.events
-    ]
-    data = {
-        "duration": prediction.duration,
-        "gaps": prediction.gaps,
-        "stageNames": STAGES,
-        "stageColours": STAGE_COLOURS,
-        "stages": _rounded(prediction.probability("stage")) if "stage" in estimates else None,
-        "expertStages": scoring.stages.spans() if scoring and scoring.stages.is_scored else None,
-        "curves": [
-            {
-                "name": output,
-                "values": _peaks(prediction, output),
-                "threshold": estimate.calibration.threshold,
-                "expert": [span[:2] for span in truths[output].spans(1)]
-                if output in truths
-                else None,
-            }
-            for output, estimate in estimates.items()
-            if output != "stage"
-        ],
-        "events": events,
-        "signals": _signals(channels, events, prediction.duration),
-    }
-    model = prediction.model
-    facts = [
-        (
-            "Model",
-            f"{model['experiment']}, somnotorch {somnotorch.__version__}"
-            + f", an ensemble of {model['members']}" * (model["members"] > 1),
-        )
-    ]
-    facts += [
-        (
-            "Trained on",
-            f"{model['data']}{' (simulated)' * model['simulated']}, protocol {model['protocol']}",
-        )
-    ]
-    facts += [
-        (f"Target: {output}", f"{e.target.name}: {e.target.meaning}")
-        for output, e in estimates.items()
-    ]
+    truths = _truths(prediction, scoring)
+    data = _data(prediction, channels, scoring, truths)
     quality = [
-        (
-            c.label,
-            prediction.channels[c.label],
-            *(f"{100 * v:.1f}" for v in signal_quality(c).values()),
-        )
-        for c in channels
+        (c.label, prediction.channels[c.label], *(f"{100 * v:.1f}" for v in shares.values()))
+        for c, shares in zip(channels, map(signal_quality, channels), strict=True)
     ]
     assets = files("somnotorch.report")
     page = Template(assets.joinpath("night.html").read_text("utf-8")).substitute(
         title=html.escape(prediction.name),
-        simulated="" if model["simulated"] else "hidden",
+        simulated="" if prediction.model["simulated"] else "hidden",
         statistics=_statistics(prediction, scoring, truths),
-        facts=table((), facts),
+        facts=table((), _facts(prediction)),
         quality=table(("Channel", "In the file", "Missing %", "Flat %", "Clipped %"), quality),
         notes="".join(f"<li>{html.escape(note)}</li>" for note in notes),
         data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
         script=assets.joinpath("night.js").read_text("utf-8"),
     )
     write_text(path, page)
+
+
+def _truths(prediction: Prediction, scoring: Scoring | None) -> dict[str, Track]:
+    """The expert's labels for each of the model's kinds of event, by the model's definition."""
+    if scoring is None:
+        return {}
+    targets = [prediction._estimates[output].target for output in prediction.targets]
+    tracks = {t.output: t.derive(scoring, prediction.duration) for t in targets if t.is_binary}
+    return {output: track for output, track in tracks.items() if track.is_scored}
+
+
+def _data(
+    prediction: Prediction,
+    channels: list[Channel],
+    scoring: Scoring | None,
+    truths: dict[str, Track],
+) -> dict[str, Any]:
+    """What ``night.js`` draws."""
+    events = [event._asdict() | {"drivers": describe_drivers(event)} for event in prediction.events]
+    marked = {output: [span[:2] for span in track.spans(1)] for output, track in truths.items()}
+    return {
+        "duration": prediction.duration,
+        "gaps": prediction.gaps,
+        "stageNames": STAGES,
+        "stageColours": STAGE_COLOURS,
+        "stages": _rounded(prediction.probability("stage"))
+        if "stage" in prediction.targets
+        else None,
+        "expertStages": scoring.stages.spans() if scoring and scoring.stages.is_scored else None,
+        "curves": [
+            {
+                "name": output,
+                "values": _peaks(prediction, output),
+                "threshold": prediction._estimates[output].calibration.threshold,
+                "expert": marked.get(output),
+            }
+            for output in prediction.targets
+            if output != "stage"
+        ],
+        "events": events,
+        "signals": _signals(channels, events, prediction.duration),
+    }
+
+
+def _facts(prediction: Prediction) -> list[tuple[str, str]]:
+    model = prediction.model
+    ensemble = f", an ensemble of {model['members']}" if model["members"] > 1 else ""
+    data = f"{model['data']} (simulated)" if model["simulated"] else model["data"]
+    targets = [prediction._estimates[output].target for output in prediction.targets]
+    return [
+        ("Model", f"{model['experiment']}{ensemble}, somnotorch {somnotorch.__version__}"),
+        ("Trained on", f"{data}, protocol {model['protocol']}"),
+        *((f"Target: {t.output}", f"{t.name}: {t.meaning}") for t in targets),
+    ]
 
 
 def _statistics(prediction: Prediction, scoring: Scoring | None, truths: dict[str, Any]) -> str:
