@@ -58,7 +58,9 @@ def estimate(experiment: str, root: Path) -> dict[str, float]:
             * VAL
         )
         each = epoch + validation / config["trainer"]["check_val_every_n_epoch"]
-        return result | {"fit h": each * config["trainer"]["max_epochs"] / 3600}
+        return result | {
+            "fit h": each * config["trainer"]["max_epochs"] * config["ensemble"] / 3600
+        }
 
 
 def forests(model: torch.nn.Module, windows: float) -> float:

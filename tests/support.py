@@ -13,6 +13,7 @@ from somnotorch.cli import main
 ROOT = Path(__file__).parents[1]
 REAL = Path(os.environ.get("SOMNOTORCH_REAL_DATA", ROOT.parent / "shared" / "data"))
 QUICK = [
+    "ensemble=1",
     "trainer.max_epochs=2",
     "trainer.check_val_every_n_epoch=1",
     "trainer.enable_progress_bar=false",

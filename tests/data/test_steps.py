@@ -6,7 +6,7 @@ import torch
 from support import REAL
 
 from somnotorch import read_recording
-from somnotorch.data import CancelArtefacts, Observe, RollingScale, SensorFilters
+from somnotorch.data import CancelArtefacts, Observe, RollingScale, SensorFilters, Surroundings
 from somnotorch.data.heart import HeartRate, detect_beats
 from somnotorch.data.marking import detect_breaths
 from somnotorch.data.steps import Layout
@@ -84,6 +84,13 @@ def test_breaths():
     np.testing.assert_allclose(tops[tops > 2], np.arange(5, 120, 4), atol=0.25)
     np.testing.assert_allclose(troughs % 4, 3, atol=0.25)
     assert len(detect_breaths(channel(np.full(9000, 5.0), "effort"))[0]) == 0
+
+
+def test_surroundings_see_a_burst_half_a_minute_away():
+    x = tone(20) * np.where((TIME >= 90) & (TIME < 96), np.e**2, 1)
+    variability, burst, dip = (row.read() for row in Surroundings()([channel(x, "emg")], CPU)[1:])
+    assert max(variability[10_000], burst[10_000]) < 1e-6
+    assert burst[14_000] + dip[14_000] == pytest.approx(2, abs=1e-3)
 
 
 def test_rolling_scale_follows_the_gain_and_ignores_bursts():

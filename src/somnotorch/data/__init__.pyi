@@ -3,5 +3,6 @@ from .cleaning import SensorFilters as SensorFilters
 from .marking import MarkCycles as MarkCycles
 from .observe import Observe as Observe
 from .scaling import RollingScale as RollingScale
+from .surroundings import Surroundings as Surroundings
 from .windows import Chunks as Chunks
 from .windows import Windows as Windows

@@ -38,9 +38,16 @@ def _plan(names: list[str], kinds: list[str]) -> list[tuple[Family, tuple[str, .
         return [n for n, kind in pairs if kind in wanted and (not marked or n + MARKS in names)]
 
     hearts, lungs = of("ecg", marked=True), of("effort", "airflow")
-    plan = [(family, (name,)) for family in GENERIC for name in of(*set(kinds) - {"marks"})]
+    plan = [
+        (family, (name,)) for family in GENERIC for name in of(*set(kinds) - {"marks", "around"})
+    ]
+    around = of("around")
     return [
         *plan,
+        *(
+            (sensors.surroundings_family, tuple(around[i : i + 3]))
+            for i in range(0, len(around), 3)
+        ),
         *(
             (sensors.asymmetry_family, (a, b))
             for a in of("eeg")
@@ -79,7 +86,8 @@ class FeatureBank(Features):
         for family, rows in _plan(channels, kinds):
             if family not in known:
                 known[family] = list(family(*torch.zeros(len(rows), 1, 1, round(20 * rate)), rate))
-            sensor = " & ".join(dict.fromkeys(row.removesuffix(MARKS) for row in rows))
+            sources = (row.removesuffix(MARKS).partition(sensors.AROUND)[0] for row in rows)
+            sensor = " & ".join(dict.fromkeys(sources))
             columns = range(len(self.names), len(self.names) + len(known[family]))
             self.units.append(Unit(family, rows, sensor, columns))
             self.names += [f"{sensor}: {name}" for name in known[family]]

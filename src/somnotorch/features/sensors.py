@@ -1,9 +1,18 @@
-"""SleepTight's features of pairs of channels, and of the oximeter."""
+"""SleepTight's features of pairs of channels, of the oximeter, and of a segment's surroundings."""
 
 import torch
 from torch import Tensor
 
 from somnotorch.features.statistics import EEG_BANDS, Named, band_powers, divide, periodogram
+
+#: What parts a channel's name from a measure's in the name of a row of its surroundings.
+AROUND = " around: "
+
+
+def surroundings_family(variability: Tensor, burst: Tensor, dip: Tensor, rate: float) -> Named:
+    """How steady the amplitude is around the middle of the window."""
+    rows = {"variability": variability, "burst": burst, "dip": dip}
+    return {f"surrounding {name}": row[..., row.shape[-1] // 2] for name, row in rows.items()}
 
 
 def asymmetry_family(left: Tensor, right: Tensor, rate: float) -> Named:

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import gelu, pad
+from torch.nn.functional import gelu, max_pool1d, pad
 
 from somnotorch.models.base import Interface
 from somnotorch.models.front_ends import FRONT_ENDS, RATE
 
+_STEADINESS_REACHES = (20, 60)  # seconds on each side
 _LONGEST_PRODUCT = 128  # seconds up to which a matrix product sums faster than cumsum
 
 
@@ -55,18 +56,41 @@ def _sums(x: Tensor, span: int) -> Tensor:
     return ((lag > 0) & (lag <= span)).to(x.dtype) @ x
 
 
+def steadiness(samples: Tensor, present: Tensor) -> Tensor:
+    """How much the log amplitude over 1 s and over 5 s varies around each second: ``(N, S, 12)``.
+
+    Unsteady breathing marks an arousal, and a network is slow to learn a variance from means.
+    """
+    power = samples.unflatten(-1, (-1, RATE)).square().mean(-1, keepdim=True) * present
+    longer = _around(power, 2) / _around(present, 2).clamp_min(1)
+    logs = 0.5 * (torch.cat([power, longer], dim=-1).clamp_min(0) + 1e-3).log() * present
+    both = torch.cat([logs, -logs], dim=-1).masked_fill(present == 0, -9).mT
+    parts = []
+    for reach in _STEADINESS_REACHES:
+        count = _around(present, reach).clamp_min(1)
+        mean, square = (_around(values, reach) / count for values in (logs, logs.square()))
+        extremes = max_pool1d(both, 2 * reach + 1, 1, reach).mT - torch.cat([mean, -mean], dim=-1)
+        parts += [(square - mean.square()).clamp_min(0) + 1e-3, extremes.square() + 1e-2]
+    return torch.cat(parts, dim=-1).log() + 2
+
+
+def _around(x: Tensor, reach: int) -> Tensor:
+    """The sum over `reach` seconds on each side."""
+    return pad(x, (0, 0, reach, reach)).unfold(1, 2 * reach + 1, 1).sum(-1)
+
+
 class Encoder(nn.Module):
     """The samples and levels of one kind of channel to a vector a second."""
 
     def __init__(self, front_end: str, width: int, dropout: float) -> None:
         super().__init__()
         self.front = FRONT_ENDS[front_end]()
-        self.project = nn.Linear(self.front.width + 2, width)
+        self.project = nn.Linear(self.front.width + 6 * len(_STEADINESS_REACHES) + 2, width)
         self.context, self.norm = Context(width, 2, dropout), nn.LayerNorm(width)
 
     def forward(self, samples: Tensor, level: Tensor, present: Tensor) -> Tensor:
         with torch.autocast("cuda" if samples.is_cuda else "cpu", enabled=False):  # powers overflow
-            values = self.front(samples)
+            values = torch.cat([self.front(samples), 2 * steadiness(samples, present)], dim=-1)
         known = level.isfinite().to(values.dtype)
         values = torch.cat([values, level.nan_to_num().clamp(-4, 4), known], dim=-1)
         return self.norm(self.context(gelu(self.project(values)), present))
@@ -116,7 +140,7 @@ class NightNetwork(nn.Module):
             {name: nn.Linear(width, n) for name, n in interface.outputs.items()}
         )
         #: The seconds on each side that can change an output.
-        self.reach = FRONT_ENDS[front_end].reach + 2 + sum(spans)
+        self.reach = max(FRONT_ENDS[front_end].reach, max(_STEADINESS_REACHES) + 2) + 2 + sum(spans)
 
     def encode(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Rows ``(B, R, T)`` to vectors ``(B, S, C, width)`` and their presence ``(B, S, C)``."""

@@ -9,5 +9,7 @@ steps:
   filters: {_target_: somnotorch.data.SensorFilters, mains: [50, 60]}
   cancel: {_target_: somnotorch.data.CancelArtefacts, taps: 8, forgetting: 0.999}
   mark: {_target_: somnotorch.data.MarkCycles}
+  # Beyond the paper; steps.around=null leaves it out.
+  around: {_target_: somnotorch.data.Surroundings, seconds: 60}
 windows: {_target_: somnotorch.data.Windows, length: 20, hop: 18, purity: [1, 0.8]}
 smoothing: 5

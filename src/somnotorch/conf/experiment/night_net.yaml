@@ -8,7 +8,8 @@ optional_channels: true
 rate: 128
 steps:
   scale: {_target_: somnotorch.data.RollingScale, minutes: 18, levels: true}
-windows: {_target_: somnotorch.data.Chunks, length: 600, context: 270}
+windows: {_target_: somnotorch.data.Chunks, length: 600, context: 320}
 outputs: [arousal, apnea, stage]
+ensemble: 3
 loader: {batch_size: 4, batch_seconds: 1920}
-trainer: {max_epochs: 18, check_val_every_n_epoch: 3, gradient_clip_val: 1.0}
+trainer: {max_epochs: 18, check_val_every_n_epoch: 6, gradient_clip_val: 1.0}
