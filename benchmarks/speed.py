@@ -106,7 +106,7 @@ def breathing() -> Rows:
         return ssqueezepy.extract_ridges(squeezed[band], frequencies[band], transform="stft")
 
     ours = seconds(lambda: features.breathing(torch.from_numpy(x), 4))
-    yield "synchrosqueezing and ridge of a night / ssqueezepy", ours, seconds(lambda: peer(x)), 5
+    yield "synchrosqueezing and ridge of a night / ssqueezepy", ours, seconds(lambda: peer(x), 2), 5
 
 
 def eigenvectors() -> Rows:

@@ -47,7 +47,8 @@ class DiffusionEmbedding(Reducer):
     neighbours : int, optional
         Join each epoch to only this many. By default the graph is complete.
     delta, least, most
-        The dimension is the number of eigenvalues under `delta`, within these bounds.
+        A channel's dimension is the number of eigenvalues under `delta`, up to `most`. The
+        channels share a least dimension of `least`: with many more, σ = 1 would be too narrow.
     whole_night : bool
         False keeps test epochs out of the map under every split.
     observations : bool
@@ -114,7 +115,9 @@ class DiffusionEmbedding(Reducer):
                 )
                 del graph
             bandwidths, values, vectors = _solved[key]
-            count = diffusion.dimension(values, self.delta, self.least, self.most)
+            count = diffusion.dimension(
+                values, self.delta, -(-self.least // len(self.maps)), self.most
+            )
             vectors = (vectors / (1 - values).clamp_min(0.05))[:, :count]
             channel.keep(rows=rows, bandwidths=bandwidths, vectors=vectors, eigenvalues=values)
         while len(_solved) > len(self.maps):

@@ -8,7 +8,7 @@ reducer:
   scale: 30
   neighbours: null
   delta: 0.01
-  least: 10
+  least: ${by_split:10,20}
   most: 20
   landmarks: 3000
   whole_night: true
