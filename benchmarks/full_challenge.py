@@ -1,14 +1,15 @@
-"""Measures a run's parts on a simulated hour, and from them estimates a run on all 994 nights."""
+"""Measures a run's parts on simulated nights, and from them estimates a run on all 994 nights."""
 
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import torch
-from common import seconds
+from common import pipeline, seconds
 
 from somnotorch.cli.configuring import compose
 from somnotorch.datasets.simulate import simulate
+from somnotorch.inference.parts import build_model
 from somnotorch.training.fit import untrained_model
 from somnotorch.training.plan import planned
 from somnotorch.training.sources import scored_records
@@ -16,7 +17,8 @@ from somnotorch.training.sources import scored_records
 CPU = torch.device("cpu")
 #: The Challenge's training set: its hours, their scored share, and the positive share of that.
 HOURS, SCORED, POSITIVE = 994 * 7.74, 0.661, 0.0698
-NIGHTS, TRAIN, VAL = 3, 0.6, 0.2
+NIGHTS, SIZE, TRAIN, VAL = 3, 0.5, 0.6, 0.2
+SCALE = HOURS / SIZE
 
 
 def estimate(experiment: str, root: Path) -> dict[str, float]:
@@ -26,22 +28,18 @@ def estimate(experiment: str, root: Path) -> dict[str, float]:
         [f"experiment={experiment}", "data=challenge2018", f"data.root={root}", f"cache={cache}"],
     )
     with planned(config, scored_records(config["data"]), CPU) as plan:
-        pipeline, record, data = plan.pipeline, plan.records[0], plan.data(plan.folds[0])
-        prepare = seconds(
-            lambda: list(pipeline.batches(pipeline.open(record.open()[0], CPU)[0], CPU)), 1
-        )
+        path, record, data = plan.pipeline, plan.records[0], plan.data(plan.folds[0])
+        prepare = seconds(lambda: list(path.batches(path.open(record.open()[0], CPU)[0], CPU)), 1)
         stored = sum(file.stat().st_size for file in cache.rglob("*.array")) / NIGHTS
         loader, model = data.train_dataloader(), untrained_model(data, CPU)
         batches = list(loader)
         loaded = sum(len(batch["inputs"]) for batch in batches) / seconds(lambda: list(loader))
         result = {
             "loader windows/s": loaded,
-            "prepare h": prepare * HOURS / 3600,
-            "cache GB": stored * HOURS / 1e9,
+            "prepare h": prepare * SCALE / 3600,
+            "cache GB": stored * SCALE / 1e9,
         }
-        windows = (
-            len(plan.nights[0].inputs.grid) * HOURS * TRAIN * (1 if pipeline.is_dense else SCORED)
-        )
+        windows = len(plan.nights[0].inputs.grid) * SCALE * TRAIN * (1 if path.is_dense else SCORED)
         if not model.learns_by_gradient:
             return result | ({"fit h": forests(model, windows)} if "tight" in experiment else {})
         step = seconds(lambda: model.loss(batches[0]["inputs"], batches[0]["labels"]).backward())
@@ -53,9 +51,7 @@ def estimate(experiment: str, root: Path) -> dict[str, float]:
         )
         part = plan.folds[0]["val"][0]
         validation = (
-            seconds(lambda: part.outcomes(pipeline, model.eval().probabilities, CPU), 2)
-            * HOURS
-            * VAL
+            seconds(lambda: part.outcomes(path, model.eval().probabilities, CPU), 2) * SCALE * VAL
         )
         each = epoch + validation / config["trainer"]["check_val_every_n_epoch"]
         return result | {
@@ -72,10 +68,25 @@ def forests(model: torch.nn.Module, windows: float) -> float:
     return seconds(lambda: head._grow(x, y, 0), 1) / 4 * total / 3600
 
 
+def recipe_gigabytes() -> float:
+    """What autograd keeps of a batch of 32 chunks in the GPU recipe, in float32, with its input."""
+    path = pipeline("night_net", "model.network.width=128", "model.network.channel_width=64")
+    chunk, kept = torch.randn(1, len(path.layout.names), 128 * 600), {}
+
+    def keep(tensor: torch.Tensor) -> torch.Tensor:
+        kept[tensor.untyped_storage().data_ptr()] = tensor
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
+        build_model(path, ()).logits(chunk)
+    return 32 * sum(t.untyped_storage().nbytes() for t in [chunk, *kept.values()]) / 1e9
+
+
 if __name__ == "__main__":
     print(f"On {torch.get_num_threads()} threads. All but the loader's rate are estimates.")
+    print(f"night_net's GPU recipe keeps {recipe_gigabytes():.2g} GB for a batch.")
     with tempfile.TemporaryDirectory() as scratch:
-        simulate(nights := Path(scratch, "nights"), nights=NIGHTS, hours=1)
+        simulate(nights := Path(scratch, "nights"), nights=NIGHTS, hours=SIZE)
         for name in (
             "arousal_distance_cnn",
             "arousal_cwt_cnn",

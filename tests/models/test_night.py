@@ -27,11 +27,11 @@ def rows(seconds):
 
 @pytest.mark.parametrize(("front_end", "tolerance"), [("learned", 1e-5), ("scattering", 2e-3)])
 def test_a_chunk_with_context_equals_the_whole(front_end, tolerance):
-    net, x = model(f"model.network.front_end={front_end}"), rows(200)
+    net, x = model(f"model.network.front_end={front_end}"), rows(240)
     reach = net.network.reach
-    chunk = net.probabilities(x[..., 128 * (80 - reach) : 128 * (100 + reach)])["stage"]
+    chunk = net.probabilities(x[..., 128 * (100 - reach) : 128 * (120 + reach)])["stage"]
     torch.testing.assert_close(
-        chunk[:, reach:-reach], net.probabilities(x)["stage"][:, 80:100], atol=tolerance, rtol=0
+        chunk[:, reach:-reach], net.probabilities(x)["stage"][:, 100:120], atol=tolerance, rtol=0
     )
 
 
