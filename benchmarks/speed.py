@@ -29,17 +29,31 @@ def distance() -> Rows:
     pooling = torch.nn.functional.one_hot(block).float()
     pooling /= pooling.sum(0)
 
-    def peer(x: torch.Tensor) -> torch.Tensor:
+    def distances(x: torch.Tensor) -> torch.Tensor:
         states = torch.stack([x[:-37], x[37:]], dim=1) - x.mean()
-        matrix = torch.threshold_(torch.cdist(states, states), float(x.std(correction=0)), 0)
-        return pooling.T @ matrix @ pooling
+        return torch.cdist(states, states)
+
+    def plain(x: torch.Tensor) -> torch.Tensor:
+        matrix = distances(x)
+        kept = matrix * (matrix > x.std(correction=0))
+        return torch.nn.functional.adaptive_avg_pool2d(kept[None], 50)
+
+    def tuned(x: torch.Tensor) -> torch.Tensor:
+        """The threshold is taken in place, and the pooling is a matrix product."""
+        return pooling.T @ torch.threshold_(distances(x), float(x.std(correction=0)), 0) @ pooling
 
     cases = {name: windows(name, 6000, 1000)[::20] for name in ("C3-M2", "ABD", "SaO2")}
-    cases["white noise, the worst case"] = torch.randn(288, 6000)
+    cases["white noise"] = torch.randn(288, 6000)
     for name, x in cases.items():
         ours = seconds(lambda x=x: features.epsilon_distance(x)) / len(x)
-        theirs = seconds(lambda x=x: [peer(row) for row in x[:3]]) / 3
-        yield f"ε-distance of {name} / cdist", ours, theirs, 150
+        for peer in (plain, tuned):
+            theirs = seconds(lambda x=x, peer=peer: peer(x[0]))
+            yield (
+                f"ε-distance of {name} / {peer.__name__} cdist, threshold, pooling",
+                ours,
+                theirs,
+                150,
+            )
 
 
 def dwt() -> Rows:

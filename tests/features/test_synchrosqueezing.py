@@ -48,6 +48,15 @@ def test_chunks_leave_no_seam(monkeypatch):
     torch.testing.assert_close(features.breathing(x, 4), whole, atol=1e-3, rtol=0)
 
 
+def test_the_cpu_kernel_equals_torch():
+    x = torch.from_numpy(modulated(4, 0.25, seconds=100)[3]).float()[None]
+    own, plain = (
+        synchrosqueezing.synchrosqueeze(x.clone().requires_grad_(g), 4) for g in (False, True)
+    )
+    for a, b in zip(own, plain, strict=True):
+        assert (a - b).abs().mean() < 1e-4 * b.abs().mean()
+
+
 def test_flat_short_and_batched_signals():
     result = features.breathing(torch.ones(2, 3, 50), 10)
     assert result.frequency.shape == (2, 3, 50)

@@ -3,13 +3,13 @@
 import math
 from typing import NamedTuple
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from somnotorch.features.base import as_float, in_threads, reflected
+from somnotorch.features.synchrosqueezing_cpu import best_paths, reassign
 
 #: The frequency grid in Hz, and the range in which the ridge is sought.
 STEP, HIGHEST = 1 / 64, 1.25
@@ -18,9 +18,8 @@ SLOWEST, FASTEST = 0.09, 0.9
 SIGMA = 4.0
 
 _WORK_RATE = 4.0
-_CHUNK = 2048  # frames at a time; each sees its whole window, so chunks leave no seam
+_CHUNK = 512  # frames at a time; each sees its whole window, so chunks leave no seam
 _BAND = 3  # bins on each side of the ridge that belong to the breath
-_JUMP = 4  # bins that the ridge may move in a frame
 _PENALTY = 0.25  # for each squared bin a second
 
 
@@ -75,18 +74,30 @@ def synchrosqueeze(rows: Tensor, rate: float) -> Squeezed:
     # The window's derivative gives the phase's, here in bins.
     kernel = torch.cat([pair, pair * time / (2 * math.pi * STEP * SIGMA**2)], dim=1)
     frames = reflected(rows, half, half).unfold(-1, 2 * half + 1, 1)
-    sums = rows.new_zeros(4, *rows.shape, bins)
+    sums = rows.new_zeros(*rows.shape, bins, 4)
     for start in range(0, rows.shape[-1], _CHUNK):
-        chunk = slice(start, start + _CHUNK)
-        real, imaginary, real_t, imaginary_t = (frames[:, chunk] @ kernel).chunk(4, dim=-1)
-        power = real.square() + imaginary.square()
-        place = grid + (imaginary_t * real - real_t * imaginary) / power.clamp_min(1e-37)
-        target = place.round().clamp(0, bins - 1)
-        magnitude, index = power.sqrt(), target.long()
-        parts = (real, imaginary, magnitude, magnitude * (place - target).clamp(-0.5, 0.5))
-        for total, part in zip(sums, parts, strict=True):
-            total[:, chunk].scatter_add_(-1, index, part)
-    return Squeezed(torch.complex(sums[0], sums[1]), sums[2], sums[3])
+        transform, part = (
+            frames[:, start : start + _CHUNK] @ kernel,
+            sums[:, start : start + _CHUNK],
+        )
+        if rows.device.type == "cpu" and not rows.requires_grad:
+            reassign(transform.numpy(), part.numpy())
+        else:
+            torch_reassign(transform, part)
+    return Squeezed(torch.view_as_complex(sums[..., :2]), sums[..., 2], sums[..., 3])
+
+
+def torch_reassign(transform: Tensor, sums: Tensor) -> None:
+    """Add each coefficient, its magnitude and its offset to the bin of its frequency."""
+    real, imaginary, real_t, imaginary_t = transform.chunk(4, dim=-1)
+    power, grid = (
+        real.square() + imaginary.square(),
+        torch.arange(sums.shape[2], device=sums.device),
+    )
+    place = grid + (imaginary_t * real - real_t * imaginary) / power.clamp_min(1e-37)
+    target, magnitude = place.round().clamp(0, len(grid) - 1), power.sqrt()
+    parts = (real, imaginary, magnitude, magnitude * (place - target).clamp(-0.5, 0.5))
+    sums.scatter_add_(2, target.long()[..., None].expand_as(sums), torch.stack(parts, dim=-1))
 
 
 def ridge(coefficients: Tensor, rate: float) -> Tensor:
@@ -94,50 +105,30 @@ def ridge(coefficients: Tensor, rate: float) -> Tensor:
 
     The search is sequential, so it runs on the CPU whatever the device.
     """
-    first, last = math.ceil(SLOWEST / STEP), min(int(FASTEST / STEP), coefficients.shape[-1] - 2)
-    power = coefficients.real.square() + coefficients.imag.square()
-    energy = (
-        power[..., first - 1 : last]
-        + power[..., first : last + 1]
-        + power[..., first + 1 : last + 2]
-    )
-    # Energy with much more at half its frequency is a harmonic.
-    halves = torch.arange(first, last + 1, device=power.device) // 2 - first
-    below = energy[..., halves.clamp_min(0)] * (halves >= 0)
-    energy = energy * energy.div(energy + 2 * below + 1e-37)
+    first = math.ceil(SLOWEST / STEP)
+    energies = [_energy(part, first) for part in coefficients.split(4 * _CHUNK, dim=1)]
     # In an apnea everything lies under the floor, and the ridge waits where it was.
-    total = energy.sum(-1)[:, None]
+    total = torch.cat([energy.sum(-1) for energy in energies], dim=1)[:, None]
     reach = round(30 * rate)
     floor = 0.01 * avg_pool1d(reflected(total, reach, reach), 2 * reach + 1, 1)
-    scores = (energy + floor.mT + 1e-37).log().cpu().numpy()
+    floors = (floor.mT + 1e-37).split(4 * _CHUNK, dim=1)
+    scores = (
+        torch.cat([(e + f).log() for e, f in zip(energies, floors, strict=True)], 1).cpu().numpy()
+    )
     paths = np.empty(scores.shape[:2], np.int64)
     penalty = np.float32(_PENALTY * rate**2)
-    in_threads(lambda part: _best_paths(scores[part], penalty, paths[part]), len(scores))
+    in_threads(lambda part: best_paths(scores[part], penalty, paths[part]), len(scores))
     return torch.from_numpy(paths).to(coefficients.device) + first
 
 
-@numba.njit(nogil=True, cache=True)
-def _best_paths(scores: np.ndarray, penalty: np.float32, paths: np.ndarray) -> None:
-    frames, bins = scores.shape[1:]
-    moves, best = np.empty((frames, bins), np.int8), np.empty(bins, np.float32)
-    for row in range(len(scores)):
-        totals = np.full(bins + 2 * _JUMP, -np.inf, np.float32)
-        totals[_JUMP:-_JUMP] = 0
-        for t in range(frames):
-            best[:] = -np.inf
-            taken = moves[t]
-            for move in range(-_JUMP, _JUMP + 1):
-                before, cost = totals[_JUMP + move :], np.float32(penalty * move * move)
-                for k in range(bins):
-                    better = before[k] - cost > best[k]
-                    best[k] = before[k] - cost if better else best[k]
-                    taken[k] = move if better else taken[k]
-            for k in range(bins):
-                totals[_JUMP + k] = best[k] - best[0] + scores[row, t, k]
-        k = int(np.argmax(totals)) - _JUMP
-        for t in range(frames - 1, -1, -1):
-            paths[row, t] = k
-            k += moves[t, k]
+def _energy(coefficients: Tensor, first: int) -> Tensor:
+    """Of three bins at a time. Energy with much more at half its frequency is a harmonic."""
+    band = coefficients[..., first - 1 : int(FASTEST / STEP) + 2].contiguous()
+    power = (band * band.conj()).real.contiguous()
+    energy = power[..., :-2] + power[..., 1:-1] + power[..., 2:]
+    halves = torch.arange(first, first + energy.shape[-1], device=power.device) // 2 - first
+    below = energy @ (2.0 * (torch.arange(len(halves), device=power.device)[:, None] == halves))
+    return energy * energy.div(energy + below + 1e-37)
 
 
 def _decimated(rows: Tensor, factor: int) -> Tensor:
