@@ -74,13 +74,15 @@ def synchrosqueeze(rows: Tensor, rate: float) -> Squeezed:
     # The window's derivative gives the phase's, here in bins.
     kernel = torch.cat([pair, pair * time / (2 * math.pi * STEP * SIGMA**2)], dim=1)
     frames = reflected(rows, half, half).unfold(-1, 2 * half + 1, 1)
-    sums = rows.new_zeros(*rows.shape, bins, 4)
+    fused, shape = rows.device.type == "cpu" and not rows.requires_grad, (*rows.shape, bins, 4)
+    # NumPy asks for huge pages, which makes the first touch of a night's array much cheaper.
+    sums = torch.from_numpy(np.zeros(shape, np.float32)) if fused else rows.new_zeros(shape)
     for start in range(0, rows.shape[-1], _CHUNK):
         transform, part = (
             frames[:, start : start + _CHUNK] @ kernel,
             sums[:, start : start + _CHUNK],
         )
-        if rows.device.type == "cpu" and not rows.requires_grad:
+        if fused:
             reassign(transform.numpy(), part.numpy())
         else:
             torch_reassign(transform, part)
