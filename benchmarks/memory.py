@@ -67,19 +67,20 @@ def cohort(scratch: Path) -> Rows:
 
 
 def length(scratch: Path) -> Rows:
-    network = """
+    for times in (1, 10):
+        result = measured("-m", "somnotorch", "inspect", repeated(scratch, times))
+        yield f"inspect an EDF of {8 * times} hours", result
+
+
+def night_net(scratch: Path) -> Rows:
+    then = """
 from somnotorch.inference.parts import build_model
-from somnotorch.data.night import Night, Part
-night = Night.of(path, somnotorch.read_recording({file!r}), None, cpu)
-Part(night).estimates(path, build_model(path, ()).eval().probabilities, cpu)
+model = build_model(path, ()).eval().requires_grad_(False)
+outputs = [model.probabilities(batch) for _, batch in path.batches(inputs, cpu)]
 """
     for times in (1, 10):
-        file = repeated(scratch, times)
-        yield f"inspect an EDF of {8 * times} hours", measured("-m", "somnotorch", "inspect", file)
-        yield (
-            f"night_net on an EDF of {8 * times} hours",
-            through("night_net", file, network.format(file=str(file))),
-        )
+        result = through("night_net", repeated(scratch, times), then)
+        yield f"night_net on an EDF of {8 * times} hours", result
 
 
 def bank(scratch: Path) -> Rows:
@@ -118,6 +119,6 @@ diffusion.laplacian_eigenvectors(graph.affinity, 20)
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        for benchmark in chosen([cohort, length, bank, selection, embedding]):
+        for benchmark in chosen([cohort, length, night_net, bank, selection, embedding]):
             for title, (taken, megabytes) in benchmark(Path(folder)):
                 print(f"{title:64}{taken:7.0f} s{megabytes:7.0f} MB", flush=True)
