@@ -102,7 +102,7 @@ def _data(
 def _facts(prediction: Prediction) -> list[tuple[str, str]]:
     model = prediction.model
     ensemble = f", an ensemble of {model['members']}" if model["members"] > 1 else ""
-    data = f"{model['data']} (simulated)" if model["simulated"] else model["data"]
+    data = f"simulated nights (data={model['data']})" if model["simulated"] else model["data"]
     targets = [prediction._estimates[output].target for output in prediction.targets]
     return [
         ("Model", f"{model['experiment']}{ensemble}, somnotorch {somnotorch.__version__}"),
