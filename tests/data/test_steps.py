@@ -6,7 +6,14 @@ import torch
 from support import REAL
 
 from somnotorch import read_recording
-from somnotorch.data import CancelArtefacts, Observe, RollingScale, SensorFilters, Surroundings
+from somnotorch.data import (
+    CancelArtefacts,
+    LowPass,
+    Observe,
+    RollingScale,
+    SensorFilters,
+    Surroundings,
+)
 from somnotorch.data.heart import HeartRate, detect_beats
 from somnotorch.data.marking import detect_breaths
 from somnotorch.data.steps import Layout
@@ -113,3 +120,17 @@ def test_the_breathing_features_of_an_epoch():
     assert frequency == pytest.approx(0.3, abs=0.002)
     assert amplitude.std() < 0.01 * amplitude.mean()
     assert deviation.max() < 0.002
+
+
+def test_the_low_pass_takes_hum_out_and_keeps_the_rest_in_place():
+    wanted = tone(0.3) + tone(12) + tone(40)
+    x = wanted + 100 * tone(50) + 100 * tone(60)
+    x[6000:8000], x[12_000] = 0, np.nan
+    clean, saturation = LowPass()([channel(x, "emg"), channel(x, "spo2")], CPU)
+    whole = clean.read()
+    np.testing.assert_allclose(whole[200:5800], wanted[200:5800], atol=0.02)
+    assert not whole[6100:7900].any()
+    assert np.abs(np.flatnonzero(np.isnan(whole)) - 12_000).max() < 70
+    for start, stop in ((0, 3), (10, 700), (23_990, 24_000)):
+        np.testing.assert_allclose(clean.read(start, stop), whole[start:stop], atol=1e-9)
+    np.testing.assert_array_equal(saturation.read(), x)

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 
@@ -5,6 +6,8 @@ from somnotorch.cli.configuring import compose
 from somnotorch.data.steps import Layout
 from somnotorch.inference.parts import instantiate
 from somnotorch.models.base import Interface
+from somnotorch.models.context import means_around
+from somnotorch.models.encoder import steadiness
 
 LAYOUT = Layout(
     ["C3", "C4", "ABD", "CHEST", "C3 level", "C4 level"],
@@ -27,11 +30,11 @@ def rows(seconds):
 
 @pytest.mark.parametrize(("front_end", "tolerance"), [("learned", 1e-5), ("scattering", 2e-3)])
 def test_a_chunk_with_context_equals_the_whole(front_end, tolerance):
-    net, x = model(f"model.network.front_end={front_end}"), rows(240)
+    net, x = model(f"model.network.front_end={front_end}"), rows(340)
     reach = net.network.reach
-    chunk = net.probabilities(x[..., 128 * (100 - reach) : 128 * (120 + reach)])["stage"]
+    chunk = net.probabilities(x[..., 128 * (160 - reach) : 128 * (180 + reach)])["stage"]
     torch.testing.assert_close(
-        chunk[:, reach:-reach], net.probabilities(x)["stage"][:, 100:120], atol=tolerance, rtol=0
+        chunk[:, reach:-reach], net.probabilities(x)["stage"][:, 160:180], atol=tolerance, rtol=0
     )
 
 
@@ -70,3 +73,34 @@ def test_augmentation_always_keeps_a_channel_and_stays_on_its_device():
     assert augmented.isfinite().any(dim=1).all()
     assert augmented.isnan().float().mean() > 0.15
     assert net.to("meta").logits(rows(30).to("meta"))["stage"].is_meta
+
+
+@pytest.mark.parametrize("seconds", [1, 50, 128, 129, 300])
+@pytest.mark.parametrize("reach", [2, 60])
+def test_means_count_only_the_seconds_that_are_present(seconds, reach):
+    rng = np.random.default_rng(seconds)
+    x, present = rng.normal(size=seconds), rng.random(seconds) < 0.7
+    near = (np.abs(np.arange(seconds)[:, None] - np.arange(seconds)) <= reach) & present
+    arguments = (torch.tensor(v[None, :, None]).float() for v in (x * present, present))
+    np.testing.assert_allclose(
+        means_around(*arguments, reach)[0, :, 0], near @ x / near.sum(1).clip(1), atol=1e-5
+    )
+
+
+def test_steadiness_of_a_breath_that_doubles():
+    amplitude = torch.tensor([10.0] * 100 + [20.0] * 100).repeat_interleave(128)
+    measures = steadiness(amplitude[None], torch.ones(1, 200, 1))[0].exp()
+    variance = np.var(np.log([10] * 20 + [20] * 21))
+    assert measures[[50, 100], 0].tolist() == pytest.approx([1e-3, 1e-3 + variance], abs=1e-4)
+    assert measures[100, 2] == pytest.approx(0.01 + (np.log(2) * 20 / 41) ** 2, abs=1e-4)
+
+
+def test_the_scalers_see_only_what_is_present():
+    net, x = model().network, rows(150)
+    x[:, 2:4] = torch.nan
+    net.fit_scalers([torch.cat([x, x * torch.nan], dim=-1)[:1], x[1:]])
+    eeg, effort = net.encoders["eeg"], net.encoders["effort"]
+    scaled = eeg.scaler(eeg.measures(x[:, :2].flatten(0, 1), torch.ones(4, 150, 1))).flatten(0, 1)
+    assert scaled.mean(0).abs().max() < 0.15
+    assert 0.9 < scaled.std(0).max() < 1.1
+    assert effort.scaler.mean.abs().max() == 0

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,8 @@ from somnotorch.models.augment import Augment
 from somnotorch.models.base import Interface
 from somnotorch.models.classifier import GradientModel
 from somnotorch.models.night_network import NightNetwork
+
+_SCALER_CHUNKS = 100
 
 
 class NightModel(GradientModel):
@@ -40,6 +43,8 @@ class NightModel(GradientModel):
         pairs = list(zip(self.network.names, self.network.kinds, strict=True))
         kinds = {kind for name, kind in pairs if name in found} - {"effort"}
         self.seen = self.seen.new_tensor([name in found or kind in kinds for name, kind in pairs])
+        positions = data.windows.sample(_SCALER_CHUNKS, np.random.default_rng(data.seed))
+        self.network.fit_scalers(data.windows.stream(positions, self.device))
 
     def on_fit_start(self) -> None:
         windows = self.trainer.datamodule.pipeline.windows  # type: ignore[attr-defined]

@@ -1,99 +1,15 @@
 """A network that scores every second of a night from whichever channels it has."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import gelu, max_pool1d, pad
 
 from somnotorch.models.base import Interface
+from somnotorch.models.context import Context, SteadyDropout
+from somnotorch.models.encoder import Encoder
 from somnotorch.models.front_ends import FRONT_ENDS, RATE
-
-_STEADINESS_REACHES = (20, 60)  # seconds on each side
-_LONGEST_PRODUCT = 128  # seconds up to which a matrix product sums faster than cumsum
-
-
-class SteadyDropout(nn.Dropout):
-    """Drops a feature for a whole example; second by second, its neighbours would restore it."""
-
-    def forward(self, input: Tensor) -> Tensor:
-        if not self.training:
-            return input
-        return input * super().forward(torch.ones_like(input[:, :1]))
-
-
-class Context(nn.Module):
-    """A residual convolution with three taps: this second, and the means of the `span` seconds
-    before and after it.
-
-    Missing seconds do not count, so a night's edges, its gaps and a batch's padding are all alike.
-    """
-
-    def __init__(self, width: int, span: int, dropout: float) -> None:
-        super().__init__()
-        self.span = span
-        self.norm, self.dropout = nn.LayerNorm(width), SteadyDropout(dropout)
-        self.mix, self.out = nn.Linear(3 * width, width), nn.Linear(width, width)
-
-    def forward(self, x: Tensor, present: Tensor) -> Tensor:
-        """`x` is ``(B, S, width)``, and `present` ``(B, S, 1)``."""
-        now, seconds = self.norm(x).float() * present, x.shape[1]
-        span = min(self.span, seconds)
-        means = _sums(now, span) * _sums(present, span).clamp_min(1).reciprocal()
-        taps = torch.cat([means[:, :seconds], now, means[:, span + 1 :]], dim=-1)
-        return x + self.out(self.dropout(gelu(self.mix(taps))))
-
-
-def _sums(x: Tensor, span: int) -> Tensor:
-    """Entry t is the sum over the `span` seconds before t, for t up to S + span."""
-    seconds = x.shape[1]
-    if seconds > _LONGEST_PRODUCT:
-        total = pad(x, (0, 0, span + 1, span)).mT.cumsum(-1).mT
-        return total[:, span:] - total[:, :-span]
-    lag = torch.arange(seconds + span + 1, device=x.device)[:, None] - torch.arange(
-        seconds, device=x.device
-    )
-    return ((lag > 0) & (lag <= span)).to(x.dtype) @ x
-
-
-def steadiness(samples: Tensor, present: Tensor) -> Tensor:
-    """How much the log amplitude over 1 s and over 5 s varies around each second: ``(N, S, 12)``.
-
-    Unsteady breathing marks an arousal, and a network is slow to learn a variance from means.
-    """
-    power = samples.unflatten(-1, (-1, RATE)).square().mean(-1, keepdim=True) * present
-    longer = _around(power, 2) / _around(present, 2).clamp_min(1)
-    logs = 0.5 * (torch.cat([power, longer], dim=-1).clamp_min(0) + 1e-3).log() * present
-    both = torch.cat([logs, -logs], dim=-1).masked_fill(present == 0, -9).mT
-    parts = []
-    for reach in _STEADINESS_REACHES:
-        count = _around(present, reach).clamp_min(1)
-        mean, square = (_around(values, reach) / count for values in (logs, logs.square()))
-        extremes = max_pool1d(both, 2 * reach + 1, 1, reach).mT - torch.cat([mean, -mean], dim=-1)
-        parts += [(square - mean.square()).clamp_min(0) + 1e-3, extremes.square() + 1e-2]
-    return torch.cat(parts, dim=-1).log() + 2
-
-
-def _around(x: Tensor, reach: int) -> Tensor:
-    """The sum over `reach` seconds on each side."""
-    return pad(x, (0, 0, reach, reach)).unfold(1, 2 * reach + 1, 1).sum(-1)
-
-
-class Encoder(nn.Module):
-    """The samples and levels of one kind of channel to a vector a second."""
-
-    def __init__(self, front_end: str, width: int, dropout: float) -> None:
-        super().__init__()
-        self.front = FRONT_ENDS[front_end]()
-        self.project = nn.Linear(self.front.width + 6 * len(_STEADINESS_REACHES) + 2, width)
-        self.context, self.norm = Context(width, 2, dropout), nn.LayerNorm(width)
-
-    def forward(self, samples: Tensor, level: Tensor, present: Tensor) -> Tensor:
-        with torch.autocast("cuda" if samples.is_cuda else "cpu", enabled=False):  # powers overflow
-            values = torch.cat([self.front(samples), 2 * steadiness(samples, present)], dim=-1)
-        known = level.isfinite().to(values.dtype)
-        values = torch.cat([values, level.nan_to_num().clamp(-4, 4), known], dim=-1)
-        return self.norm(self.context(gelu(self.project(values)), present))
 
 
 class NightNetwork(nn.Module):
@@ -127,9 +43,8 @@ class NightNetwork(nn.Module):
             for i, name in enumerate(self.names)
             if (n := f"{name} level") in names
         }
-        self.encoders = nn.ModuleDict(
-            {kind: Encoder(front_end, channel_width, dropout) for kind in dict.fromkeys(self.kinds)}
-        )
+        encoders = {kind: Encoder(front_end, channel_width) for kind in dict.fromkeys(self.kinds)}
+        self.encoders: Any = nn.ModuleDict(encoders)
         groups = [f"effort {i}" if kind == "effort" else kind for i, kind in enumerate(self.kinds)]
         membership = [[float(g == group) for g in groups] for group in dict.fromkeys(groups)]
         self.register_buffer("membership", torch.tensor(membership))
@@ -140,26 +55,40 @@ class NightNetwork(nn.Module):
             {name: nn.Linear(width, n) for name, n in interface.outputs.items()}
         )
         #: The seconds on each side that can change an output.
-        self.reach = max(FRONT_ENDS[front_end].reach, max(_STEADINESS_REACHES) + 2) + 2 + sum(spans)
+        self.reach = max(encoder.reach for encoder in encoders.values()) + sum(spans)
+
+    def _members(self, kind: str) -> list[int]:
+        return [i for i, other in enumerate(self.kinds) if other == kind]
+
+    def _of_kind(self, rows: Tensor, kind: str) -> tuple[Tensor, Tensor, Tensor]:
+        """An encoder's arguments, with the batch and the kind's channels on one axis."""
+        members, middles = self._members(kind), rows[..., RATE // 2 :: RATE, None]
+        present = middles[:, members].isfinite().float()
+        level = torch.full_like(present, torch.nan)
+        if members[0] in self.levels:
+            level = middles[:, [self.levels[i] for i in members]]
+        samples = rows[:, members].nan_to_num_()
+        return samples.flatten(0, 1), present.flatten(0, 1), level.flatten(0, 1)
+
+    @torch.no_grad()
+    def fit_scalers(self, batches: Iterable[Tensor]) -> None:
+        """Standardise each encoder's measures over the seconds that are present in `batches`."""
+        found: dict[str, list[Tensor]] = {}
+        for rows in batches:
+            for kind, encoder in self.encoders.items():
+                samples, present, _ = self._of_kind(rows, kind)
+                if len(values := encoder.measures(samples, present)[present[..., 0] > 0]):
+                    found.setdefault(kind, []).append(values[:: 1 + len(values) // 200].clone())
+        for kind, tables in found.items():
+            self.encoders[kind].scaler.fit(tables)
 
     def encode(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Rows ``(B, R, T)`` to vectors ``(B, S, C, width)`` and their presence ``(B, S, C)``."""
-        by_second = rows.unflatten(-1, (-1, RATE))
-        present = by_second[:, : len(self.names), :, RATE // 2].isfinite().float()
         vectors: dict[int, Tensor] = {}
         for kind, encoder in self.encoders.items():
-            members = [i for i, other in enumerate(self.kinds) if other == kind]
-            level = torch.full_like(present[:, members], torch.nan)
-            if members[0] in self.levels:
-                level = by_second[..., RATE // 2][:, [self.levels[i] for i in members]]
-            encoded = encoder(
-                rows[:, members].flatten(0, 1).nan_to_num(),
-                level.flatten(0, 1)[..., None],
-                present[:, members].flatten(0, 1)[..., None],
-            )
-            vectors |= dict(
-                zip(members, encoded.unflatten(0, (len(rows), -1)).unbind(1), strict=True)
-            )
+            encoded = encoder(*self._of_kind(rows, kind)).unflatten(0, (len(rows), -1))
+            vectors |= dict(zip(self._members(kind), encoded.unbind(1), strict=True))
+        present = rows[:, : len(self.names), RATE // 2 :: RATE].isfinite().float()
         return torch.stack([vectors[i] for i in sorted(vectors)], dim=2), present.mT
 
     def decide(self, vectors: Tensor, present: Tensor) -> dict[str, Tensor]:

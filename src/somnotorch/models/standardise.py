@@ -9,13 +9,17 @@ from somnotorch.models.base import Fitted
 
 
 class Standardise(Fitted):
-    """A value that was constant in training maps to 0, whatever it is later."""
+    """A value that was constant in training maps to 0, whatever it is later.
+
+    With a `floor`, which is added to each variance, it is only magnified less.
+    """
 
     mean: Tensor
     gain: Tensor
 
-    def __init__(self, shape: tuple[int, ...] = ()) -> None:
+    def __init__(self, shape: tuple[int, ...] = (), floor: float = 0.0) -> None:
         super().__init__()
+        self.floor = floor
         self.register_buffer("mean", torch.zeros(shape))
         self.register_buffer("gain", torch.ones(shape))
 
@@ -27,7 +31,7 @@ class Standardise(Fitted):
             squares = squares + len(values) * values.var(0, correction=0)
             squares = squares + step.square() * len(values) * (count - len(values)) / count
             mean = mean + step * len(values) / count
-        deviation = (squares / count).sqrt()
+        deviation = (squares / count + self.floor).sqrt()
         self.keep(
             mean=mean, gain=torch.where(deviation > 1e-6 * mean.abs() + 1e-12, 1 / deviation, 0)
         )

@@ -7,9 +7,10 @@ channels: [F3-M2, F4-M1, C3-M2, C4-M1, O1-M2, O2-M1, E1-M2, Chin1-Chin2, ABD, CH
 optional_channels: true
 rate: 128
 steps:
+  hum: {_target_: somnotorch.data.LowPass, stop: 49.5}
   scale: {_target_: somnotorch.data.RollingScale, minutes: 18, levels: true}
-windows: {_target_: somnotorch.data.Chunks, length: 600, context: 320}
+windows: {_target_: somnotorch.data.Chunks, length: 600, context: 300}
 outputs: [arousal, apnea, stage]
 ensemble: 3
 loader: {batch_size: 4, batch_seconds: 1920}
-trainer: {max_epochs: 18, check_val_every_n_epoch: 6, gradient_clip_val: 1.0}
+trainer: {max_epochs: 12, check_val_every_n_epoch: 4, gradient_clip_val: 1.0}

@@ -4,7 +4,7 @@ network:
   front_end: learned  # or scattering
   channel_width: 32
   width: 64
-  spans: [1, 2, 4, 8, 16, 32, 64, 128]
+  spans: [1, 2, 4, 8, 32, 128]
   dropout: 0.1
 loss_weights: {arousal: 2, apnea: 1, stage: 1}
 augment: {gain: 0.2, flip: 0.5, shift: 0.25, swap: 0.1, drop: 0.15, subset: 0.2}

@@ -1,0 +1,79 @@
+"""Layers of the night network that look along time.
+
+They take ``x`` ``(B, S, width)`` and ``present`` ``(B, S, 1)``. Missing seconds do not count, so a
+night's edges, its gaps and a batch's padding are all alike.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import gelu, pad
+
+_LONGEST_PRODUCT = 128  # seconds up to which a matrix product sums faster than cumsum
+
+
+class SteadyDropout(nn.Dropout):
+    """Drops a feature for a whole example; second by second, its neighbours would restore it."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        if not self.training:
+            return input
+        return input * super().forward(torch.ones_like(input[:, :1]))
+
+
+class Context(nn.Module):
+    """A residual convolution with three taps: this second, and the means of the `span` seconds
+    before and after it."""
+
+    def __init__(self, width: int, span: int, dropout: float) -> None:
+        super().__init__()
+        self.span = span
+        self.norm, self.dropout = nn.LayerNorm(width), SteadyDropout(dropout)
+        self.mix, self.out = nn.Linear(3 * width, width), nn.Linear(width, width)
+
+    def forward(self, x: Tensor, present: Tensor) -> Tensor:
+        now, seconds = self.norm(x).float() * present, x.shape[1]
+        span = min(self.span, seconds)
+        means = _means(now, present, span, range(seconds + span + 1))
+        taps = torch.cat([means[:, :seconds], now, means[:, span + 1 :]], dim=-1)
+        return x + self.out(self.dropout(gelu(self.mix(taps))))
+
+
+class Summary(nn.Module):
+    """Adds what the minute on each side is like: each feature's mean, and its log deviation.
+
+    The deviation is that of 5 s means, so it tells of changes between breaths and not within one.
+    """
+
+    _NEAR, _FAR = 2, 60
+    reach = _NEAR + _FAR
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.mix = nn.Linear(2 * width, width)
+
+    def forward(self, x: Tensor, present: Tensor) -> Tensor:
+        near = means_around(x.float() * present, present, self._NEAR) * present
+        mean, square = (means_around(v, present, self._FAR) for v in (near, near.square()))
+        deviation = 0.5 * ((square - mean.square()).clamp_min(0) + 1e-3).log() + 1
+        return x + self.mix(torch.cat([mean, deviation], dim=-1))
+
+
+def means_around(x: Tensor, present: Tensor, reach: int) -> Tensor:
+    """The mean over `reach` seconds on each side. `x` is 0 where it is missing."""
+    return _means(x, present, 2 * reach + 1, range(reach + 1, reach + 1 + x.shape[1]))
+
+
+def _means(x: Tensor, present: Tensor, span: int, ends: range) -> Tensor:
+    """The mean over the `span` seconds before each of `ends`, in full precision."""
+    with torch.autocast("cuda" if x.is_cuda else "cpu", enabled=False):
+        return _sums(x, span, ends) * _sums(present, span, ends).clamp_min(1).reciprocal()
+
+
+def _sums(x: Tensor, span: int, ends: range) -> Tensor:
+    seconds = x.shape[1]
+    if seconds > _LONGEST_PRODUCT:
+        total = pad(x, (0, 0, span + 1 - ends.start, ends.stop - seconds - 1)).mT.cumsum(-1).mT
+        return total[:, span:] - total[:, :-span]
+    lag = torch.arange(ends.start, ends.stop, device=x.device)[:, None]
+    lag = lag - torch.arange(seconds, device=x.device)
+    return ((lag > 0) & (lag <= span)).to(x.dtype) @ x
