@@ -5,6 +5,9 @@ PIP := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
 DEMO := runs/demo/$(shell date +%Y-%m-%d_%H-%M-%S)
 # Two workers on two threads each would fight over two cores.
 PARALLEL := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+# Python compiles what it imports, which is far less than pip would. Forbidden to keep the result,
+# it would compile torch again in every process.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo test lint notebooks benchmarks
 
@@ -14,6 +17,7 @@ install: .venv/installed
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	$(PIP) --editable .
+	$(BIN)/python -c 'import somnotorch.cli.train, somnotorch.training.run, somnotorch.report.batch'
 	touch $@
 
 .venv/installed-dev: .venv/installed
