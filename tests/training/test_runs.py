@@ -12,7 +12,7 @@ from support import QUICK, failure, metrics, run, train
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import somnotorch
-from somnotorch.training.folder import read_splits
+from somnotorch.training.folder import read_results, read_splits
 
 MLP = "arousal_dwt_mlp"
 
@@ -169,6 +169,15 @@ def test_data_sets_with_other_channels_and_labels_train_together(cohort, slpdb, 
         "loader.epoch_size=8",
     )
     assert sum(figures[f"{role}/records"] for role in ("train", "val", "test")) == 9
+
+
+def test_the_night_network_on_blocks_of_nights_counts_only_their_epochs(cohort, tmp_path):
+    small = ["channels=[C3-M2]", "model.network.spans=[1]", "windows.length=60"]
+    split = ["split=blocked", "split.folds=2", "split.fold=0", "split.block=450", "split.val=0"]
+    figures = train("night_net", cohort, tmp_path, *small, "windows.context=125", *split)
+    _, counts = read_results(tmp_path)
+    epochs = sum(subject["confusion"].sum() for subject in counts["stage"].values())
+    assert 0 <= 2 * figures["test/windows"] - epochs <= 5  # a night's first epoch has no stage
 
 
 @pytest.mark.parametrize(

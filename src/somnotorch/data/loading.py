@@ -11,7 +11,6 @@ from torch.utils.data import Dataset, Sampler
 from somnotorch import distributed
 from somnotorch.data.night import Night, Part
 from somnotorch.data.pipeline import Pipeline
-from somnotorch.data.splits import labelled_windows
 
 BALANCES = ("none", "bootstrap", "undersample")
 
@@ -21,20 +20,17 @@ class WindowSet(Dataset):
 
     def __init__(self, parts: Sequence[Part], pipeline: Pipeline) -> None:
         self.pipeline, self.nights = pipeline, [_bare(part.night) for part in parts]
-        windows = [labelled_windows(part, pipeline).astype(np.int32) for part in parts]
-        self.window = np.concatenate([np.empty(0, np.int32), *windows])
-        self.night = np.repeat(np.arange(len(parts), dtype=np.int32), [len(w) for w in windows])
         #: For each output, how often each class occurs.
         self.counts = {t.output: np.zeros(len(t.classes), np.int64) for t in pipeline.targets}
-        highest = [np.empty(0, np.int8)]
-        for night, indices in zip(self.nights, windows, strict=True):
-            if len(indices):
-                labels = Part(night, indices).labels(pipeline)
-                highest.append(labels[pipeline.outputs[0]].max(axis=1))
-                for output, counts in self.counts.items():
-                    counts += np.bincount(
-                        labels[output][labels[output] >= 0], minlength=len(counts)
-                    )
+        windows, highest = [], [np.empty(0, np.int8)]
+        for part in parts:
+            indices, labels = part.labelled(pipeline)
+            windows.append(indices.astype(np.int32))
+            highest.append(labels[pipeline.outputs[0]].max(axis=1))
+            for output, counts in self.counts.items():
+                counts += np.bincount(labels[output][labels[output] >= 0], minlength=len(counts))
+        self.window = np.concatenate([np.empty(0, np.int32), *windows])
+        self.night = np.repeat(np.arange(len(parts), dtype=np.int32), [len(w) for w in windows])
         #: Each window's label for the first output; of several, the highest.
         self.label = np.concatenate(highest)
 

@@ -82,6 +82,12 @@ class Part:
             for target in pipeline.targets
         }
 
+    def labelled(self, pipeline: Pipeline) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The windows that have any label, and their labels."""
+        labels = self.labels(pipeline)
+        keep = np.any([(values >= 0).any(axis=1) for values in labels.values()], axis=0)
+        return self.indices[keep], {output: values[keep] for output, values in labels.items()}
+
     @torch.no_grad()
     def estimates(
         self, pipeline: Pipeline, scorer: Scorer, device: torch.device
@@ -106,13 +112,13 @@ class Part:
 
     def outcomes(self, pipeline: Pipeline, scorer: Scorer, device: torch.device) -> list[Outcome]:
         """Run a model over the windows, and set its outputs against the labels."""
-        night, labels = self.night, self.labels(pipeline)
+        night, labels = self.night, None if pipeline.is_dense else self.labels(pipeline)
         return [
             Outcome(
                 night.subject,
                 estimate,
                 night.truth[output],
-                labels[output][:, 0],
+                None if labels is None else labels[output][:, 0],
                 self.chosen is None,
             )
             for output, estimate in self.estimates(pipeline, scorer, device).items()

@@ -86,7 +86,7 @@ class Split:
     def _random(
         self, nights: list[Night], pipeline: Pipeline, rng: np.random.Generator
     ) -> Iterator[Fold]:
-        labelled = [labelled_windows(Part(night), pipeline) for night in nights]
+        labelled = [Part(night).labelled(pipeline)[0] for night in nights]
         edges = np.cumsum([len(indices) for indices in labelled])
         for _ in range(self.repeats):
             draw = rng.permutation(edges[-1]) / edges[-1]
@@ -147,9 +147,3 @@ def _manifest(nights: Sequence[Night]) -> list[dict[str, str]]:
             )
             raise DataError("records.csv", f"{cause} Keep each subject on one side.")
     return [roles]
-
-
-def labelled_windows(part: Part, pipeline: Pipeline) -> np.ndarray:
-    """The windows of a part that have any label."""
-    labels = part.labels(pipeline).values()
-    return part.indices[np.any([(values >= 0).any(axis=1) for values in labels], axis=0)]

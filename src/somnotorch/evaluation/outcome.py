@@ -33,12 +33,12 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Outcome:
-    """`labels` are the windows'. Unless `whole`, the estimate covers only some of the night."""
+    """`labels` are the windows', if each has one. Unless `whole`, only some of the night is in."""
 
     subject: str
     estimate: Estimate
     truth: Track
-    labels: np.ndarray
+    labels: np.ndarray | None
     whole: bool = True
 
     def calibrated(self, calibration: Calibration) -> "Outcome":
@@ -49,7 +49,7 @@ class Outcome:
         estimate, classes = self.estimate, np.arange(len(self.estimate.target.classes))
         if estimate.target.unit == "sample":
             values, counts = self._sample_rows()
-        elif estimate.target.unit == "epoch" and self.whole:
+        elif self.labels is None or (estimate.target.unit == "epoch" and self.whole):
             curve = estimate.curve()
             labels = self.truth.majority(curve.edges[:-1], curve.edges[1:], len(classes))
             values, counts = curve.values, labels[:, None] == classes

@@ -12,7 +12,6 @@ from sklearn.metrics import roc_auc_score, roc_curve
 
 from somnotorch.data.night import Part
 from somnotorch.data.pipeline import fill_missing
-from somnotorch.data.splits import labelled_windows
 from somnotorch.features.selfsimilar import selfsimilarity
 from somnotorch.files import write_table
 from somnotorch.progress import progress
@@ -164,9 +163,7 @@ def _draw_rocs(ax: Any, curves: dict[str, list[tuple[float, np.ndarray]]], title
 def _draw_window(plan: Plan, folder: Path, note: str) -> None:
     """The wavelet spectrum and the eigenvalues of the first labelled window."""
     pipeline, settings = plan.pipeline, plan.config["features"]
-    night, found = next(
-        (n, w) for n in plan.nights if len(w := labelled_windows(Part(n), pipeline))
-    )
+    night, found = next((n, w) for n in plan.nights if len(w := Part(n).labelled(pipeline)[0]))
     recording, _ = next(record for record in plan.records if record.name == night.name).open()
     window = torch.from_numpy(pipeline.open(recording, plan.device)[0].read(found[:1]))
     result = selfsimilarity(fill_missing(window)[0], settings["j1"], settings["j2"])

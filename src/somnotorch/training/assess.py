@@ -8,7 +8,6 @@ import torch
 from somnotorch import distributed
 from somnotorch.data.night import Part
 from somnotorch.data.pipeline import Pipeline
-from somnotorch.data.splits import labelled_windows
 from somnotorch.evaluation.calibration import Calibration
 from somnotorch.evaluation.events import OVERLAP
 from somnotorch.evaluation.outcome import Outcome, calibrate
@@ -63,7 +62,7 @@ def sizes(role: str, parts: Sequence[Part], pipeline: Pipeline) -> dict[str, int
     return {
         f"{role}/subjects": len({part.night.subject for part in parts}),
         f"{role}/records": len({part.night.name for part in parts}),
-        f"{role}/windows": sum(len(labelled_windows(part, pipeline)) for part in parts),
+        f"{role}/windows": sum(len(part.labelled(pipeline)[0]) for part in parts),
     }
 
 

@@ -10,7 +10,6 @@ import torch
 from somnotorch.data.module import Loader, NightsDataModule
 from somnotorch.data.montage import Choices
 from somnotorch.data.night import Night, Part
-from somnotorch.data.splits import labelled_windows
 from somnotorch.datasets.record import Record
 from somnotorch.errors import DataError, require, warn
 from somnotorch.evaluation.curve import Frames
@@ -31,7 +30,7 @@ class Completer(Predictor):
         pipeline = build_pipeline(config, choices)
         night = self._night = Night.of(pipeline, *record.open(), device)
         require(pipeline.outputs == ["stage"], "experiment", "must be one of the Sleep Indices.")
-        part = Part(night, labelled_windows(Part(night), pipeline))
+        part = Part(night, Part(night).labelled(pipeline)[0])
         loader = construct(Loader, config["loader"], "loader")
         data = NightsDataModule(pipeline, {"train": [part], "val": []}, loader, config["seed"])
         absent = [
