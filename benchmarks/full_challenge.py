@@ -6,8 +6,10 @@ from pathlib import Path
 import numpy as np
 import torch
 from common import pipeline, seconds
+from memory import simulated, through
 
 from somnotorch.cli.configuring import compose
+from somnotorch.data.module import NightsDataModule
 from somnotorch.datasets.simulate import simulate
 from somnotorch.inference.parts import build_model
 from somnotorch.training.fit import untrained_model
@@ -19,9 +21,32 @@ CPU = torch.device("cpu")
 HOURS, SCORED, POSITIVE = 994 * 7.74, 0.661, 0.0698
 NIGHTS, SIZE, TRAIN, VAL = 3, 0.5, 0.6, 0.2
 SCALE = HOURS / SIZE
+EXPERIMENTS = (
+    *("arousal_distance_cnn", "arousal_cwt_cnn", "arousal_dwt_mlp"),
+    *("arousal_sleeptight", "sleep_index", "night_net"),
+)
+#: Bytes for a window's times and its place in the loader, and for a node of a tree while both
+#: scikit-learn's forest and ours exist.
+WINDOW_BYTES, NODE_BYTES = 25, 130
+
+PREPARE_AND_STEP = """
+from somnotorch.cli.configuring import compose
+from somnotorch.inference.parts import build_model
+for _, batch in path.batches(inputs, cpu):
+    pass
+if (model := build_model(path, tuple(batch.shape[1:]))).learns_by_gradient:
+    size = compose("config", ["experiment={}"])["loader"]["batch_size"]
+    sum(x.sum() for x in model.logits(batch[[0] * size]).values()).backward()
+"""
 
 
-def estimate(experiment: str, root: Path) -> dict[str, float]:
+def night_gigabytes(experiment: str, scratch: Path) -> float:
+    """The peak of a process that prepares a whole night, and takes a training step if it can."""
+    night = next(simulated(scratch, 1).rglob("*.hea"))
+    return through(experiment, night, PREPARE_AND_STEP.format(experiment))[1] * 2**20 / 1e9
+
+
+def estimate(experiment: str, root: Path, night: float) -> dict[str, float]:
     cache = root.parent / experiment
     config = compose(
         "config",
@@ -38,10 +63,15 @@ def estimate(experiment: str, root: Path) -> dict[str, float]:
             "loader windows/s": loaded,
             "prepare h": prepare * SCALE / 3600,
             "cache GB": stored * SCALE / 1e9,
+            "memory GB": night + len(plan.nights[0].inputs.grid) * SCALE * WINDOW_BYTES / 1e9,
         }
         windows = len(plan.nights[0].inputs.grid) * SCALE * TRAIN * (1 if path.is_dense else SCORED)
         if not model.learns_by_gradient:
-            return result | ({"fit h": forests(model, windows)} if "tight" in experiment else {})
+            result["memory GB"] += tables(model, data, windows) / 1e9
+            if "tight" in experiment:
+                result["fit h"], nodes = forests(model, windows)
+                result["memory GB"] += nodes * NODE_BYTES / 1e9
+            return result
         step = seconds(lambda: model.loss(batches[0]["inputs"], batches[0]["labels"]).backward())
         share = {"none": 1, "bootstrap": 2 * (1 - POSITIVE), "undersample": 2 * POSITIVE}[
             plan.loader.balance
@@ -59,13 +89,21 @@ def estimate(experiment: str, root: Path) -> dict[str, float]:
         }
 
 
-def forests(model: torch.nn.Module, windows: float) -> float:
-    """Four trees on random features of the real size, times the number of trees."""
+def tables(model: torch.nn.Module, data: NightsDataModule, windows: float) -> float:
+    """The bytes of the reducer's sample or the head's table, twice: they are joined from parts."""
+    sample = getattr(model.reducer, "sample", None) or model.reducer.landmarks
+    reduced = model.training_table(data)[0].shape[1] * min(windows, model.max_windows)
+    return 2 * 4 * max(sample * np.prod(model.interface.shape), reduced)
+
+
+def forests(model: torch.nn.Module, windows: float) -> tuple[float, float]:
+    """The hours and nodes of four trees on random features of the real size, scaled to all."""
     head, rng = model.head, np.random.default_rng(0)
     x = rng.normal(size=(round(2 * POSITIVE * windows), 50)).astype(np.float32)
     y, total = x[:, :9].sum(axis=1) + rng.normal(0, 3, len(x)) > 0, head.trees * head.forests
     head.trees = 4
-    return seconds(lambda: head._grow(x, y, 0), 1) / 4 * total / 3600
+    taken = seconds(lambda: head.adopt([head._grow(x, y, 0)]), 1)
+    return taken / 4 * total / 3600, len(head.feature) / 4 * total
 
 
 def recipe_gigabytes() -> float:
@@ -84,19 +122,11 @@ def recipe_gigabytes() -> float:
 
 if __name__ == "__main__":
     print(f"On {torch.get_num_threads()} threads. All but the loader's rate are estimates.")
-    print(f"night_net's GPU recipe keeps {recipe_gigabytes():.2g} GB for a batch.")
     with tempfile.TemporaryDirectory() as scratch:
+        # First, while this process is small: on Linux a child starts with its parent's peak.
+        peaks = {name: night_gigabytes(name, Path(scratch)) for name in EXPERIMENTS}
         simulate(nights := Path(scratch, "nights"), nights=NIGHTS, hours=SIZE)
-        for name in (
-            "arousal_distance_cnn",
-            "arousal_cwt_cnn",
-            "arousal_dwt_mlp",
-            "arousal_sleeptight",
-            "sleep_index",
-            "night_net",
-        ):
-            print(
-                f"{name:22}",
-                ", ".join(f"{key} {value:.3g}" for key, value in estimate(name, nights).items()),
-                flush=True,
-            )
+        for name, peak in peaks.items():
+            figures = estimate(name, nights, peak).items()
+            print(f"{name:22}", ", ".join(f"{k} {value:.3g}" for k, value in figures), flush=True)
+    print(f"night_net's GPU recipe keeps {recipe_gigabytes():.2g} GB for a batch.")
