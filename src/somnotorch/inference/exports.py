@@ -76,6 +76,15 @@ def export_drowsiness(prediction: Prediction, path: Path) -> None:
     write_table(path, ["onset", "probability"], rows)
 
 
+#: The exports that need nothing but the prediction.
+TABLES = {
+    "vec": export_vec,
+    "events": export_events,
+    "hypnogram": export_hypnogram,
+    "drowsiness": export_drowsiness,
+}
+
+
 def export_edf(prediction: Prediction, path: Path, clock: float | None) -> None:
     """EDF+ starts on whole seconds, so an onset counts from the recording's first sample."""
     targets = ", ".join(

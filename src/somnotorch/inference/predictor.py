@@ -92,7 +92,7 @@ class Predictor:
 
     def __init__(self, contents: Mapping[str, Any], choices: Choices, device: torch.device) -> None:
         description = contents[checkpoint.KEY]
-        self._contents, self._choices, self.device = contents, choices, device
+        self.device = device
         self._calibrations = checkpoint.calibrations(contents)
         self._origin = description["origin"] | {"members": len(checkpoint.members(contents))}
         self._pipeline = build_pipeline(

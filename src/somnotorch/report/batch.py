@@ -24,6 +24,7 @@ from somnotorch.formats.read import read_recording
 from somnotorch.inference import exports
 from somnotorch.inference.prediction import Prediction
 from somnotorch.inference.predictor import Predictor
+from somnotorch.recording.channel import Channel
 from somnotorch.recording.scoring import Scoring
 from somnotorch.recording.signals import Recording
 from somnotorch.report.night import write_report
@@ -154,17 +155,15 @@ class Batch:
             if kind == "edf":
                 exports.export_edf(prediction, path, recording.clock)
             elif kind == "report":
-                with warnings.catch_warnings(
-                    action="ignore", category=InputWarning
-                ):  # said already
-                    channels, mapping = self.predictor._pipeline.montage.pick(
-                        recording, resample=False
-                    )
-                write_report(
-                    path, prediction, [c for c in channels if c.label in mapping], scoring, notes
-                )
+                write_report(path, prediction, self._channels(recording), scoring, notes)
             else:
-                getattr(exports, f"export_{kind}")(prediction, path)
+                exports.TABLES[kind](prediction, path)
+
+    def _channels(self, recording: Recording) -> list[Channel]:
+        """Those that the model read, at their own rates. Their warnings have been given."""
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            channels, mapping = self.predictor._pipeline.montage.pick(recording, resample=False)
+        return [channel for channel in channels if channel.label in mapping]
 
 
 def _expert(record: Record, recording: Recording) -> Scoring | None:

@@ -1,0 +1,76 @@
+"""What earlier releases stored still opens, and predicts what it did.
+
+After raising a format, ``PYTHONPATH=tests python tests/stored/test_stored.py`` adds its samples.
+Those of earlier formats are never written again.
+"""
+
+import contextlib
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import metrics, run, train
+
+import somnotorch
+from somnotorch.inference.checkpoint import FORMAT
+
+HERE = Path(__file__).resolve().parent
+SMALL = {
+    "night_net": "channels=[C3-M2,ABD] model.network.width=8 model.network.channel_width=4",
+    "arousal_dwt_mlp": "channels=[C3-M2,ABD] model.network.hidden=[8] model.optimizer.lr=0.01",
+    "arousal_distance_cnn": "channels=[C3-M2,ABD] model.network.filters=[8,8,8,8] "
+    "model.network.hidden=[16] loader.batch_size=16 model.optimizer.name=adam "
+    "model.optimizer.lr=0.001",
+    "arousal_sleeptight": "channels=[C3-M2,ABD] model.reducer.count=8 model.head.trees=3 "
+    "model.head.min_leaf=1",
+    "sleep_index": "channels=[C3-M2,ABD] model.reducer.landmarks=24 model.max_windows=60",
+    "drowsiness_heart_rate": "model.head.trees=12",
+}
+KEPT = ("best.ckpt", "metrics.json", "counts.npz", "splits.csv")
+
+
+def probabilities(folder):
+    """Of five simulated minutes, which are stored too, because the simulator may change."""
+    signals = np.load(folder.parent / "night.npz")
+    night = somnotorch.Recording.from_array(
+        np.stack(list(signals.values())), rate=200, unit="uV", labels=list(signals)
+    )
+    prediction = somnotorch.load(folder / "best.ckpt").predict(night)
+    found = {output: prediction.probability(output) for output in prediction.targets}
+    return {output: values[:: 1 + len(values) // 500] for output, values in found.items()}
+
+
+@pytest.mark.parametrize("name", SMALL)
+@pytest.mark.parametrize("number", range(1, FORMAT + 1))
+def test_a_stored_run_predicts_and_compares_as_it_did(number, name, capsys):
+    folder = HERE / f"format_{number}" / name
+    now, then = probabilities(folder), dict(np.load(folder / "probabilities.npz"))
+    assert now.keys() == then.keys()
+    for output, values in then.items():
+        assert (spread := values.std(axis=0).mean()) > 5e-4
+        # In the mean, because rounding on another processor can tip a tree's vote.
+        assert np.abs(now[output] - values).mean() < 0.02 * spread
+    assert run("compare", folder) == 0
+    figures = metrics(folder)
+    assert f"{figures.get('test/auroc', figures.get('test/kappa')):.3f}" in capsys.readouterr().out
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        os.environ["SOMNOTORCH_CACHE"] = "cache"
+        run("simulate", "challenge2018", "--nights", 4, "--hours", 0.4, "--seed", 1)
+        run("simulate", "slpdb", "--nights", 4, "--hours", 1.5, "--seed", 2, "--format", "slpdb")
+        source = somnotorch.read_recording(min(Path("challenge2018").rglob("*.hea")))
+        signals = {n: np.int16(source.signal(n)[:60_000]) for n in ("C3-M2", "ABD", "ECG")}
+        (HERE / f"format_{FORMAT}").mkdir()
+        np.savez_compressed(HERE / f"format_{FORMAT}" / "night.npz", **signals)
+        for name, settings in SMALL.items():
+            data = "slpdb" if name.startswith("drowsiness") else "challenge2018"
+            train(name, data, Path(name), *settings.split(), data=data)
+            (folder := HERE / f"format_{FORMAT}" / name).mkdir()
+            for file in KEPT:
+                shutil.copy(Path(name, file), folder)
+            np.savez_compressed(folder / "probabilities.npz", **probabilities(folder))
