@@ -98,6 +98,16 @@ def test_a_night_with_very_many_events_stays_under_10_mb(scored, tmp_path, monke
     assert 5e6 < (tmp_path / "a.html").stat().st_size < 10e6
 
 
+@pytest.mark.parametrize("onsets", [[], [5, 22, 28, 100]])
+def test_events_mostly_in_the_models_wake_are_marked(onsets, scored, tmp_path, monkeypatch):
+    prediction = scored[0]
+    monkeypatch.setattr(prediction, "_stages", lambda: np.array([0] + [2] * 29))
+    monkeypatch.setattr(prediction, "events", [Detection(t, 10, "arousal", 1, {}) for t in onsets])
+    write_report(tmp_path / "a.html", prediction, [], None, [])
+    marks = re.findall(r'"inWake":(\w+)', (tmp_path / "a.html").read_text())
+    assert marks == ["true", "true", "false", "false"][: len(onsets)]
+
+
 # Machado, Oliveira and Fernandes (2009), at full severity, on linear RGB.
 @pytest.mark.parametrize(
     "matrix",

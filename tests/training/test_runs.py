@@ -91,6 +91,13 @@ def test_evaluate_equals_predict_and_score(mlp_run, lab, tmp_path, capsys):
     assert len(scored["records"]) == 5
 
 
+def test_the_last_epoch_is_always_validated(cohort, tmp_path):
+    train(MLP, cohort, tmp_path, "trainer.max_epochs=5", "trainer.check_val_every_n_epoch=3")
+    board = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
+    ends = [point.step for point in board.Scalars("train/loss_epoch")]
+    assert [point.step for point in board.Scalars("val/score")] == [ends[2], ends[4]]
+
+
 def test_tensorboard_has_it_all(mlp_run):
     board = EventAccumulator(str(mlp_run / "tensorboard")).Reload()
     tags = board.Tags()

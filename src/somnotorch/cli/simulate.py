@@ -24,4 +24,4 @@ def run(arguments: list[str]) -> None:
     simulate(
         given.folder, nights=given.nights, hours=given.hours, seed=given.seed, layout=given.format
     )
-    console.say(f"Wrote {given.nights} simulated nights to {given.folder}")
+    console.say(f"Wrote {given.nights} simulated night{'s' * (given.nights > 1)} to {given.folder}")

@@ -3,6 +3,7 @@
 const data = JSON.parse(document.getElementById("data").textContent);
 const MODEL = "#0072B2", EXPERT = "#000000", FAINT = "#d5d9de";
 const byId = (id) => document.getElementById(id);
+const kind = (event) => (event.inWake ? `${event.kind} in wake` : event.kind);
 
 function add(parent, tag, attributes = {}, text = "") {
   const node = document.createElementNS(parent.namespaceURI, tag);
@@ -92,7 +93,8 @@ function probability(chart, curve) {
   data.events.forEach((event, index) => {
     if (event.kind !== curve.name) return;
     event.mark = chart.box(event.onset, event.onset + event.duration, lane, 14, { fill: MODEL, class: "event" });
-    add(event.mark, "title", {}, `${event.kind} at ${clock(event.onset)}`);
+    if (event.inWake) event.mark.setAttribute("fill-opacity", 0.25);
+    add(event.mark, "title", {}, `${kind(event)} at ${clock(event.onset)}`);
     event.mark.addEventListener("click", () => choose(index, true));
   });
   if (!curve.expert) return;
@@ -141,7 +143,7 @@ function choose(index, scroll) {
   const event = data.events[index];
   for (const node of document.querySelectorAll(".chosen")) node.classList.remove("chosen");
   for (const node of [event.row, event.mark]) node.classList.add("chosen");
-  byId("chosen").textContent = `Signals around the ${event.kind} at ${clock(event.onset)}`;
+  byId("chosen").textContent = `Signals around the ${kind(event)} at ${clock(event.onset)}`;
   drawSignals(event);
   if (scroll) event.row.scrollIntoView({ block: "nearest" });
 }
@@ -151,12 +153,12 @@ function listEvents() {
   for (const title of ["Onset", "Kind", "Seconds", "Probability"]) add(head, "th", {}, title);
   data.events.forEach((event, index) => {
     event.row = add(table, "tr", { class: "event", tabindex: 0 });
-    const cells = [clock(event.onset), event.kind, event.duration.toFixed(0), event.probability.toFixed(2)];
+    const cells = [clock(event.onset), kind(event), event.duration.toFixed(0), event.probability.toFixed(2)];
     for (const cell of cells) add(event.row, "td", {}, cell);
     event.row.addEventListener("click", () => choose(index));
     event.row.addEventListener("keydown", (key) => key.key === "Enter" && choose(index));
   });
-  if (data.events.length) choose(0);
+  if (data.events.length) choose(Math.max(0, data.events.findIndex((event) => !event.inWake)));
   else byId("hint").textContent = "No event was detected.";
   if (!data.curves.length) byId("browser").style.display = "none";
 }

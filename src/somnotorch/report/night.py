@@ -18,7 +18,7 @@ from somnotorch.inference.exports import describe_drivers
 from somnotorch.inference.prediction import Prediction
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.quality import signal_quality
-from somnotorch.recording.scoring import STAGES, Scoring
+from somnotorch.recording.scoring import STAGES, Scoring, W
 from somnotorch.recording.track import Track
 from somnotorch.report.markup import table
 from somnotorch.report.style import STAGE_COLOURS
@@ -74,6 +74,11 @@ def _data(
 ) -> dict[str, Any]:
     """What ``night.js`` draws."""
     events = [event._asdict() | {"drivers": describe_drivers(event)} for event in prediction.events]
+    if stages := prediction._stage_track():
+        spans = np.array([(e.onset, e.onset + e.duration) for e in prediction.events])
+        wake = stages.shares(*spans.reshape(-1, 2).T, len(STAGES))[:, W]
+        for event, share in zip(events, wake.tolist(), strict=True):
+            event["inWake"] = share > 0.5  # training leaves wake out, so models may fire there
     marked = {output: [span[:2] for span in track.spans(1)] for output, track in truths.items()}
     return {
         "duration": prediction.duration,

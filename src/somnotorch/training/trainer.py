@@ -111,6 +111,10 @@ class Keeper(Checkpoint):
     def on_save_checkpoint(self, trainer: pl.Trainer, _: Any, contents: dict[str, Any]) -> None:
         contents[checkpoint.KEY] = self.description
 
+    def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if trainer.current_epoch + 1 == trainer.max_epochs:
+            trainer.check_val_every_n_epoch = 1  # or the last epochs could never be the best
+
     def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         # Popped, so that an epoch without validation does not show an earlier one's score.
         score = trainer.callback_metrics.pop("val/score", None)
