@@ -15,6 +15,7 @@ REAL = Path(os.environ.get("SOMNOTORCH_REAL_DATA", ROOT.parent / "shared" / "dat
 QUICK = [
     "ensemble=1",
     "trainer.max_epochs=2",
+    "loader.least_batches=0",
     "trainer.check_val_every_n_epoch=1",
     "trainer.enable_progress_bar=false",
 ]

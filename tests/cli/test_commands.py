@@ -118,7 +118,10 @@ def test_the_readmes_commands(tmp_path, monkeypatch):
     """They run as written, but on shorter nights and for fewer epochs."""
     monkeypatch.chdir(tmp_path)
     readme = (ROOT / "README.md").read_text()
-    smaller = {"simulate": ["--hours", "0.2"], "train": ["trainer.max_epochs=2"]}
+    smaller = {
+        "simulate": ["--hours", "0.2"],
+        "train": ["trainer.max_epochs=2", "loader.epoch_size=4"],
+    }
     commands = [
         shlex.split(line, comments=True) for line in re.findall(r"(?m)^somnotorch (.*)$", readme)
     ]

@@ -70,3 +70,11 @@ def test_balancing(balance, counts):
     assert np.array_equal(drawn, np.concatenate(list(sampler)))
     sampler.set_epoch(1)
     assert not np.array_equal(drawn, np.concatenate(list(sampler)))
+
+
+@pytest.mark.parametrize(("windows", "cap", "batches"), [(5, None, 8), (40, None, 20), (5, 6, 3)])
+def test_a_small_cohort_is_drawn_several_times_up_to_the_cap(windows, cap, batches):
+    sampler = EpochSampler(
+        np.zeros(windows), balance="none", batch_size=2, epoch_size=cap, seed=0, least_batches=8
+    )
+    assert [len(batch) for batch in sampler] == [2] * batches

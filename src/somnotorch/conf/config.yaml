@@ -46,4 +46,5 @@ loader:
   batch_seconds: 0 # more windows, if it takes more to fill this many seconds
   balance: none    # bootstrap, undersample or none
   epoch_size: 500000  # the most windows in an epoch, and so between two checkpoints
+  least_batches: 0    # in an epoch; a small cohort's windows are drawn several times
   workers: 0

@@ -92,7 +92,8 @@ class EpochSampler(Sampler):
     """Shuffled batches that depend only on the seed and the epoch. Processes split each batch.
 
     ``bootstrap`` draws the rarer classes with replacement up to the size of the commonest, and
-    ``undersample`` draws from every class as many as the rarest has.
+    ``undersample`` draws from every class as many as the rarest has. An epoch draws with
+    replacement up to `least_batches`, and is cut down to `epoch_size` windows.
     """
 
     def __init__(
@@ -103,12 +104,14 @@ class EpochSampler(Sampler):
         batch_size: int,
         epoch_size: int | None,
         seed: int,
+        least_batches: int = 0,
     ) -> None:
         self.batch_size, self.seed, self.epoch = batch_size, seed, 0
         keys = np.zeros_like(labels) if balance == "none" else labels
         self.groups = [np.flatnonzero(keys == key).astype(np.int32) for key in np.unique(keys)]
         sizes = [len(group) for group in self.groups]
         self.each = min(sizes) if balance == "undersample" else max(sizes)
+        self.each = max(self.each, -(-least_batches * batch_size // len(sizes)))
         if epoch_size:
             self.each = min(self.each, max(1, epoch_size // len(sizes)))
 

@@ -24,6 +24,7 @@ class Loader:
     batch_seconds: float
     balance: str
     epoch_size: int | None
+    least_batches: int
     workers: int
 
     def __post_init__(self) -> None:
@@ -33,6 +34,8 @@ class Loader:
             f"is unknown. {suggest(self.balance, BALANCES)}",
         )
         require(self.batch_size >= 1, "loader.batch_size", "must be at least 1.")
+        whole = isinstance(self.least_batches, int) and self.least_batches >= 0
+        require(whole, "loader.least_batches", "must be a whole number, 0 or more.")
         require(self.workers >= 0, "loader.workers", "must not be negative.")
 
 
@@ -54,6 +57,7 @@ class NightsDataModule(pl.LightningDataModule):
             batch_size=max(settings.batch_size, round(settings.batch_seconds / seconds)),
             epoch_size=settings.epoch_size,
             seed=self.seed,
+            least_batches=settings.least_batches,
         )
         return DataLoader(
             self.windows,
