@@ -1,5 +1,9 @@
-"""Measures a run's parts on simulated nights, and from them estimates a run on all 994 nights."""
+"""Measures a run's parts on simulated nights, and from them estimates a run on all 994 nights.
 
+``python benchmarks/full_challenge.py [EXPERIMENT...]``
+"""
+
+import sys
 import tempfile
 from pathlib import Path
 
@@ -102,7 +106,7 @@ def forests(model: torch.nn.Module, windows: float) -> tuple[float, float]:
     x = rng.normal(size=(round(2 * POSITIVE * windows), 50)).astype(np.float32)
     y, total = x[:, :9].sum(axis=1) + rng.normal(0, 3, len(x)) > 0, head.trees * head.forests
     head.trees = 4
-    taken = seconds(lambda: head.adopt([head._grow(x, y, 0)]), 1)
+    taken = seconds(lambda: head.adopt([head._grow(x, y.astype(int), 0)]), 1)
     return taken / 4 * total / 3600, len(head.feature) / 4 * total
 
 
@@ -124,7 +128,7 @@ if __name__ == "__main__":
     print(f"On {torch.get_num_threads()} threads. All but the loader's rate are estimates.")
     with tempfile.TemporaryDirectory() as scratch:
         # First, while this process is small: on Linux a child starts with its parent's peak.
-        peaks = {name: night_gigabytes(name, Path(scratch)) for name in EXPERIMENTS}
+        peaks = {name: night_gigabytes(name, Path(scratch)) for name in sys.argv[1:] or EXPERIMENTS}
         simulate(nights := Path(scratch, "nights"), nights=NIGHTS, hours=SIZE)
         for name, peak in peaks.items():
             figures = estimate(name, nights, peak).items()
