@@ -9,6 +9,7 @@ from somnotorch import InputError, InputWarning, Recording
 from somnotorch.recording.channel import array_channel
 from somnotorch.recording.naming import load_spellings
 from somnotorch.recording.quality import signal_quality
+from somnotorch.recording.resampling import polyphase
 
 NOISE = np.random.default_rng(0).normal(0, 20, (8, 2000))
 
@@ -139,3 +140,19 @@ def test_signal_quality():
     x[:200], x[400:800], x[1000:1100] = np.nan, 3, 60
     quality = signal_quality(recording("C3-M2", values=x[None]).channels[0])
     assert quality == pytest.approx({"missing": 0.1, "flat": 0.2, "clipped": 0.05}, abs=0.002)
+
+
+@pytest.mark.parametrize(("up", "down"), [(1, 1), (16, 25), (1, 2), (4, 1), (25, 32), (1, 50)])
+@pytest.mark.parametrize("length", [1, 99, 1600])
+@pytest.mark.parametrize("hole", [False, True])
+def test_polyphase_equals_stuffing_filtering_and_picking(up, down, length, hole):
+    rng = np.random.default_rng(length)
+    values, taps = rng.normal(size=length), rng.normal(size=32 * max(up, down) + 1)
+    values[length // 2] = np.nan if hole else 1
+    stuffed = np.zeros(length * up)
+    stuffed[::up] = up * values
+    expected = np.convolve(stuffed, taps)[len(taps) // 2 :][: length * up : down]
+    found = polyphase(values, taps, up, down)
+    known = np.isfinite(found)
+    np.testing.assert_allclose(found[known], expected[known], atol=1e-9)
+    assert (~known).sum() <= np.isnan(expected).sum() + 2 * hole * up

@@ -12,13 +12,17 @@ from somnotorch.recording.channel import Channel
 
 @dataclass(frozen=True)
 class Inputs:
-    """Where a night's windows come from: its channels, cached rows, or cached features."""
+    """Where a night's windows come from: its channels, cached rows, or cached features.
+
+    A `latest` list keeps the block last read from the channels, for the next to take their overlap.
+    """
 
     grid: Grid
     rate: float
     channels: Sequence[Channel] = ()
     rows: Entry | None = None
     features: Entry | None = None
+    latest: list[tuple[int, np.ndarray]] | None = None
 
     def read(self, indices: np.ndarray) -> np.ndarray:
         """Features if they are cached, or else windows ``(B, C, T)``, padded with NaN."""
@@ -42,7 +46,17 @@ class Inputs:
     def block(self, start: int, stop: int) -> np.ndarray:
         if self.rows:
             return self.rows.read(slice(start, stop)).T
-        return np.stack([channel.read(start, stop) for channel in self.channels], dtype=np.float32)
+        block, known = np.empty((len(self.channels), stop - start), np.float32), 0
+        if self.latest and self.latest[0][0] <= start:
+            first, earlier = self.latest[0]
+            overlap = earlier[:, start - first : stop - first]
+            known = overlap.shape[1]
+            block[:, :known] = overlap
+        for row, channel in zip(block, self.channels, strict=True):
+            row[known:] = channel.read(start + known, stop)
+        if self.latest is not None:
+            self.latest[:] = [(start, block)]
+        return block
 
     @property
     def is_available(self) -> bool:

@@ -9,6 +9,7 @@ from scipy.signal import firwin, kaiserord
 
 from somnotorch.data.steps import Layout, Step
 from somnotorch.recording.channel import Channel
+from somnotorch.recording.resampling import polyphase
 
 _DECIBELS, _TRANSITION = 80, 8.0  # Hz from the pass band to the stop band
 
@@ -42,4 +43,4 @@ def _filtered(channel: Channel, taps: np.ndarray, start: int, stop: int) -> np.n
     reach = len(taps) // 2
     first, last = max(start - reach, 0), min(stop + reach, channel.length)
     lacking = (first - start + reach, stop + reach - last)
-    return np.convolve(np.pad(channel.read(first, last), lacking, "reflect"), taps, "valid")
+    return polyphase(np.pad(channel.read(first, last), lacking, "reflect"), taps)[reach:-reach]

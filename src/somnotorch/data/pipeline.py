@@ -1,6 +1,7 @@
 """The path from a recording to a model's inputs, which training and prediction share."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -140,6 +141,7 @@ class Pipeline:
     ) -> Iterator[tuple[np.ndarray, Tensor]]:
         """Window numbers, and the model's inputs for them on `device`."""
         indices = np.arange(len(inputs.grid)) if indices is None else indices
+        inputs = replace(inputs, latest=[])
         longest = (inputs.grid.ends - inputs.grid.starts).max()
         values = longest * inputs.rate * len(self.layout.names)
         size = int(np.clip(_BATCH_VALUES // values, 1, 1024))

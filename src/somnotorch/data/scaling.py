@@ -87,12 +87,16 @@ class _Scaler:
 
     def _at(self, start: int, stop: int, which: int) -> np.ndarray:
         """The centre or the spread at each sample: linear between the live blocks' middles."""
-        alive, samples = self._statistics[2], np.arange(start, stop)
+        alive, size = self._statistics[2], self.size
         if not alive.any():
             return np.full(stop - start, np.nan)
-        middles = (np.flatnonzero(alive) + 0.5) * self.size
-        values = np.interp(samples, middles, self._statistics[which][alive])
-        return np.where(alive[samples // self.size], values, np.nan)
+        blocks = np.arange(start // size, -(-stop // size))
+        # Within a block it is two straight lines, so three knots give all its samples.
+        knots = blocks[:, None] + [0, 0.5, 1]
+        knots = np.interp(knots, np.flatnonzero(alive) + 0.5, self._statistics[which][alive])
+        knots[~alive[blocks]] = np.nan
+        tents = (1 - np.abs(2 * np.arange(size) / size - np.arange(3)[:, None])).clip(0)
+        return (knots @ tents).ravel()[start % size :][: stop - start]
 
     def scaled(self, start: int, stop: int) -> np.ndarray:
         centred = self.channel.read(start, stop) - self._at(start, stop, 0)

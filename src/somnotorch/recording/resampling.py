@@ -10,6 +10,7 @@ import numpy as np
 Reader = Callable[[int, int], np.ndarray]
 
 _ZERO_CROSSINGS = 16
+_LONGEST_BLOCK = 128  # samples; beyond it, the products multiply mostly zeros
 
 
 def read_held(read: Reader, length: int, ratio: float, start: int, stop: int) -> np.ndarray:
@@ -20,8 +21,6 @@ def read_held(read: Reader, length: int, ratio: float, start: int, stop: int) ->
 
 def read_resampled(read: Reader, length: int, ratio: float, start: int, stop: int) -> np.ndarray:
     """Resample to `ratio` times the rate, through a polyphase anti-aliasing filter."""
-    from scipy.signal import resample_poly
-
     up, down = Fraction(ratio).limit_denominator(50_000).as_integer_ratio()
     margin = _ZERO_CROSSINGS * max(up, down) // up + 2
     first = max(0, (start * down // up - margin) // down) * down
@@ -31,8 +30,31 @@ def read_resampled(read: Reader, length: int, ratio: float, start: int, stop: in
     values = np.pad(read(first, last), pad, mode="edge")
     offset = start - (first - pad) * up // down
     if up != down:
-        values = resample_poly(values, up, down, window=_low_pass(up, down))
+        values = polyphase(values, _low_pass(up, down), up, down)
     return values[offset : offset + stop - start]
+
+
+def polyphase(values: np.ndarray, taps: np.ndarray, up: int = 1, down: int = 1) -> np.ndarray:
+    """Filter without delay and resample, as SciPy's ``resample_poly`` does.
+
+    Where it can, it multiplies blocks of samples by matrices, which is several times faster. That
+    would spread a NaN over its block.
+    """
+    half = len(taps) // 2
+    size = (half // (up * down) + 1) * down  # a block reaches only its two neighbours
+    if size > _LONGEST_BLOCK or not np.isfinite(values).all():
+        from scipy.signal import resample_poly
+
+        if up == down:
+            return np.convolve(values, taps)[half : half + len(values)]
+        return resample_poly(values, up, down, window=taps)
+    lags = np.arange(size * up // down) * down - np.arange(-size, 2 * size)[:, None] * up
+    matrix = np.where(np.abs(lags) <= half, up * taps.take(lags + half, mode="clip"), 0)
+    blocks = np.pad(values, (size, size + -len(values) % size)).reshape(-1, size)
+    result = blocks[:-2] @ matrix[:size]
+    result += blocks[1:-1] @ matrix[size:-size]
+    result += blocks[2:] @ matrix[-size:]
+    return result.ravel()[: -(-len(values) * up // down)]
 
 
 @functools.lru_cache(maxsize=16)
