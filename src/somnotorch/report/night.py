@@ -75,8 +75,8 @@ def _data(
     """What ``night.js`` draws."""
     events = [event._asdict() | {"drivers": describe_drivers(event)} for event in prediction.events]
     if stages := prediction._stage_track():
-        spans = np.array([(e.onset, e.onset + e.duration) for e in prediction.events])
-        wake = stages.shares(*spans.reshape(-1, 2).T, len(STAGES))[:, W]
+        onsets, lengths = np.array([event[:2] for event in prediction.events]).reshape(-1, 2).T
+        wake = stages.shares(onsets, onsets + lengths, len(STAGES))[:, W]
         for event, share in zip(events, wake.tolist(), strict=True):
             event["inWake"] = share > 0.5  # training leaves wake out, so models may fire there
     marked = {output: [span[:2] for span in track.spans(1)] for output, track in truths.items()}
