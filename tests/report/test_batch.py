@@ -79,7 +79,7 @@ def test_an_interrupted_batch_continues_and_nothing_else_is_overwritten(
             raise KeyboardInterrupt
         original(prediction, path)
 
-    monkeypatch.setattr(exports, "export_events", interrupted)
+    monkeypatch.setitem(exports.TABLES, "events", interrupted)
     command = [mlp_run / "best.ckpt", cohort, "--out", tmp_path, "--write", "vec,events"]
     assert run("predict", *command) == 130
     assert run("predict", *command) == 0
