@@ -17,7 +17,7 @@ install: .venv/installed
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	$(PIP) --editable .
-	$(BIN)/python -c 'import somnotorch.cli.train, somnotorch.training.run, somnotorch.report.batch'
+	$(BIN)/python -c 'import somnotorch.cli.train, somnotorch.training.run, somnotorch.report.page'
 	touch $@
 
 .venv/installed-dev: .venv/installed

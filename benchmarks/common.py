@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from somnotorch import Recording
-from somnotorch.cli.configuring import compose
-from somnotorch.data.montage import Choices
+from somnotorch.config.building import build_pipeline
+from somnotorch.config.composing import compose
+from somnotorch.data.montage import MontageSettings
 from somnotorch.data.pipeline import Pipeline
-from somnotorch.datasets.physiology import draw_course
-from somnotorch.datasets.waveforms import CHANNELS, RATE, Body
-from somnotorch.inference.parts import build_pipeline
+from somnotorch.simulation.physiology import draw_course
+from somnotorch.simulation.waveforms import CHANNELS, RATE, Body
 
 
 def seconds(work: Callable[[], object], repeats: int = 3) -> float:
@@ -52,7 +52,9 @@ def night(hours: float = 8) -> Recording:
 
 
 def pipeline(experiment: str, *overrides: str) -> Pipeline:
-    return build_pipeline(compose("config", [f"experiment={experiment}", *overrides]), Choices())
+    return build_pipeline(
+        compose("config", [f"experiment={experiment}", *overrides]), MontageSettings()
+    )
 
 
 def chosen(benchmarks: list[Any]) -> list[Any]:

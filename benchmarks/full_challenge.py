@@ -12,10 +12,10 @@ import torch
 from common import pipeline, seconds
 from memory import simulated, through
 
-from somnotorch.cli.configuring import compose
-from somnotorch.data.module import NightsDataModule
-from somnotorch.datasets.simulate import simulate
-from somnotorch.inference.parts import build_model
+from somnotorch.config.building import build_model
+from somnotorch.config.composing import compose
+from somnotorch.data.datamodule import NightsDataModule
+from somnotorch.simulation.cohort import simulate
 from somnotorch.training.fit import untrained_model
 from somnotorch.training.plan import planned
 from somnotorch.training.sources import scored_records
@@ -34,8 +34,8 @@ EXPERIMENTS = (
 WINDOW_BYTES, NODE_BYTES = 25, 130
 
 PREPARE_AND_STEP = """
-from somnotorch.cli.configuring import compose
-from somnotorch.inference.parts import build_model
+from somnotorch.config.composing import compose
+from somnotorch.config.building import build_model
 for _, batch in path.batches(inputs, cpu):
     pass
 if (model := build_model(path, tuple(batch.shape[1:]))).learns_by_gradient:

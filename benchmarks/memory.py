@@ -74,7 +74,7 @@ def length(scratch: Path) -> Rows:
 
 def night_net(scratch: Path) -> Rows:
     then = """
-from somnotorch.inference.parts import build_model
+from somnotorch.config.building import build_model
 model = build_model(path, ()).eval().requires_grad_(False)
 outputs = [model.probabilities(batch) for _, batch in path.batches(inputs, cpu)]
 """
@@ -94,7 +94,7 @@ def bank(scratch: Path) -> Rows:
 def selection(scratch: Path) -> Rows:
     code = """
 import torch
-from somnotorch.models.mrmr import select
+from somnotorch.models.classical.mrmr import select
 table = torch.randn(40_000, 2_200)
 select(table, (table[:, :9].sum(1) > 0).long(), 50, 8, "quotient")
 """

@@ -11,9 +11,9 @@ import torch
 from common import chosen, night, pipeline, seconds
 
 from somnotorch import features
+from somnotorch.config.building import build_model
 from somnotorch.features import diffusion, synchrosqueezing
 from somnotorch.features.geometry import Points
-from somnotorch.inference.parts import build_model
 
 CPU = torch.device("cpu")
 #: What was timed, our seconds, the peer's seconds, and the least ratio that is aimed for.

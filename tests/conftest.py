@@ -4,7 +4,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from support import REAL, train
 
-from somnotorch.datasets.simulate import simulate
+from somnotorch.simulation.cohort import simulate
 
 settings.register_profile(
     "quick",

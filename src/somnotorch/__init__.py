@@ -2,5 +2,8 @@
 
 import lazy_loader
 
+from somnotorch import released
+
+released.install()
 __version__ = "0.1.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

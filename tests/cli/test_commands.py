@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from support import REAL, ROOT, failure, metrics, run
 
 from somnotorch.cli import COMMANDS
-from somnotorch.cli.configuring import compose
+from somnotorch.config.composing import compose
 
 
 def test_help_does_not_import_torch():

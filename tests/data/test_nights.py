@@ -9,21 +9,23 @@ import torch
 from support import REAL
 
 from somnotorch import InputError, InputWarning
-from somnotorch.cli.configuring import compose
+from somnotorch.config.building import build_pipeline
+from somnotorch.config.composing import compose
 from somnotorch.data.cache import Cache
 from somnotorch.data.cohort import open_nights
 from somnotorch.data.loading import WindowSet
-from somnotorch.data.montage import Choices
-from somnotorch.data.night import Part
+from somnotorch.data.montage import MontageSettings
+from somnotorch.data.prepared import Portion
 from somnotorch.data.splits import Split
 from somnotorch.datasets.catalog import find_records
-from somnotorch.inference.parts import build_pipeline
 
 CPU = torch.device("cpu")
 
 
 def pipeline(*overrides, experiment="arousal_dwt_mlp"):
-    return build_pipeline(compose("config", [f"experiment={experiment}", *overrides]), Choices())
+    return build_pipeline(
+        compose("config", [f"experiment={experiment}", *overrides]), MontageSettings()
+    )
 
 
 def split(name, **settings):
@@ -31,7 +33,7 @@ def split(name, **settings):
 
 
 def table(nights, pipe):
-    windows = WindowSet([Part(night) for night in nights], pipe)
+    windows = WindowSet([Portion(night) for night in nights], pipe)
     return windows.table(np.arange(len(windows)), CPU)
 
 
@@ -83,7 +85,7 @@ def prepared(cohort):
 
 def test_unscored_windows_are_left_out(prepared):
     nights, pipe = prepared
-    windows = WindowSet([Part(nights[0])], pipe)
+    windows = WindowSet([Portion(nights[0])], pipe)
     truth = nights[0].truth["arousal"].samples(200, 180_000)
     votes = [np.bincount(truth[1000 * i :][:2500] + 1, minlength=3) for i in range(178)]
     labels = [1 - int(np.argmax(vote[::-1])) for vote in votes]
@@ -142,7 +144,7 @@ def test_random_windows_are_80_to_20_within_each_subject(prepared):
 def test_the_drowsiness_windows_of_slpdb():
     pipe = pipeline(experiment="drowsiness_heart_rate")
     nights = open_nights(find_records("slpdb", REAL / "slpdb-beats"), pipe, CPU, None)
-    assert WindowSet([Part(night) for night in nights], pipe).counts["drowsiness"].tolist() == [
+    assert WindowSet([Portion(night) for night in nights], pipe).counts["drowsiness"].tolist() == [
         2332,
         565,
     ]

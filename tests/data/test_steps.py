@@ -14,11 +14,11 @@ from somnotorch.data import (
     SensorFilters,
     Surroundings,
 )
-from somnotorch.data.heart import HeartRate, detect_beats
-from somnotorch.data.marking import detect_breaths
-from somnotorch.data.steps import Layout
 from somnotorch.formats.wfdb_annotations import read_beats
 from somnotorch.recording.channel import array_channel
+from somnotorch.steps.base import Layout
+from somnotorch.steps.heart import HeartRate, detect_beats
+from somnotorch.steps.marking import detect_breaths
 
 CPU = torch.device("cpu")
 TIME = np.arange(24_000) / 200

@@ -5,8 +5,8 @@ from support import annotation_signal, noise, signal, write_edf
 from somnotorch import InputError, InputWarning, read_scoring
 from somnotorch.datasets.catalog import find_records, scored
 from somnotorch.datasets.pairing import unique_names
-from somnotorch.datasets.simulate import simulate
 from somnotorch.recording.targets import challenge_arousals
+from somnotorch.simulation.cohort import simulate
 
 
 def make(root, *names):

@@ -120,7 +120,7 @@ def test_triton_kernel_compiles_for_sm_80(tmp_path, monkeypatch):
     triton = pytest.importorskip("triton")
     from triton.backends.compiler import GPUTarget
 
-    from somnotorch.features.distance_triton import TILE, block_row_kernel
+    from somnotorch.features._kernels.distance_triton import TILE, block_row_kernel
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     constants = {"size": 50, "count": 5963, "dimension": 2, "tiles": 2, "tile": TILE}

@@ -11,12 +11,12 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
 from somnotorch import models
-from somnotorch.cli.configuring import compose
-from somnotorch.data.steps import Layout
-from somnotorch.inference.parts import instantiate
-from somnotorch.models import mrmr
+from somnotorch.config.building import instantiate
+from somnotorch.config.composing import compose
 from somnotorch.models.base import Interface
+from somnotorch.models.classical import mrmr
 from somnotorch.models.standardise import Standardise
+from somnotorch.steps.base import Layout
 
 
 def interface(classes, shape=(6,)):

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 import torch
 
-from somnotorch.cli.configuring import compose
-from somnotorch.data.steps import Layout
-from somnotorch.inference.parts import instantiate
+from somnotorch.config.building import instantiate
+from somnotorch.config.composing import compose
 from somnotorch.models.base import Interface
-from somnotorch.models.context import means_around
-from somnotorch.models.encoder import steadiness
+from somnotorch.models.night_net.context import means_around
+from somnotorch.models.night_net.encoder import steadiness
+from somnotorch.steps.base import Layout
 
 LAYOUT = Layout(
     ["C3", "C4", "ABD", "CHEST", "C3 level", "C4 level"],

@@ -12,10 +12,11 @@ from matplotlib.colors import to_rgb
 from support import metrics, run, train
 
 import somnotorch
+from somnotorch.analyses import drowsiness, sleep_index
 from somnotorch.inference.prediction import Detection
 from somnotorch.recording.channel import array_channel
-from somnotorch.report import drowsiness, sleep_index, style
-from somnotorch.report.night import write_report
+from somnotorch.report import style
+from somnotorch.report.page import write_report
 
 CHROMIUM = (
     shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")

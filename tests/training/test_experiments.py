@@ -90,7 +90,7 @@ def test_a_labs_edf_gives_the_same_prediction_as_wfdb(name, runs, lab):
 
 def test_sleeptight_computes_only_the_selected_families(runs):
     predictor = somnotorch.load(runs["arousal_sleeptight"][0] / "best.ckpt")
-    assert len(predictor._pipeline.features.units) <= 8
+    assert len(predictor.pipeline.features.units) <= 8
 
 
 def test_drowsiness_comes_every_30_s(runs):

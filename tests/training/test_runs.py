@@ -154,7 +154,7 @@ def test_ensembles_and_fine_tuning(mlp_run, cohort, lab, tmp_path):
     assert not torch.equal(
         *(weights(tmp_path / "two" / f"member_{k}" / "best.ckpt") for k in range(2))
     )
-    assert len(somnotorch.load(tmp_path / "two" / "best.ckpt")._models) == 2
+    assert len(somnotorch.load(tmp_path / "two" / "best.ckpt").models) == 2
     train(MLP, lab, tmp_path / "tuned", f"init={mlp_run / 'best.ckpt'}", data="folder")
     assert (
         0

@@ -3,7 +3,8 @@
 import importlib
 from pathlib import Path
 
-from somnotorch.cli import configuring, parser_for
+from somnotorch.cli import parser_for
+from somnotorch.config import composing
 from somnotorch.files import new_folder
 
 _HELP = """\
@@ -18,8 +19,8 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("paper", choices=["drowsiness", "sleep_index", "sleeptight"])
     parser.add_argument("overrides", nargs="*", metavar="OVERRIDES")
     given = parser.parse_args(arguments)
-    paper = importlib.import_module(f"somnotorch.report.{given.paper}")
-    config = configuring.compose("config", [*paper.OVERRIDES, *given.overrides])
+    paper = importlib.import_module(f"somnotorch.analyses.{given.paper}")
+    config = composing.compose("config", [*paper.OVERRIDES, *given.overrides])
 
     from somnotorch.training import folder, sources
     from somnotorch.training.plan import planned

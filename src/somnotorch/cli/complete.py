@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from somnotorch.cli import configuring, parser_for, predict
+from somnotorch.cli import parser_for, predict
+from somnotorch.config import composing
 
 _HELP = """\
 The night is embedded as in Wu et al. (2015), and an SVM is fitted on its scored epochs. Leave the
@@ -19,7 +20,7 @@ def run(arguments: list[str]) -> int:
     )
     predict.add_output_options(parser)
     given = parser.parse_intermixed_args(arguments)
-    config = configuring.compose(
+    config = composing.compose(
         "config", ["experiment=sleep_index_eeg", "split=blocked", *given.overrides]
     )
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from somnotorch.cli import configuring, console, launch, parser_for
+from somnotorch.cli import console, launch, parser_for, sweeping
 
 _HELP = """\
 example:
@@ -20,7 +20,7 @@ def run(arguments: list[str]) -> None:
     elif config := launch.handed_config():
         _job(config)
     else:
-        configuring.run_hydra(
+        sweeping.run_hydra(
             "evaluate", ["trust=true" if a == "--trust" else a for a in arguments], _job
         )
 

@@ -6,13 +6,14 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from somnotorch.cli import configuring, console, launch, parser_for
+from somnotorch.cli import console, launch, parser_for, sweeping
+from somnotorch.config import composing
 from somnotorch.errors import ConfigError, InputError, require, suggest, warn
 from somnotorch.progress import progress
 
 if TYPE_CHECKING:
     from somnotorch.datasets.record import Record
-    from somnotorch.report.batch import Batch
+    from somnotorch.inference.batch import Batch
 
 _HELP = """\
 overrides:
@@ -38,12 +39,12 @@ def run(arguments: list[str]) -> int:
         help="let the checkpoint build classes from outside somnotorch",
     )
     given = parser.parse_intermixed_args(arguments)
-    paths, overrides = configuring.split_overrides(given.inputs)
+    paths, overrides = sweeping.split_overrides(given.inputs)
     require(paths, "FILE_OR_FOLDER", "is missing. Name the recordings to score.")
-    config = configuring.compose("predict", overrides)
+    config = composing.compose("predict", overrides)
 
+    from somnotorch.inference.batch import find_inputs
     from somnotorch.inference.predictor import load
-    from somnotorch.report.batch import find_inputs
     from somnotorch.training.trainer import join_processes, processes_to_start
 
     if count := processes_to_start(config["trainer"]):
@@ -77,8 +78,9 @@ def identify(path: Path, settings: dict[str, Any]) -> str:
 
 
 def open_batch(predictor: Any, model: str, given: argparse.Namespace) -> "Batch":
+    from somnotorch.inference.batch import Batch, check_summary
     from somnotorch.inference.exports import ENDINGS, possible_kinds
-    from somnotorch.report.batch import Batch, check_summary
+    from somnotorch.report.page import write_report
 
     kinds = possible = possible_kinds(predictor.outputs)
     if given.write is not None:
@@ -95,12 +97,14 @@ def open_batch(predictor: Any, model: str, given: argparse.Namespace) -> "Batch"
             warn("--write", cause)
     check_summary(given.out)
     given.out.mkdir(parents=True, exist_ok=True)
-    return Batch(predictor, model, given.out, [kind for kind in possible if kind in kinds])
+    return Batch(
+        predictor, model, given.out, [kind for kind in possible if kind in kinds], write_report
+    )
 
 
 def score_all(batch: "Batch", records: "list[Record]") -> int:
     from somnotorch import distributed
-    from somnotorch.report.batch import write_summary
+    from somnotorch.inference.batch import write_summary
 
     failures, skipped, shown = {}, 0, set()
     for record in progress(distributed.share(records), "Scoring"):
@@ -120,10 +124,10 @@ def score_all(batch: "Batch", records: "list[Record]") -> int:
         return 0
     write_summary(batch.folder, failures)
     earlier = sum(count for _, count in results)
-    targets = "; ".join(f"{t.output}: {t.meaning}" for t in batch.predictor._pipeline.targets)
+    targets = "; ".join(f"{t.output}: {t.meaning}" for t in batch.predictor.pipeline.targets)
     done = f"Scored {len(records) - len(failures)} of {len(records)} recordings into {batch.folder}"
     print(console.printable(done) + f" ({earlier} were done before)" * bool(earlier))
     print(f"Outputs are {targets}.")
-    if batch.predictor._origin["simulated"]:
+    if batch.predictor.origin["simulated"]:
         print("Note: this model was trained on simulated data, and says nothing about real sleep.")
     return int(bool(failures))

@@ -19,7 +19,7 @@ def run(arguments: list[str]) -> None:
     )
     given = parser.parse_args(arguments)
 
-    from somnotorch.datasets.simulate import simulate
+    from somnotorch.simulation.cohort import simulate
 
     simulate(
         given.folder, nights=given.nights, hours=given.hours, seed=given.seed, layout=given.format

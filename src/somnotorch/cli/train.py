@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from somnotorch.cli import configuring, console, launch, parser_for
+from somnotorch.cli import console, launch, parser_for, sweeping
+from somnotorch.config import composing
 from somnotorch.errors import require
 
 _HELP = """\
@@ -21,12 +22,12 @@ configs, and --multirun sweeps. The same command again resumes an unfinished run
 
 def run(arguments: list[str]) -> None:
     if {"-h", "--help"} & set(arguments):
-        groups = {group: configuring.choices(group) for group in ("experiment", "data", "split")}
+        groups = {group: composing.choices(group) for group in ("experiment", "data", "split")}
         parser_for("train", _HELP.format(**groups)).print_help()
     elif config := launch.handed_config():
         _job(config)
     else:
-        configuring.run_hydra("config", arguments, _job)
+        sweeping.run_hydra("config", arguments, _job)
 
 
 def _job(config: dict[str, Any]) -> float | None:

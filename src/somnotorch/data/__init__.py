@@ -1,5 +1,9 @@
-"""From recordings to batches. The names here are the parts that a config can name."""
+"""From recordings to batches."""
 
 import lazy_loader
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+from somnotorch import released
+
+_present, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__ = released.getattr_of(__name__, _present)
+__all__ += [name[5:] for name, home in released.NAMES.items() if home.startswith("steps.")]

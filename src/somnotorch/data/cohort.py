@@ -7,8 +7,8 @@ import torch
 
 from somnotorch import distributed
 from somnotorch.data.cache import Cache
-from somnotorch.data.night import Night
 from somnotorch.data.pipeline import Pipeline
+from somnotorch.data.prepared import Night
 from somnotorch.datasets.record import Record
 from somnotorch.errors import DataError, InputError, warn
 from somnotorch.memory import release_freed_memory

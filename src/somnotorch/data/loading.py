@@ -9,8 +9,8 @@ import torch
 from torch.utils.data import Dataset, Sampler
 
 from somnotorch import distributed
-from somnotorch.data.night import Night, Part
 from somnotorch.data.pipeline import Pipeline
+from somnotorch.data.prepared import Night, Portion
 
 BALANCES = ("none", "bootstrap", "undersample")
 
@@ -18,7 +18,7 @@ BALANCES = ("none", "bootstrap", "undersample")
 class WindowSet(Dataset):
     """The labelled windows of some parts, at nine bytes each. An item is a batch of positions."""
 
-    def __init__(self, parts: Sequence[Part], pipeline: Pipeline) -> None:
+    def __init__(self, parts: Sequence[Portion], pipeline: Pipeline) -> None:
         self.pipeline, self.nights = pipeline, [_bare(part.night) for part in parts]
         #: For each output, how often each class occurs.
         self.counts = {t.output: np.zeros(len(t.classes), np.int64) for t in pipeline.targets}
@@ -42,7 +42,7 @@ class WindowSet(Dataset):
         positions = np.sort(positions)
         inputs, labels = [], []
         for group in np.split(positions, np.flatnonzero(np.diff(self.night[positions])) + 1):
-            part = Part(self.nights[self.night[group[0]]], self.window[group])
+            part = Portion(self.nights[self.night[group[0]]], self.window[group])
             inputs.append(part.night.inputs.read(part.indices))
             if self.pipeline.is_dense:
                 labels.append(part.labels(self.pipeline))

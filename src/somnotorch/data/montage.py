@@ -7,16 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from somnotorch.data.heart import HEART_RATE, HeartRate, detect_beats
+from somnotorch import released
 from somnotorch.errors import ChannelError, ConfigError, suggest, warn
 from somnotorch.formats.wfdb_annotations import read_beats
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.naming import load_spellings, squash
 from somnotorch.recording.signals import Recording
+from somnotorch.steps.heart import HEART_RATE, HeartRate, detect_beats
+
+__getattr__ = released.getattr_of(__name__)
 
 
 @dataclass(frozen=True)
-class Choices:
+class MontageSettings:
     """What a user says of their own files, by the name of the wanted channel.
 
     `only` leaves the other channels out, for a model that can do without them. `kinds` are a
@@ -40,7 +43,9 @@ class Picked(NamedTuple):
 class Montage:
     """If `optional`, an absent channel is all NaN and no error."""
 
-    def __init__(self, names: Sequence[str], rate: float, optional: bool, choices: Choices) -> None:
+    def __init__(
+        self, names: Sequence[str], rate: float, optional: bool, choices: MontageSettings
+    ) -> None:
         self.names, self.rate, self.optional = list(names), rate, optional
         self.spellings = load_spellings(choices.spellings)
         kinds = ["pulse" if name == HEART_RATE else self.spellings.kind(name) for name in names]

@@ -10,8 +10,7 @@ from torch import Tensor
 
 from somnotorch.data.cache import Cache
 from somnotorch.data.inputs import Inputs
-from somnotorch.data.montage import Choices, Montage, Picked
-from somnotorch.data.steps import Layout, Step
+from somnotorch.data.montage import Montage, MontageSettings, Picked
 from somnotorch.data.windows import Chunks, Windows
 from somnotorch.errors import ChannelError, ConfigError, DataError, require
 from somnotorch.features.base import Features
@@ -19,6 +18,7 @@ from somnotorch.files import fingerprint
 from somnotorch.memory import release_freed_memory
 from somnotorch.recording.signals import Recording, override
 from somnotorch.recording.targets import find_target
+from somnotorch.steps.base import Layout, Step
 
 _BATCH_VALUES = 2**22  # samples in a batch of windows that is scored or turned into features
 
@@ -29,7 +29,7 @@ class Pipeline:
     def __init__(
         self,
         config: Mapping[str, Any],
-        choices: Choices,
+        choices: MontageSettings,
         *,
         steps: Sequence[Step],
         windows: Windows | Chunks,

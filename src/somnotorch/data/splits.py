@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from somnotorch.data.night import Night, Part
 from somnotorch.data.pipeline import Pipeline
+from somnotorch.data.prepared import Night, Portion
 from somnotorch.errors import ConfigError, DataError, require, suggest
 
 ROLES = ("train", "val", "test")
 PROTOCOLS = ("auto", "manifest", "subject", "kfold", "blocked", "random_windows")
 
 #: The parts of each role.
-Fold = dict[str, list[Part]]
+Fold = dict[str, list[Portion]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +53,7 @@ class Split:
         if not self.within_nights:
             roles = _manifest(nights) if self.name == "manifest" else self._subjects(nights, rng)
             return [
-                {role: [Part(n) for n in nights if fold[n.subject] == role] for role in ROLES}
+                {role: [Portion(n) for n in nights if fold[n.subject] == role] for role in ROLES}
                 for fold in roles
             ]
         groups = [list(nights)]
@@ -86,7 +86,7 @@ class Split:
     def _random(
         self, nights: list[Night], pipeline: Pipeline, rng: np.random.Generator
     ) -> Iterator[Fold]:
-        labelled = [Part(night).labelled(pipeline)[0] for night in nights]
+        labelled = [Portion(night).labelled(pipeline)[0] for night in nights]
         edges = np.cumsum([len(indices) for indices in labelled])
         for _ in range(self.repeats):
             draw = rng.permutation(edges[-1]) / edges[-1]
@@ -127,7 +127,7 @@ def _near(starts: np.ndarray, ends: np.ndarray, chosen: np.ndarray, margin: floa
 def _fold(shares: list[tuple[Night, np.ndarray, np.ndarray]]) -> Fold:
     return {
         role: [
-            Part(night, indices[roles == k])
+            Portion(night, indices[roles == k])
             for night, indices, roles in shares
             if (roles == k).any()
         ]

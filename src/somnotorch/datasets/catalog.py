@@ -11,7 +11,7 @@ from somnotorch.datasets.manifest import read_manifest
 from somnotorch.datasets.pairing import ScoringIndex, recordings_among, unique_names, walk
 from somnotorch.datasets.record import Record
 from somnotorch.errors import ConfigError, DataError, require, suggest, warn
-from somnotorch.formats.vocabulary import find_coding
+from somnotorch.formats.scorings.vocabulary import find_coding
 
 
 def _first_group(pattern: str) -> Callable[[str], str]:

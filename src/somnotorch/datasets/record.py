@@ -9,9 +9,7 @@ from typing import Any
 from somnotorch.formats.read import read_recording, read_scoring
 from somnotorch.recording.scoring import Scoring, W
 from somnotorch.recording.signals import Recording
-
-#: The file that marks a folder's nights as simulated.
-SIMULATED_MARK = "simulated.json"
+from somnotorch.simulation import SIMULATED_MARK
 
 
 @dataclass(frozen=True)

@@ -42,9 +42,9 @@ def epsilon_distance(x: Tensor, delay: int = 37, dimension: int = 2, size: int =
     rows, epsilon, scale = _centre(x.reshape(-1, x.shape[-1]))
     edges = torch.arange(size + 1, device=x.device) * states // size
     if x.device.type == "cpu":
-        from somnotorch.features.distance_cpu import block_sums
+        from somnotorch.features._kernels.distance_cpu import block_sums
     elif x.device.type == "cuda" and importlib.util.find_spec("triton"):
-        from somnotorch.features.distance_triton import block_sums
+        from somnotorch.features._kernels.distance_triton import block_sums
     else:
         block_sums = tiled_block_sums
     sums = block_sums(rows, epsilon, delay, dimension, size)

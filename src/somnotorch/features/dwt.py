@@ -46,7 +46,7 @@ def dwt_statistics(x: Tensor, *, wavelet: str = "db6", levels: int = 7) -> Tenso
         raise ValueError(f"needs two levels and a sample, not {levels} and {x.shape[-1]}")
     rows = x.reshape(-1, x.shape[-1])
     if x.device.type == "cpu" and not x.requires_grad:
-        from somnotorch.features.dwt_cpu import band_moments
+        from somnotorch.features._kernels.dwt_cpu import band_moments
 
         moments = band_moments(rows, filter_bank(wavelet), levels)
     else:

@@ -51,7 +51,7 @@ def selfsimilarity(x: Tensor, j1: int = 1, j2: int = 4) -> Exponents:
         )
     windows = x.reshape(-1, *x.shape[-2:])
     if x.device.type == "cpu" and not x.requires_grad:
-        from somnotorch.features.selfsimilar_cpu import spectra
+        from somnotorch.features._kernels.selfsimilar_cpu import spectra
 
         results = spectra(windows, filter_bank(_WAVELET), j1, j2, _FLOOR)
     else:

@@ -7,7 +7,7 @@ import numpy as np
 
 from somnotorch.errors import FormatError, warn
 from somnotorch.files import atomic
-from somnotorch.formats.raw import read_bytes
+from somnotorch.formats.fields import read_bytes
 from somnotorch.recording.limits import check_size
 from somnotorch.recording.scoring import Scoring
 from somnotorch.recording.targets import CHALLENGE_RATE

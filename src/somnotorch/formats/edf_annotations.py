@@ -9,8 +9,8 @@ import numpy as np
 from somnotorch.errors import FormatError, warn
 from somnotorch.files import atomic
 from somnotorch.formats.edf_header import EdfHeader, read_header
-from somnotorch.formats.raw import decode_field
-from somnotorch.formats.vocabulary import from_annotations
+from somnotorch.formats.fields import decode_field
+from somnotorch.formats.scorings.vocabulary import from_annotations
 from somnotorch.recording.limits import MAX_SCORING_BYTES
 from somnotorch.recording.scoring import Scoring
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from somnotorch.errors import FormatError, warn
-from somnotorch.formats.raw import decode_field, file_size, read_bytes, to_clock, to_number
+from somnotorch.formats.fields import decode_field, file_size, read_bytes, to_clock, to_number
 from somnotorch.recording.limits import check_size
 
 _BDF_MARK = b"\xffBIOSEMI"

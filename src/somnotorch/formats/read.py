@@ -9,11 +9,11 @@ from somnotorch.formats import wfdb_annotations
 from somnotorch.formats.edf import NOT_A_RECORDING, read_edf
 from somnotorch.formats.edf_annotations import read_edf_scoring
 from somnotorch.formats.edf_header import is_edf
-from somnotorch.formats.raw import file_size
-from somnotorch.formats.text_scoring import TextScoring
-from somnotorch.formats.vocabulary import find_coding
+from somnotorch.formats.fields import file_size
+from somnotorch.formats.scorings.table import TextScoring
+from somnotorch.formats.scorings.vocabulary import find_coding
+from somnotorch.formats.scorings.xml import read_xml_scoring
 from somnotorch.formats.wfdb_record import read_wfdb
-from somnotorch.formats.xml_scoring import read_xml_scoring
 from somnotorch.recording.scoring import Scoring
 from somnotorch.recording.signals import Recording
 

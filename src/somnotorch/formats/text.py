@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from somnotorch.errors import FormatError, warn
-from somnotorch.formats.raw import read_bytes
+from somnotorch.formats.fields import read_bytes
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from somnotorch.errors import FormatError, warn
-from somnotorch.formats.raw import to_clock, to_number
+from somnotorch.formats.fields import to_clock, to_number
 from somnotorch.formats.text import Row
 
 _DAY = 86400

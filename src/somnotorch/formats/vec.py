@@ -8,7 +8,7 @@ import numpy as np
 
 from somnotorch.errors import FormatError
 from somnotorch.files import atomic
-from somnotorch.formats.raw import file_size, to_number
+from somnotorch.formats.fields import file_size, to_number
 from somnotorch.formats.text import decode
 
 _LINES = np.array([f"{k / 1000:.3f}\n" for k in range(1001)], "S6")

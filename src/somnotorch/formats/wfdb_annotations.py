@@ -12,8 +12,8 @@ import numpy as np
 
 from somnotorch.errors import FormatError, warn
 from somnotorch.files import atomic
-from somnotorch.formats import vocabulary
-from somnotorch.formats.raw import decode_field, read_bytes
+from somnotorch.formats.fields import decode_field, read_bytes
+from somnotorch.formats.scorings import vocabulary
 from somnotorch.formats.wfdb_header import read_header
 from somnotorch.recording.scoring import Event, Scoring
 from somnotorch.recording.track import UNSCORED

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from somnotorch.errors import FormatError, warn
-from somnotorch.formats.raw import read_bytes, to_clock, to_number
+from somnotorch.formats.fields import read_bytes, to_clock, to_number
 from somnotorch.formats.text import read_lines
 from somnotorch.recording.limits import check_size
 

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 
 import somnotorch
+from somnotorch.config.building import METHOD_KEYS
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.errors import CheckpointError
 from somnotorch.evaluation.calibration import Calibration
 from somnotorch.files import atomic
-from somnotorch.inference.parts import METHOD_KEYS
 
 FORMAT = 1
 KEY = "somnotorch"

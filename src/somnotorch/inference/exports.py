@@ -37,7 +37,7 @@ def export_vec(prediction: Prediction, path: Path) -> None:
             path,
             "has 0 in the recording's gaps, because the format needs a number for every sample.",
         )
-    curve = prediction._curves["arousal"]
+    curve = prediction.curves["arousal"]
     bins = to_bins(torch.from_numpy(np.nan_to_num(curve.values[:, 1]))).numpy().astype(np.int16)
     write_vec(path, np.repeat(bins, np.diff(curve.sample_edges(CHALLENGE_RATE))))
 
@@ -94,7 +94,7 @@ def export_edf(prediction: Prediction, path: Path, clock: float | None) -> None:
     note = f"somnotorch {prediction.model['experiment']} {targets}".replace("arousal=", "target=")
     marks: list[tuple[float, float | None, str]] = [(0, None, note.replace("arousal_", "").strip())]
     marks += [(round(e.onset, 3), round(e.duration, 3), e.kind) for e in prediction.events]
-    if stages := prediction._stage_track():
+    if stages := prediction.stage_track():
         marks += [
             (a, round(b - a, 3), f"Sleep stage {STAGES[k]}") for a, b, k in stages.spans() if k >= 0
         ]

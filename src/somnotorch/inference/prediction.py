@@ -56,11 +56,11 @@ class Prediction:
         estimates: Mapping[str, Estimate],
     ) -> None:
         self.name, self.duration, self.gaps = name, duration, gaps
-        self.channels, self.model, self._estimates = channels, model, estimates
+        self.channels, self.model, self.estimates = channels, model, estimates
         self.targets = {
             key: e.target.name for key, e in estimates.items() if key == e.target.output
         }
-        self._curves: dict[str, Curve] = {
+        self.curves: dict[str, Curve] = {
             output: estimates[output].curve() for output in self.targets
         }
 
@@ -74,11 +74,11 @@ class Prediction:
         has a row every 30 s, with the columns W, N1, N2, N3 and R.
         """
         output = output or next(iter(self.targets))
-        if output not in self._curves:
+        if output not in self.curves:
             raise DataError(
                 self.name, f"the model predicts {', '.join(self.targets)}, not {output}."
             )
-        curve, target = self._curves[output], self._estimates[output].target
+        curve, target = self.curves[output], self.estimates[output].target
         values = curve.values[:, 1] if target.is_binary else curve.values
         if target.unit != "sample":
             return values.copy()
@@ -97,17 +97,17 @@ class Prediction:
         values = self.probability("stage")
         return np.where(np.isnan(values[:, 0]), UNSCORED, np.nan_to_num(values).argmax(axis=1))
 
-    def _stage_track(self) -> Track | None:
+    def stage_track(self) -> Track | None:
         if "stage" not in self.targets:
             return None
-        edges = self._curves["stage"].edges
+        edges = self.curves["stage"].edges
         track = Track.paint(zip(edges[:-1], edges[1:], self._stages(), strict=True))
         return track.only(0, self.duration, self.gaps)
 
     @property
     def statistics(self) -> dict[str, float]:
         """The sleep statistics that the model's outputs allow. NaN is undefined."""
-        stages, recorded = self._stage_track(), self.duration - sum(b - a for a, b in self.gaps)
+        stages, recorded = self.stage_track(), self.duration - sum(b - a for a, b in self.gaps)
         result = (
             sleep_statistics(stages, self.duration)
             if stages
@@ -125,16 +125,16 @@ class Prediction:
     def events(self) -> list[Detection]:
         """Where a probability reaches the threshold that was chosen on validation data."""
         found = []
-        for output, curve in self._curves.items():
-            estimate = self._estimates[output]
+        for output, curve in self.curves.items():
+            estimate = self.estimates[output]
             if not estimate.target.is_binary:
                 continue
             starts, ends = detect(curve, estimate.calibration.threshold).T
             means = curve.means(starts, ends)[:, 1]
             falls = {
-                name: means - self._estimates[key].curve().means(starts, ends)[:, 1]
+                name: means - self.estimates[key].curve().means(starts, ends)[:, 1]
                 for name in self.channels
-                if (key := f"{output} without {name}") in self._estimates
+                if (key := f"{output} without {name}") in self.estimates
             }
             for i, (start, end) in enumerate(zip(starts.tolist(), ends.tolist(), strict=True)):
                 drivers = sorted(

@@ -8,13 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from somnotorch.data.montage import Choices
-from somnotorch.data.night import Night, Part
+from somnotorch.config.building import build_model, build_pipeline
+from somnotorch.config.trust import check_own
+from somnotorch.data.montage import MontageSettings
+from somnotorch.data.prepared import Night, Portion
 from somnotorch.errors import CheckpointError, ConfigError
 from somnotorch.evaluation.calibration import Calibration
 from somnotorch.formats.read import read_recording
 from somnotorch.inference import checkpoint
-from somnotorch.inference.parts import build_model, build_pipeline, check_own
 from somnotorch.inference.prediction import Prediction
 from somnotorch.models.base import Model
 from somnotorch.recording.naming import load_spellings
@@ -46,7 +47,7 @@ def load(
     if not trust:
         check_own(contents[checkpoint.KEY], path)
     try:
-        choices = Choices(**(montage or {}))
+        choices = MontageSettings(**(montage or {}))
     except TypeError as error:
         raise ConfigError("montage", "takes map, units and spellings.") from error
     try:
@@ -67,7 +68,9 @@ def pick_device(name: str | torch.device) -> torch.device:
         raise ConfigError("device", f"{name} is not available here. Use auto or cpu.") from error
 
 
-def _with_channels(choices: Choices, channels: Sequence[str], description: dict) -> Choices:
+def _with_channels(
+    choices: MontageSettings, channels: Sequence[str], description: dict
+) -> MontageSettings:
     own, kinds = description["config"]["channels"], description["kinds"]
     if not description["config"]["optional_channels"]:
         if len(channels) != len(own) or (set(channels) == set(own) and list(channels) != own):
@@ -90,34 +93,36 @@ def _with_channels(choices: Choices, channels: Sequence[str], description: dict)
 class Predictor:
     """A checkpoint's pipeline and models, on a device. Made by `load`."""
 
-    def __init__(self, contents: Mapping[str, Any], choices: Choices, device: torch.device) -> None:
+    def __init__(
+        self, contents: Mapping[str, Any], choices: MontageSettings, device: torch.device
+    ) -> None:
         description = contents[checkpoint.KEY]
         self.device = device
-        self._calibrations = checkpoint.calibrations(contents)
-        self._origin = description["origin"] | {"members": len(checkpoint.members(contents))}
-        self._pipeline = build_pipeline(
+        self.calibrations = checkpoint.calibrations(contents)
+        self.origin = description["origin"] | {"members": len(checkpoint.members(contents))}
+        self.pipeline = build_pipeline(
             description["config"], replace(choices, kinds=description["kinds"])
         )
-        self._models: list[Model] = []
+        self.models: list[Model] = []
         with torch.random.fork_rng([]):  # initial weights must not use up the caller's seed
             for weights in checkpoint.members(contents):
-                model = build_model(self._pipeline, tuple(description["shape"]))
+                model = build_model(self.pipeline, tuple(description["shape"]))
                 model.load_state_dict(weights)
-                self._models.append(model.to(device).eval())
-        columns = [model.columns() for model in self._models]
+                self.models.append(model.to(device).eval())
+        columns = [model.columns() for model in self.models]
         if None not in columns:
-            self._pipeline.restrict(sorted({c for used in columns for c in used or ()}))
+            self.pipeline.restrict(sorted({c for used in columns for c in used or ()}))
 
     @property
     def channels(self) -> list[str]:
         """The channels that the model reads."""
-        montage = self._pipeline.montage
+        montage = self.pipeline.montage
         return [name for name in montage.names if name not in montage.unused]
 
     @property
     def outputs(self) -> list[str]:
         """Some of arousal, apnea, stage and drowsiness."""
-        return self._pipeline.outputs
+        return self.pipeline.outputs
 
     def predict(self, recording: Any, *, explain: bool = False) -> Prediction:
         """Score a `Recording`, a file or an MNE ``Raw``.
@@ -125,20 +130,20 @@ class Predictor:
         With `explain`, a model whose channels are optional also says which drove each event.
         """
         recording = read_recording(recording)
-        night = Night.of(self._pipeline, recording, None, self.device)
+        night = Night.of(self.pipeline, recording, None, self.device)
         return self._prediction(night, explain)
 
     def _prediction(self, night: Night, explain: bool) -> Prediction:
         def scorer(inputs: Tensor) -> dict[str, Tensor]:
-            return ensemble_mean(self._models, inputs, explain=explain)
+            return ensemble_mean(self.models, inputs, explain=explain)
 
-        estimates = Part(night).estimates(self._pipeline, scorer, self.device)
+        estimates = Portion(night).estimates(self.pipeline, scorer, self.device)
         estimates = {
-            name: replace(e, calibration=self._calibrations.get(e.target.output, Calibration()))
+            name: replace(e, calibration=self.calibrations.get(e.target.output, Calibration()))
             for name, e in estimates.items()
         }
         return Prediction(
-            night.name, night.duration, night.gaps, night.mapping, self._origin, estimates
+            night.name, night.duration, night.gaps, night.mapping, self.origin, estimates
         )
 
 

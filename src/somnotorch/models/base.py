@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from somnotorch import distributed
-from somnotorch.data.module import NightsDataModule
-from somnotorch.data.steps import Layout
+from somnotorch.data.datamodule import NightsDataModule
 from somnotorch.evaluation import tally
 from somnotorch.evaluation.areas import GrossAreas
+from somnotorch.steps.base import Layout
 
 
 @dataclass(frozen=True)

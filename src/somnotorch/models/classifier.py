@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
 from somnotorch import distributed
-from somnotorch.data.module import NightsDataModule
+from somnotorch.data.datamodule import NightsDataModule
 from somnotorch.models.base import Interface, Model
 from somnotorch.models.optimizer import Optimizer
 from somnotorch.models.standardise import Standardise

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 
 from somnotorch import distributed
-from somnotorch.data.night import Part
 from somnotorch.data.pipeline import Pipeline
+from somnotorch.data.prepared import Portion
 from somnotorch.evaluation.calibration import Calibration
 from somnotorch.evaluation.events import OVERLAP
 from somnotorch.evaluation.outcome import Outcome, calibrate
@@ -26,11 +26,11 @@ class Assessor:
     def __init__(self, pipeline: Pipeline, models: Sequence[Model], device: torch.device) -> None:
         self.pipeline, self.models, self.device = pipeline, models, device
 
-    def _outcomes(self, parts: Sequence[Part], description: str) -> Iterator[list[Outcome]]:
+    def _outcomes(self, parts: Sequence[Portion], description: str) -> Iterator[list[Outcome]]:
         for part in progress(distributed.share(parts), description):
             yield part.outcomes(self.pipeline, lambda x: ensemble_mean(self.models, x), self.device)
 
-    def calibrate(self, parts: Sequence[Part]) -> tuple[dict[str, Calibration], Tallies]:
+    def calibrate(self, parts: Sequence[Portion]) -> tuple[dict[str, Calibration], Tallies]:
         """Fit each output's calibration and threshold on validation parts, and count those."""
         stride = 1 + int(sum(part.night.duration for part in parts) / _CALIBRATION_SECONDS)
         nights = distributed.unshare(list(self._outcomes(parts[::stride], "Calibrating")))
@@ -43,7 +43,7 @@ class Assessor:
             return calibrations, self.count(parts, calibrations)
         return calibrations, merge(_counted(outcome, calibrations) for outcome in outcomes)
 
-    def count(self, parts: Sequence[Part], calibrations: Mapping[str, Calibration]) -> Tallies:
+    def count(self, parts: Sequence[Portion], calibrations: Mapping[str, Calibration]) -> Tallies:
         nights = self._outcomes(parts, "Testing")
         own = merge(_counted(outcome, calibrations) for night in nights for outcome in night)
         return merge(distributed.gather(own))
@@ -58,7 +58,7 @@ def _counted(outcome: Outcome, calibrations: Mapping[str, Calibration]) -> Talli
     }
 
 
-def sizes(role: str, parts: Sequence[Part], pipeline: Pipeline) -> dict[str, int]:
+def sizes(role: str, parts: Sequence[Portion], pipeline: Pipeline) -> dict[str, int]:
     return {
         f"{role}/subjects": len({part.night.subject for part in parts}),
         f"{role}/records": len({part.night.name for part in parts}),

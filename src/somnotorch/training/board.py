@@ -9,10 +9,10 @@ import pytorch_lightning as pl
 from pytorch_lightning.loggers import Logger, TensorBoardLogger
 
 from somnotorch import distributed
+from somnotorch.config.building import instantiate
 from somnotorch.data.loading import WindowSet
 from somnotorch.evaluation.areas import at_or_above
 from somnotorch.evaluation.tally import HEADLINES, Tallies, total
-from somnotorch.inference.parts import instantiate
 
 
 def make_logger(settings: Mapping[str, Any] | None, folder: Path) -> Logger | None:

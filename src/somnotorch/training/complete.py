@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from somnotorch.data.module import Loader, NightsDataModule
-from somnotorch.data.montage import Choices
-from somnotorch.data.night import Night, Part
+from somnotorch.config.building import build_pipeline, construct
+from somnotorch.data.datamodule import Loader, NightsDataModule
+from somnotorch.data.montage import MontageSettings
+from somnotorch.data.prepared import Night, Portion
 from somnotorch.datasets.record import Record
 from somnotorch.errors import DataError, require, warn
 from somnotorch.evaluation.curve import Frames
 from somnotorch.inference import checkpoint
-from somnotorch.inference.parts import build_pipeline, construct
 from somnotorch.inference.prediction import Prediction
 from somnotorch.inference.predictor import Predictor
 from somnotorch.recording.scoring import STAGES
@@ -26,11 +26,11 @@ class Completer(Predictor):
     """A model of one night, fitted on its scored epochs. Those keep the scorer's stages."""
 
     def __init__(self, config: Mapping[str, Any], record: Record, device: torch.device) -> None:
-        choices = construct(Choices, config["montage"], "montage")
+        choices = construct(MontageSettings, config["montage"], "montage")
         pipeline = build_pipeline(config, choices)
         night = self._night = Night.of(pipeline, *record.open(), device)
         require(pipeline.outputs == ["stage"], "experiment", "must be one of the Sleep Indices.")
-        part = Part(night, Part(night).labelled(pipeline)[0])
+        part = Portion(night, Portion(night).labelled(pipeline)[0])
         loader = construct(Loader, config["loader"], "loader")
         data = NightsDataModule(pipeline, {"train": [part], "val": []}, loader, config["seed"])
         absent = [
@@ -59,8 +59,8 @@ class Completer(Predictor):
         values = np.where(scored[:, None] >= 0, np.eye(len(STAGES))[scored], guessed.probability())
         known = np.isfinite(values[:, 0])
         estimate = replace(
-            guessed._estimates["stage"], frames=Frames(starts[known], ends[known], values[known])
+            guessed.estimates["stage"], frames=Frames(starts[known], ends[known], values[known])
         )
         return Prediction(
-            night.name, night.duration, night.gaps, night.mapping, self._origin, {"stage": estimate}
+            night.name, night.duration, night.gaps, night.mapping, self.origin, {"stage": estimate}
         )

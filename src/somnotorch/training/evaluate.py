@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from somnotorch import distributed
-from somnotorch.data.night import Part
+from somnotorch.data.prepared import Portion
 from somnotorch.data.splits import ROLES
 from somnotorch.datasets.record import Record
 from somnotorch.errors import DataError, require, suggest, warn
@@ -26,17 +26,15 @@ def evaluate(config: Mapping[str, Any]) -> dict[str, Any]:
     device, path = join_processes(config["trainer"]), Path(config["checkpoint"]).expanduser()
     options = {key: config[key] for key in ("trust", "channels", "montage")}
     predictor = load(path, device=device, **options)
-    pipeline = predictor._pipeline
+    pipeline = predictor.pipeline
     records, subset = _choose(sources.scored_records(config["data"]), config["subset"], path.parent)
     output = config["output"] and Path(config["output"]).expanduser()
     if output and distributed.rank() == 0:
         new_folder(output)
     cache = sources.find_cache(config["cache"])
-    parts = [Part(night) for night in sources.prepare_nights(records, pipeline, device, cache)]
-    test = assess.Assessor(pipeline, predictor._models, device).count(
-        parts, predictor._calibrations
-    )
-    metrics = predictor._origin | assess.meaning(pipeline)
+    parts = [Portion(night) for night in sources.prepare_nights(records, pipeline, device, cache)]
+    test = assess.Assessor(pipeline, predictor.models, device).count(parts, predictor.calibrations)
+    metrics = predictor.origin | assess.meaning(pipeline)
     metrics |= {"protocol": f"evaluate:{subset}", "data": config["data"]["name"]}
     metrics["simulated"] |= any(record.is_simulated for record in records)
     metrics |= assess.sizes("test", parts, pipeline)

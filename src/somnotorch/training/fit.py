@@ -11,19 +11,19 @@ import pytorch_lightning as pl
 import torch
 
 from somnotorch import distributed
+from somnotorch.config.building import build_model
+from somnotorch.data.datamodule import NightsDataModule
 from somnotorch.data.loading import WindowSet
-from somnotorch.data.module import NightsDataModule
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.splits import ROLES, Fold
 from somnotorch.errors import CheckpointError, DataError
 from somnotorch.evaluation.tally import Tallies, summarise
 from somnotorch.files import to_json, write_text
 from somnotorch.inference import checkpoint
-from somnotorch.inference.parts import build_model
 from somnotorch.models.base import Model
 from somnotorch.training import assess, board
 from somnotorch.training.plan import Plan
-from somnotorch.training.trainer import Keeper, make_trainer
+from somnotorch.training.trainer import Checkpointer, make_trainer
 
 log = logging.getLogger("somnotorch")
 
@@ -84,11 +84,11 @@ class Fitter:
         if model.learns_by_gradient:
             if resuming:
                 log.info("Resuming from %s", last)
-            keeper = Keeper(folder, self._describe(model), self.plan.config["patience"])
-            trainer = make_trainer(settings, [board.PrCurves(), keeper], logger or False)
+            checkpointer = Checkpointer(folder, self._describe(model), self.plan.config["patience"])
+            trainer = make_trainer(settings, [board.PrCurves(), checkpointer], logger or False)
             trainer.fit(model, datamodule=data, ckpt_path=last if resuming else None)
             best = folder / "best.ckpt"
-            saved = distributed.rank() == 0 and keeper.best > -np.inf
+            saved = distributed.rank() == 0 and checkpointer.best > -np.inf
             weights = checkpoint.read(best)["state_dict"] if saved else _on_cpu(model)
             model.load_state_dict(distributed.from_first(weights))
         elif fold["val"] and logger:

@@ -10,17 +10,18 @@ from typing import Any
 
 import torch
 
+from somnotorch.config.building import METHOD_KEYS, build_pipeline, construct
+from somnotorch.config.trust import check_own
 from somnotorch.data.cache import Cache
-from somnotorch.data.module import Loader, NightsDataModule
-from somnotorch.data.montage import Choices
-from somnotorch.data.night import Night
+from somnotorch.data.datamodule import Loader, NightsDataModule
+from somnotorch.data.montage import MontageSettings
 from somnotorch.data.pipeline import Pipeline
+from somnotorch.data.prepared import Night
 from somnotorch.data.splits import Fold, Split
 from somnotorch.datasets.record import Record
 from somnotorch.errors import require, warn
 from somnotorch.formats.read import read_recording
 from somnotorch.inference import checkpoint
-from somnotorch.inference.parts import METHOD_KEYS, build_pipeline, check_own, construct
 from somnotorch.training import sources
 
 log = logging.getLogger("somnotorch")
@@ -64,7 +65,7 @@ def planned(
     if split.name == "random_windows":
         warn("split=random_windows", f"{LEAK}. Compare with split=blocked or split=kfold.")
     loader = construct(Loader, config["loader"], "loader")
-    choices = construct(Choices, config["montage"], "montage")
+    choices = construct(MontageSettings, config["montage"], "montage")
     initial = checkpoint.read(Path(config["init"]).expanduser()) if config["init"] else None
     pipeline = build_pipeline(_method(config, records, choices, initial), choices)
     with tempfile.TemporaryDirectory(prefix="somnotorch-") as scratch:
@@ -105,7 +106,7 @@ def _drop_untaught(pipeline: Pipeline, folds: dict[int, Fold]) -> None:
 def _method(
     config: Mapping[str, Any],
     records: list[Record],
-    choices: Choices,
+    choices: MontageSettings,
     initial: dict[str, Any] | None,
 ) -> dict[str, Any]:
     """The method's settings, with a fine-tuned checkpoint's inputs or the data's own channels."""

@@ -9,15 +9,15 @@ from typing import Any
 import torch
 
 from somnotorch import distributed
+from somnotorch.config.building import construct
 from somnotorch.data.cache import Cache, default_folder
 from somnotorch.data.cohort import describe_mappings, open_nights
-from somnotorch.data.night import Night
 from somnotorch.data.pipeline import Pipeline
+from somnotorch.data.prepared import Night
 from somnotorch.datasets.catalog import find_records, scored
 from somnotorch.datasets.record import Record
-from somnotorch.datasets.simulate import simulate
 from somnotorch.errors import ConfigError
-from somnotorch.inference.parts import construct
+from somnotorch.simulation.cohort import simulate
 
 log = logging.getLogger("somnotorch")
 

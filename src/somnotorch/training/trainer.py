@@ -16,9 +16,9 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 from pytorch_lightning.strategies import DDPStrategy
 
 from somnotorch import distributed
+from somnotorch.config.building import construct
 from somnotorch.errors import ConfigError
 from somnotorch.inference import checkpoint
-from somnotorch.inference.parts import construct
 
 # Advice that does not apply: nights are validated in the main process, and metrics are summed here.
 _NOISE = "num_workers|sync_dist|logging interval|LeafSpec|is not empty|in eval mode|no logger"
@@ -91,7 +91,7 @@ class _CheckedIO(TorchCheckpointIO):
         return checkpoint.read(Path(path))
 
 
-class Keeper(Checkpoint):
+class Checkpointer(Checkpoint):
     """After each epoch, saves ``last.ckpt``, and first ``best.ckpt`` if validation improved.
 
     It stops after `patience` validations without improvement. Its state holds no path, so a run
@@ -101,6 +101,10 @@ class Keeper(Checkpoint):
     def __init__(self, folder: Path, description: Mapping[str, Any], patience: int | None) -> None:
         self.folder, self.description, self.patience = folder, description, patience
         self.best, self.waited = -float("inf"), 0
+
+    @property
+    def state_key(self) -> str:
+        return "Keeper"  # what stored runs call this state
 
     def state_dict(self) -> dict[str, Any]:
         return {"best": self.best, "waited": self.waited}

@@ -1,0 +1,196 @@
+"""The two tables and four figures of Lucas et al. (2022)."""
+
+from collections import defaultdict
+from dataclasses import replace
+from itertools import combinations_with_replacement, product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.metrics import roc_auc_score, roc_curve
+
+from somnotorch.analyses.variants import Variants
+from somnotorch.data.pipeline import fill_missing
+from somnotorch.data.prepared import Portion
+from somnotorch.features.selfsimilar import selfsimilarity
+from somnotorch.files import write_table
+from somnotorch.progress import progress
+from somnotorch.report.style import figure
+from somnotorch.training.plan import Plan
+
+OVERRIDES = [
+    *("experiment=drowsiness_eigenwavelet", "split=random_windows"),
+    "features.parts=[univariate,cross,eigen]",
+]
+TREES = (10, 25, 50)
+COSTS = np.geomspace(0.001, 6, 10)
+
+_RATES = np.linspace(0, 1, 101)  # of false alarms, at which ROC curves are averaged
+
+
+def feature_sets(channels: int) -> dict[str, list[int]]:
+    """The columns of features1, 2 and 3 among the univariate, cross and eigenvalue exponents."""
+    own, crossed = list(range(channels)), channels + channels * (channels - 1) // 2
+    return {
+        "features1": own,
+        "features2": list(range(crossed)),
+        "features3": own + [crossed + m for m in own],
+    }
+
+
+def traced_roc(points: list[tuple[float, float]]) -> tuple[float, np.ndarray]:
+    """The area under false-alarm and hit rates that the costs gave, and the curve at `_RATES`."""
+    false, true = np.array(sorted([(0.0, 0.0), *points, (1.0, 1.0)])).T
+    return float(np.trapezoid(true, false)), np.interp(_RATES, false, true)
+
+
+def analyse(plan: Plan, folder: Path, note: str) -> None:
+    channels = plan.pipeline.montage.names
+    results: dict[tuple, list[Any]] = defaultdict(list)
+    for fold in progress(plan.folds.values(), "Repetitions"):
+        _repetition(Variants(plan, fold, ["test"]), channels, results)
+    unseen = _on_unseen_subjects(plan)
+    single = [(c, *_spread(results["single", c]), unseen.get(c, "")) for c in channels]
+    write_table(folder / "table1.csv", ["channel", "auc", "auc_std", "auc_unseen_subjects"], single)
+    forests = [
+        (
+            *key,
+            *_spread(results["cost", *key]),
+            *_spread(results["score", *key]),
+            unseen.get(key, ""),
+        )
+        for key in product(TREES, feature_sets(len(channels)))
+    ]
+    header = ["trees", "features", "auc_cost", "auc_cost_std", "auc_score", "auc_score_std"]
+    write_table(folder / "table2.csv", [*header, "auc_score_unseen_subjects"], forests)
+    _draw_window(plan, folder, note)
+    with figure(folder / "figure3_single_roc.png", note=note, size=(5, 4.2)) as (ax,):
+        _draw_rocs(
+            ax, {channel: results["single", channel] for channel in channels}, "One exponent"
+        )
+    with figure(folder / "figure4_forest_roc.png", 2, len(TREES), note=note) as axes:
+        ways = {"cost": "traced by the cost", "score": "from the scores"}
+        for ax, (way, trees) in zip(axes, product(ways, TREES), strict=True):
+            curves = {name: results[way, trees, name] for name in feature_sets(len(channels))}
+            _draw_rocs(ax, curves, f"{trees} trees, {ways[way]}")
+
+
+def _roc(labels: np.ndarray, scores: np.ndarray) -> tuple[float, np.ndarray]:
+    return roc_auc_score(labels, scores), np.interp(_RATES, *roc_curve(labels, scores)[:2])
+
+
+def _scores(variants: Variants, x: np.ndarray, channels: list[str]) -> dict[Any, np.ndarray]:
+    """Each exponent, turned the way that suits the training windows, and each forest's scores."""
+    scores: dict[Any, np.ndarray] = {}
+    for column, channel in enumerate(channels):
+        scores[channel] = x[:, column] * (
+            1 if roc_auc_score(variants.y, variants.x[:, column]) >= 0.5 else -1
+        )
+    for name, columns in feature_sets(len(channels)).items():
+        votes = _votes(variants, x, columns, None)
+        scores |= {(trees, name): votes[:, :trees].mean(axis=1) for trees in TREES}
+    return scores
+
+
+def _votes(variants: Variants, x: np.ndarray, columns: list[int], cost: float | None) -> np.ndarray:
+    """Trees are independent, so the first of a large forest are a small one."""
+    forest = variants.fit(columns, trees=max(TREES), cost=cost)
+    return (
+        forest.by_tree(torch.from_numpy(x[:, columns]).to(variants.plan.device))[..., 1]
+        .cpu()
+        .numpy()
+    )
+
+
+def _repetition(variants: Variants, channels: list[str], results: dict[tuple, list[Any]]) -> None:
+    x, y = variants.table("test")
+    if len(set(y)) < 2:
+        return
+    for key, scores in _scores(variants, x, channels).items():
+        results[("single", key) if key in channels else ("score", *key)].append(_roc(y, scores))
+    for name, columns in feature_sets(len(channels)).items():
+        votes = [_votes(variants, x, columns, cost) > 0.5 for cost in COSTS.tolist()]
+        for trees in TREES:
+            decisions = [vote[:, :trees].mean(axis=1) > 0.5 for vote in votes]
+            results["cost", trees, name].append(
+                traced_roc([(d[y == 0].mean(), d[y == 1].mean()) for d in decisions])
+            )
+
+
+def _on_unseen_subjects(plan: Plan) -> dict[Any, float]:
+    """The leak-free figures: pooled over folds by subject."""
+    subjects = len({night.subject for night in plan.nights})
+    if subjects < 2:
+        return {}
+    labels, pooled = [], defaultdict(list)
+    for fold in replace(plan.split, name="kfold", folds=min(5, subjects), val=0).make(
+        plan.nights, plan.pipeline
+    ):
+        variants = Variants(plan, fold, ["test"])
+        x, y = variants.table("test")
+        labels.append(y)
+        for key, scores in _scores(variants, x, plan.pipeline.montage.names).items():
+            pooled[key].append(scores)
+    return {
+        k: round(roc_auc_score(np.concatenate(labels), np.concatenate(s)), 4)
+        for k, s in pooled.items()
+    }
+
+
+def _spread(results: list[tuple[float, np.ndarray]]) -> tuple[float, float]:
+    areas = [area for area, _ in results]
+    return round(float(np.mean(areas)), 4), round(float(np.std(areas)), 4)
+
+
+def _draw_rocs(ax: Any, curves: dict[str, list[tuple[float, np.ndarray]]], title: str) -> None:
+    for name, results in curves.items():
+        rates = np.array([curve for _, curve in results])
+        (line,) = ax.plot(
+            _RATES, mean := rates.mean(axis=0), label=f"{name} ({_spread(results)[0]:.3f})"
+        )
+        ax.fill_between(
+            _RATES,
+            mean - rates.std(axis=0),
+            mean + rates.std(axis=0),
+            color=line.get_color(),
+            alpha=0.15,
+        )
+    ax.set(title=title, xlabel="False alarm rate", ylabel="Hit rate", xlim=(0, 1), ylim=(0, 1.02))
+    ax.legend(loc="lower right")
+
+
+def _draw_window(plan: Plan, folder: Path, note: str) -> None:
+    """The wavelet spectrum and the eigenvalues of the first labelled window."""
+    pipeline, settings = plan.pipeline, plan.config["features"]
+    night, found = next((n, w) for n in plan.nights if len(w := Portion(n).labelled(pipeline)[0]))
+    recording, _ = next(record for record in plan.records if record.name == night.name).open()
+    window = torch.from_numpy(pipeline.open(recording, plan.device)[0].read(found[:1]))
+    result = selfsimilarity(fill_missing(window)[0], settings["j1"], settings["j2"])
+    names, octaves = pipeline.montage.names, list(range(settings["j1"], settings["j2"] + 1))
+    count = len(names)
+    with figure(
+        folder / "figure1_spectrum.png",
+        count,
+        count,
+        note=note,
+        size=(2 * count + 2.5, 1.7 * count + 1.5),
+    ) as axes:
+        for ax in axes:
+            ax.set_visible(False)
+        for a, b in combinations_with_replacement(range(count), 2):
+            ax = axes[a * count + b]
+            ax.plot(octaves, result.spectrum[:, a, b].abs().log2(), marker="o")
+            title = names[a] if a == b else f"{names[a]}, {names[b]}"
+            ax.set(visible=True, xticks=octaves, title=f"{title}\nH = {result.cross[a, b]:.2f}")
+            ax.set(**{"xlabel": "Octave", "ylabel": "log₂ |S|"} if a == b else {})
+    with figure(folder / "figure2_eigenvalues.png", note=note, size=(5, 4)) as (ax,):
+        for m in range(count):
+            ax.plot(
+                octaves,
+                result.log_eigenvalues[:, m],
+                marker="o",
+                label=f"λ{m + 1}: H = {result.eigen[m]:.2f}",
+            )
+        ax.set(xlabel="Octave", ylabel="log₂ eigenvalue", xticks=octaves)
+        ax.legend()

@@ -1,0 +1,161 @@
+"""The comparison of the three indices, and the figures, of Wu et al. (2015)."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.stats import mannwhitneyu
+
+from somnotorch.analyses.variants import Variants
+from somnotorch.evaluation import tally
+from somnotorch.evaluation.agreement import agreement, by_class
+from somnotorch.evaluation.outcome import calibrate
+from somnotorch.features.synchrosqueezing import STEP, breathing, synchrosqueeze
+from somnotorch.files import write_table
+from somnotorch.progress import progress
+from somnotorch.recording.scoring import STAGES
+from somnotorch.report.style import COLOURS, STAGE_COLOURS, figure
+from somnotorch.steps.base import bridged
+from somnotorch.steps.observe import BREATHING_KINDS
+from somnotorch.training.plan import Plan
+
+OVERRIDES = ["experiment=sleep_index"]
+
+
+def analyse(plan: Plan, folder: Path, note: str) -> None:
+    """Each fold gives a confusion matrix for each of its test subjects and each index."""
+    montage = plan.pipeline.montage
+    lungs = {
+        name
+        for name, kind in zip(montage.names, montage.kinds, strict=True)
+        if kind in BREATHING_KINDS
+    }
+    indices = {"Respiratory": lungs, "EEG": set(montage.names) - lungs}
+    indices = {name: own for name, own in indices.items() if own}
+    indices |= {"Sleep": set(montage.names)} if len(indices) > 1 else {}
+    confusions: dict[str, list[np.ndarray]] = defaultdict(list)
+    for fold in progress(plan.folds.values(), "Folds"):
+        variants = Variants(plan, fold, ["val", "test"])
+        reducer: Any = variants.model.reducer
+        if not confusions:
+            _draw_embedding(variants, folder / "embedding.png", note)
+        for name, channels in indices.items():
+            columns = [i for i, source in enumerate(reducer.sources()) if source in channels]
+            head = variants.fit(columns)
+            calibration = calibrate(variants.outcomes("val", head, columns))
+            outcomes = variants.outcomes("test", head, columns)
+            subjects = tally.merge(
+                {"": {o.subject: tally.tally(o.calibrated(calibration))}} for o in outcomes
+            )
+            confusions[name] += [counts["confusion"] for counts in subjects.get("", {}).values()]
+    pooled = {name: np.sum(matrices, axis=0) for name, matrices in confusions.items()}
+    figures = {
+        name: agreement(matrix) | by_class(matrix, STAGES) for name, matrix in pooled.items()
+    }
+    rows = [
+        (key, *(round(own[key], 4) for own in figures.values()))
+        for key in next(iter(figures.values()))
+    ]
+    write_table(folder / "indices.csv", ["figure", *figures], rows)
+    if "Sleep" in confusions:
+        write_table(
+            folder / "mann_whitney.csv",
+            ["figure", "against", "samples", "u", "p"],
+            mann_whitney(confusions),
+        )
+    _draw_confusions(pooled, folder / "confusion.png", note)
+    if lungs:
+        _draw_ridge(plan, min(lungs), folder / "synchrosqueezing.png", note)
+
+
+def mann_whitney(confusions: dict[str, list[np.ndarray]]) -> list[tuple[Any, ...]]:
+    """Whether the Sleep Index's figures exceed each other index's, one-sided."""
+    samples = {
+        name: [agreement(m) | by_class(m, STAGES) for m in own] for name, own in confusions.items()
+    }
+    rows = []
+    for other in (name for name in samples if name != "Sleep"):
+        for key in samples["Sleep"][0]:
+            a, b = (
+                [one[key] for one in samples[n] if np.isfinite(one[key])] for n in ("Sleep", other)
+            )
+            if a and b:
+                test = mannwhitneyu(a, b, alternative="greater")
+                rows.append(
+                    (key, other, len(a), float(test.statistic), float(f"{test.pvalue:.3g}"))
+                )
+    return rows
+
+
+def _draw_confusions(pooled: dict[str, np.ndarray], path: Path, note: str) -> None:
+    with figure(path, 1, len(pooled), note=note) as axes:
+        for ax, (name, matrix) in zip(axes, pooled.items(), strict=True):
+            shares = matrix / np.maximum(matrix.sum(axis=1, keepdims=True), 1)
+            ax.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+            for (row, column), share in np.ndenumerate(shares):
+                text = f"{share:.0%}" if matrix[row].any() else "–"
+                ax.text(
+                    column,
+                    row,
+                    text,
+                    ha="center",
+                    va="center",
+                    color="white" if share > 0.55 else "black",
+                )
+            ax.set(xticks=range(5), yticks=range(5), xticklabels=STAGES, yticklabels=STAGES)
+            ax.set(
+                xlabel="Predicted",
+                ylabel="Scored",
+                title=f"{name} Index, kappa {agreement(matrix)['kappa']:.2f}",
+            )
+
+
+def _draw_embedding(variants: Variants, path: Path, note: str) -> None:
+    reducer: Any = variants.model.reducer
+    sources = reducer.sources()
+    shown = np.random.default_rng(0).permutation(len(variants.y))[:3000]
+    x, y = variants.x[shown], variants.y[shown]
+    with figure(path, len(reducer.channels), 2, note=note) as axes:
+        for pair, name in zip(axes.reshape(-1, 2), reducer.channels, strict=True):
+            columns = [
+                i for i, source in enumerate(sources) if source == name and i >= len(reducer.plain)
+            ]
+            for k, ax in enumerate(pair, 1):
+                other = columns[min(k, len(columns) - 1)]
+                for stage in np.unique(y):
+                    style = {
+                        "c": STAGE_COLOURS[stage],
+                        "marker": "os^vD"[stage],
+                        "edgecolors": "#444",
+                        "linewidths": 0.15,
+                    }
+                    ax.scatter(
+                        *x[y == stage][:, [columns[0], other]].T, s=9, label=STAGES[stage], **style
+                    )
+                ax.set(title=name, xlabel="φ₂", ylabel=f"φ{'₃₄'[k - 1]}")
+        axes[0].legend(markerscale=2)
+
+
+def _draw_ridge(plan: Plan, name: str, path: Path, note: str) -> None:
+    """Five minutes from the middle of the first night."""
+    recording, rate = plan.records[0].open()[0], 4
+    channels = plan.pipeline.montage.pick(recording, resample=False).channels
+    channel = next(channel for channel in channels if channel.label == name).at_rate(rate)
+    start = max(0, channel.length // 2 - 150 * rate)
+    x = torch.from_numpy(
+        bridged(channel.read(start, min(start + 300 * rate, channel.length)))
+    ).float()
+    picture = synchrosqueeze((x - x.mean())[None], rate).coefficients[0].abs().T.numpy()
+    time = (start + np.arange(len(x))) / rate
+    with figure(path, 2, 1, note=note, size=(8, 4.6), sharex=True, height_ratios=[1, 3]) as (
+        top,
+        ax,
+    ):
+        top.plot(time, x, linewidth=0.7)
+        top.set(ylabel=name)
+        ax.pcolormesh(time, np.arange(len(picture)) * STEP, picture**0.5, cmap="Greys")
+        ax.plot(time, breathing(x, rate).frequency, color=COLOURS[1], linewidth=1, label="Ridge")
+        ax.set(xlabel="Seconds", ylabel="Hz", ylim=(0, 1))
+        ax.legend()

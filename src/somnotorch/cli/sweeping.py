@@ -1,0 +1,69 @@
+"""Hydra's command line: its flags, and sweeps."""
+
+import os
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from somnotorch.config.composing import CONF, checked, explained, literal
+
+
+def run_hydra(name: str, arguments: list[str], task: Callable[[dict[str, Any]], Any]) -> None:
+    """Run `task` on the config `name` with these overrides, once or as a sweep."""
+    sweep = bool({"-m", "--multirun"} & set(arguments))
+    argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
+    flags, overrides = _flags_first(arguments)
+    sys.argv = [argv[0], *(literal(argument, sweep=sweep) for argument in overrides), *flags]
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra prints the error itself, with a traceback
+    try:
+        hydra.main(str(CONF), name, version_base="1.3")(_Job(name, task))()
+    except (HydraException, OmegaConfBaseException) as error:
+        raise explained(error, name) from error
+    finally:
+        sys.argv = argv
+        if full_error is None:
+            del os.environ["HYDRA_FULL_ERROR"]
+
+
+def split_overrides(arguments: list[str]) -> tuple[list[Path], list[str]]:
+    """Tell files from overrides. What exists is a file, whatever is in its name."""
+    overrides = [
+        a for a in arguments if re.match(r"[+~]*[a-z][\w.-]*=", a) and not os.path.lexists(a)
+    ]
+    return [Path(argument) for argument in arguments if argument not in overrides], overrides
+
+
+def _flags_first(arguments: list[str]) -> tuple[list[str], list[str]]:
+    """Hydra wants its overrides in one piece, with no flag between them."""
+    flags: list[str] = []
+    overrides: list[str] = []
+    valued = ("--config-dir", "-cd", "--config-name", "-cn", "--config-path", "-cp", "--cfg", "-c")
+    for before, argument in zip(["", *arguments], arguments, strict=False):
+        is_flag = argument.startswith("-") or before in (*valued, "--package", "-p")
+        (flags if is_flag or (before == "--info" and "=" not in argument) else overrides).append(
+            argument
+        )
+    return flags, overrides
+
+
+class _Job:
+    """A class and not a closure, because launchers send it to other processes."""
+
+    def __init__(self, name: str, task: Callable[[dict[str, Any]], Any]) -> None:
+        self.name, self.task = name, task
+        self.__wrapped__ = task  # where Hydra looks for the job's name
+
+    def __call__(self, config: DictConfig) -> Any:
+        values = checked(config, self.name)
+        if HydraConfig.get().mode == RunMode.MULTIRUN:
+            values["output"] = str(Path(HydraConfig.get().runtime.output_dir, "run").absolute())
+        return self.task(values)

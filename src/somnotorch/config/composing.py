@@ -1,0 +1,101 @@
+"""Composing a config with Hydra: friendlier overrides, and its errors as one message."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from somnotorch.errors import ConfigError, suggest
+
+CONF = Path(__file__).parents[1] / "conf"
+
+_PATH_KEYS = re.compile(r"\+{0,2}(data\.root|output|checkpoint|init|cache|montage\.spellings)")
+_TABLE_KEYS = re.compile(r"\+{0,2}(montage\.(?:map|units)\.[\w-]+)")
+
+OmegaConf.register_new_resolver(
+    "sweep_folder", lambda given, default: given or default, replace=True
+)
+OmegaConf.register_new_resolver(
+    "by_split",
+    lambda within, across, *, _root_: (
+        within if _root_.split.name in ("blocked", "random_windows") else across
+    ),
+    replace=True,
+)
+
+
+def choices(group: str) -> str:
+    return ", ".join(sorted(path.stem for path in (CONF / group).glob("*.yaml")))
+
+
+def literal(argument: str, *, sweep: bool = False) -> str:
+    """Quote the values that are paths or labels, which Hydra's grammar would stumble over."""
+    key, equals, value = argument.partition("=")
+    if found := _TABLE_KEYS.fullmatch(key):
+        key = f"++{found[1]}"
+    elif key == "channels" and re.fullmatch(r"\[[^'\"\[\]]*\]", value):
+        return f"{key}=[{','.join(_quoted(name.strip()) for name in value[1:-1].split(','))}]"
+    elif key == "data.coding" and "=" in value:
+        return f"{key}={_quoted(value)}"
+    elif not _PATH_KEYS.fullmatch(key) or value in ("null", "false") or (sweep and "," in value):
+        return argument
+    keep = not equals or re.fullmatch(r"'.*'|\".*\"", value) or "${" in value
+    return f"{key}{equals}{value if keep else _quoted(value)}"
+
+
+def _quoted(text: str) -> str:
+    return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), text) + "'"
+
+
+def compose(name: str, overrides: list[str]) -> dict[str, Any]:
+    """A config as plain values, for the commands that do not sweep."""
+    try:
+        with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+            config = hydra.compose(
+                name, [literal(item) for item in overrides], return_hydra_config=True
+            )
+        HydraConfig.instance().set_config(config)
+        config = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+        return checked(config, name)
+    except (HydraException, OmegaConfBaseException) as error:
+        raise explained(error, name) from error
+
+
+def checked(config: DictConfig, name: str) -> dict[str, Any]:
+    """Hydra lets a plus, or a user's file, add any key; one that nothing reads is a mistake."""
+    values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    data: Any = OmegaConf.load(CONF / "common.yaml")
+    sections = [
+        ("", values, _known_keys(name)),
+        ("data.", values["data"], [*data.data, "nights", "hours", "seed"]),
+    ]
+    for prefix, given, known in sections:
+        for key in set(given) - set(known):
+            raise ConfigError(f"{prefix}{key}", f"is no setting. {suggest(key, known)}")
+    return values
+
+
+def _known_keys(name: str) -> list[str]:
+    keys = {str(key) for file in (name, "common") for key in OmegaConf.load(CONF / f"{file}.yaml")}
+    groups = {"trainer", "logger", "model"} if name == "config" else {"trainer"}
+    return sorted((keys | groups) - {"defaults", "hydra"})
+
+
+def explained(error: Exception, name: str) -> ConfigError:
+    text = str(error).strip()
+    if found := re.match(r"Could not override '([^']+)'\.\s+To append", text):
+        cause = error.__cause__
+        parent: Any = getattr(cause, "parent_node", None)
+        known = [str(key) for key in parent or () if key != "hydra"] or _known_keys(name)
+        return ConfigError(found[1], f"is no setting. {suggest(found[1].split('.')[-1], known)}")
+    if found := re.search(r"Could not find '(\w+)/([^']+)'|You must specify '(\w+)'", text):
+        group = found[1] or found[3]
+        problem = f"{found[2]!r} is unknown" if found[2] else "is not set"
+        if (CONF / group).is_dir():
+            return ConfigError(group, f"{problem}. {suggest(found[2], choices(group).split(', '))}")
+    return ConfigError("config", " ".join(text.split("Config search path")[0].split()))

@@ -1,0 +1,1 @@
+"""The numba, SIMD and Triton code behind the features."""

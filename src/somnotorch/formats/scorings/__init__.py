@@ -1,0 +1,1 @@
+"""Scorings as text, XML and JSON, and the vendors' dialects of them."""

@@ -1,0 +1,164 @@
+"""The Sleep Index: each channel's diffusion coordinates, and breathing's three features."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from somnotorch.data.datamodule import NightsDataModule
+from somnotorch.data.inputs import Inputs
+from somnotorch.features import diffusion
+from somnotorch.features.geometry import Points, row_blocks
+from somnotorch.models.base import Fitted, Interface
+from somnotorch.models.classical.model import Reducer
+
+_WHOLE_NIGHT = 15_000  # epochs, or 10.7 hours: their complete graph takes 0.9 GB
+
+
+class _ChannelMap(Fitted):
+    """One channel's landmarks with their eigenvectors."""
+
+    rows: Tensor
+    bandwidths: Tensor
+    vectors: Tensor
+    eigenvalues: Tensor
+
+    def __init__(self, first: int, paths: int, last: int) -> None:
+        super().__init__()
+        self.span, self.paths = slice(first, last), paths
+        self.declare("rows", "bandwidths", "vectors", "eigenvalues")
+
+    def points(self, rows: Tensor) -> Points:
+        whiteners = rows[:, self.paths :].unflatten(1, (-1, self.paths))
+        return Points(rows[:, : self.paths], whiteners)
+
+
+class DiffusionEmbedding(Reducer):
+    """Fits a diffusion map a channel, and places any epoch on it by the Nyström extension.
+
+    Where a split cuts through nights, the map is the paper's: of all their epochs, with no
+    label used. Otherwise it is of `landmarks` epochs of the training subjects.
+
+    Parameters
+    ----------
+    scale : int
+        The neighbour whose distance sets an epoch's bandwidth.
+    neighbours : int, optional
+        Join each epoch to only this many. By default the graph is complete.
+    delta, least, most
+        A channel's dimension is the number of eigenvalues under `delta`, up to `most`. The
+        channels share a least dimension of `least`: with many more, σ = 1 would be too narrow.
+    whole_night : bool
+        False keeps test epochs out of the map under every split.
+    observations : bool
+        Add each channel's scattering coefficients to the index. The distance sees only directions
+        in which a night varies locally, and loses much of what tells stages apart across people.
+    """
+
+    def __init__(
+        self,
+        interface: Interface,
+        *,
+        scale: int,
+        neighbours: int | None,
+        delta: float,
+        least: int,
+        most: int,
+        landmarks: int,
+        whole_night: bool,
+        observations: bool,
+    ) -> None:
+        super().__init__()
+        names, kinds, _ = interface.layout
+        if not 1 <= least <= most < landmarks or scale < 1 or "observation" not in kinds:
+            raise ValueError(
+                "needs 1 <= least <= most < landmarks, scale >= 1, and the Observe step"
+            )
+        self.scale, self.neighbours, self.landmarks, self.whole_night = (
+            scale,
+            neighbours,
+            landmarks,
+            whole_night,
+        )
+        self.delta, self.least, self.most = delta, least, most
+        passed = ("breathing", "observation") if observations else ("breathing",)
+        self.plain = [i for i, kind in enumerate(kinds) if kind in passed]
+        rows: dict[str, list[int]] = {}
+        for i, name in enumerate(names):
+            if kinds[i] != "breathing":
+                rows.setdefault(name.rpartition(": ")[0], []).append(i)
+        self.channels = list(rows)
+        self.owners = [names[i].rpartition(": ")[0] for i in self.plain]
+        self.maps: Any = nn.ModuleList(
+            _ChannelMap(own[0], sum(kinds[i] == "observation" for i in own), own[-1] + 1)
+            for own in rows.values()
+        )
+
+    def fit(self, data: NightsDataModule, device: torch.device) -> None:
+        parts = data.fold["train"]
+        if self.whole_night and any(part.chosen is not None for part in parts):
+            table = _all_epochs(tuple(part.night.inputs for part in parts), self.neighbours is None)
+        else:
+            positions = data.windows.sample(self.landmarks, np.random.default_rng(data.seed))
+            table = data.windows.table(positions, device).flatten(1)
+        for channel in self.maps:
+            rows = table[:, channel.span].to(device).contiguous()
+            key = (hash(rows.cpu().numpy().tobytes()), self.scale, self.neighbours, self.most)
+            if key not in _solved:
+                graph = diffusion.build_graph(
+                    channel.points(rows), scale=self.scale, neighbours=self.neighbours
+                )
+                _solved[key] = (
+                    graph.bandwidths,
+                    *diffusion.laplacian_eigenvectors(graph.affinity, self.most),
+                )
+                del graph
+            bandwidths, values, vectors = _solved[key]
+            count = diffusion.dimension(
+                values, self.delta, -(-self.least // len(self.maps)), self.most
+            )
+            vectors = (vectors / (1 - values).clamp_min(0.05))[:, :count]
+            channel.keep(rows=rows, bandwidths=bandwidths, vectors=vectors, eigenvalues=values)
+        while len(_solved) > len(self.maps):
+            del _solved[next(iter(_solved))]
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        parts = [inputs[:, self.plain]]
+        for channel in self.maps:
+            new, known = channel.points(inputs[:, channel.span]), channel.points(channel.rows)
+            blocks = [
+                diffusion.extend(
+                    new.take(rows), known, channel.bandwidths, channel.vectors, self.scale
+                )
+                for rows in row_blocks(len(inputs), len(channel.rows))
+            ]
+            parts.append(torch.cat(blocks))
+        return torch.cat(parts, dim=1)
+
+    def sources(self) -> list[str]:
+        """The channel behind each coordinate of the index."""
+        pairs = zip(self.channels, self.maps, strict=True)
+        return self.owners + [name for name, own in pairs for _ in range(own.vectors.shape[1])]
+
+    def notes(self) -> dict[str, Any]:
+        return {
+            name: {
+                "landmarks": len(channel.rows),
+                "dimension": channel.vectors.shape[1],
+                "eigenvalues": channel.eigenvalues.tolist(),
+            }
+            for name, channel in zip(self.channels, self.maps, strict=True)
+        }
+
+
+#: The latest maps, by their landmarks and settings: all repetitions on one night share them.
+_solved: dict[tuple, tuple[Tensor, Tensor, Tensor]] = {}
+
+
+def _all_epochs(nights: tuple[Inputs, ...], bounded: bool) -> Tensor:
+    """Every epoch of some nights; evenly fewer if a complete graph could not hold them."""
+    stride = -(-sum(len(night.grid) for night in nights) // (_WHOLE_NIGHT * (1 if bounded else 10)))
+    return torch.cat(
+        [torch.from_numpy(n.read(np.arange(0, len(n.grid), stride))).flatten(1) for n in nights]
+    )

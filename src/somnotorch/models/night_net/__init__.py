@@ -1,0 +1,1 @@
+"""The network that scores whole nights from whichever channels they have."""

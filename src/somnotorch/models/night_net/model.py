@@ -1,0 +1,74 @@
+"""The LightningModule of the night network."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from somnotorch.data.datamodule import NightsDataModule
+from somnotorch.data.windows import Chunks
+from somnotorch.errors import require
+from somnotorch.models.base import Interface
+from somnotorch.models.classifier import GradientModel
+from somnotorch.models.night_net.augment import Augment
+from somnotorch.models.night_net.network import NightNetwork
+
+_SCALER_CHUNKS = 100
+
+
+class NightModel(GradientModel):
+    """Dense outputs for several targets, each learnt only where it has labels."""
+
+    seen: Tensor
+
+    def __init__(
+        self,
+        interface: Interface,
+        *,
+        network: NightNetwork,
+        optimizer: Mapping[str, Any],
+        loss_weights: Mapping[str, float],
+        augment: Mapping[str, float] | None = None,
+    ) -> None:
+        super().__init__(interface, optimizer, loss_weights)
+        self.network = network
+        self.augment = Augment(**augment) if augment else None
+        # A channel that only validation or test nights have would go through untrained weights.
+        self.register_buffer("seen", torch.ones(len(network.names)))
+
+    def prepare(self, data: NightsDataModule) -> None:
+        found = {name for night in data.windows.nights for name in night.mapping}
+        pairs = list(zip(self.network.names, self.network.kinds, strict=True))
+        kinds = {kind for name, kind in pairs if name in found} - {"effort"}
+        self.seen = self.seen.new_tensor([name in found or kind in kinds for name, kind in pairs])
+        positions = data.windows.sample(_SCALER_CHUNKS, np.random.default_rng(data.seed))
+        self.network.fit_scalers(data.windows.stream(positions, self.device))
+
+    def on_fit_start(self) -> None:
+        windows = self.trainer.datamodule.pipeline.windows  # type: ignore[attr-defined]
+        reach = self.network.reach
+        enough = isinstance(windows, Chunks) and windows.context >= reach
+        require(enough, "windows.context", f"must be at least {reach} s, or chunks leave seams.")
+
+    def _encode(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        if self.training and self.augment:
+            inputs = self.augment(inputs, self.network.kinds, self.network.levels)
+        vectors, present = self.network.encode(inputs)
+        return vectors, present * self.seen
+
+    def logits(self, inputs: Tensor) -> dict[str, Tensor]:
+        return self.network.decide(*self._encode(inputs))
+
+    def explained(self, inputs: Tensor) -> dict[str, Tensor]:
+        """Channels are encoded once, and fused again without each of them."""
+        vectors, present = self._encode(inputs)
+        scores = self.network.decide(vectors, present)
+        events = [output for output, classes in self.interface.outputs.items() if classes == 2]
+        for name, row in zip(
+            self.network.names, torch.eye(len(self.seen), device=self.device), strict=True
+        ):
+            without = self.network.decide(vectors, present * (1 - row))
+            scores |= {f"{output} without {name}": without[output] for output in events}
+        return {name: values.float().softmax(-1) for name, values in scores.items()}

@@ -1,0 +1,91 @@
+"""Keeping every released name importable where it was."""
+
+import importlib
+import sys
+from collections.abc import Callable
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+#: Each released module that has moved, and the modules that now hold its names.
+MODULES = {
+    "cli.configuring": "config.composing cli.sweeping",
+    "data.module": "data.datamodule",
+    "data.night": "data.prepared",
+    "data.steps": "steps.base",
+    "datasets.physiology": "simulation.physiology",
+    "datasets.simulate": "simulation.cohort",
+    "datasets.waveforms": "simulation.waveforms",
+    "formats.raw": "formats.fields",
+    "formats.text_scoring": "formats.scorings.table",
+    "formats.vocabulary": "formats.scorings.vocabulary",
+    "formats.xml_scoring": "formats.scorings.xml",
+    "inference.parts": "config.building config.trust",
+    "models.night": "models.night_net.model",
+    "models.night_network": "models.night_net.network",
+    "report.batch": "inference.batch",
+    "report.night": "report.page",
+    "training.variants": "analyses.variants",
+}
+for _old, _new, _names in (
+    ("data", "steps", "cleaning heart low_pass marking observe scaling surroundings"),
+    ("features", "features._kernels", "distance_cpu distance_simd distance_triton dwt_cpu"),
+    ("features", "features._kernels", "selfsimilar_cpu synchrosqueezing_cpu"),
+    ("models", "models.classical", "embedding forest mrmr svm"),
+    ("models", "models.night_net", "augment context encoder front_ends"),
+    ("report", "analyses", "drowsiness sleep_index sleeptight"),
+):
+    MODULES |= {f"{_old}.{name}": f"{_new}.{name}" for name in _names.split()}
+
+#: Each released name that was changed or has left a module which is still there.
+NAMES = {
+    "data.module.NightsDataModule": "data.datamodule.NightsDataModule",
+    "data.montage.Choices": "data.montage.MontageSettings",
+    "data.night.Part": "data.prepared.Portion",
+    "models.classical.Classical": "models.classical.model.Classical",
+    "models.classical.Reducer": "models.classical.model.Reducer",
+}
+_STEPS = "CancelArtefacts LowPass MarkCycles Observe RollingScale SensorFilters Surroundings"
+NAMES |= {f"data.{name}": f"steps.{name}" for name in _STEPS.split()}
+
+
+def _module(name: str) -> ModuleType:
+    return importlib.import_module(f"somnotorch.{name}")
+
+
+def getattr_of(module: str, present: Callable[[str], Any] | None = None) -> Callable[[str], Any]:
+    """The ``__getattr__`` of a module that had other names. `present` finds today's."""
+    module = module.removeprefix("somnotorch.")
+
+    def find(name: str) -> Any:
+        if (path := f"{module}.{name}") in NAMES:
+            home, _, attribute = NAMES[path].rpartition(".")
+            return getattr(_module(home), attribute)
+        if path in MODULES:
+            return _module(path)
+        for home in map(_module, MODULES.get(module, "").split()):
+            if not name.startswith("__") and hasattr(home, name):
+                return getattr(home, name)
+        if present is None:
+            raise AttributeError(f"module 'somnotorch.{module}' has no attribute {name!r}")
+        return present(name)
+
+    return find
+
+
+class _Finder:
+    """Imports a module that has moved as an empty one, which looks its names up."""
+
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+        moved = name.startswith("somnotorch.") and name.removeprefix("somnotorch.") in MODULES
+        return ModuleSpec(name, self) if moved else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module)["__getattr__"] = getattr_of(module.__name__)
+
+
+def install() -> None:
+    sys.meta_path.append(_Finder())

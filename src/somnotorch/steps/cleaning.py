@@ -1,0 +1,105 @@
+"""SleepTight's night steps: filtering each sensor, and cancelling the ECG and the EOG."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from scipy import signal
+
+from somnotorch.features.rls import rls_cancel
+from somnotorch.recording.channel import Channel, array_channel
+from somnotorch.recording.units import ELECTRIC
+from somnotorch.steps.base import Layout, Step, bridged
+
+#: Pass bands in Hz, close to the AASM's recommendations. Other kinds are left as they are.
+BANDS = {
+    "eeg": (0.3, 45.0),
+    "eog": (0.3, 35.0),
+    "emg": (10.0, 95.0),
+    "ecg": (0.3, 70.0),
+    "effort": (0.05, 15.0),
+    "airflow": (0.05, 15.0),
+}
+#: In order: the kinds that are cleaned, and the kinds that are taken out of them.
+_PASSES = ((("eog", "emg"), ("ecg",)), (("eeg",), ("ecg", "eog")))
+
+
+def _with(channel: Channel, values: np.ndarray) -> Channel:
+    return replace(channel, reader=array_channel("", values.astype(np.float32), 1, "").reader)
+
+
+@functools.cache
+def _sections(kind: str, rate: float, mains: tuple[float, ...]) -> np.ndarray:
+    low, high = BANDS[kind]
+    sections = [signal.butter(2, (low, min(high, 0.475 * rate)), "bandpass", fs=rate, output="sos")]
+    for hum in mains if kind in ELECTRIC else ():
+        if hum < rate / 2:
+            sections.append(signal.tf2sos(*signal.iirnotch(hum, 30, fs=rate)))
+    return np.vstack(sections)
+
+
+def filtered(values: np.ndarray, sections: np.ndarray, rate: float) -> np.ndarray:
+    """Without delay. The start is taken off first, so that a flat signal gives exact zeros."""
+    margin = min(len(values) - 1, round(10 * rate))
+    # The tiny offset keeps a decaying state out of the subnormal numbers, which are slow.
+    result = signal.sosfiltfilt(sections, values - values[0] + 1e-20, padtype="even", padlen=margin)
+    return np.where(np.abs(result) > 1e-15, result, 0.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SensorFilters(Step):
+    """Band-pass filters by kind, and notches at each of `mains` Hz. Missing samples are bridged."""
+
+    mains: Sequence[float] = (50, 60)
+
+    def __call__(self, channels: list[Channel], device: torch.device) -> list[Channel]:
+        def clean(channel: Channel) -> Channel:
+            sections = _sections(channel.kind, channel.rate, tuple(self.mains))
+            return _with(channel, filtered(bridged(channel.read()), sections, channel.rate))
+
+        return [clean(c) if c.kind in BANDS and not c.fault else c for c in channels]
+
+
+@dataclass(kw_only=True)
+class CancelArtefacts(Step):
+    """RLS takes the ECG out of the EOG and chin EMG, and then both ECG and EOG out of the EEG."""
+
+    taps: int = 8
+    forgetting: float = 0.999
+    _kinds: dict[str, str] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        if self.taps < 1 or not 0 < self.forgetting <= 1:
+            raise ValueError("needs taps >= 1 and 0 < forgetting <= 1")
+
+    def layout(self, before: Layout) -> Layout:
+        self._kinds = dict(zip(before.names, before.kinds, strict=True))
+        return before
+
+    def sources(self, rows: set[str]) -> set[str]:
+        for cleaned, removed in reversed(_PASSES):
+            if any(self._kinds[row] in cleaned for row in rows):
+                rows = rows | {name for name, kind in self._kinds.items() if kind in removed}
+        return rows
+
+    def __call__(self, channels: list[Channel], device: torch.device) -> list[Channel]:
+        channels = list(channels)
+        for cleaned, removed in _PASSES:
+            wanted = [i for i, c in enumerate(channels) if c.kind in cleaned and not c.fault]
+            references = [self._reference(c) for c in channels if c.kind in removed and not c.fault]
+            if wanted and references:
+                x = torch.from_numpy(
+                    np.stack([channels[i].read().astype(np.float32) for i in wanted])
+                )
+                known = torch.from_numpy(np.stack(references))
+                errors = rls_cancel(x, known, self.taps, self.forgetting, ridge=1.0).numpy()
+                for i, values in zip(wanted, errors, strict=True):
+                    channels[i] = _with(channels[i], values)
+        return channels
+
+    def _reference(self, channel: Channel) -> np.ndarray:
+        """Of unit power, and moved ahead by half the taps: a leak can lead the ECG lead too."""
+        values = np.nan_to_num(channel.read(self.taps // 2, channel.length + self.taps // 2))
+        return (values / (values.std() or 1)).astype(np.float32)
