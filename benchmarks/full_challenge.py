@@ -14,7 +14,7 @@ from memory import simulated, through
 
 from somnotorch.config.building import build_model
 from somnotorch.config.composing import compose
-from somnotorch.data.datamodule import NightsDataModule
+from somnotorch.data.datamodule import SleepDataModule
 from somnotorch.simulation.cohort import simulate
 from somnotorch.training.fit import untrained_model
 from somnotorch.training.plan import planned
@@ -93,7 +93,7 @@ def estimate(experiment: str, root: Path, night: float) -> dict[str, float]:
         }
 
 
-def tables(model: torch.nn.Module, data: NightsDataModule, windows: float) -> float:
+def tables(model: torch.nn.Module, data: SleepDataModule, windows: float) -> float:
     """The bytes of the reducer's sample or the head's table, twice: they are joined from parts."""
     sample = getattr(model.reducer, "sample", None) or model.reducer.landmarks
     reduced = model.training_table(data)[0].shape[1] * min(windows, model.max_windows)

@@ -1,9 +1,26 @@
+from . import data as data
 from . import features as features
+from . import models as models
+from . import steps as steps
+from .data.datamodule import SleepDataModule as SleepDataModule
+from .datasets.catalog import find_records as find_records
+from .datasets.record import Record as Record
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
+from .features.base import Features as Features
 from .formats.read import read_recording as read_recording
 from .formats.read import read_scoring as read_scoring
+from .inference.prediction import Prediction as Prediction
+from .inference.predictor import Predictor as Predictor
 from .inference.predictor import load as load
+from .models.base import Interface as Interface
+from .recording.scoring import Scoring as Scoring
 from .recording.signals import Recording as Recording
+from .recording.targets import EventTarget as EventTarget
+from .simulation.cohort import simulate as simulate
+from .steps.base import Step as Step
+from .training.api import Run as Run
+from .training.api import evaluate as evaluate
+from .training.api import train as train
 
 __version__: str

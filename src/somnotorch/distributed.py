@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 
 import torch.distributed as dist
 
+from somnotorch import watchdog
+
 T = TypeVar("T")
 
 
@@ -48,5 +50,6 @@ def leave() -> bool:
     first = rank() == 0
     if world_size() > 1:
         dist.barrier()
+        watchdog.stop(failed=False)
         dist.destroy_process_group()
     return first

@@ -1,8 +1,13 @@
 """What somnotorch raises, and warns of, when its input is at fault."""
 
 import difflib
+import functools
+import importlib
+import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from types import ModuleType
+from typing import Any
 
 
 class InputError(Exception):
@@ -27,6 +32,10 @@ class ChannelError(InputError):
 
 class DataError(InputError):
     """The files are sound, but do not suit the job."""
+
+
+class UnusableError(DataError):
+    """A night's signals are flat or missing throughout."""
 
 
 class ConfigError(InputError):
@@ -61,3 +70,39 @@ def require(condition: object, setting: str, cause: str) -> None:
     """Raise a `ConfigError` about `setting` unless `condition` holds."""
     if not condition:
         raise ConfigError(setting, cause)
+
+
+def parameters_of(part: Any) -> Mapping[str, inspect.Parameter] | None:
+    """None for the built-in functions that do not tell."""
+    try:
+        return inspect.signature(part).parameters
+    except (TypeError, ValueError):
+        return None
+
+
+def construct(part: Any, arguments: Mapping[str, Any], key: str, *, later: bool = False) -> Any:
+    """Call `part`, now or `later`, and blame the settings under `key` if it objects."""
+    parameters = parameters_of(part)
+    if parameters is not None and all(p.kind is not p.VAR_KEYWORD for p in parameters.values()):
+        for name in sorted(set(arguments) - set(parameters)):
+            raise ConfigError(
+                f"{key}.{name}", f"is no setting. {suggest(name, set(parameters) - {'interface'})}"
+            )
+    try:
+        return functools.partial(part, **arguments) if later else part(**arguments)
+    except (TypeError, ValueError) as error:
+        raise ConfigError(key, f"has a bad setting: {str(error).rstrip('.')}.") from error
+
+
+def optional(package: str, purpose: object) -> ModuleType:
+    """Import a package that comes with the extra of its name."""
+    try:
+        return importlib.import_module(package)
+    except ImportError as error:
+        cause = f"needs {package}. Install it with: pip install 'somnotorch[{package}]'"
+        raise ConfigError(purpose, cause) from error
+
+
+def counted(count: int, noun: str) -> str:
+    """``1 night`` or ``2 nights``."""
+    return f"{count} {noun}{'s' * (count != 1)}"

@@ -10,6 +10,7 @@ from typing import Any
 #: Each released module that has moved, and the modules that now hold its names.
 MODULES = {
     "cli.configuring": "config.composing cli.sweeping",
+    "cli.launch": "training.launch",
     "data.module": "data.datamodule",
     "data.night": "data.prepared",
     "data.steps": "steps.base",
@@ -39,7 +40,8 @@ for _old, _new, _names in (
 
 #: Each released name that was changed or has left a module which is still there.
 NAMES = {
-    "data.module.NightsDataModule": "data.datamodule.NightsDataModule",
+    "data.module.NightsDataModule": "data.datamodule.SleepDataModule",
+    "data.loading.EpochSampler": "data.samplers.EpochSampler",
     "data.montage.Choices": "data.montage.MontageSettings",
     "data.night.Part": "data.prepared.Portion",
     "models.classical.Classical": "models.classical.model.Classical",

@@ -57,7 +57,7 @@ def test_beats_of_record_100():
 
 def test_heart_rate_drops_implausible_intervals_and_leaves_long_holes():
     beats = np.sort(np.r_[np.delete(np.arange(0, 100, 0.8), [20, *range(60, 90)]), 30.1])
-    values = HeartRate("x", lambda: beats, 4)(0, 400)
+    values = HeartRate(lambda: beats, 4)(0, 400)
     assert values[np.isfinite(values)] == pytest.approx(75)
     assert np.flatnonzero(np.isnan(values))[[0, -1]].tolist() == [189, 291]
 

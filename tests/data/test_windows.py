@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from somnotorch.data import Chunks, Windows
-from somnotorch.data.loading import EpochSampler
 from somnotorch.data.pipeline import fill_missing
+from somnotorch.data.samplers import EpochSampler
 from somnotorch.recording.track import Track
 
 

@@ -141,7 +141,7 @@ def _draw_embedding(variants: Variants, path: Path, note: str) -> None:
 def _draw_ridge(plan: Plan, name: str, path: Path, note: str) -> None:
     """Five minutes from the middle of the first night."""
     recording, rate = plan.records[0].open()[0], 4
-    channels = plan.pipeline.montage.pick(recording, resample=False).channels
+    channels = plan.pipeline.montage.pick(recording).channels
     channel = next(channel for channel in channels if channel.label == name).at_rate(rate)
     start = max(0, channel.length // 2 - 150 * rate)
     x = torch.from_numpy(

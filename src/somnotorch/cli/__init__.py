@@ -5,20 +5,22 @@ import importlib
 import sys
 
 import somnotorch
-from somnotorch.cli import console
+from somnotorch.cli import console, signals
 from somnotorch.errors import InputError
 
 COMMANDS = {
+    "models": "list the models that come with somnotorch, or show one's card",
     "train": "train, calibrate and test a method",
     "evaluate": "test a checkpoint on scored nights",
-    "predict": "score recordings with a checkpoint",
+    "predict": "score recordings with a checkpoint or a shipped model",
     "complete": "stage the rest of a partly scored night",
     "score": "score .vec files as the Challenge 2018 does",
-    "inspect": "show a recording's channels, quality and scoring",
+    "inspect": "show a recording's channels, quality and scoring, or a checkpoint's card",
     "compare": "put runs side by side",
     "analyse": "draw a paper's tables and figures",
     "simulate": "write simulated nights",
     "download": "fetch a database from PhysioNet",
+    "check": "test every feature and model on this machine's devices",
 }
 
 
@@ -35,7 +37,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="one of those below")
     parser.add_argument("--version", action="version", version=somnotorch.__version__)
     command = parser.parse_args(arguments[:1] or ["--help"]).command
-    with console.reporting():
+    with console.reporting(), signals.handled():
         try:
             return importlib.import_module(f"somnotorch.cli.{command}").run(arguments[1:]) or 0
         except InputError as error:
@@ -51,6 +53,9 @@ def main(arguments: list[str] | None = None) -> int:
         except KeyboardInterrupt:
             console.error("interrupted. Run the same command again to continue.")
             return 130
+        except signals.Terminated:
+            console.error("stopped by SIGTERM. Run the same command again to continue.")
+            return 143
     return 1
 
 

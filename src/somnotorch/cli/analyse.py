@@ -22,9 +22,10 @@ def run(arguments: list[str]) -> None:
     paper = importlib.import_module(f"somnotorch.analyses.{given.paper}")
     config = composing.compose("config", [*paper.OVERRIDES, *given.overrides])
 
+    from somnotorch.devices import exact
     from somnotorch.training import folder, sources
     from somnotorch.training.plan import planned
-    from somnotorch.training.trainer import join_processes
+    from somnotorch.training.trainer import join_processes, session
 
     records = sources.scored_records(config["data"])
     path = (
@@ -32,7 +33,7 @@ def run(arguments: list[str]) -> None:
         if config["output"]
         else folder.fresh_path(given.paper)
     )
-    with planned(config, records, join_processes(config["trainer"])) as plan:
+    with session(), planned(config, records, exact(join_processes(config["trainer"]))) as plan:
         origin = plan.origin
         note = (
             f"{origin['data']}{' (simulated)' * origin['simulated']}, protocol {origin['protocol']}"

@@ -25,19 +25,12 @@ def run(arguments: list[str]) -> int:
     )
 
     from somnotorch.datasets.record import Record
+    from somnotorch.devices import exact
     from somnotorch.training.complete import Completer
-    from somnotorch.training.trainer import join_processes
+    from somnotorch.training.trainer import join_processes, session
 
-    name, data = given.file.stem, config["data"]
-    record = Record(
-        name,
-        given.file,
-        name,
-        (given.scoring,),
-        None,
-        given.coding or data["coding"],
-        data["epoch"],
-    )
-    completer = Completer(config, record, join_processes(config["trainer"]))
-    batch = predict.open_batch(completer, predict.identify(given.scoring, config), given)
-    return predict.score_all(batch, [record])
+    record = Record(given.file, given.scoring, **predict.reading_options(config, given))
+    with session():
+        completer = Completer(config, record, exact(join_processes(config["trainer"])))
+        batch = predict.open_batch(completer, predict.identify(given.scoring, config), given)
+        return predict.score_all(batch, [record])

@@ -3,14 +3,16 @@
 import logging
 import re
 import sys
+import textwrap
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from somnotorch.errors import InputWarning
+from somnotorch.errors import InputWarning, counted
 
+_OF_GROUPS = ("subjects", "auroc", "auprc", "step_accuracy", "index_error", "index_bias", "kappa")
 _REPEATS = 3  # of one warning, over a cohort
 
 
@@ -47,6 +49,7 @@ def reporting() -> Iterator[None]:
             say(f"warning: {message}")
 
     log, handler = logging.getLogger("somnotorch"), _Handler()
+    before = log.level, log.propagate
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
@@ -57,6 +60,8 @@ def reporting() -> Iterator[None]:
             yield
     finally:
         log.removeHandler(handler)
+        log.setLevel(before[0])
+        log.propagate = before[1]
         for kind, count in kinds.items():
             if count > _REPEATS:
                 say(f"warning: {count - _REPEATS} more like this: {kind}")
@@ -71,6 +76,24 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         )
 
 
+def card(sections: Mapping[str, Any]) -> None:
+    """Headings, each with a text or a list. A command stays on one line, to be copied."""
+    for heading, body in sections.items():
+        print(heading)
+        for item in body if isinstance(body, list) else [body]:
+            text, mark = printable(item), "- " if isinstance(body, list) else ""
+            width = len(text) + 4 if text.startswith("somnotorch ") else 100
+            print(
+                textwrap.fill(
+                    text,
+                    width,
+                    initial_indent=f"  {mark}",
+                    subsequent_indent="  " + " " * len(mark),
+                    break_on_hyphens=False,
+                )
+            )
+
+
 def _cell(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.3f}" if value == value else "-"
@@ -79,7 +102,7 @@ def _cell(value: object) -> str:
 
 def show_metrics(metrics: Mapping[str, Any]) -> None:
     print(f"{metrics['experiment']} on {metrics['data']}: target {metrics['target']}, ", end="")
-    print(f"protocol {metrics['protocol']}, {metrics['test/subjects']} test subjects")
+    print(f"protocol {metrics['protocol']}, {counted(metrics['test/subjects'], 'test subject')}")
     hidden = re.compile(r"(_low|_high|_mean|_std|_W|_R|_N\d|/subjects|/records)$")
     rows = []
     for key in (key for key in metrics if key.startswith("test/") and not hidden.search(key)):
@@ -94,6 +117,18 @@ def show_metrics(metrics: Mapping[str, Any]) -> None:
             )
         )
     table(("figure", "pooled", "95% over subjects", "over folds" * ("folds" in metrics)), rows)
+    groups = dict.fromkeys(
+        key.rpartition("/test/")[0] for key in metrics if key.startswith(("cohort_", "only_"))
+    )
+    if groups := [group for group in groups if group]:  # type: ignore[assignment]
+        names = [n for n in _OF_GROUPS if any(f"{group}/test/{n}" in metrics for group in groups)]
+        print()
+        table(
+            ("tested on", *names),
+            [(g, *(metrics.get(f"{g}/test/{n}") for n in names)) for g in groups],
+        )
+    if "resolution" in metrics:
+        print(f"Note: events are counted by coarse labels ({metrics['resolution']}).")
     if "warning" in metrics:
         print(f"Note: {metrics['warning']}.")
     if metrics["simulated"]:

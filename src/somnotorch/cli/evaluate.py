@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from somnotorch.cli import console, launch, parser_for, sweeping
+from somnotorch.cli import console, parser_for, sweeping
+from somnotorch.training import launch
 
 _HELP = """\
 example:

@@ -5,11 +5,15 @@ from typing import Any
 
 from somnotorch.cli import console, parser_for
 from somnotorch.files import to_json
+from somnotorch.formats.fields import read_bytes
+from somnotorch.inference import shipped
 
 
 def run(arguments: list[str]) -> None:
     parser = parser_for("inspect")
-    parser.add_argument("file", nargs="?", type=Path, metavar="FILE", help="the recording")
+    parser.add_argument(
+        "file", nargs="?", type=Path, metavar="FILE", help="a recording or checkpoint"
+    )
     parser.add_argument(
         "--scoring",
         type=Path,
@@ -27,6 +31,10 @@ def run(arguments: list[str]) -> None:
     if not (given.file or given.scoring):
         parser.error("name a recording, or a --scoring")
 
+    if given.file and not given.scoring and (card := _card(given.file)):
+        print(to_json(card), end="") if given.json else console.card(card)
+        return
+
     from somnotorch.datasets.inspection import inspect
 
     result = inspect(given.file, given.scoring, given.coding, given.epoch)
@@ -34,6 +42,18 @@ def run(arguments: list[str]) -> None:
         print(to_json(result), end="")
     else:
         _show(result)
+
+
+def _card(path: Path) -> dict[str, Any] | None:
+    """Of a shipped model or a checkpoint; None for anything else."""
+    if shipped.is_name(path):
+        return shipped.card(str(path))
+    if path.suffix != ".ckpt" and not (path.is_file() and read_bytes(path, 4) == b"PK\3\4"):
+        return None
+
+    from somnotorch.inference.card import describe_checkpoint
+
+    return describe_checkpoint(path)
 
 
 def _show(result: dict[str, Any]) -> None:

@@ -6,10 +6,12 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from somnotorch.cli import console, launch, parser_for, sweeping
+from somnotorch.cli import console, parser_for, sweeping
 from somnotorch.config import composing
-from somnotorch.errors import ConfigError, InputError, require, suggest, warn
+from somnotorch.errors import ConfigError, InputError, counted, require, suggest, warn
+from somnotorch.inference import shipped
 from somnotorch.progress import progress
+from somnotorch.training import launch
 
 if TYPE_CHECKING:
     from somnotorch.datasets.record import Record
@@ -28,7 +30,7 @@ reported, the others are still scored, and the status is then 1."""
 
 def run(arguments: list[str]) -> int:
     parser = parser_for("predict", _HELP)
-    parser.add_argument("checkpoint", type=Path, metavar="CHECKPOINT")
+    parser.add_argument("checkpoint", metavar="CHECKPOINT_OR_NAME", help="see somnotorch models")
     parser.add_argument(
         "inputs", nargs="+", metavar="FILE_OR_FOLDER", help="and then any overrides"
     )
@@ -45,18 +47,27 @@ def run(arguments: list[str]) -> int:
 
     from somnotorch.inference.batch import find_inputs
     from somnotorch.inference.predictor import load
-    from somnotorch.training.trainer import join_processes, processes_to_start
+    from somnotorch.training.trainer import join_processes, processes_to_start, session
 
     if count := processes_to_start(config["trainer"]):
         launch.start_processes(["predict", *arguments], count, {})
         return 0
-    device = join_processes(config["trainer"])
-    settings = {key: config[key] for key in ("channels", "montage")}
-    predictor = load(
-        given.checkpoint, device=device, trust=given.trust or config["trust"], **settings
-    )
-    records = find_inputs(paths, given.coding or config["data"]["coding"])
-    return score_all(open_batch(predictor, identify(given.checkpoint, settings), given), records)
+    with session():
+        device = join_processes(config["trainer"])
+        settings = {key: config[key] for key in ("channels", "montage")}
+        trust = given.trust or config["trust"]
+        predictor = load(given.checkpoint, device=device, trust=trust, **settings)
+        records = find_inputs(paths, **reading_options(config, given))
+        model = identify(shipped.find(given.checkpoint), settings)
+        return score_all(open_batch(predictor, model, given), records)
+
+
+def reading_options(config: dict[str, Any], given: argparse.Namespace) -> dict[str, Any]:
+    """How to read a scoring, from the flags or else from the overrides of ``data``."""
+    from somnotorch.datasets.record import RECORD_OPTIONS
+
+    options = {key: getattr(given, key, None) or config["data"][key] for key in RECORD_OPTIONS}
+    return {key: value for key, value in options.items() if value is not None}
 
 
 def add_output_options(parser: argparse.ArgumentParser) -> None:
@@ -125,7 +136,8 @@ def score_all(batch: "Batch", records: "list[Record]") -> int:
     write_summary(batch.folder, failures)
     earlier = sum(count for _, count in results)
     targets = "; ".join(f"{t.output}: {t.meaning}" for t in batch.predictor.pipeline.targets)
-    done = f"Scored {len(records) - len(failures)} of {len(records)} recordings into {batch.folder}"
+    done = f"Scored {len(records) - len(failures)} of {counted(len(records), 'recording')}"
+    done += f" into {batch.folder}"
     print(console.printable(done) + f" ({earlier} were done before)" * bool(earlier))
     print(f"Outputs are {targets}.")
     if batch.predictor.origin["simulated"]:

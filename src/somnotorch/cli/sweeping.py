@@ -1,9 +1,11 @@
 """Hydra's command line: its flags, and sweeps."""
 
+import argparse
+import contextlib
 import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from somnotorch.config.composing import CONF, checked, explained, literal
 
+_GPUS = "CUDA_VISIBLE_DEVICES"
+
 
 def run_hydra(name: str, arguments: list[str], task: Callable[[dict[str, Any]], Any]) -> None:
     """Run `task` on the config `name` with these overrides, once or as a sweep."""
@@ -25,13 +29,28 @@ def run_hydra(name: str, arguments: list[str], task: Callable[[dict[str, Any]], 
     sys.argv = [argv[0], *(literal(argument, sweep=sweep) for argument in overrides), *flags]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra prints the error itself, with a traceback
     try:
-        hydra.main(str(CONF), name, version_base="1.3")(_Job(name, task))()
+        with _lazy_help_allowed():
+            hydra.main(str(CONF), name, version_base="1.3")(_Job(name, task))()
     except (HydraException, OmegaConfBaseException) as error:
         raise explained(error, name) from error
     finally:
         sys.argv = argv
         if full_error is None:
             del os.environ["HYDRA_FULL_ERROR"]
+
+
+@contextlib.contextmanager
+def _lazy_help_allowed() -> Iterator[None]:
+    """From Python 3.14 argparse expands each help at once, and one of Hydra's is no string."""
+    parser: Any = argparse.ArgumentParser
+    if (check := getattr(parser, "_check_help", None)) is None:
+        yield
+        return
+    parser._check_help = lambda self, a: check(self, a) if isinstance(a.help, str) else None
+    try:
+        yield
+    finally:
+        del parser._check_help  # it is inherited
 
 
 def split_overrides(arguments: list[str]) -> tuple[list[Path], list[str]]:
@@ -60,9 +79,13 @@ class _Job:
 
     def __init__(self, name: str, task: Callable[[dict[str, Any]], Any]) -> None:
         self.name, self.task = name, task
+        self.gpus = os.environ.get(_GPUS)
         self.__wrapped__ = task  # where Hydra looks for the job's name
 
     def __call__(self, config: DictConfig) -> Any:
+        if os.environ.get("SUBMITIT_EXECUTOR") == "local":  # which hides the GPUs from its jobs
+            os.environ.pop(_GPUS, None)
+            os.environ.update({} if self.gpus is None else {_GPUS: self.gpus})
         values = checked(config, self.name)
         if HydraConfig.get().mode == RunMode.MULTIRUN:
             values["output"] = str(Path(HydraConfig.get().runtime.output_dir, "run").absolute())

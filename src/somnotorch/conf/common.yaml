@@ -7,7 +7,13 @@ data:
   coding: null     # of integer hypnograms: ucddb, nsrr, yasa, isruc, dreams, or {0: W, 1: N1, ...}
   epoch: null      # seconds that a row of a text hypnogram lasts, if not 30
   trim_wake: null  # minutes of wake to keep before and after sleep; null keeps all
-  also: []         # more data sets: [{name: sleep_edf, root: DIR}, ...]
+  resolution: null # seconds, if a label says only in which step of that length an event lies
+  marks: null      # whether such a step is marked for the `end` of an event, or for `any` part
+  scored: null     # outputs for which no event means none; null infers them from the cohort
+  split: null      # train, val or test, for all records that records.csv gives none
+  cohort: null     # its name in the figures, if there are several
+  _target_: null   # a function of your own that lists the Records
+  also: []         # more cohorts, each with these keys: [{name: sleep_edf, root: DIR}, ...]
 
 montage:
   map: {}          # montage.map.C3-M2='EEG 2'

@@ -5,6 +5,7 @@ defaults:
   - split: auto
   - trainer: default
   - logger: tensorboard
+  - callbacks: none
   - features: null
   - model: null
   - experiment: ???
@@ -12,6 +13,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 experiment_name: ${hydra:runtime.choices.experiment}
+tags: []           # words of your own, kept in config.yaml, metrics.json and the logger
 seed: 0
 resume: false      # an unfinished run resumes anyway; true also trains a finished one further
 init: null         # a checkpoint to fine-tune
@@ -23,12 +25,14 @@ objective: val/auprc  # the figure that a Hydra sweeper is handed
 channels: ???
 optional_channels: false
 rate: 200
+rates: {}          # kinds of channel with a rate of their own, for Chunks: {spo2: 1, effort: 8}
 steps: {}
 windows: ???
 features: null
 outputs: [arousal]
 target: ${data.target}  # challenge or all
 smoothing: 0       # seconds of moving average over the stitched probabilities
+subsets: []        # of optional channels, each calibrated and tested apart: [[A], [B, C]]
 
 split:
   val: 0.2         # share for early stopping, calibration and the threshold

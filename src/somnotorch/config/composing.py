@@ -1,21 +1,33 @@
 """Composing a config with Hydra: friendlier overrides, and its errors as one message."""
 
+import logging
 import re
+from collections.abc import Sequence
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import hydra
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from somnotorch.config.unused import warn_of_unused
 from somnotorch.errors import ConfigError, suggest
 
+log = logging.getLogger("somnotorch")
 CONF = Path(__file__).parents[1] / "conf"
 
-_PATH_KEYS = re.compile(r"\+{0,2}(data\.root|output|checkpoint|init|cache|montage\.spellings)")
-_TABLE_KEYS = re.compile(r"\+{0,2}(montage\.(?:map|units)\.[\w-]+)")
+_PATH_KEYS = re.compile(
+    r"\+{0,2}(data\.root|output|checkpoint|init|cache|montage\.spellings|data\.labels)"
+)
+_TABLE_KEYS = re.compile(r"\+{0,2}(montage\.(?:map|units)\.[\w-]+|data\._target_)")
+#: Settings that are read if they are there, and so need no plus.
+_OPTIONAL = re.compile(
+    r"(rates|trainer\.(callbacks|plugins|logger)|model\.(loss|scheduler))(\.[\w.]+)?"
+)
 
 OmegaConf.register_new_resolver(
     "sweep_folder", lambda given, default: given or default, replace=True
@@ -29,6 +41,19 @@ OmegaConf.register_new_resolver(
 )
 
 
+OmegaConf.register_new_resolver("tasks", lambda devices: _count(devices), replace=True)
+OmegaConf.register_new_resolver(
+    "gpus", lambda kind, devices: None if kind == "cpu" else _count(devices), replace=True
+)
+
+
+def _count(devices: Any) -> int:
+    """The devices to ask a scheduler for. One task on ``auto`` uses all that it is given."""
+    if isinstance(devices, int | str):
+        return int(devices) if str(devices).isdigit() else str(devices).count(",") + 1
+    return len(devices)
+
+
 def choices(group: str) -> str:
     return ", ".join(sorted(path.stem for path in (CONF / group).glob("*.yaml")))
 
@@ -36,12 +61,16 @@ def choices(group: str) -> str:
 def literal(argument: str, *, sweep: bool = False) -> str:
     """Quote the values that are paths or labels, which Hydra's grammar would stumble over."""
     key, equals, value = argument.partition("=")
+    if _OPTIONAL.fullmatch(key):
+        return f"++{argument}"
     if found := _TABLE_KEYS.fullmatch(key):
         key = f"++{found[1]}"
     elif key == "channels" and re.fullmatch(r"\[[^'\"\[\]]*\]", value):
         return f"{key}=[{','.join(_quoted(name.strip()) for name in value[1:-1].split(','))}]"
     elif key == "data.coding" and "=" in value:
         return f"{key}={_quoted(value)}"
+    elif key == "data.labels" and value.startswith("{"):
+        return f"++{argument}"
     elif not _PATH_KEYS.fullmatch(key) or value in ("null", "false") or (sweep and "," in value):
         return argument
     keep = not equals or re.fullmatch(r"'.*'|\".*\"", value) or "${" in value
@@ -52,37 +81,61 @@ def _quoted(text: str) -> str:
     return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), text) + "'"
 
 
-def compose(name: str, overrides: list[str]) -> dict[str, Any]:
-    """A config as plain values, for the commands that do not sweep."""
+def compose(
+    name: str, overrides: Sequence[str], config_dir: str | PathLike[str] | None = None
+) -> dict[str, Any]:
+    """A config as plain values, for the commands that do not sweep. `config_dir` adds a user's."""
+    arguments = [literal(str(item)) for item in overrides]
+    if config_dir is not None:
+        if not (folder := Path(config_dir).expanduser().absolute()).is_dir():
+            raise ConfigError(config_dir, "is not a folder of configs. Check the path.")
+        arguments.append(f"hydra.searchpath=[{_quoted(f'file://{folder}')}]")
+    # The caller may be a Hydra application, whose own state must be there afterwards.
+    state, running = GlobalHydra.instance(), HydraConfig.instance()
+    before = state.hydra, running.cfg
     try:
+        state.clear()
         with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
-            config = hydra.compose(
-                name, [literal(item) for item in overrides], return_hydra_config=True
-            )
-        HydraConfig.instance().set_config(config)
+            config = hydra.compose(name, arguments, return_hydra_config=True)
+        running.set_config(config)
         config = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
         return checked(config, name)
     except (HydraException, OmegaConfBaseException) as error:
         raise explained(error, name) from error
+    finally:
+        GlobalHydra.instance().hydra, running.cfg = before
 
 
 def checked(config: DictConfig, name: str) -> dict[str, Any]:
     """Hydra lets a plus, or a user's file, add any key; one that nothing reads is a mistake."""
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    data: Any = OmegaConf.load(CONF / "common.yaml")
-    sections = [
-        ("", values, _known_keys(name)),
-        ("data.", values["data"], [*data.data, "nights", "hours", "seed"]),
-    ]
+    common: Any = OmegaConf.load(CONF / "common.yaml")
+    sections = [("", values, _known_keys(name))]
+    if not values["data"].get("_target_"):  # which is handed the further keys
+        sections.append(("data.", values["data"], [*common.data, "nights", "hours", "seed"]))
     for prefix, given, known in sections:
         for key in set(given) - set(known):
             raise ConfigError(f"{prefix}{key}", f"is no setting. {suggest(key, known)}")
+    if isinstance(model := values.get("model"), dict):
+        _untangle_optimizer(model.get("optimizer"))
+    warn_of_unused(name, values, HydraConfig.get().overrides.task)
     return values
+
+
+def _untangle_optimizer(optimizer: Any) -> None:
+    """Hydra merges a user's optimiser into the experiment's, whose own keys then have to go."""
+    if isinstance(optimizer, dict) and "_target_" in optimizer and "name" in optimizer:
+        has_momentum = str(optimizer["_target_"]).endswith((".SGD", ".RMSprop"))
+        own = ["name", "schedule", *["momentum"] * (not has_momentum)]
+        dropped = ", ".join(f"{key}={optimizer.pop(key)}" for key in own if key in optimizer)
+        log.warning(
+            "warning: model.optimizer: %s takes the place of %s.", optimizer["_target_"], dropped
+        )
 
 
 def _known_keys(name: str) -> list[str]:
     keys = {str(key) for file in (name, "common") for key in OmegaConf.load(CONF / f"{file}.yaml")}
-    groups = {"trainer", "logger", "model"} if name == "config" else {"trainer"}
+    groups = {"trainer", "logger", "model", "callbacks"} if name == "config" else {"trainer"}
     return sorted((keys | groups) - {"defaults", "hydra"})
 
 

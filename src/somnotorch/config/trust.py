@@ -9,13 +9,14 @@ from somnotorch.errors import CheckpointError
 #: By the package that stored configs name. Checkpoints depend on each entry, so none may go.
 #: A class belongs here only if no arguments can make it touch a file or run other code.
 TRUSTED = {
+    "somnotorch": "EventTarget",
     "somnotorch.data": "Chunks Windows "
     "CancelArtefacts LowPass MarkCycles Observe RollingScale SensorFilters Surroundings",
     "somnotorch.features": "CwtImage DistanceImage DwtStatistics FeatureBank SelfSimilarity",
     "somnotorch.models": "BalancedForests Classical Cnn DiffusionEmbedding Forest Mlp Mrmr "
-    "NightModel NightNetwork Svm WindowClassifier",
+    "NightModel NightNetwork SequenceClassifier Svm USleep WindowClassifier",
     "somnotorch.steps": "CancelArtefacts LowPass MarkCycles Observe RollingScale SensorFilters "
-    "Surroundings",
+    "RobustScale Surroundings",
 }
 
 

@@ -11,6 +11,7 @@ import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from somnotorch.errors import DataError, warn
 from somnotorch.files import atomic
 
 #: Raise this whenever a reader, a night step or a feature changes its results.
-VERSION = 1
+VERSION = 2
 _TRAILER = struct.Struct("<II")
 
 
@@ -29,9 +30,12 @@ def default_folder() -> Path:
 
 @dataclass(frozen=True)
 class Entry:
+    """`notes` are plain values that were stored with the array."""
+
     path: Path
     shape: tuple[int, ...]
     dtype: str
+    notes: Any = None
 
     def read(self, rows: slice | np.ndarray) -> np.ndarray:
         """Copy rows out. The file is mapped only meanwhile, so that no page stays resident."""
@@ -45,7 +49,12 @@ class Cache:
         self.folder = folder
         self.computed = 0
 
-    def get(self, key: object, compute: Callable[[], Iterable[np.ndarray]]) -> Entry:
+    def get(
+        self,
+        key: object,
+        compute: Callable[[], Iterable[np.ndarray]],
+        notes: Callable[[], Any] = dict,
+    ) -> Entry:
         """The entry for `key`. If it is absent or damaged, `compute` gives its rows, in blocks."""
         name = hashlib.sha256(json.dumps([VERSION, key], default=str).encode()).hexdigest()[:40]
         path = self.folder.absolute() / name[:2] / f"{name}.array"
@@ -55,21 +64,21 @@ class Cache:
             warn(path, "is damaged, and is computed again.")
         self.computed += 1
         try:
-            return _write(path, compute())
+            return _write(path, notes(), compute())
         except OSError as error:
             cause = f"cannot be written ({error.strerror}). Set cache=FOLDER, or cache=null."
             raise DataError(self.folder, cause) from error
 
 
-def _write(path: Path, blocks: Iterable[np.ndarray]) -> Entry:
+def _write(path: Path, notes: Any, blocks: Iterable[np.ndarray]) -> Entry:
     rows = checksum = 0
     with atomic(path) as scratch, scratch.open("wb") as file:
         for block in blocks:
             data = block.tobytes()
             file.write(data)
             rows, checksum = rows + len(block), zlib.crc32(data, checksum)
-        entry = Entry(path, (rows, *block.shape[1:]), block.dtype.str)
-        footer = json.dumps([path.stem, entry.shape, entry.dtype]).encode()
+        entry = Entry(path, (rows, *block.shape[1:]), block.dtype.str, notes)
+        footer = json.dumps([path.stem, entry.shape, entry.dtype, notes]).encode()
         file.write(footer + _TRAILER.pack(len(footer), zlib.crc32(footer, checksum)))
     return entry
 
@@ -85,7 +94,14 @@ def _verified(path: Path) -> Entry | None:
             file.seek(size - length)
             if checksum != expected:
                 return None
-            name, shape, dtype = json.loads(file.read(length))
+            name, shape, dtype, notes = json.loads(file.read(length))
     except (OSError, ValueError):
         return None
-    return Entry(path, tuple(shape), dtype) if name == path.stem else None
+    return Entry(path, tuple(shape), dtype, notes) if name == path.stem else None
+
+
+def find_cache(setting: str | Path | bool | None) -> Cache | None:
+    """The cache that a setting names: ``auto``, a folder, or none."""
+    if not setting:
+        return None
+    return Cache(default_folder() if setting in ("auto", True) else Path(str(setting)).expanduser())

@@ -1,7 +1,9 @@
 """Opening every night of a data set, with the work shared among processes."""
 
+import logging
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 
@@ -10,10 +12,11 @@ from somnotorch.data.cache import Cache
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.prepared import Night
 from somnotorch.datasets.record import Record
-from somnotorch.errors import DataError, InputError, warn
+from somnotorch.errors import DataError, InputError, UnusableError, counted, warn
 from somnotorch.memory import release_freed_memory
 from somnotorch.progress import progress
 
+log = logging.getLogger("somnotorch")
 _MOST_ERRORS = 5
 
 
@@ -23,7 +26,7 @@ def open_nights(
     """The nights that have labels for the pipeline's outputs.
 
     A figure must not quietly rest on fewer nights than were given, so bad records stop the run.
-    Up to five are reported at once.
+    Up to five are reported at once. A night without labels or signal is left out, with a warning.
     """
 
     def open_night(record: Record) -> Night:
@@ -37,19 +40,26 @@ def open_nights(
             results.append(open_night(record))
         except InputError as error:
             results.append(error)
-            if (failures := failures + 1) == _MOST_ERRORS:
+            if (failures := failures + _is_fatal(error)) == _MOST_ERRORS:
                 break
     results = distributed.unshare(results)
-    if errors := list({str(r): r for r in results if isinstance(r, InputError)}.values()):
+    errors = list({str(r): r for r in results if isinstance(r, InputError)}.values())
+    if errors := list(filter(_is_fatal, errors)) or errors * (len(errors) == len(records)):
         more = [f"\n{e}" for e in errors[1:_MOST_ERRORS] if e.cause != errors[0].cause]
         raise type(errors[0])(errors[0].source, errors[0].cause + "".join(more))
-    nights = []
+    nights, scored = [], _scored_outputs([r for r in results if isinstance(r, Night)])
     wanted = " or ".join(target.meaning for target in pipeline.targets)
     for record, night in zip(records, results, strict=True):
-        assert isinstance(night, Night)
-        if night.truth:
-            # Without a shared disk, what another machine has cached is not here.
-            nights.append(night if night.inputs.is_available else open_night(record))
+        if isinstance(night, InputError):
+            warn(night.source, f"is left out: it {night.cause}")
+            continue
+        if (
+            not night.inputs.is_available
+        ):  # without a shared disk, another machine's cache is not here
+            night = open_night(record)
+        negatives = {o: track for o, track in night.presumed.items() if o in scored[night.cohort]}
+        if truth := night.truth | negatives:
+            nights.append(replace(night, truth=truth))
         else:
             warn(record.scorings[0], f"has no labels for {wanted}, so its night is left out.")
     if not nights:
@@ -60,7 +70,43 @@ def open_nights(
     return nights
 
 
+def _is_fatal(error: InputError) -> bool:
+    return not isinstance(error, UnusableError)
+
+
+def _scored_outputs(nights: Sequence[Night]) -> dict[str, set[str]]:
+    """What each cohort's scorers looked for: what some night has, or all if none has anything."""
+    scored: dict[str, set[str]] = {night.cohort: set() for night in nights}
+    marked = {night.cohort for night in nights if night.marked}
+    for night in nights:
+        scored[night.cohort] |= set(night.truth if night.cohort in marked else night.presumed)
+    return scored
+
+
+def prepare_nights(
+    records: Sequence[Record], pipeline: Pipeline, device: torch.device, cache: Cache | None
+) -> list[Night]:
+    """`open_nights`, with an account of the channels, the labels and the cache."""
+    nights = open_nights(records, pipeline, device, cache)
+    for line in describe_mappings(nights):
+        log.info("Channel %s", line)
+    negatives = Counter(o for night in nights for o in night.presumed if o in night.truth)
+    for output, count in negatives.items():
+        log.info(
+            "No %s among the events of %s, which count as negatives unless data.scored=[].",
+            *(output, counted(count, "night")),
+        )
+    if cache:
+        computed = sum(distributed.gather(cache.computed))
+        found = len(records) - computed
+        log.info("Computed %s, and found %d in the cache.", counted(computed, "night"), found)
+    return nights
+
+
 def describe_mappings(nights: Sequence[Night]) -> list[str]:
     """A line for each way in which a channel was found."""
     counts = Counter(pair for night in nights for pair in night.mapping.items())
-    return [f"{name} <- {origin} ({count} nights)" for (name, origin), count in counts.items()]
+    return [
+        f"{name} <- {origin} ({counted(count, 'night')})"
+        for (name, origin), count in counts.items()
+    ]

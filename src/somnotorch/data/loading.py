@@ -6,13 +6,50 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import Dataset, Sampler
+from torch.utils.data import Dataset
 
-from somnotorch import distributed
-from somnotorch.data.pipeline import Pipeline
+from somnotorch import released
+from somnotorch.data.pipeline import Pipeline, fill_missing
 from somnotorch.data.prepared import Night, Portion
 
-BALANCES = ("none", "bootstrap", "undersample")
+__getattr__ = released.getattr_of(__name__)
+
+Batch = dict[str, Any]
+
+
+def make_batch(parts: Sequence[Portion], pipeline: Pipeline, seconds: int, *, raw: bool) -> Batch:
+    """The windows of some portions, with chunks padded to `seconds`.
+
+    If `raw`, features that are not cached are left to be computed on the batch's device.
+    """
+    inputs = _stacked([part.night.inputs.read(part.indices, seconds) for part in parts], np.nan)
+    labels = [part.labels(pipeline) for part in parts]
+    rows = [part.night for part in parts for _ in part.indices]
+    names = pipeline.montage.names
+    batch = {
+        "labels": {
+            output: _stacked([one[output] for one in labels], -1, seconds).long()
+            for output in pipeline.outputs
+        },
+        "record": [night.name for night in rows],
+        "onset": _stacked([p.night.inputs.grid.starts[p.indices, None] for p in parts], 0)[
+            :, 0
+        ].float(),
+        "channels": torch.tensor([[name in night.mapping for name in names] for night in rows]),
+    }
+    if not pipeline.is_dense:
+        batch["labels"] = {output: values[:, 0] for output, values in batch["labels"].items()}
+    elif any(night.resolution for night in rows):
+        steps = [night.resolution.seconds if night.resolution else 1 for night in rows]
+        batch["resolution"] = torch.tensor(steps)
+    if pipeline.features is None:
+        filled = inputs.nan_to_num() if pipeline.folds else fill_missing(inputs)
+        return {"inputs": filled, "missing": inputs.isnan(), **batch}
+    if parts[0].night.inputs.features:
+        return {"inputs": inputs.float(), **batch}
+    if raw:
+        return {"inputs": fill_missing(inputs), "is_raw": True, **batch}
+    return {"inputs": pipeline.transform(inputs).float(), **batch}
 
 
 class WindowSet(Dataset):
@@ -20,6 +57,11 @@ class WindowSet(Dataset):
 
     def __init__(self, parts: Sequence[Portion], pipeline: Pipeline) -> None:
         self.pipeline, self.nights = pipeline, [_bare(part.night) for part in parts]
+        #: Whether features are left to the batch's device.
+        self.raw = False
+        self._longest = max(
+            (n.inputs.grid for n in self.nights), key=lambda g: g.longest, default=None
+        )
         #: For each output, how often each class occurs.
         self.counts = {t.output: np.zeros(len(t.classes), np.int64) for t in pipeline.targets}
         windows, highest = [], [np.empty(0, np.int8)]
@@ -39,30 +81,19 @@ class WindowSet(Dataset):
 
     def __getitem__(self, positions: np.ndarray) -> dict[str, Any]:
         """The windows at `positions`, in ascending order."""
-        positions = np.sort(positions)
-        inputs, labels = [], []
+        parts = list(self._portions(np.sort(positions)))
+        seconds = self.pipeline.padded([self._longest] if self._longest else [])
+        return make_batch(parts, self.pipeline, seconds, raw=self.raw)
+
+    def _portions(self, positions: np.ndarray) -> Iterator[Portion]:
         for group in np.split(positions, np.flatnonzero(np.diff(self.night[positions])) + 1):
-            part = Portion(self.nights[self.night[group[0]]], self.window[group])
-            inputs.append(part.night.inputs.read(part.indices))
-            if self.pipeline.is_dense:
-                labels.append(part.labels(self.pipeline))
-            else:
-                labels.append({self.pipeline.outputs[0]: self.label[group, None]})
-        return {
-            "inputs": _stacked(inputs, np.nan),
-            "labels": {
-                name: _stacked([one[name] for one in labels], -1).long() for name in labels[0]
-            },
-            "is_raw": self.nights[0].inputs.features is None,
-        }
+            yield Portion(self.nights[self.night[group[0]]], self.window[group])
 
     def stream(self, positions: np.ndarray, device: torch.device) -> Iterator[torch.Tensor]:
         """The model's inputs at ascending `positions`, in batches."""
-        for group in np.split(positions, np.flatnonzero(np.diff(self.night[positions])) + 1):
-            inputs = self.nights[self.night[group[0]]].inputs
-            yield from (
-                batch for _, batch in self.pipeline.batches(inputs, device, self.window[group])
-            )
+        for part in self._portions(positions):
+            batches = self.pipeline.batches(part.night.inputs, device, part.indices)
+            yield from (batch for _, batch in batches)
 
     def table(self, positions: np.ndarray, device: torch.device) -> torch.Tensor:
         """The model's inputs at ascending `positions`, all at once."""
@@ -73,59 +104,67 @@ class WindowSet(Dataset):
         return np.sort(rng.choice(len(self), min(most, len(self)), replace=False))
 
 
+class Piece:
+    """Says which windows of which portion a batch holds, so that a model can stitch its night.
+
+    It is no dataclass, because Lightning would look through one for tensors to move.
+    """
+
+    def __init__(self, nights: "NightBatches", number: int, indices: np.ndarray) -> None:
+        self.nights, self.number, self.indices = nights, number, indices
+
+
+class NightBatches(Dataset):
+    """Every window of some portions in order, with its context. A batch keeps to one night.
+
+    With `labelled`, only the windows that have a label. With no `size`, batches fit the memory.
+    """
+
+    def __init__(
+        self, parts: Sequence[Portion], pipeline: Pipeline, size: int | None, *, labelled: bool
+    ) -> None:
+        self.pipeline, self.raw, self.parts = pipeline, False, list(parts)
+        for number, part in enumerate(parts if labelled else ()):
+            if len(indices := part.labelled(pipeline)[0]) < len(part.indices):
+                self.parts[number] = Portion(part.night, indices)
+        self.seconds = pipeline.padded([part.night.inputs.grid for part in parts]) if size else 0
+        self.slices = [
+            (number, slice(start, start + step))
+            for number, part in enumerate(self.parts)
+            for step in [size or pipeline.batch_size(part.night.inputs)]
+            for start in range(0, len(part.indices), step)
+        ]
+
+    def __len__(self) -> int:
+        return len(self.slices)
+
+    def __getitem__(self, item: tuple[int, bool]) -> Batch:
+        """The batch's ``piece`` is its number, or -1 if it is only repeated to keep step."""
+        (number, windows), is_repeat = self.slices[item[0]], item[1]
+        part = Portion(self.parts[number].night, self.parts[number].indices[windows])
+        seconds = self.seconds or self.pipeline.padded([part.night.inputs.grid])
+        batch = make_batch([part], self.pipeline, seconds, raw=self.raw)
+        return batch | {"piece": -1 if is_repeat else item[0]}
+
+    def piece(self, number: int) -> Piece | None:
+        if number < 0:
+            return None
+        part, windows = self.slices[number]
+        return Piece(self, part, self.parts[part].indices[windows])
+
+
 def _bare(night: Night) -> Night:
     return replace(night, inputs=replace(night.inputs, grid=night.inputs.grid.without_context()))
 
 
-def _stacked(arrays: list[np.ndarray], filler: float) -> torch.Tensor:
+def _stacked(arrays: list[np.ndarray], filler: float, least: int = 0) -> torch.Tensor:
     """Join batches, padding their last axis to the longest."""
-    longest = max(array.shape[-1] for array in arrays)
+    longest = max(least, *(array.shape[-1] for array in arrays))
+    if len(arrays) == 1 and arrays[0].shape[-1] == longest:
+        return torch.from_numpy(arrays[0])
     shape = (sum(map(len, arrays)), *arrays[0].shape[1:-1], longest)
     joined, row = np.full(shape, filler, arrays[0].dtype), 0
     for array in arrays:
         joined[row : row + len(array), ..., : array.shape[-1]] = array
         row += len(array)
     return torch.from_numpy(joined)
-
-
-class EpochSampler(Sampler):
-    """Shuffled batches that depend only on the seed and the epoch. Processes split each batch.
-
-    ``bootstrap`` draws the rarer classes with replacement up to the size of the commonest, and
-    ``undersample`` draws from every class as many as the rarest has. An epoch draws with
-    replacement up to `least_batches`, and is cut down to `epoch_size` windows.
-    """
-
-    def __init__(
-        self,
-        labels: np.ndarray,
-        *,
-        balance: str,
-        batch_size: int,
-        epoch_size: int | None,
-        seed: int,
-        least_batches: int = 0,
-    ) -> None:
-        self.batch_size, self.seed, self.epoch = batch_size, seed, 0
-        keys = np.zeros_like(labels) if balance == "none" else labels
-        self.groups = [np.flatnonzero(keys == key).astype(np.int32) for key in np.unique(keys)]
-        sizes = [len(group) for group in self.groups]
-        self.each = min(sizes) if balance == "undersample" else max(sizes)
-        self.each = max(self.each, -(-least_batches * batch_size // len(sizes)))
-        if epoch_size:
-            self.each = min(self.each, max(1, epoch_size // len(sizes)))
-
-    def set_epoch(self, epoch: int) -> None:
-        self.epoch = epoch
-
-    def __len__(self) -> int:
-        return max(1, round(self.each * len(self.groups) / self.batch_size))
-
-    def __iter__(self) -> Iterator[np.ndarray]:
-        rng = np.random.default_rng([self.seed, self.epoch])
-        drawn = [
-            rng.choice(group, self.each, replace=self.each > len(group)) for group in self.groups
-        ]
-        world = distributed.world_size()
-        for batch in np.array_split(rng.permutation(np.concatenate(drawn)), len(self)):
-            yield np.resize(batch, max(len(batch), world))[distributed.rank() :: world]

@@ -1,16 +1,26 @@
 """Dividing nights into training, validation and test data."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.prepared import Night, Portion
+from somnotorch.datasets.record import Record
 from somnotorch.errors import ConfigError, DataError, require, suggest
 
 ROLES = ("train", "val", "test")
-PROTOCOLS = ("auto", "manifest", "subject", "kfold", "blocked", "random_windows")
+PROTOCOLS = (
+    "auto",
+    "manifest",
+    "subject",
+    "kfold",
+    "cohort",
+    "official",
+    "blocked",
+    "random_windows",
+)
 
 #: The parts of each role.
 Fold = dict[str, list[Portion]]
@@ -20,16 +30,16 @@ Fold = dict[str, list[Portion]]
 class Split:
     """The settings of a protocol; ``conf/config.yaml`` explains each."""
 
-    name: str
-    val: float
-    test: float
-    folds: int | str
-    repeats: int
-    block: float
-    margin: float
-    each_subject: bool
-    fold: int | None
-    seed: int
+    name: str = "auto"
+    val: float = 0.2
+    test: float = 0.2
+    folds: int | str = 5
+    repeats: int = 25
+    block: float = 300
+    margin: float = 30
+    each_subject: bool = False
+    fold: int | None = None
+    seed: int = 0
 
     def __post_init__(self) -> None:
         require(
@@ -48,8 +58,53 @@ class Split:
     def within_nights(self) -> bool:
         return self.name in ("blocked", "random_windows")
 
+    def settled(self, records: Sequence[Record], database: str | None = None) -> "Split":
+        """With ``auto`` replaced by the protocol that the records call for."""
+        name = self.name
+        if name == "auto":
+            name = "manifest" if records[0].split else "subject"
+        return replace(
+            self, name="official" if (name, database) == ("manifest", "apnea_ecg") else name
+        )
+
+    def chosen(self, nights: Sequence[Night], pipeline: Pipeline) -> dict[int, Fold]:
+        """The folds to run, by their numbers."""
+        folds = dict(enumerate(self.make(nights, pipeline)))
+        if self.fold is None:
+            return folds
+        require(self.fold in folds, "split.fold", f"must be 0 to {len(folds) - 1}.")
+        return {self.fold: folds[self.fold]}
+
+    def _tested_on(self, test: list[Night], rest: list[Night], rng: np.random.Generator) -> Fold:
+        """A fold whose validation takes its share of each remaining cohort's subjects."""
+        val = {night.subject for night in rest if night.split == "val" and self.name == "official"}
+        for cohort in sorted({night.cohort for night in rest}) if self.val and not val else ():
+            subjects = rng.permutation(sorted({n.subject for n in rest if n.cohort == cohort}))
+            val |= set(subjects[: min(max(1, round(self.val * len(subjects))), len(subjects) - 1)])
+        sides = (
+            [n for n in rest if n.subject not in val],
+            [n for n in rest if n.subject in val],
+            test,
+        )
+        return {role: list(map(Portion, side)) for role, side in zip(ROLES, sides, strict=True)}
+
+    def _cohorts(self, nights: Sequence[Night], rng: np.random.Generator) -> Iterator[Fold]:
+        """Each cohort is tested once. Its people's nights in other cohorts are left out."""
+        cohorts = list(dict.fromkeys(night.cohort for night in nights))
+        require(len(cohorts) > 1, "split=cohort", "needs several cohorts. Add some with data.also.")
+        for cohort in cohorts:
+            test = [night for night in nights if night.cohort == cohort]
+            tested = {night.subject for night in test}
+            yield self._tested_on(test, [n for n in nights if n.subject not in tested], rng)
+
     def make(self, nights: Sequence[Night], pipeline: Pipeline) -> list[Fold]:
         rng = np.random.default_rng(self.seed)
+        if self.name == "cohort":
+            return list(self._cohorts(nights, rng))
+        if self.name == "official":
+            test = [night for night in nights if night.split == "test"]
+            require(test, "split=official", "needs a data set with a test split of its own.")
+            return [self._tested_on(test, [n for n in nights if n.split != "test"], rng)]
         if not self.within_nights:
             roles = _manifest(nights) if self.name == "manifest" else self._subjects(nights, rng)
             return [
@@ -66,6 +121,11 @@ class Split:
 
     def _subjects(self, nights: Sequence[Night], rng: np.random.Generator) -> list[dict[str, str]]:
         subjects = rng.permutation(sorted({night.subject for night in nights})).tolist()
+        cohorts = {night.subject: night.cohort for night in nights}
+        if self.name == "kfold":  # dealt out in this order, every fold gets its share of each
+            subjects.sort(key=cohorts.__getitem__)
+        else:
+            subjects = _interleaved(subjects, cohorts)
         folds = len(subjects) if self.folds == "all" else int(self.folds)
         least = max(2 + (self.val > 0), folds if self.name == "kfold" else 0)
         tests = [subjects[: max(1, round(self.test * len(subjects)))]]
@@ -74,6 +134,7 @@ class Split:
         result = []
         for test in tests:
             rest = rng.permutation([s for s in subjects if s not in test]).tolist()
+            rest = _interleaved(rest, cohorts)
             val = rest[: max(1, round(self.val * len(subjects)))] if self.val else []
             if len(subjects) < least or len(val) == len(rest):
                 needed = max(least, len(subjects) + 1)
@@ -116,6 +177,15 @@ class Split:
                     role[near & (role < guarded)] = -1
                 shares.append((night, np.arange(len(grid)), role))
             yield _fold(shares)
+
+
+def _interleaved(subjects: list[str], cohorts: dict[str, str]) -> list[str]:
+    """In an order whose every beginning has its share of each cohort."""
+    places = {}
+    for cohort in set(cohorts.values()):
+        own = [subject for subject in subjects if cohorts[subject] == cohort]
+        places |= {subject: (k + 0.5) / len(own) for k, subject in enumerate(own)}
+    return sorted(subjects, key=places.__getitem__)
 
 
 def _near(starts: np.ndarray, ends: np.ndarray, chosen: np.ndarray, margin: float) -> np.ndarray:

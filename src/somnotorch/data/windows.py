@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from somnotorch.errors import ConfigError
 from somnotorch.evaluation.curve import Frames
 from somnotorch.recording.track import UNSCORED, Track
 
@@ -22,6 +23,10 @@ class Grid:
 
     def __len__(self) -> int:
         return len(self.starts)
+
+    @property
+    def longest(self) -> float:
+        return float((self.ends - self.starts).max())
 
     def without_context(self) -> "Grid":
         return self if self.cores is None else Grid(self.cores[:, 0], self.cores[:, 1], self.cores)
@@ -107,7 +112,7 @@ class Chunks:
     """
 
     length: int
-    context: int
+    context: int = 0
 
     shortest = 30.0
 
@@ -140,6 +145,10 @@ class Chunks:
     def frames(self, grid: Grid, indices: np.ndarray, values: np.ndarray, gaps: Gaps) -> Frames:
         """Put a model's outputs ``(N, S, classes)`` on the time axis."""
         times, keep = self._seconds(grid, indices)
+        if values.shape[1] < times.shape[1]:
+            cause = f"answers for {values.shape[1]} s of a chunk of {times.shape[1]} s."
+            raise ConfigError("model", f"{cause} Check model.step, and the network's last axis.")
+        values = values[:, : times.shape[1]]
         starts, ends = times.copy(), times + 1
         for first, last in gaps:
             starts[(starts >= first) & (starts < last)] = last

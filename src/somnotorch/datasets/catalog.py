@@ -2,14 +2,15 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from somnotorch.datasets import apnea_ecg
 from somnotorch.datasets.manifest import read_manifest
 from somnotorch.datasets.pairing import ScoringIndex, recordings_among, unique_names, walk
-from somnotorch.datasets.record import Record
+from somnotorch.datasets.record import RECORD_OPTIONS, Record
 from somnotorch.errors import ConfigError, DataError, require, suggest, warn
 from somnotorch.formats.scorings.vocabulary import find_coding
 
@@ -23,6 +24,8 @@ _KNOWN = r"(?:^|_)(sub-[a-z0-9]+|s[ct][47]\d\d(?=\d[a-z]\w-psg)|slp\d\d(?=[abx]?
 #: For each database: the endings of its recordings (None for any), and a record's subject.
 _DATABASES: dict[str, tuple[tuple[str, ...] | None, Callable[[str], str]]] = {
     "challenge2018": ((".hea",), str),
+    "apnea_ecg": ((".hea",), str),
+    "hugcdn": (None, str),
     "simulated": (None, str),
     "slpdb": ((".hea",), _first_group(r"(slp\d+)")),
     "sleep_edf": ((".edf", ".rec"), _first_group(r"(s[ct][47]\d\d)")),
@@ -30,19 +33,25 @@ _DATABASES: dict[str, tuple[tuple[str, ...] | None, Callable[[str], str]]] = {
 }
 
 
+_DEFAULTS: dict[str, dict[str, Any]] = {"hugcdn": {"resolution": 30, "marks": "end"}}
+
+
 def find_records(
-    name: str,
-    root: str | Path,
-    *,
-    coding: str | Mapping[Any, str] | None = None,
-    epoch: float | None = None,
-    trim_wake: float | None = None,
+    name: str | Path = "folder", root: str | Path | None = None, **options: Any
 ) -> list[Record]:
-    """Every record below `root`, scored or not. A ``records.csv`` there says which count."""
+    """Every record below a folder, scored or not. A ``records.csv`` there says which count.
+
+    Call it as ``find_records(FOLDER)``, or as ``find_records(DATABASE, FOLDER)`` with one of the
+    names that ``data=`` takes. `options` go to each `Record`, such as ``coding="nsrr"``.
+    """
+    name, root = ("folder", name) if root is None else (str(name), root)
     if name not in _DATABASES:
         raise ConfigError("data.name", f"{name!r} is unknown. {suggest(name, _DATABASES)}")
-    find_coding(coding)
-    require(trim_wake is None or trim_wake >= 0, "data.trim_wake", "must be minutes, or null.")
+    for key in set(options) - set(RECORD_OPTIONS):
+        raise ConfigError(f"data.{key}", f"is no setting. {suggest(key, RECORD_OPTIONS)}")
+    options = _DEFAULTS.get(name, {}) | {k: v for k, v in options.items() if v is not None}
+    find_coding(options.get("coding"))
+    require(options.get("trim_wake", 0) >= 0, "data.trim_wake", "must be minutes, or null.")
     root = Path(root).expanduser()
     endings, subject_of = _DATABASES[name]
     files = walk(root)
@@ -51,9 +60,11 @@ def find_records(
         wanted = ", ".join(endings or (".edf", ".bdf", ".rec", ".hea"))
         raise DataError(root, f"holds no recording ({wanted}). Check data= and data.root=.")
     records = [
-        Record(label, path, subject_of(label), coding=coding, epoch=epoch, trim_wake=trim_wake)
+        Record(path, None, subject_of(label), name=label, **options)
         for label, path in zip(unique_names(paths), paths, strict=True)
     ]
+    if name == "apnea_ecg":
+        records = apnea_ecg.identified(records, root)
     if (root / "records.csv").is_file():
         records = _apply_manifest(root / "records.csv", records)
     index, stems = ScoringIndex(files), Counter(path.stem.casefold() for path in paths)
@@ -62,7 +73,7 @@ def find_records(
         if record.scorings
         else replace(
             record,
-            scorings=index.find(record.path, elsewhere=stems[record.path.stem.casefold()] == 1),
+            scoring=index.find(record.path, elsewhere=stems[record.path.stem.casefold()] == 1),
         )
         for record in records
     ]
@@ -79,6 +90,24 @@ def scored(records: list[Record], root: object) -> list[Record]:
     if left := [record.name for record in records if not record.scorings]:
         warn(root, f"{len(left)} recordings have no scoring and are left out, such as {left[0]}.")
     return kept
+
+
+def named_apart(records: Sequence[Record]) -> list[Record]:
+    """A user's own records, checked, and with folders in front of the names that clash."""
+    if not records or not all(isinstance(record, Record) for record in records):
+        raise ConfigError("data", "must be a folder, or a list of somnotorch.Record.")
+    paths = [record.path.resolve() for record in records]
+    for path, count in Counter(paths).items():
+        if count > 1:
+            raise DataError(path, "is in the list of records twice. Give all its scorings to one.")
+    if len({record.name for record in records}) == len(records):
+        return list(records)
+    return [
+        replace(
+            record, name=name, subject=name if record.subject == record.name else record.subject
+        )
+        for record, name in zip(records, unique_names([r.path for r in records]), strict=True)
+    ]
 
 
 def _apply_manifest(path: Path, records: list[Record]) -> list[Record]:
@@ -102,7 +131,7 @@ def _apply_manifest(path: Path, records: list[Record]) -> list[Record]:
         # One person typed in two ways must not end up on both sides of a split.
         subject = subjects.setdefault(entry.subject.casefold(), entry.subject)
         listed[found[0].name] = replace(
-            found[0], subject=subject, split=entry.split, scorings=scorings
+            found[0], subject=subject, split=entry.split or found[0].split, scoring=scorings
         )
     if left := [record.name for record in records if record.name not in listed]:
         warn(path, f"does not list {len(left)} recordings, which are left out, such as {left[0]}.")

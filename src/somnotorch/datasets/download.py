@@ -22,11 +22,13 @@ PHYSIONET = "https://physionet.org/files"
 #: Each database's folder on the server, and the part of a file's path that names its record.
 DATABASES = {
     "challenge2018": ("challenge-2018/1.0.0", r"(training/[^/]+)/[^/]+\.(?:hea|mat|arousal)"),
+    "apnea_ecg": ("apnea-ecg/1.0.0", r"([abcx]\d\d)\.(?:hea|dat|qrs|apn)"),
     "slpdb": ("slpdb/1.0.0", r"(slp\w+)\.(?:hea|dat|st|ecg)"),
     "sleep_edf": ("sleep-edfx/1.0.0", r"(sleep-\w+/S[CT]\w{5})\w-(?:PSG|Hypnogram)\.edf"),
 }
 _CHALLENGE_TEST = r"(test/[^/]+)/[^/]+\.(?:hea|mat)"
 _SUMS = "SHA256SUMS.txt"
+_NOTES = ("additional-information.txt",)  # Apnea-ECG's, which tells its subjects apart
 _ATTEMPTS, _TIMEOUT, _PAUSE = 4, 60, 0.5
 _NETWORK_ERRORS = (urllib.error.URLError, http.client.HTTPException, ConnectionError, TimeoutError)
 
@@ -92,7 +94,8 @@ def _plan(base: str, folder: Path, patterns: list[str], records: int | None) -> 
     if not groups:
         raise DataError(f"{base}/{_SUMS}", "lists no record of this database. Check --mirror.")
     files = []
-    for path in (path for group in list(groups.values())[:records] for path in group):
+    notes = [name for name in _NOTES if name in sums]
+    for path in (path for group in [notes, *list(groups.values())[:records]] for path in group):
         file = _File(f"{base}/{urllib.parse.quote(path)}", folder / path, sums[path])
         inside = all(
             p.resolve().is_relative_to(folder.resolve()) for p in (file.path, file.partial)

@@ -23,9 +23,7 @@ def inspect(
         recording = read_recording(path) if path else None
         files = (scoring,) if scoring else _beside(recording.files[0]) if recording else ()
         try:
-            marks = Record("", Path(), "", files, coding=coding, epoch=epoch).read_scoring(
-                recording
-            )
+            marks = Record("", files, coding=coding, epoch=epoch).read_scoring(recording)
         except InputError as error:
             if scoring:
                 raise

@@ -14,7 +14,7 @@ _SCORING_SUFFIXES = [
     re.compile(pattern)
     for pattern in (
         r"-arousal\.mat",
-        r"\.(arousal|st)",
+        r"\.(arousal|st|apn)",
         r"-nsrr\.xml",
         r"(-profusion|\.edf)?\.xml",
         r"([-_. ](hypnogram|hypno|sleepscoring|scoring|annotations?)\.[eb]df|\.hyp)",

@@ -1,32 +1,91 @@
 """One night of a database: its files, and whose it is."""
 
 import functools
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from somnotorch.errors import ConfigError, require
 from somnotorch.formats.read import read_recording, read_scoring
+from somnotorch.recording.coarse import Resolution
 from somnotorch.recording.scoring import Scoring, W
 from somnotorch.recording.signals import Recording
 from somnotorch.simulation import SIMULATED_MARK
 
+File = str | PathLike[str]
+#: The settings that say how to read a scoring.
+SCORING_OPTIONS = ("coding", "epoch")
+#: The settings that a data set gives to all its records.
+RECORD_OPTIONS = (*SCORING_OPTIONS, "cohort", "split", "trim_wake", "resolution", "marks", "scored")
+
 
 @dataclass(frozen=True)
 class Record:
-    """Of several `scorings`, the later add what the earlier lack.
+    """A recording, its scoring and whose night it is.
 
-    `trim_wake` is the minutes of wake to keep before the first and after the last sleep.
+    Parameters
+    ----------
+    recording : path
+    scoring : path or list of paths, optional
+        Of several, the later add the stages or the kinds of event that the earlier lack.
+    subject : str, optional
+        Nights of one subject stay on one side of a split. By default, the record's name.
+    name : str, optional
+        By default the recording's file name without its ending.
+    split : str, optional
+        ``train``, ``val`` or ``test``.
+    cohort : str
+        Records of several cohorts get figures for each.
+    coding, epoch, labels, scorer, times
+        As for `read_scoring`.
+    trim_wake : float, optional
+        The minutes of wake to keep before the first and after the last sleep.
+    resolution : int, optional
+        The seconds of a step, if the scoring tells only in which step an event lies.
+    marks : str
+        Whether a step is marked for the ``end`` of an event, or for ``any`` part of one.
+    scored : list of str, optional
+        The outputs that this night was scored for, so that no event means none. By default they
+        are those that other nights of the cohort have, if this scoring is a list of events.
     """
 
-    name: str
-    path: Path
-    subject: str
-    scorings: tuple[Path, ...] = ()
+    recording: File
+    scoring: File | Sequence[File] | None = None
+    subject: str = ""
+    _: KW_ONLY
+    name: str = ""
     split: str | None = None
+    cohort: str = ""
     coding: str | Mapping[Any, str] | None = None
     epoch: float | None = None
+    labels: File | Mapping[str, str] | None = None
+    scorer: str | None = None
+    times: str | None = None
     trim_wake: float | None = None
+    resolution: int | None = None
+    marks: str = "any"
+    scored: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "name", self.name or self.path.stem)
+        given = self.subject is not None and self.subject != ""
+        object.__setattr__(self, "subject", str(self.subject) if given else self.name)
+        if self.split not in (None, "train", "val", "test"):
+            raise ConfigError(self.name, f"has the split {self.split!r}. Use train, val or test.")
+        if self.resolution is not None:
+            Resolution(self.resolution, self.marks)
+        require(self.resolution or self.marks == "any", "data.marks", "needs data.resolution.")
+
+    @property
+    def path(self) -> Path:
+        return Path(self.recording).expanduser()
+
+    @property
+    def scorings(self) -> tuple[Path, ...]:
+        files = [self.scoring] if isinstance(self.scoring, str | PathLike) else self.scoring
+        return tuple(Path(file).expanduser() for file in files or ())
 
     @property
     def is_simulated(self) -> bool:
@@ -35,17 +94,19 @@ class Record:
         )
 
     def open(self) -> tuple[Recording, Scoring | None]:
+        """Read the recording's header, and the scoring aligned with it."""
         recording = read_recording(self.path)
         return recording, self.read_scoring(recording)
 
     def read_scoring(self, recording: Recording | None) -> Scoring | None:
-        parts = [
-            read_scoring(path, recording, coding=self.coding, epoch=self.epoch)
-            for path in self.scorings
-        ]
+        """All the scorings as one, or None if there is none."""
+        options = {name: getattr(self, name) for name in SCORING_OPTIONS}
+        parts = [read_scoring(path, recording, **options) for path in self.scorings]
         if not parts:
             return None
         scoring = functools.reduce(Scoring.joined, parts)
+        if self.resolution:
+            scoring = replace(scoring, resolution=Resolution(self.resolution, self.marks))
         sleep = [span for span in scoring.stages.spans() if span[2] > W]
         if self.trim_wake is None or not sleep:
             return scoring

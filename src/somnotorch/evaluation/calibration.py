@@ -1,5 +1,6 @@
 """Making probabilities mean what they say."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,16 +16,35 @@ class Calibration:
     """``softmax(slope · log p + biases)``: Platt scaling, for any number of classes.
 
     With no `biases` it changes nothing. `threshold` is the probability at which an event starts.
+    `spread` is the RMS error of the root of a night's index, where validation could measure it.
     """
 
     slope: float = 1.0
     biases: tuple[float, ...] = ()
     threshold: float = 0.5
+    spread: float | None = None
 
     def __call__(self, probabilities: np.ndarray) -> np.ndarray:
         if not self.biases:
             return probabilities
         return softmax(self.slope * np.log(probabilities + _FLOOR) + self.biases, axis=-1)
+
+
+def subset_key(output: str, channels: Sequence[str]) -> str:
+    """What an output's calibration and figures are called for a subset of the channels."""
+    return f"{output} from {'+'.join(channels)}"
+
+
+def mean_calibration(calibrations: Sequence[Calibration]) -> Calibration:
+    """The mean of those that were fitted."""
+    if not (fitted := [c for c in calibrations if c.biases]):
+        return Calibration()
+    slope, threshold = np.mean([(c.slope, c.threshold) for c in fitted], axis=0).tolist()
+    biases = tuple(np.mean([c.biases for c in fitted], axis=0).tolist())
+    squares = [c.spread**2 for c in fitted if c.spread is not None]
+    return Calibration(
+        slope, biases, threshold, float(np.mean(squares) ** 0.5) if squares else None
+    )
 
 
 def fit_calibration(probabilities: np.ndarray, counts: np.ndarray, subjects: int) -> Calibration:

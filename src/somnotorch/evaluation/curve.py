@@ -1,10 +1,16 @@
 """Probabilities on a night's time axis."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+Spans = Sequence[tuple[float, float]]
+
+#: The seconds for which a probability must hold to be also that of a whole coarse step.
+POOLING_SECONDS = 10.0
 _SMOOTHING_STEP = 0.1  # seconds
+_LARGEST_ODDS = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +48,27 @@ class Curve:
         values = self.means(middles - seconds / 2, middles + seconds / 2)
         values[np.isnan(self.values[np.searchsorted(self.edges, middles) - 1, 0])] = np.nan
         return Curve(edges, values)
+
+    def pooled(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """The probability of an event somewhere in each interval: the odds add up over time."""
+        p = self.values[:, 1:].clip(0, 1 - 1 / _LARGEST_ODDS)
+        odds = Curve(self.edges, p / (1 - p) / _LARGEST_ODDS).means(starts, ends)[:, 0]
+        odds *= _LARGEST_ODDS * (ends - starts) / POOLING_SECONDS
+        return np.column_stack([np.ones_like(odds), odds]) / (1 + odds[:, None])
+
+    def within(self, spans: Spans) -> np.ndarray:
+        """Which values have their middle in one of `spans`, which are in order."""
+        middles = (self.edges[:-1] + self.edges[1:]) / 2
+        return np.searchsorted(np.ravel(spans), middles) % 2 == 1
+
+    def without(self, spans: Spans) -> "Curve":
+        """With no prediction in `spans`."""
+        if not spans:
+            return self
+        edges = np.union1d(self.edges, np.clip(spans, 0, self.edges[-1]).round(7))
+        cut = Curve(edges, self.values[np.searchsorted(self.edges, edges[:-1], "right") - 1])
+        cut.values[cut.within(spans)] = np.nan
+        return cut
 
     def sample_edges(self, rate: float) -> np.ndarray:
         return np.round(self.edges * rate).astype(np.int64)

@@ -10,15 +10,15 @@ OVERLAP = 0.3
 SHORTEST = 3.0
 
 
-def detect(curve: Curve, threshold: float) -> np.ndarray:
+def detect(curve: Curve, threshold: float | np.ndarray, shortest: float = SHORTEST) -> np.ndarray:
     """Starts and ends ``(N, 2)`` of the stretches in which the last class reaches `threshold`."""
     probability = curve.values[:, -1]
     above = np.nan_to_num(probability, nan=-1) >= threshold
     spans = curve.edges[np.flatnonzero(np.diff(above, prepend=False, append=False))].reshape(-1, 2)
     if len(spans):
-        apart = spans[1:, 0] - spans[:-1, 1] >= SHORTEST
+        apart = spans[1:, 0] - spans[:-1, 1] >= shortest
         spans = np.column_stack([spans[np.r_[True, apart], 0], spans[np.r_[apart, True], 1]])
-    return spans[spans[:, 1] - spans[:, 0] >= SHORTEST - 1e-6]
+    return spans[spans[:, 1] - spans[:, 0] >= shortest - 1e-6]
 
 
 def match(found: np.ndarray, true: np.ndarray) -> list[tuple[int, int]]:

@@ -1,58 +1,122 @@
 """One night's predictions for one target, set against the scorer's labels."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from somnotorch.evaluation import events
-from somnotorch.evaluation.calibration import Calibration, fit_calibration
-from somnotorch.evaluation.curve import Curve, Frames, stitch
+from somnotorch.evaluation.calibration import Calibration, fit_calibration, subset_key
+from somnotorch.evaluation.curve import Curve, Frames, Spans, stitch
+from somnotorch.recording.coarse import Resolution
 from somnotorch.recording.targets import CHALLENGE_RATE, Target
 from somnotorch.recording.track import Track, epochs
+
+_LEAST_SUBJECTS, _LEAST_HOURS = 4, 2  # of validation, for an index's interval
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """What a model says of one night. Prediction and evaluation both read it from here."""
+    """What a model says of one night. Prediction and evaluation both read it from here.
+
+    `dead` stretches get no prediction. `subsets` are the stretches in which only some channels
+    are there, and `apart` are those of them that have a calibration of their own.
+    """
 
     target: Target
     frames: Frames
     duration: float
     smoothing: float = 0.0
     calibration: Calibration = field(default_factory=Calibration)
+    dead: Spans = ()
+    subsets: Mapping[tuple[str, ...], Spans] = field(default_factory=dict)
+    apart: Sequence[tuple[Spans, Calibration]] = ()
+
+    def calibrated(self, calibrations: Mapping[str, Calibration]) -> "Estimate":
+        """With a checkpoint's calibrations, which are by output and by `subset_key`."""
+        output = self.target.output
+        apart = [
+            (spans, calibrations[key])
+            for channels, spans in self.subsets.items()
+            if (key := subset_key(output, channels)) in calibrations
+        ]
+        return replace(self, calibration=calibrations.get(output, Calibration()), apart=apart)
+
+    @functools.cached_property
+    def raw(self) -> Curve:
+        """Stitched and smoothed, but not calibrated."""
+        return stitch(self.frames, self.duration).without(self.dead).smoothed(self.smoothing)
 
     def curve(self) -> Curve:
         """Stitched, smoothed, pooled into epochs if the target has them, and then calibrated."""
-        curve = stitch(self.frames, self.duration).smoothed(self.smoothing)
-        if self.target.unit != "sample":
-            starts, ends = epochs(self.duration)
-            curve = Curve(np.append(starts, ends[-1]), curve.means(starts, ends))
-        return Curve(curve.edges, self.calibration(curve.values))
+        if self.target.is_event:
+            return self._calibrated(self.raw)
+        starts, ends = epochs(self.duration)
+        values = self.raw.means(starts, ends)
+        values[self._mostly_dead(starts, ends)] = np.nan
+        return self._calibrated(Curve(np.append(starts, ends[-1]), values))
+
+    def steps(self, seconds: float) -> Curve:
+        """The calibrated probability of an event in each coarse step."""
+        starts, ends = epochs(self.duration, seconds)
+        values = self.raw.pooled(starts, ends)
+        values[self._mostly_dead(starts, ends)] = np.nan
+        return self._calibrated(Curve(np.append(starts, ends[-1]), values))
+
+    def _mostly_dead(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        return Track.paint((a, b, 0) for a, b in self.dead).shares(starts, ends, 1)[:, 0] > 0.5
+
+    def _calibrated(self, curve: Curve) -> Curve:
+        values = self.calibration(curve.values).copy()
+        for spans, calibration in self.apart:
+            inside = curve.within(spans)
+            values[inside] = calibration(curve.values[inside])
+        return Curve(curve.edges, values)
+
+    @property
+    def main_calibration(self) -> Calibration:
+        """The one that holds for most of the night."""
+        shares = [(sum(b - a for a, b in spans), own) for spans, own in self.apart]
+        rest = self.duration - sum(b - a for a, b in self.dead) - sum(s for s, _ in shares)
+        return max([(rest, self.calibration), *shares], key=lambda share: share[0])[1]
+
+    def detect(self, curve: Curve, threshold: float | None = None) -> np.ndarray:
+        """Starts and ends ``(N, 2)`` of the events, by default at the calibrations' thresholds."""
+        levels = np.full(len(curve.values), threshold or self.calibration.threshold)
+        for spans, calibration in self.apart if threshold is None else ():
+            levels[curve.within(spans)] = calibration.threshold
+        return events.detect(curve, levels, self.target.shortest)
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """`labels` are the windows', if each has one. Unless `whole`, only some of the night is in."""
+    """`labels` are the windows', if each has one. Unless `whole`, only some of the night is in.
+
+    `resolution` is that of `truth`, if its events have no times of their own.
+    """
 
     subject: str
     estimate: Estimate
     truth: Track
     labels: np.ndarray | None
     whole: bool = True
+    resolution: Resolution | None = None
+    cohort: str = ""
 
     def calibrated(self, calibration: Calibration) -> "Outcome":
-        return replace(self, estimate=replace(self.estimate, calibration=calibration))
+        return replace(self, estimate=replace(self.estimate, calibration=calibration, apart=()))
 
     def rows(self) -> tuple[np.ndarray, np.ndarray]:
         """Probabilities ``(N, classes)``, and the scored units of each class under each row."""
         estimate, classes = self.estimate, np.arange(len(self.estimate.target.classes))
-        if estimate.target.unit == "sample":
+        if self.resolution:
+            values, counts = self._step_rows(estimate.steps(self.resolution.seconds), classes)
+            counts = counts * self.resolution.seconds * CHALLENGE_RATE
+        elif estimate.target.is_event:
             values, counts = self._sample_rows()
         elif self.labels is None or (estimate.target.unit == "epoch" and self.whole):
-            curve = estimate.curve()
-            labels = self.truth.majority(curve.edges[:-1], curve.edges[1:], len(classes))
-            values, counts = curve.values, labels[:, None] == classes
+            values, counts = self._step_rows(estimate.curve(), classes)
         else:
             values, counts = (
                 estimate.calibration(estimate.frames.values),
@@ -60,6 +124,10 @@ class Outcome:
             )
         keep = counts.any(axis=1) & np.isfinite(values[:, 0])
         return values[keep].astype(float), counts[keep].astype(np.int64)
+
+    def _step_rows(self, curve: Curve, classes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        labels = self.truth.majority(curve.edges[:-1], curve.edges[1:], len(classes))
+        return curve.values, labels[:, None] == classes
 
     def _sample_rows(self) -> tuple[np.ndarray, np.ndarray]:
         curve = self.estimate.curve()
@@ -76,23 +144,46 @@ class Outcome:
 
     @property
     def has_events(self) -> bool:
-        return self.whole and self.estimate.target.unit == "sample"
+        """Whether the scorer's events have times, to which detections can be matched."""
+        return self.whole and self.estimate.target.is_event and not self.resolution
 
-    def match_events(self, curve: Curve, threshold: float) -> tuple[np.ndarray, int, int]:
+    @property
+    def has_count(self) -> bool:
+        """Whether coarse labels still tell how many events there were."""
+        return self.whole and self.resolution is not None and self.resolution.counts
+
+    def match_events(
+        self, curve: Curve, threshold: float | None = None
+    ) -> tuple[np.ndarray, int, int]:
         """The onset errors of the hits, and the numbers of detections and of scored events.
 
         A detection that finds nothing and lies mostly in unscored time is not counted.
         """
-        found = events.detect(curve, threshold)
+        found = self.estimate.detect(curve, threshold)
         true = np.array([span[:2] for span in self.truth.spans(1)]).reshape(-1, 2)
         pairs = np.array(events.match(found, true), int).reshape(-1, 2)
-        counted = self.truth.shares(found[:, 0], found[:, 1], 2).sum(axis=1) >= 0.5
+        counted = self._in_scored_time(found)
         counted[pairs[:, 0]] = True
         return found[pairs[:, 0], 0] - true[pairs[:, 1], 0], int(counted.sum()), len(true)
 
+    def _in_scored_time(self, found: np.ndarray) -> np.ndarray:
+        return self.truth.shares(found[:, 0], found[:, 1], 2).sum(axis=1) >= 0.5
+
+    def count_events(self, curve: Curve, thresholds: Sequence[float | None]) -> np.ndarray:
+        """At each threshold, the detections, the positive coarse steps and the scored hours."""
+        assert self.resolution is not None
+        seconds = self.rows()[1].sum(axis=0) / CHALLENGE_RATE
+        true, hours = seconds[1] / self.resolution.seconds, seconds.sum() / 3600
+        found = (self._in_scored_time(self.estimate.detect(curve, t)).sum() for t in thresholds)
+        return np.array([(count, true, hours) for count in found])
+
 
 def calibrate(outcomes: Sequence[Outcome]) -> Calibration:
-    """Fit the calibration, and then the threshold with the best F1, on validation nights."""
+    """Fit the calibration and then the threshold, on validation nights.
+
+    The threshold is that of the best F1. Where the labels are coarse but can be counted, it is
+    that at which the nights' indices come nearest the scorer's.
+    """
     rows = [outcome.rows() for outcome in outcomes]
     if not rows or np.count_nonzero(sum(counts.sum(axis=0) for _, counts in rows)) < 2:
         return Calibration()
@@ -101,19 +192,53 @@ def calibrate(outcomes: Sequence[Outcome]) -> Calibration:
     calibration = fit_calibration(values, counts, len({outcome.subject for outcome in outcomes}))
     if not outcomes[0].estimate.target.is_binary:
         return calibration
-    positive = calibration(values)[:, 1]
-    low, high = np.quantile(positive, [0.02, 0.999])
-    thresholds = np.unique(np.linspace(low, high, 40).round(4))
-    totals = np.zeros((len(thresholds), 2))
-    for outcome in (outcome.calibrated(calibration) for outcome in outcomes):
-        curve = outcome.estimate.curve()
-        scores, labels = outcome.rows()
-        for total, threshold in zip(totals, thresholds, strict=True):
-            if outcome.has_events:
-                errors, found, true = outcome.match_events(curve, threshold)
-                total += 2 * len(errors), found + true
-            else:
-                above = labels[scores[:, 1] >= threshold]
-                total += 2 * above[:, 1].sum(), above.sum() + labels[:, 1].sum()
-    best = (totals[:, 0] / np.maximum(totals[:, 1], 1)).argmax()
-    return replace(calibration, threshold=float(thresholds[best]))
+    outcomes = [outcome.calibrated(calibration) for outcome in outcomes]
+    timed = [outcome for outcome in outcomes if outcome.has_events]
+    if (countable := [outcome for outcome in outcomes if outcome.has_count]) and not timed:
+        thresholds = np.arange(0.02, 0.9, 0.01).round(2)
+        tables = [o.count_events(o.estimate.curve(), thresholds.tolist()) for o in countable]
+        best = _nearest_index(np.array(tables))
+    else:
+        low, high = np.quantile(calibration(values)[:, 1], [0.02, 0.999])
+        thresholds = np.unique(np.linspace(low, high, 40).round(4)).clip(1e-4)
+        tables = [_hits(outcome, thresholds) for outcome in timed or outcomes]
+        found, true, _, hits = np.sum(tables, axis=0).T
+        best = int((2 * hits / np.maximum(found + true, 1)).argmax())
+    spread = _spread([table[best] for table in tables], timed or countable)
+    return replace(calibration, threshold=float(thresholds[best]), spread=spread)
+
+
+def _hits(outcome: Outcome, thresholds: np.ndarray) -> np.ndarray:
+    """At each threshold: what was found, what was true, the scored hours, and the hits."""
+    curve, (scores, labels) = outcome.estimate.curve(), outcome.rows()
+    table, hours = [], labels.sum() / CHALLENGE_RATE / 3600
+    for threshold in thresholds:
+        if outcome.has_events:
+            errors, found, true = outcome.match_events(curve, threshold)
+            table.append((found, true, hours, len(errors)))
+        else:
+            above = labels[scores[:, 1] >= threshold]
+            table.append((above.sum(), labels[:, 1].sum(), hours, above[:, 1].sum()))
+    return np.array(table)
+
+
+def _nearest_index(tables: np.ndarray) -> int:
+    """The threshold with the least error in events an hour, of those beyond the most events.
+
+    Below that one, events run into each other, and a count can be right by accident.
+    """
+    found, true, hours = tables.transpose(2, 0, 1)
+    errors = np.abs(found - true) / np.maximum(hours, 1e-6)
+    # The bias counts twice: a few nights' absolute errors alone leave the minimum flat and noisy.
+    cost = errors.mean(axis=0) + np.abs((found - true).sum(axis=0)) / max(hours[:, 0].sum(), 1e-6)
+    first = int(found.sum(axis=0).argmax())
+    return first + int(cost[first:].argmin())
+
+
+def _spread(rows: Sequence[np.ndarray], outcomes: Sequence[Outcome]) -> float | None:
+    """The error of a count grows with it, and that of its root hardly does."""
+    long = [(row, o) for row, o in zip(rows, outcomes, strict=False) if row[2] >= _LEAST_HOURS]
+    if len({outcome.subject for _, outcome in long}) < _LEAST_SUBJECTS:
+        return None
+    errors = [np.sqrt(row[0] / row[2]) - np.sqrt(row[1] / row[2]) for row, _ in long]
+    return float(np.sqrt(np.mean(np.square(errors))))

@@ -27,13 +27,13 @@ class Truths:
     def find(self, vec: Path, target: str) -> tuple[Track, float]:
         """The labels for a ``.vec`` file, and the seconds that its record lasts."""
         path = self.paths.get(vec.stem, self.folder / f"{vec.stem}.hea")
-        record = Record(vec.stem, path, vec.stem, self.index.find(path), coding=self.coding)
+        record = Record(path, self.index.find(path), coding=self.coding)
         recording = None
         if vec.stem in self.paths:
             recording, scoring = record.open()
         else:
             labels = tuple(file for file in record.scorings if file.suffix == ".mat")
-            scoring = replace(record, scorings=labels).read_scoring(None)
+            scoring = replace(record, scoring=labels).read_scoring(None)
         if scoring is not None:
             duration, gaps = (
                 (recording.duration, recording.gaps) if recording else (scoring.end, [])

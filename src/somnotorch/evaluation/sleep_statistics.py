@@ -1,28 +1,83 @@
 """The usual statistics of a night's sleep."""
 
+import math
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 
 from somnotorch.evaluation.agreement import ratio
 from somnotorch.recording.scoring import STAGES, R, W
 from somnotorch.recording.track import Track
 
-#: What each statistic is called in a report.
-TITLES = {
+_SLEEP_TITLES = {
     "recording_min": "Recording time (min)",
+    "valid_min": "Time with a valid signal (min)",
     "total_sleep_min": "Total sleep time (min)",
     "efficiency_percent": "Sleep efficiency (%)",
     "sleep_latency_min": "Sleep latency (min)",
     "rem_latency_min": "REM latency, from sleep onset (min)",
     "waso_min": "Wake after sleep onset (min)",
     **{f"{stage}_min": f"Time in {stage} (min)" for stage in STAGES},
-    "arousals": "Arousals",
-    "arousal_index": "Arousal index (an hour of sleep)",
-    "arousals_per_recorded_hour": "Arousals an hour of recording",
-    "apneas": "Apneas and hypopneas",
-    "apnea_index": "Apnea-hypopnea index (an hour of sleep)",
-    "apneas_per_recorded_hour": "Apneas and hypopneas an hour of recording",
-    "drowsy_min": "Drowsy time (min)",
 }
+_LAST_TITLES = {
+    "drowsy_min": "Drowsy time (min)",
+    "odi3": "Desaturations of 3% an hour (ODI3)",
+    "odi4": "Desaturations of 4% an hour (ODI4)",
+    "t90_percent": "Time under 90% SpO2 (T90, %)",
+    "t90_min": "Time under 90% SpO2 (min)",
+    "mean_spo2": "Mean SpO2 (%)",
+    "lowest_spo2": "Lowest SpO2 (%)",
+    "hypoxic_burden": "Hypoxic burden (%·min an hour)",
+    "valid_spo2_min": "Time with a valid SpO2 (min)",
+}
+_EVENT_NAMES = {
+    "arousal": ("Arousals", "Arousal index (an hour of sleep)"),
+    "apnea": ("Apneas and hypopneas", "Apnea-hypopnea index (an hour of sleep)"),
+}
+#: The usual classes of an apnea index, and the index from which each starts.
+SEVERITIES = {"normal": 0, "mild": 5, "moderate": 15, "severe": 30}
+
+
+def titles(kinds: Iterable[str] = ()) -> dict[str, str]:
+    """Every statistic in order, with those of the built-in and of further `kinds` of event."""
+    result = dict(_SLEEP_TITLES)
+    for kind in dict.fromkeys([*_EVENT_NAMES, *kinds]):
+        name, index = _EVENT_NAMES.get(
+            kind, (f"Events of {kind}", f"Index of {kind} (an hour of sleep)")
+        )
+        result |= {
+            f"{kind}s": name,
+            f"{kind}s_in_wake": f"{name} in wake, left out of the index",
+            f"{kind}_index": index,
+            f"{kind}s_per_recorded_hour": f"{name} an hour of recording",
+            f"{kind}_index_low": f"{name} an hour, 95% interval from",
+            f"{kind}_index_high": f"{name} an hour, 95% interval to",
+        }
+    return result | _LAST_TITLES
+
+
+#: What each built-in statistic is called in a report.
+TITLES = titles()
+
+
+def severity(index: float) -> str | None:
+    """The class of an apnea index, as it is shown to one decimal; None if it is undefined."""
+    return next((n for n, low in reversed(SEVERITIES.items()) if round(index, 1) >= low), None)
+
+
+def index_interval(index: float, hours: float, spread: float) -> tuple[float, float]:
+    """Where a scorer's index lies for 95% of nights, if the root of ours errs by `spread`.
+
+    That was measured on whole nights. A shorter one adds the noise of counting.
+    """
+    reach = 1.96 * math.sqrt(spread**2 + max(0.0, 1 / hours - 1 / 6) / 4)
+    return max(math.sqrt(index) - reach, 0) ** 2, (math.sqrt(index) + reach) ** 2
+
+
+def in_wake(spans: Sequence[tuple[float, float]], stages: Track) -> np.ndarray:
+    """Which events are in wake: no sleep was scored in them, or in the 10 s before them."""
+    starts, ends = np.array(spans).reshape(-1, 2).T
+    return ~stages.shares(starts - 10, ends, len(STAGES))[:, 1:].any(axis=1)
 
 
 def sleep_statistics(stages: Track, duration: float) -> dict[str, float]:
@@ -52,16 +107,13 @@ def sleep_statistics(stages: Track, duration: float) -> dict[str, float]:
 def event_statistics(
     kind: str, spans: list[tuple[float, float]], stages: Track | None, recorded: float
 ) -> dict[str, float]:
-    """The count of events, and their rate: in sleep if stages are known, and else in `recorded` s.
-
-    An event is in sleep if sleep was scored in it or in the 10 s before it.
-    """
+    """The count of events, and their rate: in sleep, or without stages in `recorded` s."""
     if stages is None or not stages.is_scored:
         return {
             f"{kind}s": len(spans),
             f"{kind}s_per_recorded_hour": ratio(3600 * len(spans), recorded),
         }
-    starts, ends = np.array(spans).reshape(-1, 2).T
-    asleep = stages.shares(starts - 10, ends, len(STAGES))[:, 1:].any(axis=1)
+    awake = int(in_wake(spans, stages).sum())
     seconds = sum(end - start for start, end, stage in stages.spans() if stage > W)
-    return {f"{kind}s": len(spans), f"{kind}_index": ratio(3600 * asleep.sum(), seconds)}
+    counts = {f"{kind}s": len(spans), **({f"{kind}s_in_wake": awake} if awake else {})}
+    return counts | {f"{kind}_index": ratio(3600 * (len(spans) - awake), seconds)}

@@ -1,5 +1,6 @@
 """Counts that add up over nights, subjects, folds and processes, and the figures made of them."""
 
+import re
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -14,7 +15,8 @@ from somnotorch.recording.targets import CHALLENGE_RATE
 
 #: One subject's arrays for one output, by name.
 Tally = dict[str, np.ndarray]
-#: Tallies by output, and then by subject.
+#: Tallies by output, and then by subject. ``OUTPUT from CHANNELS`` is with those channels alone,
+#: and either name with `` in COHORT`` behind it holds one cohort's share.
 Tallies = dict[str, dict[str, Tally]]
 
 HEADLINES = ("auroc", "auprc", "accuracy", "kappa", "macro_f1")
@@ -38,11 +40,19 @@ def tally(outcome: Outcome) -> Tally:
             counts.T @ np.eye(counts.shape[1], dtype=np.int64)[values.argmax(axis=1)]
         )
     if outcome.has_events:
-        threshold = outcome.estimate.calibration.threshold
-        errors, found, true = outcome.match_events(outcome.estimate.curve(), threshold)
+        errors, found, true = outcome.match_events(outcome.estimate.curve())
         steps = np.minimum((np.abs(errors) / _ONSET_STEP).round().astype(int), _ONSET_BINS - 1)
         result["events"] = np.array([len(errors), found, true])
         result["onset_errors"] = np.bincount(steps, minlength=_ONSET_BINS)
+        hours = counts.sum() / CHALLENGE_RATE / 3600
+        result["index"] = np.array([found, true, hours])
+    elif outcome.has_count:
+        result["index"] = outcome.count_events(outcome.estimate.curve(), [None])[0]
+    if outcome.resolution:
+        positive = values[:, 1] >= 0.5
+        result["steps"] = np.array(
+            [counts[positive, 1].sum() + counts[~positive, 0].sum(), counts.sum()]
+        )
     return result
 
 
@@ -83,19 +93,25 @@ def figures(subjects: Mapping[str, Tally]) -> dict[str, float]:
     if "events" in counts:
         hits, found, true = counts["events"]
         median = np.searchsorted(counts["onset_errors"].cumsum(), hits / 2) * _ONSET_STEP
-        errors = [
-            abs(one["events"][1] - one["events"][2]) * 3600 * CHALLENGE_RATE / samples
-            for one in subjects.values()
-            if (samples := one["histogram"].sum())
-        ]
+
         result |= {
             "event_precision": ratio(hits, found),
             "event_recall": ratio(hits, true),
             "event_f1": ratio(2 * hits, found + true),
             "onset_error": round(float(median), 1) if hits else np.nan,
-            "index_error": ratio(sum(errors), len(errors)),
         }
+    if "steps" in counts:
+        result["step_accuracy"] = ratio(*counts["steps"])
+    if len(rates := indices(subjects)):
+        errors = rates[:, 0] - rates[:, 1]
+        result |= {"index_error": float(np.abs(errors).mean()), "index_bias": float(errors.mean())}
     return result
+
+
+def indices(subjects: Mapping[str, Tally]) -> np.ndarray:
+    """The model's and the scorer's events a scored hour ``(N, 2)``, where they can be counted."""
+    rows = [one["index"] for one in subjects.values() if "index" in one and one["index"][2]]
+    return np.array([row[:2] / row[2] for row in rows]).reshape(-1, 2)
 
 
 def resample(subjects: list[Tally]) -> dict[str, np.ndarray]:
@@ -128,11 +144,17 @@ def summarise(
 ) -> dict[str, float]:
     """The flat figures of a split, with bootstrap intervals over subjects if asked and possible."""
     result: dict[str, float] = {}
-    for output in (output for output in outputs if tallies.get(output)):
-        values = figures(tallies[output])
-        if intervals and len(tallies[output]) > 1:
-            subjects = [counts for _, counts in sorted(tallies[output].items())]
+    for group in sorted(tallies, key=lambda g: (" " in g, outputs.index(g.split()[0]), g)):
+        values = figures(tallies[group])
+        if intervals and len(tallies[group]) > 1:
+            subjects = [counts for _, counts in sorted(tallies[group].items())]
             for name, draws in resample(subjects).items():
                 values[f"{name}_low"], values[f"{name}_high"] = interval(draws)
-        result |= {key(split, output, name, outputs): value for name, value in values.items()}
+        found = re.fullmatch(r"(\S+)(?: from (.*?))?(?: in (.*))?", group)
+        assert found is not None
+        output, channels, cohort = found.groups()
+        prefix = f"cohort_{cohort}/" * bool(cohort) + f"only_{channels}/" * bool(channels)
+        if prefix:
+            values["subjects"] = len(tallies[group])
+        result |= {key(prefix + split, output, name, outputs): v for name, v in values.items()}
     return result

@@ -25,6 +25,17 @@ class Features(nn.Module):
         return None
 
 
+class Wrapped(Features):
+    """Any `module` as features. It is never trained, and never in training mode."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, windows: Tensor) -> Tensor:
+        return self.module.eval()(windows)
+
+
 def as_float(x: Tensor) -> Tensor:
     """Keep float64; compute every other type in float32."""
     x = torch.as_tensor(x)

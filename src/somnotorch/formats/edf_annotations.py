@@ -37,7 +37,9 @@ def read_edf_scoring(path: Path, clock: float | None = None) -> Scoring:
     signals = [signal for signal in header.signals if signal.is_annotation]
     if sum(s.samples for s in signals) * header.width * header.records > MAX_SCORING_BYTES:
         raise FormatError(path, "has over 256 MB of annotations, which is the limit.")
-    origin = float(record_onsets(header, 1)[0]) if len(signals) < len(header.signals) else 0.0
+    origin = float(record_onsets(header, 1)[0])
+    if len(signals) == len(header.signals) and not 0 <= origin < 1:
+        origin = 0.0  # without signals, only a start's fraction of a second is stated there
     if clock is not None and header.clock is not None:
         origin = _origin(path, header.clock, clock)
     rows = (row for signal in signals for row in header.read(signal, 0, header.records))
@@ -79,7 +81,7 @@ def write_annotations(
 
     import edfio
 
-    start = datetime.datetime.min + datetime.timedelta(seconds=int(clock or 0))
+    start = datetime.datetime.min + datetime.timedelta(seconds=clock or 0)
     marks = [edfio.EdfAnnotation(*annotation) for annotation in annotations]
     with atomic(path) as scratch:
         edfio.Edf([], annotations=marks, starttime=start.time()).write(scratch)

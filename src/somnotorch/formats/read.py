@@ -19,7 +19,7 @@ from somnotorch.recording.signals import Recording
 
 EDF_ENDINGS = (".edf", ".bdf", ".rec")
 TEXT_ENDINGS = (".txt", ".csv", ".tsv", ".eannot")
-SCORING_ENDINGS = (*TEXT_ENDINGS, ".xml", ".st", ".arousal", ".hyp")
+SCORING_ENDINGS = (*TEXT_ENDINGS, ".xml", ".st", ".apn", ".arousal", ".hyp")
 
 
 def read_recording(source: Any) -> Recording:
@@ -77,6 +77,8 @@ def read_scoring(
         scoring = read_xml_scoring(path)
     elif ending == ".st":
         scoring = wfdb_annotations.read_st(path)
+    elif ending == ".apn":
+        scoring = wfdb_annotations.read_apn(path)
     elif ending == ".arousal":
         scoring = wfdb_annotations.read_arousal_events(path, duration)
     elif ending == ".mat":

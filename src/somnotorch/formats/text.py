@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from somnotorch.errors import FormatError, warn
+from somnotorch.errors import FormatError
 from somnotorch.formats.fields import read_bytes
 
 _MARKS = (
@@ -116,8 +116,6 @@ def _check_widths(path: Path, header: Row, rows: list[Row]) -> None:
                 f"line {row.line} has {len(row.cells)} cells under {len(header.cells)} column "
                 "names. Name every column, and quote cells that hold the separator.",
             )
-    if not rows:
-        warn(path, "has column names, but no rows.")
 
 
 def column_name(cell: str) -> str:

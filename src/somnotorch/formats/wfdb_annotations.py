@@ -1,4 +1,4 @@
-"""WFDB annotation files: beats, slpdb's ``.st`` and the Challenge's ``.arousal``.
+"""WFDB annotation files: beats, ``.st``, ``.apn`` and the Challenge's ``.arousal``.
 
 They are parsed here because ``wfdb.rdann`` never returns on an unknown ``## `` note.
 """
@@ -15,10 +15,11 @@ from somnotorch.files import atomic
 from somnotorch.formats.fields import decode_field, read_bytes
 from somnotorch.formats.scorings import vocabulary
 from somnotorch.formats.wfdb_header import read_header
+from somnotorch.recording.coarse import Resolution
 from somnotorch.recording.scoring import Event, Scoring
 from somnotorch.recording.track import UNSCORED
 
-_NORMAL, _NOTE, _SKIP, _CHANNEL, _AUX = 1, 22, 59, 62, 63
+_NORMAL, _APNEA, _NOTE, _SKIP, _CHANNEL, _AUX = 1, 8, 22, 59, 62, 63
 _BEAT_CODES = [*range(1, 14), 25, 30, 34, 35, 38, 41]
 _ST_AROUSALS = ("A", "HA", "X", "CAA", "LA")
 _ST_APNEAS = ("H", "HA", "OA", "X", "CA", "CAA")
@@ -116,6 +117,30 @@ def read_st(path: Path) -> Scoring:
     ]
     spans = [(onset, onset + 30, stage) for (onset, _), stage in zip(marks, stages, strict=True)]
     return vocabulary.assemble(path, spans, events)
+
+
+def read_apn(path: Path) -> Scoring:
+    """Apnea-ECG's labels: one at the start of each minute, A for apnea or hypopnea and else N."""
+    found = read_annotations(path, 100)
+    marks = [
+        (s / found.rate, c)
+        for s, c in zip(found.samples, found.codes, strict=True)
+        if c not in (0, _NOTE)
+    ]
+    minutes = [round(time / 60) for time, _ in marks]
+    regular = marks and minutes == list(range(minutes[0], minutes[0] + len(marks)))
+    if not regular or {code for _, code in marks} - {_NORMAL, _APNEA}:
+        raise FormatError(path, "does not hold one A or N for every minute. Download it again.")
+    events = [
+        Event(60.0 * m, 60.0, "apnea", "A")
+        for m, (_, c) in zip(minutes, marks, strict=True)
+        if c == _APNEA
+    ]
+    return replace(
+        vocabulary.assemble(path, [], events),
+        examined={"apnea": (60.0 * minutes[0], 60.0 * minutes[-1] + 60)},
+        resolution=Resolution(60),
+    )
 
 
 def read_arousal_events(path: Path, duration: float | None = None) -> Scoring:

@@ -21,13 +21,13 @@ def read_wfdb(path: Path) -> Recording:
     """Read a record by its ``.hea`` file. Without signal files it still gives times and beats."""
     header = read_header(path)
     channels, files = _joined(path, header) if header.segments else _channels(path, header)
-    beats = path.with_suffix(".ecg")
+    beats = [file for ending in (".ecg", ".qrs") if (file := path.with_suffix(ending)).is_file()]
     return Recording(
         path.stem,
         channels,
-        files=[path, *files, *([beats] if beats.is_file() else [])],
+        files=[path, *files, *beats[:1]],
         clock=header.clock,
-        beats_file=beats if beats.is_file() else None,
+        beats_file=next(iter(beats), None),
     )
 
 

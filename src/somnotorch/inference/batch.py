@@ -5,7 +5,7 @@ import hashlib
 import json
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from somnotorch.datasets.pairing import (
 )
 from somnotorch.datasets.record import Record
 from somnotorch.errors import DataError, InputError, InputWarning, warn
-from somnotorch.evaluation.sleep_statistics import TITLES
+from somnotorch.evaluation.sleep_statistics import titles
 from somnotorch.files import fingerprint, to_json, write_table, write_text
 from somnotorch.formats.read import read_recording
 from somnotorch.inference import exports
@@ -32,8 +32,11 @@ FORMAT = 1
 _SUMMARY_HEAD = ["record", "status", "experiment", "target", "simulated_model"]
 
 
-def find_inputs(paths: Sequence[Path], coding: str | None) -> list[Record]:
-    """The recordings that are named or lie in named folders, each with a name of its own."""
+def find_inputs(paths: Sequence[Path], **options: Any) -> list[Record]:
+    """The recordings that are named or lie in named folders, each with a name of its own.
+
+    `options` say how to read the scorings beside them.
+    """
     found: dict[Path, tuple[Path, ScoringIndex]] = {}
     indices: dict[Path, ScoringIndex] = {}
     for path in paths:
@@ -53,7 +56,7 @@ def find_inputs(paths: Sequence[Path], coding: str | None) -> list[Record]:
             found.setdefault(member.resolve(), (member, index))
     names = unique_names([path for path, _ in found.values()])
     return [
-        Record(name, path, name, index.find(path, elsewhere=False), coding=coding)
+        Record(path, index.find(path, elsewhere=False), name=name, **options)
         for name, (path, index) in zip(names, found.values(), strict=True)
     ]
 
@@ -120,11 +123,12 @@ class Batch:
                 "files": sorted({*owned, *(p.name for p in paths.values())}),
             }
             write_text(self.folder / f"{name}{PREDICTION_MARK}", to_json(mark))
-            scoring = _expert(record, recording) if "report" in paths else None
+            scoring = _reference(record, recording, prediction) if "report" in paths else None
             notes = list(dict.fromkeys(getattr(w.message, "cause", "") for w in caught))
             self._export(prediction, recording, scoring, paths, [note for note in notes if note])
         mark |= {"targets": prediction.targets, "channels": prediction.channels}
         mark |= {"trained": prediction.model, "statistics": prediction.statistics}
+        mark |= {"severity": prediction.severity, "notes": prediction.doubts}
         write_text(self.folder / f"{name}{PREDICTION_MARK}", to_json(mark))
         return prediction.channels
 
@@ -155,28 +159,27 @@ class Batch:
             if kind == "edf":
                 exports.export_edf(prediction, path, recording.clock)
             elif kind == "report":
-                self.write_report(path, prediction, self._channels(recording), scoring, notes)
+                self.write_report(
+                    path, prediction, self.predictor.signals(recording), scoring, notes
+                )
             else:
                 exports.TABLES[kind](prediction, path)
 
-    def _channels(self, recording: Recording) -> list[Channel]:
-        """Those that the model read, at their own rates. Their warnings have been given."""
-        with warnings.catch_warnings(action="ignore", category=InputWarning):
-            channels, mapping = self.predictor.pipeline.montage.pick(recording, resample=False)
-        return [channel for channel in channels if channel.label in mapping]
 
-
-def _expert(record: Record, recording: Recording) -> Scoring | None:
+def _reference(record: Record, recording: Recording, prediction: Prediction) -> Scoring | None:
     """A scoring that cannot be read is no reason to withhold a prediction."""
     try:
         scoring = record.read_scoring(recording)
     except InputError as error:
         warn(error.source, f"is left out of the report: it {error.cause}")
         return None
-    marked = scoring and (
-        scoring.stages.is_scored or scoring.target or scoring.spans("arousal", "rera", "apnea")
-    )
-    return scoring if marked else None
+    if scoring is None:
+        return None
+    if scoring.lists_events and not scoring.events:
+        return replace(scoring, examined=dict.fromkeys(prediction.targets, (0, recording.duration)))
+    targets = [prediction.estimates[output].target for output in prediction.targets]
+    labelled = any(target.derive(scoring, recording.duration).is_scored for target in targets)
+    return scoring if labelled or scoring.stages.is_scored else None
 
 
 def _read_mark(path: Path) -> dict[str, Any]:
@@ -205,16 +208,19 @@ def write_summary(folder: Path, failures: dict[str, str]) -> None:
         with contextlib.suppress(DataError):  # reported if its record is asked for
             marks[path.name.removesuffix(PREDICTION_MARK)] = _read_mark(path)
     done = {name: mark for name, mark in marks.items() if "statistics" in mark}
-    columns = [name for name in TITLES if any(name in mark["statistics"] for mark in done.values())]
+    known = titles(output for mark in done.values() for output in mark["targets"])
+    texts = ["severity"] * any("apnea" in mark["targets"] for mark in done.values())
+    columns = [name for name in known if any(name in mark["statistics"] for mark in done.values())]
     rows = []
     for name, mark in done.items():
         values = [mark["statistics"].get(column) for column in columns]
         trained, target = mark["trained"], next(iter(mark["targets"].values()))
         cells = ["" if value is None else round(value, 2) for value in values]
+        cells += [*(mark.get(key) or "" for key in texts), " ".join(mark.get("notes", []))]
         rows.append([name, "ok", trained["experiment"], target, trained["simulated"], *cells, ""])
     rows += [
-        [n, "failed", *[""] * (3 + len(columns)), why]
+        [n, "failed", *[""] * (4 + len(columns) + len(texts)), why]
         for n, why in failures.items()
         if n not in done
     ]
-    write_table(folder / "summary.csv", [*_SUMMARY_HEAD, *columns, "error"], rows)
+    write_table(folder / "summary.csv", [*_SUMMARY_HEAD, *columns, *texts, "note", "error"], rows)

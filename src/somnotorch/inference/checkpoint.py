@@ -12,13 +12,15 @@ import torch
 
 import somnotorch
 from somnotorch.config.building import METHOD_KEYS
+from somnotorch.config.trust import own_part
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.errors import CheckpointError
 from somnotorch.evaluation.calibration import Calibration
 from somnotorch.files import atomic
 
-FORMAT = 1
+FORMAT = 2
 KEY = "somnotorch"
+ADDED_IN_FORMAT_2: dict[str, Any] = {"rates": {}, "subsets": []}
 
 
 def describe(pipeline: Pipeline, shape: Sequence[int], origin: Mapping[str, Any]) -> dict[str, Any]:
@@ -27,7 +29,8 @@ def describe(pipeline: Pipeline, shape: Sequence[int], origin: Mapping[str, Any]
         "format": FORMAT,
         "version": somnotorch.__version__,
         "config": {key: pipeline.config[key] for key in METHOD_KEYS}
-        | {"units": dict(pipeline.units)},
+        | {"units": dict(pipeline.units), "model": _for_prediction(pipeline.config["model"])},
+        "feature_state": {name: value.cpu() for name, value in pipeline.feature_state().items()},
         "kinds": list(pipeline.montage.kinds),
         "shape": list(shape),
         "labels": {
@@ -36,6 +39,17 @@ def describe(pipeline: Pipeline, shape: Sequence[int], origin: Mapping[str, Any]
         },
         "calibration": {},
         "origin": dict(origin),
+    }
+
+
+def _for_prediction(model: Mapping[str, Any]) -> dict[str, Any]:
+    """Without the classes that only training builds, for which a user would have to give trust."""
+    if not own_part(str(model.get("_target_"))):
+        return dict(model)
+    return {
+        key: value
+        for key, value in model.items()
+        if key not in ("loss", "optimizer", "scheduler") or "_target_" not in (value or ())
     }
 
 
@@ -73,6 +87,9 @@ def read(path: Path) -> dict[str, Any]:
     if description["format"] > FORMAT:
         cause = f"has format {description['format']}, and this somnotorch reads up to {FORMAT}."
         raise CheckpointError(path, f"{cause} Upgrade somnotorch.")
+    if description["format"] == 1 and isinstance(config := description.get("config"), dict):
+        # Format 2 added these, and settings of parts whose defaults are format 1's behaviour.
+        description |= {"format": FORMAT, "config": ADDED_IN_FORMAT_2 | config, "feature_state": {}}
     return contents
 
 

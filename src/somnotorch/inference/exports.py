@@ -1,5 +1,6 @@
 """A prediction as the files that other tools read."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -24,19 +25,16 @@ ENDINGS = {
     "report": ".html",
 }
 _NEEDS = {"vec": {"arousal"}, "hypnogram": {"stage"}, "drowsiness": {"drowsiness"}}
-_NEEDS["events"] = {"arousal", "apnea", "drowsiness"}
 
 
 def possible_kinds(outputs: list[str]) -> list[str]:
-    return [kind for kind in ENDINGS if set(outputs) & _NEEDS.get(kind, set(outputs))]
+    needs = _NEEDS | {"events": set(outputs) - {"stage"}}
+    return [kind for kind in ENDINGS if set(outputs) & needs.get(kind, set(outputs))]
 
 
 def export_vec(prediction: Prediction, path: Path) -> None:
-    if prediction.gaps:
-        warn(
-            path,
-            "has 0 in the recording's gaps, because the format needs a number for every sample.",
-        )
+    if prediction.unscored:
+        warn(path, "has 0 in gaps and flat stretches: the format needs a number for every sample.")
     curve = prediction.curves["arousal"]
     bins = to_bins(torch.from_numpy(np.nan_to_num(curve.values[:, 1]))).numpy().astype(np.int16)
     write_vec(path, np.repeat(bins, np.diff(curve.sample_edges(CHALLENGE_RATE))))
@@ -49,13 +47,14 @@ def describe_drivers(event: Detection) -> str:
 
 
 def export_events(prediction: Prediction, path: Path) -> None:
-    header = ["onset", "duration", "trial_type", "probability", "target", "drivers"]
+    header = ["onset", "duration", "trial_type", "probability", "target", "drivers", "in_wake"]
     rows = [
         (
             *(round(e.onset, 3), round(e.duration, 3), e.kind, round(e.probability, 3)),
             *(prediction.targets[e.kind], describe_drivers(e) or "n/a"),
+            "n/a" if awake is None else str(awake).lower(),
         )
-        for e in prediction.events
+        for e, awake in zip(prediction.events, prediction.in_wake, strict=True)
     ]
     write_table(path, header, rows)
 
@@ -86,14 +85,17 @@ TABLES = {
 
 
 def export_edf(prediction: Prediction, path: Path, clock: float | None) -> None:
-    """EDF+ starts on whole seconds, so an onset counts from the recording's first sample."""
+    """An event in wake is followed by the annotation ``in wake``, at the same time."""
     targets = ", ".join(
         f"{output}={name}" for output, name in prediction.targets.items() if output != name
     )
-    # The word "arousal" in this note would be read back as an event.
+    # A word for an event in this note would be read back as one.
     note = f"somnotorch {prediction.model['experiment']} {targets}".replace("arousal=", "target=")
-    marks: list[tuple[float, float | None, str]] = [(0, None, note.replace("arousal_", "").strip())]
-    marks += [(round(e.onset, 3), round(e.duration, 3), e.kind) for e in prediction.events]
+    note = re.sub(r"arousal_|apnea ?", "", note).strip()
+    marks: list[tuple[float, float | None, str]] = [(0, None, note)]
+    for event, awake in zip(prediction.events, prediction.in_wake, strict=True):
+        times = round(event.onset, 3), round(event.duration, 3)
+        marks += [(*times, text) for text in [event.kind, *["in wake"] * bool(awake)]]
     if stages := prediction.stage_track():
         marks += [
             (a, round(b - a, 3), f"Sleep stage {STAGES[k]}") for a, b, k in stages.spans() if k >= 0

@@ -1,5 +1,6 @@
 """Scoring recordings with a checkpoint."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,13 +13,19 @@ from somnotorch.config.building import build_model, build_pipeline
 from somnotorch.config.trust import check_own
 from somnotorch.data.montage import MontageSettings
 from somnotorch.data.prepared import Night, Portion
-from somnotorch.errors import CheckpointError, ConfigError
-from somnotorch.evaluation.calibration import Calibration
+from somnotorch.devices import exact, pick_device
+from somnotorch.errors import CheckpointError, ConfigError, InputWarning, warn
+from somnotorch.evaluation.outcome import Estimate
 from somnotorch.formats.read import read_recording
-from somnotorch.inference import checkpoint
+from somnotorch.inference import checkpoint, shipped
 from somnotorch.inference.prediction import Prediction
+from somnotorch.inference.shipped import yasa_model
 from somnotorch.models.base import Model
+from somnotorch.recording.channel import Channel
 from somnotorch.recording.naming import load_spellings
+from somnotorch.recording.signals import Recording
+from somnotorch.steps.heart import HEART_RATE
+from somnotorch.steps.oximetry import clean_saturation
 
 
 def load(
@@ -29,10 +36,12 @@ def load(
     channels: Sequence[str] | None = None,
     montage: Mapping[str, Any] | None = None,
 ) -> "Predictor":
-    """Open a checkpoint.
+    """Open a checkpoint, or a model that comes with somnotorch.
 
     Parameters
     ----------
+    path : str or path
+        A file, or one of the names ``apnea``, ``drowsiness`` and ``yasa``. A file wins.
     device : str
         ``auto`` takes a CUDA GPU if there is one.
     trust : bool
@@ -43,9 +52,12 @@ def load(
     montage : dict, optional
         ``map`` and ``units``, each by the model's channel names, and a ``spellings`` file.
     """
-    contents = checkpoint.read(Path(path))
-    if not trust:
-        check_own(contents[checkpoint.KEY], path)
+    if shipped.is_name(path) and str(path) == "yasa":
+        contents = yasa_model.contents()
+    else:
+        contents = checkpoint.read(shipped.find(path))
+        if not trust:
+            check_own(contents[checkpoint.KEY], path)
     try:
         choices = MontageSettings(**(montage or {}))
     except TypeError as error:
@@ -57,15 +69,6 @@ def load(
     except (KeyError, TypeError, AttributeError, RuntimeError) as error:
         cause = f"does not hold a whole model ({str(error).splitlines()[0]}). Train it again."
         raise CheckpointError(path, cause) from error
-
-
-def pick_device(name: str | torch.device) -> torch.device:
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        return torch.empty(0, device=name).device
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise ConfigError("device", f"{name} is not available here. Use auto or cpu.") from error
 
 
 def _with_channels(
@@ -81,6 +84,7 @@ def _with_channels(
     spellings, slots = load_spellings(choices.spellings), {n: n for n in channels if n in own}
     for name in (name for name in channels if name not in own):
         kind = spellings.kind(name)
+        kind = "pulse" if kind == "ecg" and "ecg" not in kinds and HEART_RATE in own else kind
         free = [n for n, k in zip(own, kinds, strict=True) if k == kind and n not in slots]
         if not free:
             raise ConfigError(
@@ -91,7 +95,15 @@ def _with_channels(
 
 
 class Predictor:
-    """A checkpoint's pipeline and models, on a device. Made by `load`."""
+    """A checkpoint's pipeline and models, on a device. Made by `load`.
+
+    Attributes
+    ----------
+    models : list of LightningModule
+        One, or the members of an ensemble.
+    origin : dict
+        The ``experiment``, the ``data`` it was trained on, and whether that was ``simulated``.
+    """
 
     def __init__(
         self, contents: Mapping[str, Any], choices: MontageSettings, device: torch.device
@@ -103,12 +115,15 @@ class Predictor:
         self.pipeline = build_pipeline(
             description["config"], replace(choices, kinds=description["kinds"])
         )
+        self.pipeline.restore_features(description["feature_state"])
         self.models: list[Model] = []
         with torch.random.fork_rng([]):  # initial weights must not use up the caller's seed
             for weights in checkpoint.members(contents):
                 model = build_model(self.pipeline, tuple(description["shape"]))
                 model.load_state_dict(weights)
-                self.models.append(model.to(device).eval())
+                self.models.append(
+                    model.to(device if model.learns_by_gradient else exact(device)).eval()
+                )
         columns = [model.columns() for model in self.models]
         if None not in columns:
             self.pipeline.restrict(sorted({c for used in columns for c in used or ()}))
@@ -121,7 +136,7 @@ class Predictor:
 
     @property
     def outputs(self) -> list[str]:
-        """Some of arousal, apnea, stage and drowsiness."""
+        """Some of arousal, apnea, stage and drowsiness, and any of a user's own."""
         return self.pipeline.outputs
 
     def predict(self, recording: Any, *, explain: bool = False) -> Prediction:
@@ -130,25 +145,46 @@ class Predictor:
         With `explain`, a model whose channels are optional also says which drove each event.
         """
         recording = read_recording(recording)
-        night = Night.of(self.pipeline, recording, None, self.device)
-        return self._prediction(night, explain)
+        night = Night.of(self.pipeline, recording, None, exact(self.device))
+        estimates = self.estimates(night, explain=explain)
+        has_oximetry = "apnea" in self.outputs and "spo2" in self.pipeline.montage.kinds
+        oximeters = self.signals(recording, "spo2") if has_oximetry else []
+        saturation = clean_saturation(oximeters[0]).read() if oximeters else None
+        prediction = Prediction(
+            night.name,
+            night.duration,
+            night.gaps,
+            night.mapping,
+            self.origin,
+            estimates,
+            saturation,
+        )
+        for note in prediction.doubts:
+            warn(recording.source, note)
+        return prediction
 
-    def _prediction(self, night: Night, explain: bool) -> Prediction:
+    def signals(self, recording: Recording, kind: str | None = None) -> list[Channel]:
+        """The channels that the model reads, or those of one `kind`, at the file's rates."""
+        with warnings.catch_warnings(action="ignore", category=InputWarning):  # predict gives them
+            channels, mapping = self.pipeline.montage.pick(recording, kind)
+        return [channel for channel in channels if channel.label in mapping]
+
+    def estimates(self, night: Night, *, explain: bool = False) -> dict[str, Estimate]:
+        """Each output's calibrated probabilities over a prepared night."""
+
         def scorer(inputs: Tensor) -> dict[str, Tensor]:
             return ensemble_mean(self.models, inputs, explain=explain)
 
-        estimates = Portion(night).estimates(self.pipeline, scorer, self.device)
-        estimates = {
-            name: replace(e, calibration=self.calibrations.get(e.target.output, Calibration()))
-            for name, e in estimates.items()
-        }
-        return Prediction(
-            night.name, night.duration, night.gaps, night.mapping, self.origin, estimates
+        whole = Portion(night)
+        found = whole.estimates(
+            self.pipeline, whole.scores(self.pipeline, scorer, exact(self.device))
         )
+        return {name: estimate.calibrated(self.calibrations) for name, estimate in found.items()}
 
 
 def ensemble_mean(
     models: Sequence[Model], inputs: Tensor, *, explain: bool = False
 ) -> dict[str, Tensor]:
+    inputs = inputs.to(models[0].device)
     results = [m.explained(inputs) if explain else m.probabilities(inputs) for m in models]
     return {name: torch.stack([result[name] for result in results]).mean(0) for name in results[0]}

@@ -1,3 +1,4 @@
+from .base import Interface as Interface
 from .classical.embedding import DiffusionEmbedding as DiffusionEmbedding
 from .classical.forest import BalancedForests as BalancedForests
 from .classical.forest import Forest as Forest
@@ -9,3 +10,5 @@ from .networks import Cnn as Cnn
 from .networks import Mlp as Mlp
 from .night_net.model import NightModel as NightModel
 from .night_net.network import NightNetwork as NightNetwork
+from .sequence import SequenceClassifier as SequenceClassifier
+from .usleep import USleep as USleep

@@ -1,6 +1,10 @@
 """What every model is: a LightningModule that gives probabilities, validated on stitched nights."""
 
-from dataclasses import dataclass
+import contextlib
+import pickle
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,10 +12,11 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 
-from somnotorch import distributed
-from somnotorch.data.datamodule import NightsDataModule
-from somnotorch.evaluation import tally
-from somnotorch.evaluation.areas import GrossAreas
+from somnotorch.data.datamodule import SleepDataModule
+from somnotorch.data.loading import Batch
+from somnotorch.data.windows import Chunks, Windows
+from somnotorch.errors import CheckpointError
+from somnotorch.models.stitcher import Stitcher
 from somnotorch.steps.base import Layout
 
 
@@ -29,19 +34,35 @@ class Interface:
         The rows that the night steps give.
     names : list of str or None
         Of the features, if they have names.
+    windows : Windows or Chunks or None
+    rates : dict
+        The Hz of the kinds of channel that have their own. If any has, a window has a column a
+        second, and each of the layout's rows takes as many rows as it has samples in a second.
+    has_features : bool
+        Whether an input is what the features make of a window, and not its samples.
     """
 
     shape: tuple[int, ...]
     outputs: dict[str, int]
     layout: Layout
     names: list[str] | None = None
+    windows: Windows | Chunks | None = None
+    rates: dict[str, int] = field(default_factory=dict)
+    has_features: bool = False
+
+    @property
+    def channels(self) -> int:
+        """The length of an input's first axis."""
+        return self.shape[0]
 
     @property
     def output(self) -> str:
+        """The first output's name."""
         return next(iter(self.outputs))
 
     @property
     def classes(self) -> int:
+        """The first output's number of classes."""
         return self.outputs[self.output]
 
 
@@ -68,16 +89,27 @@ class Model(pl.LightningModule):
     #: Whether Lightning's training loop runs after `prepare`.
     learns_by_gradient = True
 
+    #: The seconds of which a chunk's length must be a multiple.
+    align = 1
+
     def __init__(self, interface: Interface) -> None:
         super().__init__()
         self.interface = interface
-        self.areas = nn.ModuleDict(
-            {o: GrossAreas() for o, n in interface.outputs.items() if n == 2}
-        )
-        self._confusions: dict[str, np.ndarray] = {}
-        self._log_loss = np.zeros(2)
+        self._stitcher = Stitcher()
         #: The histograms of the latest validation, from all processes.
         self.histograms: dict[str, np.ndarray] = {}
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Any:  # type: ignore[override]
+        """Lightning's own, for Lightning's checkpoints. A run's are opened by `somnotorch.load`."""
+        if isinstance(checkpoint_path, str | PathLike) and Path(checkpoint_path).is_file():
+            with contextlib.suppress(pickle.UnpicklingError, RuntimeError):
+                if "somnotorch" in torch.load(checkpoint_path, "meta", weights_only=True):
+                    cause = "holds a whole pipeline. Open it with somnotorch.load(PATH)"
+                    raise CheckpointError(
+                        checkpoint_path, f"{cause}, whose .models are the modules."
+                    )
+        return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
 
     def probabilities(self, inputs: Tensor) -> dict[str, Tensor]:
         """Each output's probabilities ``(B, frames, classes)``."""
@@ -87,7 +119,10 @@ class Model(pl.LightningModule):
         """`probabilities`, and where it can be had also ``OUTPUT without CHANNEL``."""
         return self.probabilities(inputs)
 
-    def prepare(self, data: NightsDataModule) -> None:
+    def check(self) -> None:
+        """Refuse settings with which training would go wrong. A run calls this before it starts."""
+
+    def prepare(self, data: SleepDataModule) -> None:
         """Fit what is not learnt by gradient, on the training data."""
 
     def columns(self) -> list[int] | None:
@@ -98,42 +133,34 @@ class Model(pl.LightningModule):
         """What fitting found, for the run folder."""
         return {}
 
-    def on_validation_epoch_start(self) -> None:
-        sizes = self.interface.outputs.items()
-        self._confusions = {output: np.zeros((n, n), np.int64) for output, n in sizes if n > 2}
-        self._log_loss = np.zeros(2)
+    def inputs_of(self, batch: Batch) -> Tensor:
+        """A batch's inputs as `probabilities` takes them, with NaN for the missing samples."""
+        inputs = batch["inputs"]
+        return inputs.masked_fill(batch["missing"], torch.nan) if "missing" in batch else inputs
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
-        pipeline = self.trainer.datamodule.pipeline  # type: ignore[attr-defined]
-        for part in batch.parts:
-            for outcome in part.outcomes(pipeline, self.probabilities, self.device):
-                output, (values, counts) = outcome.estimate.target.output, outcome.rows()
-                self._log_loss += -(counts * np.log(values + 1e-7)).sum(), counts.sum()
-                if output in self.areas:
-                    arguments = (x.to(self.device) for x in tally.as_weighted(values, counts))
-                    self.areas[output].update(*arguments)  # type: ignore[operator]
-                else:
-                    self._confusions[output] += tally.tally(outcome)["confusion"]
+    def batch_probabilities(self, batch: Batch) -> dict[str, Tensor]:
+        """`probabilities` of a batch of `SleepDataModule`."""
+        return self.probabilities(self.inputs_of(batch))
+
+    def predict_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
+        return self.batch_probabilities(batch)
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        if batch["piece"] is not None:
+            self._stitcher.add(batch["piece"], self.batch_probabilities(batch))
+
+    def test_step(self, batch: Batch, batch_idx: int) -> None:
+        self.validation_step(batch, batch_idx)
 
     def on_validation_epoch_end(self) -> None:
         """Logs ``val/score``, which picks the best epoch: the mean of the outputs' figures."""
-        counts = {o: {"confusion": sum(distributed.gather(c))} for o, c in self._confusions.items()}
-        metric: Any
-        for output, metric in self.areas.items():
-            with metric.sync_context():
-                self.histograms[output] = metric.counts.cpu().numpy().copy()
-            counts[output] = {"histogram": self.histograms[output]}
-            metric.reset()
-        logged: dict[str, float] = {}
-        scores = []
-        for output, total in counts.items():
-            figures = {k: v for k, v in tally.headline(total).items() if np.isfinite(v)}  # type: ignore[arg-type]
-            logged |= {
-                tally.key("val", output, k, self.interface.outputs): v for k, v in figures.items()
-            }
-            scores += [figures[name] for name in ("auprc", "kappa") if name in figures]
-        loss, units = np.sum(distributed.gather(self._log_loss), axis=0)
-        logged["val/loss"] = float(loss / max(units, 1))
-        self.log_dict(logged, batch_size=1)
-        score = float(np.mean(scores)) if scores else -logged["val/loss"]
-        self.log("val/score", score, prog_bar=True, batch_size=1)
+        self._log_figures("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._log_figures("test")
+
+    def _log_figures(self, role: str) -> None:
+        stitcher, self._stitcher = self._stitcher, Stitcher()
+        figures, self.histograms = stitcher.figures(role)
+        self.log(f"{role}/score", figures.pop(f"{role}/score"), prog_bar=True, batch_size=1)
+        self.log_dict(figures, batch_size=1)

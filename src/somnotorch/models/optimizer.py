@@ -1,10 +1,12 @@
-"""Optimisers, from plain settings, so that a stored config names no class of torch's."""
+"""Optimisers, from plain settings or from a function that makes one."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
+from torch.optim import lr_scheduler
 
 _SCHEDULES = ("constant", "cosine")
 
@@ -13,8 +15,8 @@ _SCHEDULES = ("constant", "cosine")
 class Optimizer:
     """`weight_decay` acts on weights, not on biases. ``cosine`` warms up for a tenth of the run."""
 
-    name: str
-    lr: float
+    name: str = "adamw"
+    lr: float = 1e-3
     momentum: float = 0.9
     weight_decay: float = 0.0
     schedule: str = "constant"
@@ -42,3 +44,29 @@ class Optimizer:
             return self.lr
         progress = (step + 1) / (steps + 1)
         return self.lr * min(10 * progress, (1 + math.cos(math.pi * progress)) / 2)
+
+
+#: Settings of `Optimizer`, or a function of the parameters such as ``partial(torch.optim.SGD)``.
+OptimizerChoice = Mapping[str, Any] | Callable[..., torch.optim.Optimizer] | None
+
+
+def scheduled(
+    optimizer: torch.optim.Optimizer, make: Callable[..., Any], steps: int
+) -> dict[str, Any]:
+    """Lightning's settings for the scheduler that `make` gives.
+
+    Cycles advance with each batch, and the others with each epoch. One that waits for a plateau
+    watches ``val/loss``, or with ``mode="max"`` ``val/score``.
+    """
+    kind, given = getattr(make, "func", make), getattr(make, "keywords", {})
+    open_ended = kind is lr_scheduler.OneCycleLR and not {"total_steps", "epochs"} & set(given)
+    scheduler = make(optimizer, **({"total_steps": steps} if open_ended else {}))
+    by_batch = isinstance(scheduler, lr_scheduler.OneCycleLR | lr_scheduler.CyclicLR)
+    settings = {"scheduler": scheduler, "interval": "step" if by_batch else "epoch"}
+    if isinstance(scheduler, lr_scheduler.ReduceLROnPlateau):
+        # Not strict, because an epoch may go without validation.
+        settings |= {
+            "monitor": "val/loss" if scheduler.mode == "min" else "val/score",
+            "strict": False,
+        }
+    return settings

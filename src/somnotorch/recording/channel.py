@@ -58,12 +58,12 @@ class Channel:
         step = self.step and self.step * abs(factor)
         return replace(self, unit=unit, step=step, reader=partial(_scaled, self.reader, factor))
 
-    def at_rate(self, rate: float) -> "Channel":
-        """The same signal resampled, with anti-aliasing."""
+    def at_rate(self, rate: float, *, held: bool = False) -> "Channel":
+        """The same signal resampled, with anti-aliasing. A saturation's values are `held`."""
         ratio = rate / self.rate
         if math.isclose(ratio, 1, rel_tol=1e-9):
             return self
-        method = read_held if self.kind == "spo2" else read_resampled
+        method = read_held if held or self.kind == "spo2" else read_resampled
         reader = partial(method, self.read, self.length, ratio)
         return replace(self, rate=rate, length=int(self.length * ratio + 1e-6), reader=reader)
 
@@ -73,9 +73,9 @@ class Channel:
         reader = partial(_difference, first.read, second.read)
         return replace(first, reader=reader, doubt=self.doubt or other.doubt)
 
-    def without_zeros(self) -> "Channel":
-        """An oximeter that has lost the finger writes 0%."""
-        return replace(self, reader=partial(_without_zeros, self.reader))
+    def within(self, low: float, high: float) -> "Channel":
+        """With values outside a range as missing: a probe that is off writes 0, -1, 127 or 255."""
+        return replace(self, reader=partial(_within, self.reader, low, high))
 
 
 def array_channel(label: str, values: np.ndarray, rate: float, unit: str) -> Channel:
@@ -97,6 +97,6 @@ def _difference(first: Reader, second: Reader, start: int, stop: int) -> np.ndar
     return first(start, stop) - second(start, stop)
 
 
-def _without_zeros(read: Reader, start: int, stop: int) -> np.ndarray:
+def _within(read: Reader, low: float, high: float, start: int, stop: int) -> np.ndarray:
     values = read(start, stop)
-    return np.where(values < 1, np.nan, values)
+    return np.where((values < low) | (values > high), np.nan, values)

@@ -5,9 +5,11 @@ import math
 import numpy as np
 
 from somnotorch.recording.channel import Channel
+from somnotorch.recording.track import mask_of, runs_of
 
 _FLAT_SECONDS = 2
 _CLIPPED_RUN = 3
+_STUCK_SECONDS = {"spo2": 7200, "pulse": 600}
 _SLOW_KINDS = ("spo2", "pulse", "other")  # these rightly hold one value for long
 
 
@@ -40,5 +42,22 @@ def signal_quality(channel: Channel) -> dict[str, float]:
 
 
 def _in_runs(mask: np.ndarray) -> int:
-    lengths = np.diff(np.flatnonzero(np.diff(mask, prepend=False, append=False)))[::2]
-    return int(lengths[lengths >= _CLIPPED_RUN].sum())
+    return int(np.diff(runs_of(mask, _CLIPPED_RUN)).sum())
+
+
+def dead_seconds(channel: Channel, seconds: int) -> np.ndarray:
+    """Which of a night's `seconds` have no sample, or lie in a stretch of one value.
+
+    Such a stretch counts from 10 s in a waveform. A pulse may rest for 10 minutes, and a
+    saturation for two hours, before its sensor is taken for stuck.
+    """
+    low, high = np.full(seconds, np.nan), np.full(seconds, np.nan)
+    block = max(1, int(2**20 / max(channel.rate, 1)))
+    for first in range(0, seconds, block):
+        edges = (np.arange(first, min(first + block, seconds) + 1) * channel.rate).astype(np.int64)
+        values = channel.read(edges[0], max(edges[-1], edges[-2] + 1))
+        for extreme, pick in ((low, np.fmin), (high, np.fmax)):
+            extreme[first : first + block] = pick.reduceat(values, edges[:-1] - edges[0])
+    least = _STUCK_SECONDS.get(channel.kind, 10)
+    same = np.isclose(low[:-1], high[1:], 1e-12, 0) & np.isclose(high[:-1], low[1:], 1e-12, 0)
+    return np.isnan(low) | mask_of(runs_of(same, least - 1) + np.array([0, 1]), seconds)

@@ -1,14 +1,19 @@
 """What a scorer marked in a night."""
 
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from somnotorch.errors import warn
+from somnotorch.recording.coarse import Resolution
+from somnotorch.recording.staged import Staged
 from somnotorch.recording.track import UNSCORED, Track, epochs
 
-STAGES = ("W", "N1", "N2", "N3", "R")
+STAGES = Staged.NAMES
 W, N1, N2, N3, R = range(5)
 
 
@@ -25,8 +30,19 @@ class Event(NamedTuple):
         return self.onset + self.duration
 
 
-@dataclass(frozen=True)
-class Scoring:
+def merged(events: Iterable[Event]) -> list[tuple[float, float]]:
+    """The starts and ends of events, with those that overlap as one."""
+    spans: list[tuple[float, float]] = []
+    for event in sorted(events):
+        if spans and (event.onset < spans[-1][1] or event.onset == spans[-1][0]):
+            spans[-1] = (spans[-1][0], max(spans[-1][1], event.end))
+        else:
+            spans.append((event.onset, event.end))
+    return spans
+
+
+@dataclass(frozen=True, repr=False)
+class Scoring(Staged):
     """Stages and events, in seconds from the recording's first sample.
 
     Attributes
@@ -38,6 +54,14 @@ class Scoring:
         The Challenge's own arousal labels, where the file has them.
     complete : bool
         Whether arousals and apneas are known to have been scored, so that none means none.
+    lists_events : bool
+        Whether the file is a list of events, even an empty one, and not a hypnogram alone.
+    examined : dict
+        For outputs that are known to have been scored, the seconds from and to which.
+    resolution : Resolution or None
+        Of the events, if the format gives them no times of their own.
+    labels : dict
+        How often each text occurs in the file, by the text and what it was taken for.
     """
 
     source: str
@@ -45,6 +69,25 @@ class Scoring:
     events: tuple[Event, ...] = ()
     target: Track | None = None
     complete: bool = False
+    lists_events: bool = False
+    examined: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    resolution: Resolution | None = None
+    labels: Mapping[tuple[str, str], int] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        epochs_ = int((self.hypnogram() >= 0).sum())
+        kinds = Counter(event.kind for event in self.events).most_common()
+        parts = [f"{epochs_} staged epochs", *(f"{count} {kind}" for kind, count in kinds)]
+        return f"Scoring({Path(self.source).name!r}, {self.end:g} s, {', '.join(parts)})"
+
+    @property
+    def stage_codes(self) -> np.ndarray:
+        """The stage every 30 s as 0 to 4 for W, N1, N2, N3 and R, and -1 where unscored."""
+        return self.hypnogram()
+
+    def event_table(self) -> dict[str, list[Any]]:
+        """The columns ``onset``, ``duration``, ``kind`` and ``text`` of the events."""
+        return {name: [getattr(event, name) for event in self.events] for name in Event._fields}
 
     def hypnogram(self, duration: float | None = None) -> np.ndarray:
         """The stage of every 30 s epoch, -1 where unscored."""
@@ -55,13 +98,7 @@ class Scoring:
 
     def spans(self, *kinds: str) -> list[tuple[float, float]]:
         """Events of some kinds. Those that overlap, as when marked on two channels, are one."""
-        merged: list[tuple[float, float]] = []
-        for event in sorted(event for event in self.events if event.kind in kinds):
-            if merged and (event.onset < merged[-1][1] or event.onset == merged[-1][0]):
-                merged[-1] = (merged[-1][0], max(merged[-1][1], event.end))
-            else:
-                merged.append((event.onset, event.end))
-        return merged
+        return merged(event for event in self.events if event.kind in kinds)
 
     @property
     def end(self) -> float:
@@ -70,13 +107,19 @@ class Scoring:
 
     def joined(self, other: "Scoring") -> "Scoring":
         """Take from `other` what this scoring lacks."""
-        kinds = {event.kind for event in self.events}
+        # Of events that we have no kind for, each text is a kind of its own.
+        known = {e.text if e.kind == "other" else e.kind for e in self.events}
+        more = [e for e in other.events if (e.text if e.kind == "other" else e.kind) not in known]
         return Scoring(
             self.source,
             self.stages if self.stages.is_scored else other.stages,
-            self.events + tuple(event for event in other.events if event.kind not in kinds),
+            self.events + tuple(more),
             self.target or other.target,
             self.complete or other.complete,
+            self.lists_events or other.lists_events,
+            {**other.examined, **self.examined},
+            self.resolution or other.resolution,
+            Counter(self.labels) + Counter(other.labels),
         )
 
     def fitted(self, duration: float, gaps: list[tuple[float, float]]) -> "Scoring":

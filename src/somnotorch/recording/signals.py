@@ -34,6 +34,8 @@ class Recording:
         Stretches in which nothing was recorded.
     clock : float or None
         The time of day of the first sample, in seconds after midnight.
+    beats : array or None
+        The times of the heartbeats, if the file is a list of them.
     """
 
     def __init__(
@@ -45,9 +47,10 @@ class Recording:
         gaps: Sequence[tuple[float, float]] = (),
         clock: float | None = None,
         beats_file: Path | None = None,
+        beats: np.ndarray | None = None,
     ) -> None:
         self.name, self.files, self.gaps, self.clock = name, list(files), list(gaps), clock
-        self.beats_file = beats_file
+        self.beats_file, self.beats = beats_file, beats
         self.source = str(files[0]) if files else name
         self.duration = max(channel.length / channel.rate for channel in channels)
         check_size(self.source, seconds=self.duration, channels=len(channels))
@@ -149,7 +152,9 @@ class Recording:
                 if unit is None:
                     warn(self.source, f"{label} runs from 0 to 1, and is converted to percent.")
                 channel = channel.scaled(100, "%")
-            return channel.without_zeros()
+            return channel.within(*units.SATURATION)
+        if kind == "pulse" and units.is_rate(stored.excerpt(), stored.rate):
+            return replace(stored, kind=kind, unit="bpm").within(*units.PULSE)  # nor is this one
         if unit is not None:
             if not channel.unit or (kind in units.ELECTRIC and channel.unit != "uV"):
                 raise ChannelError(

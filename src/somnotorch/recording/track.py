@@ -77,3 +77,17 @@ def epochs(duration: float, length: float = 30.0) -> tuple[np.ndarray, np.ndarra
     """Starts and ends of a night's epochs. A last one counts if at least half of it is there."""
     starts = np.arange(max(1, int(duration / length + 0.5 + 1e-9))) * length
     return starts, np.minimum(starts + length, duration)
+
+
+def runs_of(mask: np.ndarray, least: int = 1) -> np.ndarray:
+    """The starts and stops ``(N, 2)`` of the runs of True that are at least `least` long."""
+    runs = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    return runs[runs[:, 1] - runs[:, 0] >= least]
+
+
+def mask_of(runs: Iterable[Iterable[float]], length: int) -> np.ndarray:
+    """True in each of `runs`."""
+    mask = np.zeros(length, bool)
+    for start, stop in runs:
+        mask[int(start) : int(stop)] = True
+    return mask

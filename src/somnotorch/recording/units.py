@@ -5,6 +5,9 @@ import numpy as np
 #: Kinds of channel that are voltages of the body, so that their scale can be checked.
 ELECTRIC = ("eeg", "eog", "emg", "ecg")
 
+#: The percent and the beats a minute that an oximeter can mean as a reading.
+SATURATION, PULSE = (20.0, 102.0), (20.0, 249.0)
+
 # "\x83ê" is a Shift-JIS mu read as latin-1; ".v" and "?v" are a mu that an exporter lost.
 _MICRO = ("uv", "μv", "âμv", "î¼v", "\x83êv", ".v", "?v", "\ufffdv", "microvolt", "uv-mrs")
 _MICROVOLTS = dict.fromkeys(_MICRO, 1.0) | {
@@ -31,6 +34,13 @@ def is_fraction(saturation: np.ndarray) -> bool:
     """Whether oxygen saturations run from 0 to 1, not to 100."""
     present = saturation[saturation > 0.3]
     return present.size > 0 and float(np.median(present)) <= 1.01
+
+
+def is_rate(pulse: np.ndarray, rate: float) -> bool:
+    """Whether a pulse channel holds beats a minute, and not the waveform they are taken from."""
+    steps = np.abs(np.diff(pulse[:: max(1, round(rate / 4))]))
+    steps, scale = steps[np.isfinite(steps)], np.abs(pulse[np.isfinite(pulse)])
+    return rate < 8 or not steps.size or bool(np.median(steps) <= 0.05 * np.median(scale))
 
 
 def scale_doubt(kind: str, unit: str, excerpt: np.ndarray, step: float | None) -> str | None:

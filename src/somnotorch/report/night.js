@@ -1,7 +1,7 @@
 "use strict";
 // Text from files reaches the page through textContent alone.
 const data = JSON.parse(document.getElementById("data").textContent);
-const MODEL = "#0072B2", EXPERT = "#000000", FAINT = "#d5d9de";
+const MODEL = "#0072B2", REFERENCE = "#000000", FAINT = "#d5d9de";
 const byId = (id) => document.getElementById(id);
 const kind = (event) => (event.inWake ? `${event.kind} in wake` : event.kind);
 
@@ -36,9 +36,9 @@ class Chart {
     add(this.svg, "line", { x1: this.left, x2: this.right, y1: y, y2: y, ...attributes });
     add(this.svg, "text", { x: this.left - 6, y: y + 4, "text-anchor": "end" }, label);
   }
-  box(start, end, y, height, attributes) {
+  box(start, end, y, height, attributes, least = 2) {
     const x = this.x(Math.max(start, this.start));
-    const width = Math.max(2, this.x(Math.min(end, this.end)) - x);
+    const width = Math.max(least, this.x(Math.min(end, this.end)) - x);
     return add(this.svg, "rect", { x, y, width, height, ...attributes });
   }
   // A null point lifts the pen.
@@ -89,7 +89,7 @@ function probability(chart, curve) {
   chart.line(curve.values.map((p, i) => (p < 0 ? null : [(i + 0.5) * step, y(p)])), { stroke: MODEL, "stroke-width": 0.8 });
   chart.rule(y(curve.threshold), "", { stroke: "#333", "stroke-dasharray": "4 4" });
   add(chart.svg, "text", { x: chart.right + 3, y: y(curve.threshold) + 4 }, curve.threshold.toFixed(2));
-  const lane = chart.row("Events: model", 14, curve.expert ? 4 : 12);
+  const lane = chart.row("Events: model", 14, curve.reference ? 4 : 12);
   data.events.forEach((event, index) => {
     if (event.kind !== curve.name) return;
     event.mark = chart.box(event.onset, event.onset + event.duration, lane, 14, { fill: MODEL, class: "event" });
@@ -97,9 +97,26 @@ function probability(chart, curve) {
     add(event.mark, "title", {}, `${kind(event)} at ${clock(event.onset)}`);
     event.mark.addEventListener("click", () => choose(index, true));
   });
-  if (!curve.expert) return;
-  const below = chart.row("Events: expert", 14);
-  for (const [start, end] of curve.expert) chart.box(start, end, below, 14, { fill: EXPERT });
+  if (!curve.reference) return;
+  const below = chart.row("Events: reference", 14);
+  for (const [start, end] of curve.reference) chart.box(start, end, below, 14, { fill: REFERENCE });
+}
+
+// Packed samples as points, at a byte each: 0 is the lowest, 254 the highest, and 255 missing.
+function unpack(packed, start, end, top, height) {
+  const codes = Array.from(atob(packed), (c) => c.charCodeAt(0)), step = (end - start) / codes.length;
+  return codes.map((c, i) => (c === 255 ? null : [start + (i + 0.5) * step, top + height * (1 - c / 254)]));
+}
+
+function trend(chart, { name, trace: [low, high, packed] }) {
+  const height = 90, top = chart.row(name, height + 6, 10) + 6;
+  for (const { onset, duration } of data.events.filter((event) => event.kind === "apnea")) {
+    chart.box(onset, onset + duration, top, height, { fill: "#bcdcf2" }, 0.7);
+  }
+  if (!packed) return void add(chart.svg, "text", { x: chart.left, y: top + 12 }, "missing");
+  chart.rule(top, Math.round(high));
+  chart.rule(top + height, Math.round(low));
+  chart.line(unpack(packed, 0, data.duration, top, height), { stroke: "#1b1f24", "stroke-width": 0.6 });
 }
 
 function drawNight() {
@@ -109,11 +126,12 @@ function drawNight() {
     const spans = data.stages.map((p, i) => [30 * i, Math.min(30 * i + 30, data.duration), likeliest(p)]);
     hypnogram(chart, "Stages: model", spans, MODEL);
   }
-  if (data.expertStages) hypnogram(chart, "Stages: expert", data.expertStages, EXPERT);
+  if (data.referenceStages) hypnogram(chart, "Stages: reference", data.referenceStages, REFERENCE);
   if (data.stages) stageProbabilities(chart);
+  for (const one of data.trends) trend(chart, one);
   for (const curve of data.curves) probability(chart, curve);
   for (const [start, end] of data.gaps) {
-    add(chart.box(start, end, 0, chart.top - 8, { fill: "#888", opacity: 0.35 }), "title", {}, "Not recorded");
+    add(chart.box(start, end, 0, chart.top - 8, { fill: "#888", opacity: 0.35 }), "title", {}, "Not recorded, flat or missing");
   }
   chart.finish();
 }
@@ -128,12 +146,10 @@ function drawSignals(event) {
   const height = Math.min(70, Math.max(32, 440 / event.traces.length));
   chart.box(event.onset, event.onset + event.duration, 0, (height + 4) * event.traces.length + 4, { fill: "#dcecf7" });
   event.traces.forEach(([low, high, packed], k) => {
-    const top = chart.row(data.signals[k].name, height, 4), codes = Array.from(atob(packed), (c) => c.charCodeAt(0));
-    const range = codes.length ? `${low} to ${high} ${data.signals[k].unit}` : "missing";
+    const top = chart.row(data.signals[k].name, height, 4);
+    const range = packed ? `${low} to ${high} ${data.signals[k].unit}` : "missing";
     add(chart.svg, "text", { x: 0, y: top + 27, style: "font-size: 10px; fill: #555" }, range);
-    const step = (event.end - event.start) / codes.length;
-    const points = codes.map((c, i) => (c === 255 ? null : [event.start + (i + 0.5) * step, top + height * (1 - c / 254)]));
-    chart.line(points, { stroke: "#1b1f24", "stroke-width": 0.6 });
+    chart.line(unpack(packed, event.start, event.end, top, height), { stroke: "#1b1f24", "stroke-width": 0.6 });
   });
   chart.top += 8;
   chart.finish();

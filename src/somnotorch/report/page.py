@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 import somnotorch
-from somnotorch.evaluation.sleep_statistics import TITLES, event_statistics, sleep_statistics
+from somnotorch.evaluation.sleep_statistics import event_statistics, sleep_statistics, titles
 from somnotorch.files import write_text
 from somnotorch.inference.exports import describe_drivers
 from somnotorch.inference.prediction import Prediction
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.quality import signal_quality
-from somnotorch.recording.scoring import STAGES, Scoring, W
+from somnotorch.recording.scoring import STAGES, Scoring
 from somnotorch.recording.track import Track
 from somnotorch.report.markup import table
 from somnotorch.report.style import STAGE_COLOURS
@@ -27,6 +27,7 @@ _SIGNAL_BYTES = 6_000_000  # before base64, which keeps the page under 10 MB
 _AROUND, _LONGEST = 15, 90  # seconds shown on each side of an event, and in all
 _RATES = {"effort": 10, "airflow": 10, "spo2": 2, "pulse": 2, "pressure": 25}
 _FAST_RATE, _POINTS = 100, 4000
+_TRENDS = {"spo2": "SpO2 (%)", "pulse": "Pulse (bpm)"}
 
 
 def write_report(
@@ -47,8 +48,9 @@ def write_report(
     page = Template(assets.joinpath("night.html").read_text("utf-8")).substitute(
         title=html.escape(prediction.name),
         simulated="" if prediction.model["simulated"] else "hidden",
+        headline=_headline(prediction),
         statistics=_statistics(prediction, scoring, truths),
-        facts=table((), _facts(prediction)),
+        facts=table((), _facts(prediction, scoring)),
         quality=table(("Channel", "In the file", "Missing %", "Flat %", "Clipped %"), quality),
         notes="".join(f"<li>{html.escape(note)}</li>" for note in notes),
         data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
@@ -57,8 +59,34 @@ def write_report(
     write_text(path, page)
 
 
+def _headline(prediction: Prediction) -> str:
+    """The apnea index in words, with what it is and is not; and whatever is in doubt."""
+    statistics, index = prediction.statistics, prediction.apnea_index
+    parts = [
+        f'<p class="banner">{html.escape(n[0].upper() + n[1:])}</p>' for n in prediction.doubts
+    ]
+    if "apnea" not in prediction.targets:
+        return "".join(parts)
+    staged = "apnea_index" in statistics
+    if math.isfinite(index):
+        low, high = (statistics.get(f"apnea_index_{end}") for end in ("low", "high"))
+        interval = "" if low is None else f" (95% interval {low:.1f} to {high:.1f})"
+        hour = "an hour of sleep" if staged else "a recorded hour"
+        parts.append(
+            f'<p class="index"><strong>{index:.1f} apneas and hypopneas {hour}</strong>{interval}. '
+            f"Severity class: <strong>{prediction.severity}</strong>.</p>"
+        )
+    if not staged:
+        parts.append(
+            "<p>An index per recorded hour is not an AHI. The model does not know when the person "
+            "slept, so it counts over all time with a valid signal, and time awake lowers it. The "
+            "classes start at 5 (mild), 15 (moderate) and 30 (severe).</p>"
+        )
+    return "".join(parts)
+
+
 def _truths(prediction: Prediction, scoring: Scoring | None) -> dict[str, Track]:
-    """The expert's labels for each of the model's kinds of event, by the model's definition."""
+    """The reference's labels for each of the model's kinds of event, by the model's definition."""
     if scoring is None:
         return {}
     targets = [prediction.estimates[output].target for output in prediction.targets]
@@ -74,27 +102,25 @@ def _data(
 ) -> dict[str, Any]:
     """What ``night.js`` draws."""
     events = [event._asdict() | {"drivers": describe_drivers(event)} for event in prediction.events]
-    if stages := prediction.stage_track():
-        onsets, lengths = np.array([event[:2] for event in prediction.events]).reshape(-1, 2).T
-        wake = stages.shares(onsets, onsets + lengths, len(STAGES))[:, W]
-        for event, share in zip(events, wake.tolist(), strict=True):
-            event["inWake"] = share > 0.5  # training leaves wake out, so models may fire there
+    for event, awake in zip(events, prediction.in_wake, strict=True):
+        event["inWake"] = bool(awake)  # training leaves wake out, so models may fire there
     marked = {output: [span[:2] for span in track.spans(1)] for output, track in truths.items()}
     return {
         "duration": prediction.duration,
-        "gaps": prediction.gaps,
+        "gaps": prediction.unscored,
+        "trends": [_trend(c, prediction.duration) for c in channels if c.kind in _TRENDS],
         "stageNames": STAGES,
         "stageColours": STAGE_COLOURS,
         "stages": _rounded(prediction.probability("stage"))
         if "stage" in prediction.targets
         else None,
-        "expertStages": scoring.stages.spans() if scoring and scoring.stages.is_scored else None,
+        "referenceStages": scoring.stages.spans() if scoring and scoring.stages.is_scored else None,
         "curves": [
             {
                 "name": output,
                 "values": _peaks(prediction, output),
-                "threshold": prediction.estimates[output].calibration.threshold,
-                "expert": marked.get(output),
+                "threshold": prediction.estimates[output].main_calibration.threshold,
+                "reference": marked.get(output),
             }
             for output in prediction.targets
             if output != "stage"
@@ -104,30 +130,42 @@ def _data(
     }
 
 
-def _facts(prediction: Prediction) -> list[tuple[str, str]]:
+def _trend(channel: Channel, duration: float) -> dict[str, Any]:
+    """A slow channel over the whole night, as each stretch's extremes."""
+    rate = min(channel.rate, _POINTS / duration)
+    return {"name": _TRENDS[channel.kind], "trace": _trace(channel, 0, math.ceil(duration), rate)}
+
+
+def _facts(prediction: Prediction, scoring: Scoring | None) -> list[tuple[str, str]]:
     model = prediction.model
     ensemble = f", an ensemble of {model['members']}" if model["members"] > 1 else ""
     data = f"simulated nights (data={model['data']})" if model["simulated"] else model["data"]
     targets = [prediction.estimates[output].target for output in prediction.targets]
+    coarse = f"{model.get('resolution')}. So a mark shows where an event is, not how long it lasts."
     return [
         ("Model", f"{model['experiment']}{ensemble}, somnotorch {somnotorch.__version__}"),
         ("Trained on", f"{data}, protocol {model['protocol']}"),
         *((f"Target: {t.output}", f"{t.name}: {t.meaning}") for t in targets),
+        *[("Training labels", coarse)] * ("resolution" in model),
+        *([("Reference", f"the scoring in {Path(scoring.source).name}")] if scoring else []),
     ]
 
 
 def _statistics(prediction: Prediction, scoring: Scoring | None, truths: dict[str, Any]) -> str:
     columns = {"Model": prediction.statistics}
     if scoring is not None:
-        expert = (
+        reference = (
             sleep_statistics(scoring.stages, prediction.duration)
             if scoring.stages.is_scored
             else {}
         )
         for kind in truths.keys() - {"drowsiness"}:
-            spans = [span[:2] for span in truths[kind].spans(1)]
-            expert |= event_statistics(kind, spans, scoring.stages, prediction.duration)
-        columns["Expert"] = expert
+            if scoring.resolution and not scoring.resolution.counts:
+                continue  # it marks steps of time, which are no events
+            target = prediction.estimates[kind].target
+            spans = target.events(scoring, truths[kind])
+            reference |= event_statistics(kind, spans, scoring.stages, prediction.duration)
+        columns |= {"Reference": reference} if reference else {}
 
     def cell(value: float) -> str:
         return (
@@ -136,7 +174,7 @@ def _statistics(prediction: Prediction, scoring: Scoring | None, truths: dict[st
 
     rows = [
         (title, *(cell(column.get(name, math.nan)) for column in columns.values()))
-        for name, title in TITLES.items()
+        for name, title in titles(prediction.targets).items()
         if any(name in column for column in columns.values())
     ]
     return table(("", *columns), rows)
@@ -164,10 +202,12 @@ def _signals(
 
     Excerpts get coarser as events get more. Beyond a quarter of the rate, the likeliest go first.
     """
+    slow = 5 if all(channel.kind in _TRENDS for channel in channels) else 1  # these take minutes
+    around, longest = slow * _AROUND, slow * _LONGEST
     spans = [
         (
-            start := max(0, math.floor(e["onset"] - _AROUND)),
-            math.ceil(min(e["onset"] + e["duration"] + _AROUND, start + _LONGEST, duration)),
+            start := max(0, math.floor(e["onset"] - around)),
+            math.ceil(min(e["onset"] + e["duration"] + around, start + longest, duration)),
         )
         for e in events
     ]

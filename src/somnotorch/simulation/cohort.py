@@ -3,6 +3,7 @@
 import datetime
 import struct
 from collections.abc import Callable
+from os import PathLike
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -23,9 +24,20 @@ from somnotorch.simulation.waveforms import CHANNELS, EEG, RATE, Body, Waveforms
 
 
 def simulate(
-    folder: Path, *, nights: int = 8, hours: float = 8.0, seed: int = 0, layout: str = "challenge"
-) -> None:
-    """Write one night for each of `nights` subjects. A night depends on `seed` and its number."""
+    folder: str | PathLike[str],
+    *,
+    nights: int = 8,
+    hours: float = 8.0,
+    seed: int = 0,
+    layout: str = "challenge",
+    format: str | None = None,
+) -> Path:
+    """Write one made-up night for each of `nights` subjects into a new folder, and return that.
+
+    A night depends on `seed` and its number. `format`, or `layout`, is ``challenge`` for the
+    Challenge's files, ``edf`` for a lab's EDF with NSRR XML, or ``slpdb``.
+    """
+    folder, layout = Path(folder).expanduser(), format or layout
     require(nights >= 1, "nights", f"must be at least 1, not {nights}.")
     require(1 / 60 <= hours <= 168, "hours", f"must lie between a minute and 7 days, not {hours}.")
     require(seed >= 0, "seed", f"must not be negative, as {seed} is.")
@@ -39,6 +51,7 @@ def simulate(
         rng = np.random.default_rng([seed, number])
         course = draw_course(rng, round(hours * 3600))
         _WRITERS[layout](folder, name, course, Body(rng, course).waveforms())
+    return folder
 
 
 def _write_challenge(folder: Path, name: str, course: Course, waves: Waveforms) -> None:

@@ -1,7 +1,9 @@
+from .base import Step as Step
 from .cleaning import CancelArtefacts as CancelArtefacts
 from .cleaning import SensorFilters as SensorFilters
 from .low_pass import LowPass as LowPass
 from .marking import MarkCycles as MarkCycles
 from .observe import Observe as Observe
+from .scaling import RobustScale as RobustScale
 from .scaling import RollingScale as RollingScale
 from .surroundings import Surroundings as Surroundings

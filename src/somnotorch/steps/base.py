@@ -1,5 +1,6 @@
 """Night steps: work that needs more than a window."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,17 @@ class Layout(NamedTuple):
     kinds: list[str]
     rate: float
 
+    def folds(self, rates: Mapping[str, int]) -> list[int]:
+        """The samples that each row has in a second, where some kinds have `rates` of their own."""
+        return [rates.get(kind, round(self.rate)) for kind in self.kinds]
+
 
 class Step:
-    """Maps a night's channels to others. Deterministic, and fitted to nothing but that night."""
+    """Maps a night's channels to others. Deterministic, and fitted to nothing but that night.
+
+    A channel has a ``label``, a ``kind``, a ``rate`` and ``read(start, stop)``, which gives its
+    samples with NaN for the missing. Subclasses give ``__call__(channels, device)``.
+    """
 
     def layout(self, before: Layout) -> Layout:
         """The rows that this step gives. Called once, before any night."""

@@ -1,6 +1,7 @@
 """Heartbeats and heart rate."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,8 +9,8 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import median_filter
 
-from somnotorch.errors import ChannelError
-from somnotorch.recording.channel import Channel
+from somnotorch.recording.channel import Channel, array_channel
+from somnotorch.recording.quality import dead_seconds
 
 #: The name by which a config asks for the heart rate.
 HEART_RATE = "heart_rate"
@@ -55,21 +56,28 @@ def plausible_intervals(beats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class HeartRate:
     """Reads beats a minute at `rate`. The beats are found at the first read, not before."""
 
-    source: str
     find_beats: Callable[[], np.ndarray]
     rate: float
 
     @functools.cached_property
-    def _curve(self) -> PchipInterpolator:
+    def _curve(self) -> PchipInterpolator | None:
         times, intervals = plausible_intervals(self.find_beats())
-        if len(times) < 4:
-            raise ChannelError(self.source, "has no regular heartbeats. Check the ECG channel.")
-        return PchipInterpolator(times, 60 / intervals)
+        return PchipInterpolator(times, 60 / intervals) if len(times) >= 4 else None
 
     def __call__(self, start: int, stop: int) -> np.ndarray:
+        if self._curve is None:
+            return np.full(stop - start, np.nan)
         knots, time = self._curve.x, np.arange(start, stop) / self.rate
         values = self._curve(time.clip(knots[0], knots[-1]))
         after = np.searchsorted(knots, time)
         hole = np.maximum(knots[after.clip(max=len(knots) - 1)], time)
         hole -= np.minimum(knots[(after - 1).clip(min=0)], time)
         return np.where(hole > _BRIDGED, np.nan, values)
+
+
+def from_pulse(pulse: Channel, rate: float) -> Channel:
+    """An oximeter's or a monitor's beats a minute at `rate`, missing where they are stuck."""
+    values = pulse.at_rate(rate, held=True).read()
+    stuck = dead_seconds(pulse, math.ceil(len(values) / rate))
+    values[stuck[(np.arange(len(values)) / rate).astype(int)]] = np.nan
+    return array_channel(HEART_RATE, values, rate, "bpm")

@@ -29,13 +29,15 @@ class LowPass(Step):
         return before
 
     def __call__(self, channels: list[Channel], device: torch.device) -> list[Channel]:
-        rate = channels[0].rate
+        return [self._without_hum(channel) for channel in channels]
+
+    def _without_hum(self, channel: Channel) -> Channel:
+        rate = channel.rate
+        if channel.kind == "spo2" or rate / 2 < self.stop:  # resampling has taken it out
+            return channel
         count, beta = kaiserord(_DECIBELS, 2 * _TRANSITION / rate)
         taps = firwin(count | 1, self.stop - _TRANSITION / 2, window=("kaiser", beta), fs=rate)
-        return [
-            c if c.kind == "spo2" else replace(c, reader=partial(_filtered, c, taps))
-            for c in channels
-        ]
+        return replace(channel, reader=partial(_filtered, channel, taps))
 
 
 def _filtered(channel: Channel, taps: np.ndarray, start: int, stop: int) -> np.ndarray:

@@ -1,14 +1,15 @@
-"""Robust scaling over a rolling stretch of the night."""
+"""Robust scaling, over a rolling stretch of the night or over all of it."""
 
 import functools
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
 
-from somnotorch.recording.channel import Channel
+from somnotorch.recording.channel import Channel, array_channel
 from somnotorch.recording.units import ELECTRIC
 from somnotorch.steps.base import Layout, Step
 
@@ -24,11 +25,13 @@ class RollingScale(Step):
 
     It reads lazily, so a night of any length takes little memory. Flat stretches become missing.
     With `levels`, each EEG, EOG, EMG and ECG channel gets a further row: the log of the spread
-    that was divided out, missing if the unit is in doubt.
+    that was divided out, missing if the unit is in doubt. The kinds in `absolute`, such as spo2,
+    stay in their own units, because their level means the same in every night.
     """
 
     minutes: float = 18.0
     levels: bool = True
+    absolute: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if not self.minutes > 0:
@@ -39,14 +42,40 @@ class RollingScale(Step):
         added = [f"{name} level" for name, kind in pairs if self.levels and kind in ELECTRIC]
         return Layout(before.names + added, before.kinds + ["level"] * len(added), before.rate)
 
+    def sources(self, rows: set[str]) -> set[str]:
+        return {row.removesuffix(" level") for row in rows}
+
     def __call__(self, channels: list[Channel], device: torch.device) -> list[Channel]:
         scalers = [_Scaler(channel, round(self.minutes * 30 / _BLOCK)) for channel in channels]
         levels = [
-            replace(s.channel, reader=s.level, fault=s.channel.fault or s.channel.doubt)
+            replace(
+                s.channel, kind="level", reader=s.level, fault=s.channel.fault or s.channel.doubt
+            )
             for s in scalers
             if self.levels and s.channel.kind in ELECTRIC
         ]
-        return [replace(s.channel, reader=s.scaled) for s in scalers] + levels
+        scaled = [
+            s.channel if s.channel.kind in self.absolute else replace(s.channel, reader=s.scaled)
+            for s in scalers
+        ]
+        return scaled + levels
+
+
+@dataclass(frozen=True, kw_only=True)
+class RobustScale(Step):
+    """Gives each channel a median of 0 and an interquartile range of 1, and clips it at `clip`."""
+
+    clip: float = 20.0
+
+    def __call__(self, channels: list[Channel], device: torch.device) -> list[Channel]:
+        return [replace(channel, reader=self._scaled(channel).reader) for channel in channels]
+
+    def _scaled(self, channel: Channel) -> Channel:
+        values = channel.read()
+        if np.isfinite(values).any():
+            low, middle, high = np.nanquantile(values, [0.25, 0.5, 0.75])
+            values = ((values - middle) / (high - low or 1)).clip(-self.clip, self.clip)
+        return array_channel("", values.astype(np.float32), channel.rate, "")
 
 
 @dataclass

@@ -1,6 +1,6 @@
 """What TensorBoard shows beside the losses: inputs, PR curves and hyperparameters."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,38 +9,52 @@ import pytorch_lightning as pl
 from pytorch_lightning.loggers import Logger, TensorBoardLogger
 
 from somnotorch import distributed
-from somnotorch.config.building import instantiate
+from somnotorch.config.building import find_part, instantiate, listed
 from somnotorch.data.loading import WindowSet
+from somnotorch.errors import parameters_of, require
 from somnotorch.evaluation.areas import at_or_above
 from somnotorch.evaluation.tally import HEADLINES, Tallies, total
 
 
-def make_logger(settings: Mapping[str, Any] | None, folder: Path) -> Logger | None:
-    return instantiate({**settings, "save_dir": str(folder)}, "logger") if settings else None
+def make_loggers(config: Mapping[str, Any], folder: Path) -> list[Logger]:
+    """Those of ``trainer.logger``, or else of ``logger``: one, a list, or a dictionary of them.
+
+    One that takes a ``save_dir``, and is given none, writes to `folder`.
+    """
+    key, settings = "logger", config["logger"]
+    if config["trainer"].get("logger", True) is not True:
+        key, settings = "trainer.logger", config["trainer"]["logger"]
+    loggers = []
+    for one in listed(settings or None, key):
+        has_folder = "save_dir" in (parameters_of(find_part(one["_target_"], key)) or ())
+        place = {"save_dir": str(folder)} if has_folder and not one.get("save_dir") else {}
+        loggers.append(instantiate({**one, **place}, key))
+        require(isinstance(loggers[-1], Logger), key, "must name a logger of pytorch_lightning.")
+    return loggers
 
 
-def _writer(logger: Logger | None) -> Any:
-    is_shown = isinstance(logger, TensorBoardLogger) and distributed.rank() == 0
-    return logger.experiment if is_shown else None  # type: ignore[union-attr]
+def _writer(loggers: Sequence[Logger]) -> Any:
+    boards = [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]
+    return boards[0].experiment if boards and distributed.rank() == 0 else None
 
 
 class PrCurves(pl.Callback):
     def on_validation_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         for output, counts in pl_module.histograms.items():
-            _pr_curve(trainer.logger, f"val/{output}", counts, trainer.global_step)
+            _pr_curve(trainer.loggers, f"val/{output}", counts, trainer.global_step)
 
 
-def _pr_curve(logger: Logger | None, tag: str, counts: np.ndarray, step: int) -> None:
-    if writer := _writer(logger):
+def _pr_curve(loggers: Sequence[Logger], tag: str, counts: np.ndarray, step: int) -> None:
+    if writer := _writer(loggers):
         false, true = at_or_above(counts)[:, ::10]
         precision, recall = true / np.maximum(true + false, 1), true / max(true[0], 1)
         rows = (true, false, false[0] - false, true[0] - true, precision, recall)
         writer.add_pr_curve_raw(tag, *rows, step, num_thresholds=len(true))
 
 
-def show_inputs(logger: Logger | None, windows: WindowSet, device: Any) -> None:
+def show_inputs(loggers: Sequence[Logger], windows: WindowSet, device: Any) -> None:
     """A picture of one training input of each class."""
-    if not (writer := _writer(logger)):
+    if not (writer := _writer(loggers)):
         return
     target = windows.pipeline.targets[0]
     for label in np.unique(windows.label[windows.label >= 0]):
@@ -48,6 +62,8 @@ def show_inputs(logger: Logger | None, windows: WindowSet, device: Any) -> None:
         values = (
             windows.table(positions[len(positions) // 2 :][:1], device)[0].float().cpu().numpy()
         )
+        if folds := windows.pipeline.folds:
+            values = values[np.cumsum(folds) - 1]  # a sample a second of each channel
         writer.add_image(f"inputs/{target.classes[label]}", _picture(values), dataformats="HW")
 
 
@@ -71,20 +87,19 @@ def _picture(values: np.ndarray) -> np.ndarray:
 
 
 def show_results(
-    logger: Logger | None, config: Mapping[str, Any], metrics: Mapping[str, Any], test: Tallies
+    loggers: Sequence[Logger], config: Mapping[str, Any], metrics: Mapping[str, Any], test: Tallies
 ) -> None:
-    if logger is None:
-        return
     figures = {k: v for k, v in metrics.items() if isinstance(v, float) and np.isfinite(v)}
-    # The validation figures are there already, by epoch.
-    logger.log_metrics({k: v for k, v in figures.items() if k.startswith("test/")}, step=0)
     settings = {key: value for key, value in config.items() if key not in ("logger", "montage")}
-    if isinstance(logger, TensorBoardLogger):
-        shown = {f"hp/{k}": v for k, v in figures.items() if k.partition("/")[2] in HEADLINES}
-        logger.log_hyperparams(settings, shown)
-    else:
-        logger.log_hyperparams(settings)
     for output, subjects in test.items():
         if "histogram" in (counts := total(subjects.values())):
-            _pr_curve(logger, f"test/{output}", counts["histogram"], 0)
-    logger.finalize("success")
+            _pr_curve(loggers, f"test/{output}", counts["histogram"], 0)
+    for logger in loggers:
+        # The validation figures are there already, by epoch.
+        logger.log_metrics({k: v for k, v in figures.items() if "test" in k.split("/")}, step=0)
+        if isinstance(logger, TensorBoardLogger):
+            shown = {f"hp/{k}": v for k, v in figures.items() if k.partition("/")[2] in HEADLINES}
+            logger.log_hyperparams(settings, shown)
+        else:
+            logger.log_hyperparams(settings)
+        logger.finalize("success")

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from somnotorch.config.building import build_pipeline, construct
-from somnotorch.data.datamodule import Loader, NightsDataModule
+from somnotorch.config.building import build_pipeline
+from somnotorch.data.datamodule import Loader, SleepDataModule
 from somnotorch.data.montage import MontageSettings
 from somnotorch.data.prepared import Night, Portion
 from somnotorch.datasets.record import Record
-from somnotorch.errors import DataError, require, warn
+from somnotorch.errors import DataError, construct, require, warn
 from somnotorch.evaluation.curve import Frames
 from somnotorch.inference import checkpoint
 from somnotorch.inference.prediction import Prediction
@@ -32,7 +32,9 @@ class Completer(Predictor):
         require(pipeline.outputs == ["stage"], "experiment", "must be one of the Sleep Indices.")
         part = Portion(night, Portion(night).labelled(pipeline)[0])
         loader = construct(Loader, config["loader"], "loader")
-        data = NightsDataModule(pipeline, {"train": [part], "val": []}, loader, config["seed"])
+        data = SleepDataModule.of_fold(
+            pipeline, {"train": [part], "val": []}, loader, config["seed"]
+        )
         absent = [
             stage for stage, n in zip(STAGES, data.windows.counts["stage"], strict=True) if not n
         ]
@@ -53,13 +55,13 @@ class Completer(Predictor):
 
     def predict(self, recording: Any, *, explain: bool = False) -> Prediction:
         night = self._night
-        guessed = self._prediction(night, explain=False)
+        guessed = self.estimates(night)["stage"]
         starts, ends = epochs(night.duration)
         scored = night.truth["stage"].majority(starts, ends, len(STAGES))
-        values = np.where(scored[:, None] >= 0, np.eye(len(STAGES))[scored], guessed.probability())
+        values = np.where(scored[:, None] >= 0, np.eye(len(STAGES))[scored], guessed.curve().values)
         known = np.isfinite(values[:, 0])
         estimate = replace(
-            guessed.estimates["stage"], frames=Frames(starts[known], ends[known], values[known])
+            guessed, frames=Frames(starts[known], ends[known], values[known]), dead=()
         )
         return Prediction(
             night.name, night.duration, night.gaps, night.mapping, self.origin, {"stage": estimate}

@@ -1,17 +1,21 @@
 """Testing a checkpoint on a data set."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from somnotorch import distributed
+from somnotorch.data.cache import find_cache
+from somnotorch.data.cohort import prepare_nights
 from somnotorch.data.prepared import Portion
 from somnotorch.data.splits import ROLES
 from somnotorch.datasets.record import Record
+from somnotorch.devices import exact
 from somnotorch.errors import DataError, require, suggest, warn
 from somnotorch.evaluation.tally import summarise
 from somnotorch.files import new_folder
+from somnotorch.inference import shipped
 from somnotorch.inference.predictor import load
 from somnotorch.training import assess, folder, sources
 from somnotorch.training.trainer import join_processes
@@ -20,22 +24,26 @@ log = logging.getLogger("somnotorch")
 _SUBSETS = ("auto", "all", *ROLES)
 
 
-def evaluate(config: Mapping[str, Any]) -> dict[str, Any]:
+def evaluate(config: Mapping[str, Any], given: Sequence[Record] | None = None) -> dict[str, Any]:
     """Returns the metrics, and writes them to ``output`` if that is set."""
     require(config["checkpoint"], "checkpoint", "is not set. Add checkpoint=RUN/best.ckpt.")
-    device, path = join_processes(config["trainer"]), Path(config["checkpoint"]).expanduser()
+    device, name = exact(join_processes(config["trainer"])), config["checkpoint"]
     options = {key: config[key] for key in ("trust", "channels", "montage")}
-    predictor = load(path, device=device, **options)
+    predictor = load(name, device=device, **options)
+    if shipped.is_name(name) and config["data"]["name"] in predictor.origin["data"].split("+"):
+        warn(name, "was trained on this database, so the figures are optimistic. See its card.")
     pipeline = predictor.pipeline
-    records, subset = _choose(sources.scored_records(config["data"]), config["subset"], path.parent)
+    records = sources.scored_records(config["data"], given)
+    records, subset = _choose(records, config["subset"], shipped.find(name).parent)
     output = config["output"] and Path(config["output"]).expanduser()
     if output and distributed.rank() == 0:
         new_folder(output)
-    cache = sources.find_cache(config["cache"])
-    parts = [Portion(night) for night in sources.prepare_nights(records, pipeline, device, cache)]
+    nights = prepare_nights(records, pipeline, device, find_cache(config["cache"]))
+    parts = [Portion(night) for night in nights]
     test = assess.Assessor(pipeline, predictor.models, device).count(parts, predictor.calibrations)
-    metrics = predictor.origin | assess.meaning(pipeline)
-    metrics |= {"protocol": f"evaluate:{subset}", "data": config["data"]["name"]}
+    metrics = {key: value for key, value in predictor.origin.items() if key != "resolution"}
+    metrics |= assess.meaning(pipeline) | assess.resolutions(nights)
+    metrics |= {"protocol": f"evaluate:{subset}", "data": sources.data_name(config["data"])}
     metrics["simulated"] |= any(record.is_simulated for record in records)
     metrics |= assess.sizes("test", parts, pipeline)
     metrics |= summarise("test", test, pipeline.outputs, intervals=True)

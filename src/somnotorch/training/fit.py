@@ -1,26 +1,32 @@
 """Training, calibrating and testing on one fold."""
 
 import logging
-from collections.abc import Mapping
-from dataclasses import dataclass
+import signal
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.loggers import Logger
+from pytorch_lightning.utilities import move_data_to_device
+from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from somnotorch import distributed
-from somnotorch.config.building import build_model
-from somnotorch.data.datamodule import NightsDataModule
+from somnotorch.config.building import build_model, instantiate, listed
+from somnotorch.data.datamodule import SleepDataModule
 from somnotorch.data.loading import WindowSet
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.splits import ROLES, Fold
-from somnotorch.errors import CheckpointError, DataError
+from somnotorch.errors import CheckpointError, ConfigError, DataError, require
 from somnotorch.evaluation.tally import Tallies, summarise
 from somnotorch.files import to_json, write_text
 from somnotorch.inference import checkpoint
 from somnotorch.models.base import Model
+from somnotorch.models.classifier import GradientModel, WindowClassifier
+from somnotorch.models.sequence import SequenceClassifier
 from somnotorch.training import assess, board
 from somnotorch.training.plan import Plan
 from somnotorch.training.trainer import Checkpointer, make_trainer
@@ -30,10 +36,30 @@ log = logging.getLogger("somnotorch")
 
 @dataclass(frozen=True)
 class Fitter:
-    """`logger` holds the settings of one, or is None."""
+    """`callbacks` are a Python caller's, beside those of the config."""
 
     plan: Plan
-    logger: Mapping[str, Any] | None
+    callbacks: Sequence[pl.Callback] = ()
+    logs: bool = True
+    _loggers: dict[Path, list[Logger]] = field(default_factory=dict)
+
+    def loggers(self, folder: Path) -> list[Logger]:
+        """A folder's, made once: a second one would start another log, or empty the first."""
+        if self.logs and folder not in self._loggers:
+            self._loggers[folder] = board.make_loggers(self.plan.config, folder)
+        return self._loggers.get(folder, [])
+
+    def all_callbacks(self) -> list[pl.Callback]:
+        """Those of the config are made anew for each model."""
+        config = self.plan.config
+        given = {
+            "callbacks": config.get("callbacks"),
+            "trainer.callbacks": config["trainer"].get("callbacks"),
+        }
+        made = [instantiate(one, key) for key, all_ in given.items() for one in listed(all_, key)]
+        known = all(isinstance(callback, pl.Callback) for callback in [*made, *self.callbacks])
+        require(known, "callbacks", "must each be a Callback of pytorch_lightning.")
+        return [*made, *self.callbacks]
 
     def run(self, fold: Fold, folder: Path, *, intervals: bool) -> tuple[dict[str, Any], Tallies]:
         """Returns the fold's figures and its test counts."""
@@ -76,8 +102,8 @@ class Fitter:
             if distributed.rank() == 0:
                 model.prepare(data)
             model.load_state_dict(distributed.from_first(_on_cpu(model)))
-        logger = board.make_logger(self.logger, folder)
-        board.show_inputs(logger, data.windows, self.plan.device)
+        loggers, callbacks = self.loggers(folder), self.all_callbacks()
+        board.show_inputs(loggers, data.windows, self.plan.device)
         settings = dict(self.plan.config["trainer"]) | (
             {} if fold["val"] else {"limit_val_batches": 0}
         )
@@ -85,17 +111,28 @@ class Fitter:
             if resuming:
                 log.info("Resuming from %s", last)
             checkpointer = Checkpointer(folder, self._describe(model), self.plan.config["patience"])
-            trainer = make_trainer(settings, [board.PrCurves(), checkpointer], logger or False)
-            trainer.fit(model, datamodule=data, ckpt_path=last if resuming else None)
+            trainer = make_trainer(
+                settings, [board.PrCurves(), *callbacks, checkpointer], loggers, folder
+            )
+            try:
+                trainer.fit(model, datamodule=data, ckpt_path=last if resuming else None)
+            except SIGTERMException as error:  # which would exit with 0, as if the run were done
+                raise SystemExit(128 + signal.SIGTERM) from error
+            except MisconfigurationException as error:
+                raise ConfigError("trainer or callbacks", str(error)) from error
             best = folder / "best.ckpt"
             saved = distributed.rank() == 0 and checkpointer.best > -np.inf
             weights = checkpoint.read(best)["state_dict"] if saved else _on_cpu(model)
             model.load_state_dict(distributed.from_first(weights))
-        elif fold["val"] and logger:
-            trainer = make_trainer(settings, [board.PrCurves()], logger)
+        elif fold["val"] and (loggers or callbacks):
+            if self.plan.device.type == "cpu":
+                settings["accelerator"] = "cpu"
+            settings["precision"] = "32-true"
+            trainer = make_trainer(settings, [board.PrCurves(), *callbacks], loggers, folder)
             trainer.validate(model, datamodule=data, verbose=False)
-        elif logger:
-            logger.finalize("success")
+        else:
+            for logger in loggers:
+                logger.finalize("success")
         return model.to(self.plan.device).eval()
 
     def _take_over(self, model: Model, weights: dict[str, torch.Tensor]) -> None:
@@ -110,10 +147,22 @@ class Fitter:
             raise CheckpointError(self.plan.config["init"], cause) from error
 
 
-def untrained_model(data: NightsDataModule, device: torch.device) -> Model:
+def untrained_model(data: SleepDataModule, device: torch.device) -> Model:
     pl.seed_everything(data.seed, verbose=False)
     shape = tuple(data.windows.table(np.array([0]), device).shape[1:])
-    return build_model(data.pipeline, shape).to(device)
+    model = build_model(data.pipeline, shape).to(device)
+    if isinstance(model, GradientModel):
+        model.seed = data.seed
+    return model
+
+
+def rehearse(data: SleepDataModule, device: torch.device) -> None:
+    """Build a model and show it a batch, so that what does not fit is said before any training."""
+    model = untrained_model(data, device).eval()
+    model.check()
+    if isinstance(model, SequenceClassifier | WindowClassifier):
+        with torch.no_grad():
+            model.batch_logits(move_data_to_device(data.windows[np.array([0])], device))
 
 
 def check_fold(fold: Fold, pipeline: Pipeline, *, alone: bool) -> None:

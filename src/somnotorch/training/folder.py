@@ -2,6 +2,7 @@
 
 import csv
 import datetime
+import hashlib
 import json
 import os
 import zipfile
@@ -13,15 +14,18 @@ from typing import Any
 import numpy as np
 import yaml
 
+from somnotorch.config.building import METHOD_KEYS
 from somnotorch.data.splits import Fold
 from somnotorch.errors import DataError, FormatError
 from somnotorch.evaluation.tally import Tallies
 from somnotorch.files import atomic, new_folder, to_json, write_table, write_text
+from somnotorch.inference.checkpoint import ADDED_IN_FORMAT_2
+from somnotorch.recording.targets import CHALLENGE_RATE
 
-FORMAT = 1
+FORMAT = 2
 
 #: What may change when a run is resumed.
-_FREE = ("output", "resume", "cache", "trainer", "logger", "patience", "trust")
+_FREE = ("output", "resume", "cache", "trainer", "logger", "patience", "trust", "callbacks", "tags")
 
 
 def fresh_path(kind: str) -> Path:
@@ -35,6 +39,28 @@ def fresh_path(kind: str) -> Path:
             continue
         return path
     raise DataError("runs", "has no free name. Set output=FOLDER.")
+
+
+def default_path(config: Mapping[str, Any]) -> Path:
+    """A fresh folder. Under SLURM it is the job's own, so that a requeued job finds its run."""
+    if job := os.environ.get("SLURM_JOB_ID"):
+        digest = hashlib.sha256(repr([config["data"], _comparable(config)]).encode()).hexdigest()[
+            :8
+        ]
+        path = Path("runs", config["experiment_name"], f"slurm_{job}_{digest}").absolute()
+        if not (path / "metrics.json").exists():
+            return path
+    return fresh_path(config["experiment_name"])
+
+
+def as_started(folder: Path, config: Mapping[str, Any]) -> Mapping[str, Any]:
+    """`config`, but a run of format 1 goes on with the method that its experiment then had."""
+    path = folder / "config.yaml"
+    stored = yaml.safe_load(path.read_bytes()) if path.is_file() else {"rates": {}}
+    if "rates" in stored:
+        return config
+    rest = {key: value for key, value in config.items() if key not in ADDED_IN_FORMAT_2}
+    return rest | {key: stored[key] for key in METHOD_KEYS if key in stored}
 
 
 def check_free(folder: Path, config: Mapping[str, Any]) -> None:
@@ -162,6 +188,10 @@ def read_results(folder: Path) -> tuple[dict[str, Any], Tallies]:
         with np.load(folder / "counts.npz") as arrays:
             for number, (output, subject, name) in enumerate(arrays["index"].tolist()):
                 test.setdefault(output, {}).setdefault(subject, {})[name] = arrays[str(number)]
+        for counts in (counts for subjects in test.values() for counts in subjects.values()):
+            if "events" in counts and "index" not in counts:  # format 1
+                hours = counts["histogram"].sum() / CHALLENGE_RATE / 3600
+                counts["index"] = np.append(counts["events"][1:], hours)
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise FormatError(folder, f"does not hold a finished run ({error}).") from error
     return {key: np.nan if value is None else value for key, value in metrics.items()}, test

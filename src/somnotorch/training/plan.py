@@ -4,29 +4,33 @@ import logging
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from somnotorch.config.building import METHOD_KEYS, build_pipeline, construct
+from somnotorch.config.building import METHOD_KEYS, build_pipeline
 from somnotorch.config.trust import check_own
-from somnotorch.data.cache import Cache
-from somnotorch.data.datamodule import Loader, NightsDataModule
+from somnotorch.data.cache import Cache, find_cache
+from somnotorch.data.cohort import prepare_nights
+from somnotorch.data.datamodule import Loader, SleepDataModule
 from somnotorch.data.montage import MontageSettings
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.prepared import Night
 from somnotorch.data.splits import Fold, Split
 from somnotorch.datasets.record import Record
-from somnotorch.errors import require, warn
+from somnotorch.errors import construct, require, warn
 from somnotorch.formats.read import read_recording
-from somnotorch.inference import checkpoint
-from somnotorch.training import sources
+from somnotorch.inference import checkpoint, shipped
+from somnotorch.training import assess, sources
 
 log = logging.getLogger("somnotorch")
 
 LEAK = "overlapping windows of the same people are on both sides, so these figures are optimistic"
+
+
+SHARED = "the official split has nights of the same people on both sides, so it is optimistic"
 
 
 @dataclass(frozen=True)
@@ -44,8 +48,8 @@ class Plan:
     origin: dict[str, Any]
     initial: list[dict[str, torch.Tensor]]
 
-    def data(self, fold: Fold, member: int = 0) -> NightsDataModule:
-        return NightsDataModule(
+    def data(self, fold: Fold, member: int = 0) -> SleepDataModule:
+        return SleepDataModule.of_fold(
             self.pipeline, fold, self.loader, self.config["seed"] + 1000 * member
         )
 
@@ -60,35 +64,34 @@ def planned(
             isinstance(config[key], int) and config[key] >= least, key, f"must be {least} or more."
         )
     split: Split = construct(Split, config["split"], "split")
-    if split.name == "auto":
-        split = replace(split, name="manifest" if records[0].split else "subject")
+    split = split.settled(records, config["data"]["name"])
     if split.name == "random_windows":
         warn("split=random_windows", f"{LEAK}. Compare with split=blocked or split=kfold.")
     loader = construct(Loader, config["loader"], "loader")
     choices = construct(MontageSettings, config["montage"], "montage")
-    initial = checkpoint.read(Path(config["init"]).expanduser()) if config["init"] else None
+    initial = checkpoint.read(shipped.find(config["init"])) if config["init"] else None
     pipeline = build_pipeline(_method(config, records, choices, initial), choices)
+    pipeline.restore_features(initial[checkpoint.KEY]["feature_state"] if initial else {})
     with tempfile.TemporaryDirectory(prefix="somnotorch-") as scratch:
-        cache = sources.find_cache(config["cache"])
+        cache = find_cache(config["cache"])
         if cache is None and (pipeline.steps or split.name not in ("manifest", "subject")):
             cache = Cache(
                 Path(scratch)
             )  # night steps and folds would redo the same work many times
-        nights = sources.prepare_nights(records, pipeline, device, cache)
-        folds = dict(enumerate(split.make(nights, pipeline)))
-        if split.fold is not None:
-            require(split.fold in folds, "split.fold", f"must be 0 to {len(folds) - 1}.")
-            folds = {split.fold: folds[split.fold]}
+        nights = prepare_nights(records, pipeline, device, cache)
+        folds = split.chosen(nights, pipeline)
         if not initial:
             _drop_untaught(pipeline, folds)
         inherited = bool(initial and initial[checkpoint.KEY]["origin"]["simulated"])
         origin = {
             "experiment": config["experiment_name"],
-            "data": config["data"]["name"],
+            "data": sources.data_name(config["data"]),
             "simulated": inherited or any(record.is_simulated for record in records),
             "protocol": split.name,
         }
         weights = checkpoint.members(initial) if initial else []
+        if resolution := assess.resolutions(nights):
+            origin |= resolution
         yield Plan(config, pipeline, loader, split, records, nights, folds, device, origin, weights)
 
 
@@ -110,19 +113,30 @@ def _method(
     initial: dict[str, Any] | None,
 ) -> dict[str, Any]:
     """The method's settings, with a fine-tuned checkpoint's inputs or the data's own channels."""
-    method = {key: config[key] for key in METHOD_KEYS}
+    method = checkpoint.ADDED_IN_FORMAT_2 | {
+        key: config[key] for key in METHOD_KEYS if key in config
+    }
     if initial:
         stored = initial[checkpoint.KEY]["config"]
         if not config["trust"]:
             check_own(stored, config["init"])
         kept = ("channels", "optional_channels", "rate", "steps", "features", "outputs", "units")
-        return method | {key: stored[key] for key in kept}
+        return method | {key: stored[key] for key in (*kept, "rates", "subsets")}
     if method["optional_channels"]:
-        montage = build_pipeline(method, choices).montage
+        # A user's channels= may leave out some that the experiment's subsets name.
+        montage = build_pipeline(method | {"subsets": []}, choices).montage
+        for name in {name for subset in method["subsets"] for name in subset} - set(montage.names):
+            log.info("%s is not among the channels, so its subsets are not calibrated.", name)
         found: set[str] = set()
         for record in records:
             recording = read_recording(record.path)
             present = montage.present(recording)
             found |= {*present, *montage.stand_ins(recording, present)}
         method["channels"] = [name for name in montage.names if name in found] or montage.names
+        subsets = (
+            [name for name in subset if name in method["channels"]] for subset in method["subsets"]
+        )
+        method["subsets"] = [
+            list(subset) for subset in dict.fromkeys(map(tuple, subsets)) if subset
+        ]
     return method

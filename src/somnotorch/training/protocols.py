@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from somnotorch import distributed
-from somnotorch.evaluation.calibration import Calibration
+from somnotorch.evaluation.calibration import Calibration, mean_calibration
 from somnotorch.evaluation.tally import HEADLINES, Tallies, merge, summarise
 from somnotorch.inference import checkpoint
 from somnotorch.progress import progress
@@ -29,7 +29,7 @@ def cross_validate(fitter: Fitter, path: Path) -> tuple[dict[str, Any], Tallies]
         done = (place / "metrics.json").exists() and not fitter.plan.config["resume"]
         result = distributed.from_first(folder.read_results(place) if done else None)
         if result is None:
-            runner = fitter if number in kept else replace(fitter, logger=None)
+            runner = fitter if number in kept else replace(fitter, logs=False)
             result = runner.run(folds[number], place, intervals=False)
             if distributed.rank() == 0:
                 folder.write_results(place, *result)
@@ -60,6 +60,8 @@ def cross_validate(fitter: Fitter, path: Path) -> tuple[dict[str, Any], Tallies]
             metrics |= {f"{key}_mean": float(np.mean(values)), f"{key}_std": spread}
     for number, (figures, _) in zip(folds, results, strict=True):
         shown = (*HEADLINES, "subjects", "windows")
+        if fitter.plan.split.name == "cohort":
+            metrics[f"fold_{number}/cohort"] = folds[number]["test"][0].night.cohort
         metrics |= {
             f"fold_{number}/{k}": v for k, v in figures.items() if k.partition("/")[2] in shown
         }
@@ -68,10 +70,8 @@ def cross_validate(fitter: Fitter, path: Path) -> tuple[dict[str, Any], Tallies]
 
 def _mean_calibrations(parts: list[dict[str, Any]]) -> dict[str, Calibration]:
     """No data is held out from all folds, so the ensemble takes the mean of their calibrations."""
-    result = {}
-    for output in checkpoint.calibrations(parts[0]):
-        if fitted := [c for part in parts if (c := checkpoint.calibrations(part)[output]).biases]:
-            slope, threshold = np.mean([(c.slope, c.threshold) for c in fitted], axis=0).tolist()
-            biases = np.mean([c.biases for c in fitted], axis=0).tolist()
-            result[output] = Calibration(slope, tuple(biases), threshold)
-    return result
+    folds = [checkpoint.calibrations(part) for part in parts]
+    names = dict.fromkeys(name for fold in folds for name in fold)
+    return {
+        name: mean_calibration([fold[name] for fold in folds if name in fold]) for name in names
+    }

@@ -2,44 +2,67 @@
 
 import contextlib
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from pytorch_lightning import Callback
+
 from somnotorch import distributed
+from somnotorch.data.splits import Fold
+from somnotorch.datasets.record import Record
+from somnotorch.devices import exact
+from somnotorch.errors import require
 from somnotorch.training import assess, board, folder, protocols, sources
-from somnotorch.training.fit import Fitter, check_fold, untrained_model
-from somnotorch.training.plan import LEAK, Plan, planned
+from somnotorch.training.fit import Fitter, check_fold, rehearse
+from somnotorch.training.plan import LEAK, SHARED, Plan, planned
 from somnotorch.training.trainer import join_processes
 
 log = logging.getLogger("somnotorch")
 
 
-def train(config: Mapping[str, Any]) -> dict[str, Any]:
+def train(
+    config: Mapping[str, Any],
+    given: Sequence[Record] | None = None,
+    callbacks: Sequence[Callback] = (),
+) -> dict[str, Any]:
     """Train, calibrate and test as a composed and resolved `config` says. Returns the metrics."""
-    device = join_processes(config["trainer"])
+    require(
+        str(config["objective"]).startswith("val/"),
+        "objective",
+        "must be a val/ figure: never tune on test.",
+    )
+    require(isinstance(config["tags"], list), "tags", "must be a list: tags=[a,b].")
+    device = exact(join_processes(config["trainer"]))
     first = distributed.rank() == 0
-    records = sources.scored_records(config["data"])
-    output = config["output"] or (folder.fresh_path(config["experiment_name"]) if first else "")
+    records = sources.scored_records(config["data"], given)
+    output = config["output"] or (folder.default_path(config) if first else "")
     path = distributed.from_first(Path(output).expanduser().absolute())
     with contextlib.ExitStack() as stack:
         if first:
             folder.check_free(path, config)
             stack.enter_context(folder.locked(path))
-        metrics = _train(stack.enter_context(planned(config, records, device)), path)
+        config = distributed.from_first(folder.as_started(path, config) if first else config)
+        metrics = _train(stack.enter_context(planned(config, records, device)), path, callbacks)
     log.info("The run is in %s", path)
     return metrics
 
 
-def _train(plan: Plan, path: Path) -> dict[str, Any]:
+def _train(plan: Plan, path: Path, callbacks: Sequence[Callback]) -> dict[str, Any]:
     facts = plan.origin | assess.meaning(plan.pipeline) | {"seed": plan.config["seed"]}
     if plan.split.name == "random_windows":
         facts["warning"] = LEAK
-    fitter = Fitter(plan, plan.config["logger"])
+    if any(_shares_people(fold) for fold in plan.folds.values()) and not plan.split.within_nights:
+        facts["warning"] = SHARED
+    if plan.config["tags"]:
+        facts["tags"] = ",".join(map(str, plan.config["tags"]))
+    fitter = Fitter(plan, callbacks)
+    fitter.all_callbacks()
+    fitter.loggers(path)
     # Checked before anything is written, so that the folder stays free for a mended command.
     for fold in plan.folds.values():
         check_fold(fold, plan.pipeline, alone=len(plan.folds) == 1 and plan.split.fold is None)
-    untrained_model(plan.data(fold), plan.device)
+    rehearse(plan.data(fold), plan.device)
     if distributed.rank() == 0:
         folder.write_config(path, plan.config)
         folder.write_splits(path, plan.folds)
@@ -50,8 +73,11 @@ def _train(plan: Plan, path: Path) -> dict[str, Any]:
         metrics, test = protocols.cross_validate(fitter, path)
     metrics = facts | metrics
     if distributed.rank() == 0:
-        board.show_results(
-            board.make_logger(plan.config["logger"], path), plan.config, metrics, test
-        )
+        board.show_results(fitter.loggers(path), plan.config, metrics, test)
         folder.write_results(path, metrics, test)
     return metrics
+
+
+def _shares_people(fold: Fold) -> bool:
+    train, test = ({part.night.subject for part in fold[role]} for role in ("train", "test"))
+    return bool(train & test)

@@ -1,40 +1,76 @@
-"""From a config's ``data``, ``cache`` and ``montage`` to records and nights."""
+"""From a config's ``data`` to records."""
 
-import logging
-from collections.abc import Mapping, Sequence
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from somnotorch import distributed
-from somnotorch.config.building import construct
-from somnotorch.data.cache import Cache, default_folder
-from somnotorch.data.cohort import describe_mappings, open_nights
-from somnotorch.data.pipeline import Pipeline
-from somnotorch.data.prepared import Night
-from somnotorch.datasets.catalog import find_records, scored
-from somnotorch.datasets.record import Record
-from somnotorch.errors import ConfigError
+from somnotorch.config.building import find_part, instantiate
+from somnotorch.data.cache import default_folder
+from somnotorch.datasets.catalog import find_records, named_apart, scored
+from somnotorch.datasets.record import RECORD_OPTIONS, Record
+from somnotorch.errors import ConfigError, parameters_of, require, suggest
 from somnotorch.simulation.cohort import simulate
 
-log = logging.getLogger("somnotorch")
+_OWN = ("name", "root", "also", "target", "nights", "hours", "seed")
 
 
-def scored_records(data: Mapping[str, Any]) -> list[Record]:
-    """The scored records of a data set, and of those in its ``also``."""
-    settings = {key: data[key] for key in ("name", "root", "coding", "epoch", "trim_wake")}
-    if data["name"] == "simulated":
-        settings["root"] = _simulated_root(data)
-    if settings["root"] is None:
-        raise ConfigError("data.root", "is not set. Add data.root=FOLDER.")
-    records = scored(construct(find_records, settings, "data"), settings["root"])
-    for number, other in enumerate(data["also"], 2):
-        more = scored(construct(find_records, other, "data.also"), other["root"])
+def scored_records(data: Mapping[str, Any], given: Sequence[Record] | None = None) -> list[Record]:
+    """The scored records of a data set, or those `given` for it, and of the cohorts in ``also``."""
+    listed = isinstance(data["also"], list) and all(isinstance(d, Mapping) for d in data["also"])
+    require(listed, "data.also", "must be a list such as [{name: sleep_edf, root: DIR}].")
+    cohorts = [_records(data, "data", given), *(_records(d, "data.also") for d in data["also"])]
+    if len(cohorts) == 1:
+        return cohorts[0]
+    records = []
+    for number, (name, own) in enumerate(
+        zip(_names([data, *data["also"]]), cohorts, strict=True), 1
+    ):
         # Records get names apart. Subjects do not: one person may be in both data sets.
-        records += [replace(record, name=f"{number}:{record.name}") for record in more]
+        prefix = f"{number}:" * (number > 1)
+        records += [replace(r, name=prefix + r.name, cohort=r.cohort or name) for r in own]
     return records
+
+
+def _names(cohorts: Sequence[Mapping[str, Any]]) -> list[str]:
+    """By the database, or for a plain folder by that; numbered where they would be equal."""
+    names = [
+        re.sub(r"[^\w.-]+", "_", Path(data["root"]).name)
+        if data.get("name", "folder") == "folder" and data.get("root")
+        else str(data.get("name", "folder"))
+        for data in cohorts
+    ]
+    counts = Counter(names)
+    return [name if counts[name] == 1 else f"{name}_{k}" for k, name in enumerate(names, 1)]
+
+
+def _records(
+    data: Mapping[str, Any], key: str, given: Sequence[Record] | None = None
+) -> list[Record]:
+    options = {name: data[name] for name in RECORD_OPTIONS if data.get(name) is not None}
+    rest = {name: value for name, value in data.items() if name not in (*_OWN, *RECORD_OPTIONS)}
+    if given is None and rest.get("_target_"):
+        if "root" in (parameters_of(find_part(rest["_target_"], key)) or ()) and data.get("root"):
+            rest["root"] = data["root"]
+        given = instantiate(rest, key)
+        require(
+            isinstance(given, Iterable), f"{key}._target_", "must give somnotorch.Record objects."
+        )
+    elif unknown := set(rest) - {"_target_"}:
+        name = unknown.pop()
+        raise ConfigError(
+            f"{key}.{name}", f"is no setting. {suggest(name, ['name', 'root', *RECORD_OPTIONS])}"
+        )
+    if given is not None:
+        return scored([replace(record, **options) for record in named_apart(list(given))], key)
+    name = data.get("name") or "folder"
+    root = _simulated_root(data) if name == "simulated" and "nights" in data else data.get("root")
+    if root is None:
+        raise ConfigError(f"{key}.root", "is not set. Add data.root=FOLDER.")
+    return scored(find_records(name, root, **options), root)
 
 
 def _simulated_root(data: Mapping[str, Any]) -> Path:
@@ -48,21 +84,8 @@ def _simulated_root(data: Mapping[str, Any]) -> Path:
     return distributed.from_first(root)
 
 
-def find_cache(setting: str | None) -> Cache | None:
-    if not setting:
-        return None
-    return Cache(default_folder() if setting in ("auto", True) else Path(setting).expanduser())
-
-
-def prepare_nights(
-    records: Sequence[Record], pipeline: Pipeline, device: torch.device, cache: Cache | None
-) -> list[Night]:
-    nights = open_nights(records, pipeline, device, cache)
-    for line in describe_mappings(nights):
-        log.info("Channel %s", line)
-    if cache:
-        computed = sum(distributed.gather(cache.computed))
-        log.info(
-            "Computed %d nights, and found %d in the cache.", computed, len(records) - computed
-        )
-    return nights
+def data_name(data: Mapping[str, Any]) -> str:
+    """What a run's figures and checkpoint call its data."""
+    return "+".join(
+        str(d.get("_target_") or d.get("name", "folder")) for d in (data, *data["also"])
+    )

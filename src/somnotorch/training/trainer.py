@@ -1,64 +1,99 @@
 """Lightning's Trainer, set up for a run."""
 
+import contextlib
 import logging
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from lightning_fabric.plugins import CheckpointIO, ClusterEnvironment
 from lightning_fabric.utilities.exceptions import MisconfigurationException
-from pytorch_lightning.callbacks import Checkpoint, TQDMProgressBar
+from pytorch_lightning.callbacks import Checkpoint, ProgressBar, TQDMProgressBar
+from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from pytorch_lightning.strategies import DDPStrategy
 
-from somnotorch import distributed
-from somnotorch.config.building import construct
-from somnotorch.errors import ConfigError
+from somnotorch import distributed, watchdog
+from somnotorch.config.building import instantiate, listed
+from somnotorch.errors import ConfigError, construct, require
 from somnotorch.inference import checkpoint
+from somnotorch.progress import Pace, is_watched, say
+from somnotorch.state import preserved_state
+from somnotorch.training import slurm
 
 # Advice that does not apply: nights are validated in the main process, and metrics are summed here.
-_NOISE = "num_workers|sync_dist|logging interval|LeafSpec|is not empty|in eval mode|no logger"
+_NOISE = "num_workers|sync_dist|logging interval|LeafSpec|is not empty|in eval mode|no logger|srun"
+_FIXED = {
+    "enable_checkpointing": (True, "a run needs its checkpoints"),
+    "use_distributed_sampler": (False, "the loaders share their batches themselves"),
+    "default_root_dir": (None, "the run's folder is output="),
+    "fast_dev_run": (
+        False,
+        "it saves nothing. Use trainer.max_epochs=1 trainer.limit_train_batches=1",
+    ),
+}
 
 
 def make_trainer(
-    settings: Mapping[str, Any], callbacks: Sequence[pl.Callback] = (), logger: Any = False
+    settings: Mapping[str, Any],
+    callbacks: Sequence[pl.Callback] = (),
+    loggers: Sequence[Logger] = (),
+    folder: Path | None = None,
 ) -> pl.Trainer:
+    """`callbacks` and `loggers` already hold those of ``trainer.callbacks`` and ``.logger``."""
     for name in ("pytorch_lightning", "lightning_fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", f"(?s).*({_NOISE})")
-    settings = dict(settings)
-    if settings["enable_progress_bar"]:
-        callbacks = [*callbacks, TQDMProgressBar(refresh_rate=10)]
+    for key, (value, reason) in _FIXED.items():
+        require(settings.get(key, value) == value, f"trainer.{key}", f"cannot be set: {reason}.")
+    settings = {"num_sanity_val_steps": 0, "enable_model_summary": False} | dict(settings)
+    if settings["enable_progress_bar"] and not any(isinstance(c, ProgressBar) for c in callbacks):
+        callbacks = [*callbacks, TQDMProgressBar(refresh_rate=10) if is_watched() else _Lines()]
     torch.utils.deterministic.fill_uninitialized_memory = False  # type: ignore[attr-defined]
+    plugins = [
+        instantiate(p, "trainer.plugins")
+        for p in listed(settings.get("plugins"), "trainer.plugins")
+    ]
+    own_io = any(isinstance(plugin, CheckpointIO) for plugin in plugins)
+    require(not own_io, "trainer.plugins", "cannot have a CheckpointIO: a run writes its own.")
+    if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
+        plugins += slurm.environment()
     fixed = {
         "callbacks": list(callbacks),
-        "logger": logger,
-        "plugins": [_CheckedIO()],
+        "logger": list(loggers) or False,
+        "plugins": [_CheckedIO(), *plugins],
         "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
         "use_distributed_sampler": False,
-        "num_sanity_val_steps": 0,
-        "enable_model_summary": False,
+        # Under SLURM, Lightning resumes from any hpc_ckpt_*.ckpt that lies in this folder.
+        "default_root_dir": folder,
+    }
+    settings = {
+        key: instantiate(v, f"trainer.{key}") for key, v in settings.items() if key not in fixed
     }
     try:
         trainer = construct(pl.Trainer, settings | fixed, "trainer")
         if settings["strategy"] in ("auto", "ddp") and isinstance(trainer.strategy, DDPStrategy):
-            # Buffers are equal everywhere, and one process may work for hours while others wait.
+            # One process may work for hours while others wait; the watchdog ends a wait in vain.
             settings["strategy"] = DDPStrategy(broadcast_buffers=False, timeout=timedelta(days=1))
             trainer = construct(pl.Trainer, settings | fixed, "trainer")
     except MisconfigurationException as error:
-        raise ConfigError("trainer", str(error)) from error
+        raise ConfigError("trainer", f"{error}{slurm.advice()}") from error
     return trainer
 
 
 def processes_to_start(settings: Mapping[str, Any]) -> int:
     """How many processes this machine needs; 0 if this one is alone, or was started with others."""
     if settings["devices"] == 1 and settings["num_nodes"] == 1:
+        slurm.check_layout(1, 1)
         return 0
-    trainer = make_trainer(settings)
+    with preserved_state():
+        trainer = make_trainer(settings)
+    slurm.check_layout(trainer.num_devices, settings["num_nodes"])
     environment = getattr(trainer.strategy, "cluster_environment", None)
     return (
         0
@@ -67,10 +102,21 @@ def processes_to_start(settings: Mapping[str, Any]) -> int:
     )
 
 
+@contextlib.contextmanager
+def session() -> Iterator[None]:
+    """Around a command's work: it keeps the caller's state, and a failure ends all processes."""
+    try:
+        with preserved_state():
+            yield
+    finally:
+        watchdog.stop(failed=True)  # after `distributed.leave`, there is no one left to tell
+
+
 def join_processes(settings: Mapping[str, Any]) -> torch.device:
     """Join the run's other processes, if it has any. Returns this one's device."""
-    strategy = make_trainer(settings).strategy
-    strategy.setup_environment()
+    trainer = make_trainer(settings)
+    with watchdog.joining(trainer.num_devices * settings["num_nodes"]):
+        trainer.strategy.setup_environment()
     if (
         "TORCHELASTIC_RUN_ID" in os.environ
         and int(os.environ["WORLD_SIZE"]) > distributed.world_size()
@@ -80,7 +126,27 @@ def join_processes(settings: Mapping[str, Any]) -> torch.device:
         )
     if distributed.rank():
         logging.getLogger("somnotorch").setLevel(logging.WARNING)
-    return strategy.root_device
+    return trainer.strategy.root_device
+
+
+class _Lines(ProgressBar):
+    """In place of a bar, where the output is a log: a line now and then."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._pace = Pace()
+
+    def disable(self) -> None:
+        self._pace.mute()
+
+    def on_train_batch_end(
+        self, trainer: pl.Trainer, module: Any, _: Any, __: Any, batch: int
+    ) -> None:
+        if self._pace.is_due():
+            figures = trainer.progress_bar_metrics.items()
+            place = f"Epoch {trainer.current_epoch + 1}/{trainer.max_epochs}, "
+            place += f"batch {batch + 1}/{self.total_train_batches}"
+            say(", ".join([place, *(f"{name} {value:.3f}" for name, value in figures)]))
 
 
 class _CheckedIO(TorchCheckpointIO):

@@ -1,6 +1,8 @@
 # @package _global_
 # The heart rate alone: its exponent and its log wavelet spectrum.
-defaults: [drowsiness_eigenwavelet, _self_]
+defaults:
+  - drowsiness_eigenwavelet
+  - override /features: spectrum
+  - _self_
 
 channels: [heart_rate]
-features: {parts: [univariate, spectrum]}

@@ -6,9 +6,10 @@ defaults:
 channels: [F3-M2, F4-M1, C3-M2, C4-M1, O1-M2, O2-M1, E1-M2, Chin1-Chin2, ABD, CHEST, AIRFLOW, SaO2, ECG]
 optional_channels: true
 rate: 128
+rates: {effort: 8, airflow: 32, spo2: 1, pulse: 1, level: 1}
 steps:
   hum: {_target_: somnotorch.data.LowPass, stop: 49.5}
-  scale: {_target_: somnotorch.data.RollingScale, minutes: 18, levels: true}
+  scale: {_target_: somnotorch.data.RollingScale, minutes: 18, levels: true, absolute: [spo2, pulse]}
 windows: {_target_: somnotorch.data.Chunks, length: 600, context: 300}
 outputs: [arousal, apnea, stage]
 ensemble: 3

@@ -7,8 +7,9 @@ hydra:
   launcher:
     timeout_min: 1440
     nodes: ${trainer.num_nodes}
-    tasks_per_node: ${trainer.devices}
-    gpus_per_node: ${trainer.devices}
+    # With trainer.devices=auto it is one task, which uses as many GPUs as gpus_per_node gives it.
+    tasks_per_node: ${tasks:${trainer.devices}}
+    gpus_per_node: ${gpus:${trainer.accelerator},${trainer.devices}}
     cpus_per_task: 8
     mem_gb: 32
     max_num_timeout: 3  # a job that is requeued resumes from last.ckpt

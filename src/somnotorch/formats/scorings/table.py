@@ -58,7 +58,7 @@ class TextScoring:
             rows = self._without_title(rows)
         names = header.cells if header else self._guess_names(rows)
         if not rows:
-            return Scoring(str(self.path))
+            return Scoring(str(self.path), lists_events="label" in self._columns(names, rows))
         columns = self._columns(names, rows)
         epoch = self.epoch or (self.coding.epoch if self.coding else vocabulary.EPOCH)
         onsets, durations = self._times(names, rows, columns, epoch)

@@ -132,7 +132,8 @@ def assemble(source: object, stages: list[Span], events: Iterable[Event]) -> Sco
             )
     if brief := sum(e.duration == 0 and e.kind != "other" for e in events):
         warn(source, f"{brief} arousals or apneas have no duration: they count, but label no time.")
-    return Scoring(str(source), Track.paint(stages), events)
+    listed = any(event.kind != "other" for event in events)
+    return Scoring(str(source), Track.paint(stages), events, lists_events=listed)
 
 
 def stage_spans(marks: list[tuple[float, float | None, int]], epoch: float = EPOCH) -> list[Span]:

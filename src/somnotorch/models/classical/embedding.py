@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from somnotorch.data.datamodule import NightsDataModule
+from somnotorch.data.datamodule import SleepDataModule
 from somnotorch.data.inputs import Inputs
 from somnotorch.features import diffusion
 from somnotorch.features.geometry import Points, row_blocks
@@ -95,7 +95,7 @@ class DiffusionEmbedding(Reducer):
             for own in rows.values()
         )
 
-    def fit(self, data: NightsDataModule, device: torch.device) -> None:
+    def fit(self, data: SleepDataModule, device: torch.device) -> None:
         parts = data.fold["train"]
         if self.whole_night and any(part.chosen is not None for part in parts):
             table = _all_epochs(tuple(part.night.inputs for part in parts), self.neighbours is None)

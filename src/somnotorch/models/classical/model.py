@@ -6,7 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from somnotorch.data.datamodule import NightsDataModule
+from somnotorch.data.datamodule import SleepDataModule
+from somnotorch.data.pipeline import fill_missing
+from somnotorch.data.windows import Chunks
+from somnotorch.errors import require
 from somnotorch.models.base import Fitted, Interface, Model
 from somnotorch.models.classical.forest import Forest
 from somnotorch.models.classical.svm import Svm
@@ -15,7 +18,7 @@ from somnotorch.models.classical.svm import Svm
 class Reducer(Fitted):
     """Maps a window's many features to the few that a head takes."""
 
-    def fit(self, data: NightsDataModule, device: torch.device) -> None:
+    def fit(self, data: SleepDataModule, device: torch.device) -> None:
         raise NotImplementedError
 
     def columns(self) -> list[int] | None:
@@ -39,12 +42,16 @@ class Classical(Model):
         max_windows: int = 2_000_000,
     ) -> None:
         super().__init__(interface)
+        dense = isinstance(interface.windows, Chunks)
+        require(
+            not dense, "windows", "must be Windows for a forest or an SVM, which give one label."
+        )
         self.head, self.reducer, self.max_windows = head, reducer, max_windows
 
-    def prepare(self, data: NightsDataModule) -> None:
+    def prepare(self, data: SleepDataModule) -> None:
         self.head.fit(*self.training_table(data), data.seed)
 
-    def training_table(self, data: NightsDataModule) -> tuple[np.ndarray, np.ndarray]:
+    def training_table(self, data: SleepDataModule) -> tuple[np.ndarray, np.ndarray]:
         """Fit the reducer, and return the reduced training windows with their labels."""
         if self.reducer is not None:
             self.reducer.fit(data, self.device)
@@ -55,7 +62,7 @@ class Classical(Model):
         return table.numpy(), data.windows.label[positions].astype(np.int64)
 
     def reduce(self, inputs: Tensor) -> Tensor:
-        inputs = inputs.flatten(1).float()
+        inputs = fill_missing(inputs).flatten(1).float()
         return inputs if self.reducer is None else self.reducer(inputs)
 
     def probabilities(self, inputs: Tensor) -> dict[str, Tensor]:

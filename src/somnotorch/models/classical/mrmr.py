@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from somnotorch.data.datamodule import NightsDataModule
+from somnotorch.data.datamodule import SleepDataModule
 from somnotorch.models.base import Interface
 from somnotorch.models.classical.model import Reducer
 
@@ -92,7 +92,7 @@ class Mrmr(Reducer):
         self.declare("chosen", dtype=torch.long)
         self.declare("relevance", "score")
 
-    def fit(self, data: NightsDataModule, device: torch.device) -> None:
+    def fit(self, data: SleepDataModule, device: torch.device) -> None:
         labels, rng = data.windows.label, np.random.default_rng(data.seed)
         groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
         each = min(self.sample // len(groups), *map(len, groups))

@@ -1,13 +1,13 @@
 """Augmentation of night chunks, on their device."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from somnotorch.models.night_net.front_ends import RATE
+from somnotorch.models.night_net.network import Signals
 
 #: Montages that people really have. One of them at a time is all that some examples keep.
 _SUBSETS = (
@@ -25,7 +25,8 @@ class Augment:
     Parameters
     ----------
     gain : float
-        The deviation of each channel's log gain, and of its log level.
+        The deviation of each channel's log gain, and of its log level. Of SpO2 and the heart rate,
+        the swings are scaled by it, and the level moves too.
     flip : float
         The chance that a channel is inverted. Belts turn together; SaO2 never does.
     shift : float
@@ -36,6 +37,11 @@ class Augment:
         The chance that a channel, or else its level, is left out.
     subset : float
         The chance that only EEG, only breathing or a like montage is kept.
+    oximeter : float
+        The chance that SpO2 or the heart rate is read as by another oximeter: averaged over up to
+        9 s, rounded, and held for 1, 2 or 4 s. Such a pulse is also up to 4 s late.
+    lag : int
+        The most seconds by which SpO2 is early or late.
     """
 
     gain: float
@@ -44,34 +50,74 @@ class Augment:
     swap: float
     drop: float
     subset: float
+    oximeter: float = 0.0
+    lag: int = 0
 
-    def __call__(self, rows: Tensor, kinds: Sequence[str], levels: Mapping[int, int]) -> Tensor:
-        batch, count, device = len(rows), len(kinds), rows.device
+    def __call__(self, signals: dict[str, Signals], trends: Sequence[str]) -> dict[str, Signals]:
+        """`trends` are the kinds that come in their own units."""
+        shift = (2 * float(torch.rand(())) - 1) * self.shift
+        kept, result = self._kept(signals), {}
+        for kind, own in signals.items():
+            if kind in trends:
+                samples = self._trend(kind, own.samples, own.rate)
+            else:
+                samples = self._waveform(kind, own.samples)
+            samples = samples * torch.where(kept[kind], 1.0, torch.nan)[..., None]
+            levels = own.levels + self.gain * _normal(samples)
+            levels = levels.masked_fill(_chance(self.drop, samples), torch.nan)
+            result[kind] = Signals(samples.roll(round(shift * own.rate), -1), levels)
+        return result
 
-        def chance(probability: float, *shape: int) -> Tensor:
-            return torch.rand(batch, *shape, device=device) < probability
-
-        def among(*wanted: str) -> Tensor:
-            return torch.tensor([kind in wanted for kind in kinds], device=device)
-
-        flipped = torch.where(among("effort"), chance(self.flip, 1), chance(self.flip, count))
-        factor = (self.gain * torch.randn(batch, count, device=device)).exp() * (
-            1 - 2 * flipped.float()
-        )
-        factor = torch.where(among("spo2"), 1.0, factor)
-        subsets = torch.stack([among(*subset) for subset in _SUBSETS])
-        chosen = subsets[torch.randint(len(subsets), (batch,), device=device)]
-        kept = torch.where(chance(self.subset, 1), chosen, ~chance(self.drop, count))
-        present = rows[:, :count, RATE // 2 :: RATE].isfinite().any(-1)
+    def _kept(self, signals: dict[str, Signals]) -> dict[str, Tensor]:
+        """Which channels ``(B, C)`` of each kind stay."""
+        present = torch.cat([own.present.amax(-1) > 0 for own in signals.values()], 1)
+        counts = [own.samples.shape[1] for own in signals.values()]
+        kinds = [kind for kind, count in zip(signals, counts, strict=True) for _ in range(count)]
+        subsets = present.new_tensor([[kind in subset for kind in kinds] for subset in _SUBSETS])
+        chosen = subsets[torch.randint(len(subsets), (len(present),), device=present.device)]
+        drawn = ~_chance(self.drop, present)[..., 0]
+        kept = torch.where(_chance(self.subset, present[:, :1])[..., 0], chosen, drawn)
         kept |= ~(kept & present).any(1, keepdim=True)  # never leave an example with nothing
-        factor = torch.where(kept, factor, torch.nan)
-        offset = self.gain * torch.randn(batch, len(levels), device=device)
-        offset = torch.where(chance(self.drop, len(levels)), torch.nan, offset)
-        factor, offset = pad(factor, (0, len(levels)), value=1.0), pad(offset, (count, 0))
-        rows = torch.addcmul(offset[..., None], rows, factor[..., None])
-        if len(belts := [i for i, kind in enumerate(kinds) if kind == "effort"]) > 1:
-            rows[:, belts] = torch.where(
-                chance(self.swap, 1, 1), rows[:, belts[::-1]], rows[:, belts]
-            )
-        reach = round(self.shift * RATE)
-        return rows.roll(int(torch.randint(-reach, reach + 1, ())), -1)
+        return dict(zip(signals, kept.split(counts, 1), strict=True))
+
+    def _waveform(self, kind: str, x: Tensor) -> Tensor:
+        if kind == "spo2":
+            return x
+        sign = 1 - 2 * _chance(self.flip, x[:, :1] if kind == "effort" else x).float()
+        x = x * (sign * (self.gain * _normal(x)).exp())
+        return torch.where(_chance(self.swap, x[:, :1]), x.flip(1), x) if kind == "effort" else x
+
+    def _trend(self, kind: str, x: Tensor, rate: int) -> Tensor:
+        def upto(count: int) -> Tensor:
+            return torch.randint(count, (*x.shape[:2], 1), device=x.device)
+
+        is_spo2, other = kind == "spo2", _chance(self.oximeter, x)
+        centre = 97.0 if is_spo2 else x.nanmean(-1, keepdim=True)
+        swings = (x - centre) * (self.gain * _normal(x)).exp()
+        late = (upto(2 * self.lag + 1) - self.lag) * rate if is_spo2 else other * upto(4 * rate + 1)
+        held = torch.where(other, rate * 2 ** (upto(4) - 1).clamp_min(0), 1)
+        swings = read_slowly(swings, reach=other * (1 + upto(4 * rate)), held=held, late=late)
+        if is_spo2:
+            x = (centre + swings + 5 * self.gain * _normal(x)).clamp(max=100)
+        else:
+            x = (centre + swings) * (self.gain / 2 * _normal(x)).exp()
+        return torch.where(other | (_chance(self.oximeter, x) & is_spo2), x.round(), x)
+
+
+def read_slowly(x: Tensor, *, reach: Tensor, held: Tensor, late: Tensor) -> Tensor:
+    """Averaged over `reach` samples to each side, `held` for so many, and that many `late`."""
+    length = x.shape[-1]
+    at = ((torch.arange(length, device=x.device) - late) // held * held).clamp(0, length - 1)
+    first, last = (at - reach).clamp_min(0), (at + reach + 1).clamp_max(length)
+    total, count = (pad(v, (1, 0)).cumsum(-1) for v in (x.nan_to_num(), x.isfinite().float()))
+    total, count = (v.gather(-1, last) - v.gather(-1, first) for v in (total, count))
+    return total / count + 0 * x.gather(-1, at)  # what was missing stays so
+
+
+def _chance(probability: float, like: Tensor) -> Tensor:
+    """A draw ``(B, C, 1)`` for each channel."""
+    return torch.rand(*like.shape[:2], 1, device=like.device) < probability
+
+
+def _normal(like: Tensor) -> Tensor:
+    return torch.randn(*like.shape[:2], 1, device=like.device)

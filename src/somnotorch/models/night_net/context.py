@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu, pad
 
+from somnotorch.devices import no_autocast
+
 _LONGEST_PRODUCT = 128  # seconds up to which a matrix product sums faster than cumsum
 
 
@@ -38,6 +40,23 @@ class Context(nn.Module):
         return x + self.out(self.dropout(gelu(self.mix(taps))))
 
 
+class Dilated(nn.Module):
+    """A residual convolution with three taps, `span` frames apart. It keeps timing sharp."""
+
+    def __init__(self, width: int, span: int, dropout: float) -> None:
+        super().__init__()
+        self.norm, self.dropout = nn.LayerNorm(width), SteadyDropout(dropout)
+        # In two dimensions, a convolution takes the features on the last axis without a copy.
+        self.mix = nn.Conv2d(width, width, (1, 3), dilation=(1, span), padding=(0, span))
+
+    def forward(self, x: Tensor, present: Tensor) -> Tensor:
+        image = (self.norm(x) * present)[:, None].permute(0, 3, 1, 2)
+        return x + self.dropout(gelu(self.mix(image).permute(0, 2, 3, 1)[:, 0]))
+
+
+BLOCKS: dict[str, type[Context | Dilated]] = {"means": Context, "dilated": Dilated}
+
+
 class Summary(nn.Module):
     """Adds what the minute on each side is like: each feature's mean, and its log deviation.
 
@@ -63,9 +82,14 @@ def means_around(x: Tensor, present: Tensor, reach: int) -> Tensor:
     return _means(x, present, 2 * reach + 1, range(reach + 1, reach + 1 + x.shape[1]))
 
 
+def sums_around(x: Tensor, reach: int) -> Tensor:
+    """The sum over `reach` frames on each side. A cumsum would lose a quiet one after a burst."""
+    return pad(x, (0, 0, reach, reach)).unfold(1, 2 * reach + 1, 1).sum(-1)
+
+
 def _means(x: Tensor, present: Tensor, span: int, ends: range) -> Tensor:
     """The mean over the `span` seconds before each of `ends`, in full precision."""
-    with torch.autocast("cuda" if x.is_cuda else "cpu", enabled=False):
+    with no_autocast(x.device):
         return _sums(x, span, ends) * _sums(present, span, ends).clamp_min(1).reciprocal()
 
 

@@ -2,10 +2,11 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import gelu, max_pool1d, pad
+from torch.nn.functional import gelu, max_pool1d
 
-from somnotorch.models.night_net.context import Summary
-from somnotorch.models.night_net.front_ends import FRONT_ENDS, RATE
+from somnotorch.devices import no_autocast
+from somnotorch.models.night_net.context import Summary, sums_around
+from somnotorch.models.night_net.front_ends import FRONT_ENDS
 from somnotorch.models.standardise import Standardise
 
 _STEADINESS_REACHES = (20, 60)  # seconds on each side
@@ -19,30 +20,25 @@ def steadiness(samples: Tensor, present: Tensor) -> Tensor:
 
     Unsteady breathing marks an arousal, and a network is slow to learn that from few nights.
     """
-    power = samples.unflatten(-1, (-1, RATE)).square().mean(-1, keepdim=True) * present
-    longer = _around(power, 2) / _around(present, 2).clamp_min(1)
+    power = samples.unflatten(-1, (present.shape[1], -1)).square().mean(-1, keepdim=True) * present
+    longer = sums_around(power, 2) / sums_around(present, 2).clamp_min(1)
     logs = 0.5 * (torch.cat([power, longer], dim=-1).clamp_min(0) + 1e-3).log() * present
     both = torch.cat([logs, -logs], dim=-1).masked_fill(present == 0, -9).mT
     parts = []
     for reach in _STEADINESS_REACHES:
-        count = _around(present, reach).clamp_min(1)
-        mean, square = (_around(values, reach) / count for values in (logs, logs.square()))
+        count = sums_around(present, reach).clamp_min(1)
+        mean, square = (sums_around(values, reach) / count for values in (logs, logs.square()))
         extremes = max_pool1d(both, 2 * reach + 1, 1, reach).mT - torch.cat([mean, -mean], dim=-1)
         parts += [(square - mean.square()).clamp_min(0) + 1e-3, extremes.square() + 1e-2]
     return torch.cat(parts, dim=-1).log()
 
 
-def _around(x: Tensor, reach: int) -> Tensor:
-    """The sum over `reach` seconds on each side. A cumsum would lose a quiet one after a burst."""
-    return pad(x, (0, 0, reach, reach)).unfold(1, 2 * reach + 1, 1).sum(-1)
-
-
 class Encoder(nn.Module):
     """Serves all channels of one kind. `samples` are ``(N, T)``, and the rest ``(N, S, 1)``."""
 
-    def __init__(self, front_end: str, width: int) -> None:
+    def __init__(self, front_end: str, width: int, rate: int) -> None:
         super().__init__()
-        self.front = FRONT_ENDS[front_end]()
+        self.front = FRONT_ENDS[front_end](rate)
         count = self.front.width + 6 * len(_STEADINESS_REACHES)
         self.scaler = Standardise((count,), _LEAST_VARIANCE)
         self.project = nn.Linear(count + 2, width)
@@ -52,7 +48,7 @@ class Encoder(nn.Module):
 
     def measures(self, samples: Tensor, present: Tensor) -> Tensor:
         """What `scaler` is fitted to."""
-        with torch.autocast("cuda" if samples.is_cuda else "cpu", enabled=False):  # powers overflow
+        with no_autocast(samples.device):  # powers overflow
             return torch.cat([self.front(samples), steadiness(samples, present)], dim=-1)
 
     def forward(self, samples: Tensor, present: Tensor, level: Tensor) -> Tensor:

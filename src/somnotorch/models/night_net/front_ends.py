@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-#: The rate that the network takes, in Hz, and that of its slow branch.
-RATE, SLOW_RATE = 128, 8
+#: The rates that the front ends take, in Hz. The lowest is that of their slow branch.
+RATES = (8, 16, 32, 64, 128, 256)
+SLOW_RATE = RATES[0]
 _FLOOR = 1e-4  # of a channel's typical power; below it, recorders differ more than sleepers do
 
 
@@ -51,22 +52,26 @@ class Learned(nn.Module):
     The last shows the heart rate in an ECG, and breathing or snoring in an EMG.
     """
 
-    width, reach = 2 * 20 + 2 * 12 + SLOW_RATE, 5
+    reach = 5
 
-    def __init__(self) -> None:
+    def __init__(self, rate: int) -> None:
         super().__init__()
-        self.fast = FilterBank(RATE, seconds=1, low=1.2, high=46, bands=20, hop=RATE // 4)
+        self.rate, bands = rate, min(20, rate // 4) if rate > SLOW_RATE else 0
+        self.width = 2 * bands + 2 * 12 + SLOW_RATE
+        high = min(46, 0.4 * rate)
+        fast = {"seconds": 1, "low": 1.2, "high": high, "bands": bands, "hop": rate // 4}
+        self.fast = FilterBank(rate, **fast) if bands else None  # type: ignore[arg-type]
         self.slow, self.rhythm = (
             FilterBank(SLOW_RATE, seconds=8, low=0.12, high=2.4, bands=12, hop=SLOW_RATE)
             for _ in range(2)
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        seconds = x.shape[-1] // RATE
-        activity = _slowed(pad(x, (0, 1)).diff().abs())
-        parts = [
-            self.fast(x, 2 * seconds).reshape(len(x), seconds, -1),
-            self.slow(slow := _slowed(x), seconds),
+        seconds = x.shape[-1] // self.rate
+        activity = _slowed(pad(x, (0, 1)).diff().abs(), self.rate)
+        parts = [self.fast(x, 2 * seconds).reshape(len(x), seconds, -1)] if self.fast else []
+        parts += [
+            self.slow(slow := _slowed(x, self.rate), seconds),
             self.rhythm(activity, seconds),
             slow.asinh().unflatten(-1, (seconds, -1)),
         ]
@@ -76,23 +81,22 @@ class Learned(nn.Module):
 class Scattering(nn.Module):
     """Log scattering coefficients, which have nothing to learn, and the slow waveform."""
 
-    _SETTINGS = (("octaves", 7), ("per_octave", 2), ("step", RATE))
-    reach = 9
-
-    def __init__(self) -> None:
+    def __init__(self, rate: int) -> None:
         super().__init__()
-        self.width = self(torch.zeros(1, RATE)).shape[-1]
+        self.rate, self.octaves = rate, max(5, int(math.log2(rate)))
+        self.reach = 8 * 2**self.octaves // rate + 1
+        self.width = self(torch.zeros(1, rate)).shape[-1]
 
     def forward(self, x: Tensor) -> Tensor:
         from somnotorch.features.scattering import scattering
 
-        paths = scattering(x, **dict(self._SETTINGS)).mT
-        slow = _slowed(x).asinh().unflatten(-1, (paths.shape[1], -1))
+        paths = scattering(x, octaves=self.octaves, per_octave=2, step=self.rate).mT
+        slow = _slowed(x, self.rate).asinh().unflatten(-1, (paths.shape[1], -1))
         return torch.cat([0.5 * (paths.square() + _FLOOR / 10).log() + 3, slow], dim=-1)
 
 
-def _slowed(x: Tensor) -> Tensor:
-    return x.unflatten(-1, (-1, RATE // SLOW_RATE)).mean(-1)
+def _slowed(x: Tensor, rate: int) -> Tensor:
+    return x.unflatten(-1, (-1, rate // SLOW_RATE)).mean(-1)
 
 
 FRONT_ENDS: dict[str, type[Learned | Scattering]] = {"learned": Learned, "scattering": Scattering}

@@ -1,19 +1,20 @@
 """The LightningModule of the night network."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from somnotorch.data.datamodule import NightsDataModule
+from somnotorch.data.datamodule import SleepDataModule
 from somnotorch.data.windows import Chunks
-from somnotorch.errors import require
+from somnotorch.errors import construct, require
 from somnotorch.models.base import Interface
-from somnotorch.models.classifier import GradientModel
+from somnotorch.models.classifier import GradientModel, Loss
 from somnotorch.models.night_net.augment import Augment
 from somnotorch.models.night_net.network import NightNetwork
+from somnotorch.models.optimizer import OptimizerChoice
 
 _SCALER_CHUNKS = 100
 
@@ -28,17 +29,20 @@ class NightModel(GradientModel):
         interface: Interface,
         *,
         network: NightNetwork,
-        optimizer: Mapping[str, Any],
-        loss_weights: Mapping[str, float],
+        optimizer: OptimizerChoice = None,
+        loss_weights: Mapping[str, float] | None = None,
         augment: Mapping[str, float] | None = None,
+        loss: Loss | None = None,
+        scheduler: Callable[..., Any] | None = None,
     ) -> None:
-        super().__init__(interface, optimizer, loss_weights)
-        self.network = network
-        self.augment = Augment(**augment) if augment else None
+        super().__init__(interface, optimizer, loss_weights, loss=loss, scheduler=scheduler)
+        require(not interface.has_features, "features", "must be null for the night network.")
+        self.network, self.align = network, network.stride
+        self.augment = construct(Augment, augment, "model.augment") if augment else None
         # A channel that only validation or test nights have would go through untrained weights.
         self.register_buffer("seen", torch.ones(len(network.names)))
 
-    def prepare(self, data: NightsDataModule) -> None:
+    def prepare(self, data: SleepDataModule) -> None:
         found = {name for night in data.windows.nights for name in night.mapping}
         pairs = list(zip(self.network.names, self.network.kinds, strict=True))
         kinds = {kind for name, kind in pairs if name in found} - {"effort"}
@@ -46,16 +50,22 @@ class NightModel(GradientModel):
         positions = data.windows.sample(_SCALER_CHUNKS, np.random.default_rng(data.seed))
         self.network.fit_scalers(data.windows.stream(positions, self.device))
 
-    def on_fit_start(self) -> None:
-        windows = self.trainer.datamodule.pipeline.windows  # type: ignore[attr-defined]
-        reach = self.network.reach
+    def check(self) -> None:
+        windows, reach, stride = self.interface.windows, self.network.reach, self.align
         enough = isinstance(windows, Chunks) and windows.context >= reach
         require(enough, "windows.context", f"must be at least {reach} s, or chunks leave seams.")
+        whole = isinstance(windows, Chunks) and not (
+            windows.length % stride or windows.context % stride
+        )
+        require(
+            whole, "windows", f"length and context must be multiples of the stride, {stride} s."
+        )
 
     def _encode(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        signals = self.network.unpack(inputs)
         if self.training and self.augment:
-            inputs = self.augment(inputs, self.network.kinds, self.network.levels)
-        vectors, present = self.network.encode(inputs)
+            signals = self.augment(signals, self.network.trends)
+        vectors, present = self.network.encode(signals)
         return vectors, present * self.seen
 
     def logits(self, inputs: Tensor) -> dict[str, Tensor]:

@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -12,7 +13,7 @@ from typing import Any
 
 import yaml
 
-_JOB = "SOMNOTORCH_JOB"
+_JOB, _PARENT = "SOMNOTORCH_JOB", "SOMNOTORCH_PARENT"
 
 
 def handed_config() -> dict[str, Any] | None:
@@ -28,7 +29,7 @@ def launch(
     Returns its metrics in one process, and None in the others.
     """
     from somnotorch import distributed
-    from somnotorch.training.trainer import processes_to_start
+    from somnotorch.training.trainer import processes_to_start, session
 
     if count := processes_to_start(config["trainer"]):
         with tempfile.TemporaryDirectory() as scratch:
@@ -37,8 +38,9 @@ def launch(
             start_processes([command], count, {_JOB: str(job)})
             result = job.with_name("result.yaml")
             return yaml.safe_load(result.read_bytes()) if result.exists() else None
-    metrics = task(config)
-    first = distributed.leave()
+    with session():
+        metrics = task(config)
+        first = distributed.leave()
     if first and _JOB in os.environ:
         Path(os.environ[_JOB]).with_name("result.yaml").write_text(
             yaml.safe_dump(metrics, sort_keys=False)
@@ -46,23 +48,46 @@ def launch(
     return metrics if first and _JOB not in os.environ else None
 
 
+def usable_cpus() -> int:
+    """Those that this process may run on, which a scheduler makes fewer than the machine has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def start_processes(arguments: list[str], count: int, environment: dict[str, str]) -> None:
-    """Run ``somnotorch`` `count` times. If one fails, the others are stopped."""
+    """Run ``somnotorch`` `count` times. If one fails, or this one is stopped, all are stopped."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
-    shared["OMP_NUM_THREADS"] = str(max(1, (os.cpu_count() or 1) // count))
-    shared |= os.environ | environment
+    shared["OMP_NUM_THREADS"] = str(max(1, usable_cpus() // count))
+    shared |= os.environ | environment | {_PARENT: str(os.getpid())}
+    shared["PYTHONPATH"] = os.pathsep.join(filter(None, sys.path))  # a user's classes are there
     command = [sys.executable, "-m", "somnotorch", *arguments]
-    children = [
-        subprocess.Popen(command, env=shared | {"LOCAL_RANK": str(i)}) for i in range(count)
-    ]
+    children: list[subprocess.Popen[bytes]] = []
     try:
+        children.extend(
+            subprocess.Popen(command, env=shared | {"LOCAL_RANK": str(i)}) for i in range(count)
+        )
         while any(statuses := [child.poll() for child in children]) or None in statuses:
             if any(statuses):
                 raise SystemExit(1)  # the process has said why
             time.sleep(0.1)
     finally:
         for child in children:
-            child.kill()
+            child.kill()  # every file is written atomically, so there is nothing to wait for
             child.wait()
+
+
+def is_child() -> bool:
+    return _PARENT in os.environ
+
+
+def follow_parent() -> None:
+    """End a process that `start_processes` started, if its parent is killed outright."""
+
+    def follow() -> None:
+        while os.getppid() == int(os.environ[_PARENT]):
+            time.sleep(0.5)
+        os._exit(1)
+
+    if is_child() and os.name == "posix":
+        threading.Thread(target=follow, daemon=True).start()

@@ -1,0 +1,2 @@
+# Leaves one cohort out at a time.
+name: cohort

@@ -1,0 +1,2 @@
+# A database's own test records, even if their people are in training too.
+name: official

@@ -1,0 +1,87 @@
+"""The usual figures of a night's oxygen saturation. It is in percent at 1 Hz, NaN where missing."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+from somnotorch.evaluation.agreement import ratio
+
+_BASELINE = 120  # seconds over which a fall may take place
+_ROUNDING = 0.05  # points; a file stores 97 and 94 as 96.999 and 94.001
+_BEFORE, _AFTER = 100, 100  # seconds around an event's end, for the hypoxic burden
+
+
+def desaturations(saturation: np.ndarray, drop: float) -> np.ndarray:
+    """The seconds at which a fall of `drop` points from the last two minutes' peak is reached.
+
+    The next fall can start once half of this one, and at least 2 points, has been regained. So a
+    long slide counts once. A fall across missing seconds does not count.
+    """
+    origin = (_BASELINE - 1) // 2
+    recent = maximum_filter1d(np.nan_to_num(saturation), _BASELINE, origin=origin).tolist()
+    found: list[int] = []
+    peak, nadir = -np.inf, None
+    for second, value in enumerate(saturation.tolist()):
+        if value != value:
+            peak, nadir = -np.inf, None
+        elif nadir is None:
+            peak = min(max(peak, value), recent[second])
+            if peak - value >= drop - _ROUNDING:
+                found.append(second)
+                nadir = value
+        else:
+            nadir = min(nadir, value)
+            regained = value - nadir + _ROUNDING >= max(2, min((peak - nadir) / 2, drop))
+            if regained or second - found[-1] > _BASELINE:
+                peak, nadir = value, None
+    return np.array(found, int)
+
+
+def hypoxic_burden(saturation: np.ndarray, ends: np.ndarray) -> float:
+    """The area of the desaturations that go with events, in percent-minutes a valid hour.
+
+    As in Azarbarzin et al. (2019), the search window runs between the two peaks around the dip of
+    the mean response, locked to the events' `ends`, and an event's baseline is the highest value in
+    the 100 s before its end. Where windows overlap, a second counts once.
+    """
+    padded = np.pad(saturation, (_BEFORE, _AFTER + 1), constant_values=np.nan)
+    ends = np.clip(ends, 0, len(saturation)).astype(int)
+    responses = sliding_window_view(padded, _BEFORE + _AFTER + 1)[ends]
+    usable = np.isfinite(responses[:, :_BEFORE]).any(axis=1)
+    ends, responses, depth = ends[usable], responses[usable], np.zeros(len(padded))
+    if len(ends):
+        falls = np.nanmax(responses[:, :_BEFORE], axis=1, keepdims=True) - responses
+        mean = np.nansum(falls, axis=0) / np.isfinite(falls).sum(axis=0).clip(1)
+        first, last = _search_window(uniform_filter1d(mean, 5, mode="nearest"))
+        for end, fall in zip(ends, falls, strict=True):
+            window = depth[end + first : end + last]
+            np.fmax(window, fall[first:last], out=window)
+    return ratio(depth.sum() / 60, np.isfinite(saturation).sum() / 3600)
+
+
+def _search_window(fall: np.ndarray) -> tuple[int, int]:
+    """From the deepest point near the event's end, outwards for as long as the fall lessens."""
+    first = last = _BEFORE - 20 + int(fall[_BEFORE - 20 : _BEFORE + 50].argmax())
+    half = (fall[first] + fall.min()) / 2
+    while first > 0 and (fall[first - 1] < fall[first] or fall[first] > half):
+        first -= 1
+    while last < len(fall) - 1 and (fall[last + 1] < fall[last] or fall[last] > half):
+        last += 1
+    return first, last + 1
+
+
+def oximetry_statistics(saturation: np.ndarray, ends: np.ndarray) -> dict[str, float]:
+    """The indices are for each hour with a valid saturation. `ends` are those of the events."""
+    valid = saturation[np.isfinite(saturation)]
+    if not valid.size:
+        return {}
+    low = valid < 90 - _ROUNDING
+    return {
+        **{f"odi{d}": 3600 * len(desaturations(saturation, d)) / len(valid) for d in (3, 4)},
+        "t90_percent": 100 * float(low.mean()),
+        "t90_min": float(low.sum()) / 60,
+        "mean_spo2": float(valid.mean()),
+        "lowest_spo2": float(valid.min()),
+        "hypoxic_burden": hypoxic_burden(saturation, ends),
+        "valid_spo2_min": len(valid) / 60,
+    }

@@ -1,0 +1,76 @@
+"""YASA's sleep stager (Vallat and Walker 2021), as a night step and a model of our pipeline."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from somnotorch.errors import ChannelError, optional
+from somnotorch.inference import checkpoint
+from somnotorch.models.base import Model
+from somnotorch.recording.channel import Channel, array_channel
+from somnotorch.recording.scoring import STAGES
+from somnotorch.steps.base import Layout, Step, bridged
+
+_RATE, _EPOCH = 100, 30
+_CHANNELS = {"EEG": "eeg", "EOG": "eog", "Chin1-Chin2": "emg"}
+_COLUMNS = {"WAKE": "W", "REM": "R"}
+
+
+class Staging(Step):
+    """Gives a row for each stage, with YASA's probability every 30 s."""
+
+    def layout(self, before: Layout) -> Layout:
+        return Layout(list(STAGES), ["other"] * len(STAGES), 1 / _EPOCH)
+
+    def __call__(self, channels: list[Channel], device: torch.device) -> list[Channel]:
+        yasa, mne = optional("yasa", "yasa"), optional("mne", "yasa")
+        rows = {c.kind: 1e-6 * bridged(c.read()) for c in channels if not c.fault}
+        rows = {kind: values for kind, values in rows.items() if np.ptp(values)}
+        if "eeg" not in rows:
+            cause = "needs an EEG channel that is not flat. Name one with montage.map.EEG=LABEL."
+            raise ChannelError("yasa", cause)
+        info = mne.create_info(list(rows), _RATE, list(rows))
+        raw = mne.io.RawArray(np.stack(list(rows.values())), info, verbose="error")
+        with warnings.catch_warnings(action="ignore"):  # of the release that fitted its trees
+            staging = yasa.SleepStaging(raw, **{f"{kind}_name": kind for kind in rows})
+            table = staging.predict().proba.rename(columns=_COLUMNS)
+        stages = [array_channel(s, table[s].to_numpy(), 1 / _EPOCH, "") for s in STAGES]
+        return [replace(stage, kind="other") for stage in stages]
+
+
+class Relay(Model):
+    """Hands on the probabilities that the night step has made."""
+
+    learns_by_gradient = False
+
+    def probabilities(self, inputs: Tensor) -> dict[str, Tensor]:
+        return {"stage": inputs.mT}
+
+
+def contents() -> dict[str, Any]:
+    """What a checkpoint of this model would hold."""
+    config = checkpoint.ADDED_IN_FORMAT_2 | {
+        "channels": list(_CHANNELS),
+        "optional_channels": True,
+        "rate": _RATE,
+        "steps": {"yasa": {"_target_": f"{__name__}.Staging"}},
+        "windows": {"_target_": "somnotorch.data.Windows", "length": _EPOCH, "cover_edges": False},
+        "features": None,
+        "outputs": ["stage"],
+        "target": "all",
+        "smoothing": 0,
+        "model": {"_target_": f"{__name__}.Relay"},
+    }
+    origin = {
+        "experiment": f"YASA {optional('yasa', 'yasa').__version__} (Vallat and Walker 2021)",
+        "data": "NSRR cohorts, by YASA's authors",
+        "simulated": False,
+        "protocol": "YASA's",
+    }
+    description = {"config": config, "kinds": list(_CHANNELS.values()), "shape": [len(STAGES), 1]}
+    description |= {"calibration": {}, "feature_state": {}, "origin": origin}
+    return {checkpoint.KEY: description, "state_dict": {}}

@@ -1,0 +1,118 @@
+"""Training and evaluating from Python, with the overrides of the command line."""
+
+import functools
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pytorch_lightning import Callback
+
+from somnotorch.config.composing import compose
+from somnotorch.datasets.record import Record
+from somnotorch.errors import DataError, require
+from somnotorch.evaluation.tally import HEADLINES
+from somnotorch.inference.predictor import Predictor, load
+from somnotorch.training import evaluate as evaluation
+from somnotorch.training import folder as folders
+from somnotorch.training import run
+from somnotorch.training.launch import launch
+from somnotorch.training.trainer import processes_to_start
+
+Place = str | PathLike[str]
+
+
+class Run:
+    """A finished run, opened from its folder.
+
+    Attributes
+    ----------
+    folder, checkpoint : Path
+        The run's folder, and its ``best.ckpt``.
+    metrics : dict
+        What ``metrics.json`` holds, with NaN for an undefined figure.
+    """
+
+    def __init__(self, folder: Place) -> None:
+        self.folder = Path(folder).expanduser().absolute()
+        self.metrics = folders.read_results(self.folder)[0]
+        self.checkpoint = self.folder / "best.ckpt"
+
+    def __repr__(self) -> str:
+        figures = [
+            f"{key} {self.metrics[key]:.3f}"
+            for n in HEADLINES
+            if (key := f"test/{n}") in self.metrics
+        ]
+        return f"Run({', '.join([repr(str(self.folder)), self.metrics['experiment'], *figures])})"
+
+    @functools.cached_property
+    def config(self) -> dict[str, Any]:
+        """Every setting, resolved."""
+        if not (path := self.folder / "config.yaml").is_file():
+            raise DataError(path, "does not exist. Copy the whole run folder.")
+        return yaml.safe_load(path.read_bytes())
+
+    def load(self, **options: Any) -> Predictor:
+        """The run's model, by `load` with these `options`."""
+        return load(self.checkpoint, **options)
+
+
+def train(
+    experiment: str,
+    *overrides: str,
+    config_dir: Place | None = None,
+    callbacks: Sequence[Callback] | None = (),
+    records: Sequence[Record] | None = None,
+) -> Run:
+    """Train, calibrate and test, as ``somnotorch train experiment=EXPERIMENT OVERRIDES`` does.
+
+    Parameters
+    ----------
+    overrides : str
+        Such as ``"data=folder"``, ``"data.root=nights"`` and ``"output=run"``.
+    config_dir : path, optional
+        A folder of your own configs, with experiments in its ``experiment`` folder.
+    callbacks : list of Callback
+        Lightning's. Each model of an ensemble or a cross-validation gets the same objects.
+    records : list of Record, optional
+        The nights, in place of ``data.root``.
+    """
+    first = [
+        f"experiment={str(experiment).removeprefix('experiment=')}",
+        *_data(overrides, records),
+    ]
+    config = compose("config", [*first, *overrides], config_dir)
+    _check_alone(config, callbacks or records)
+    config["output"] = str(config["output"] or folders.default_path(config))
+    launch("train", lambda own: run.train(own, records, list(callbacks or ())), config)
+    return Run(config["output"])
+
+
+def evaluate(
+    checkpoint: Place,
+    *overrides: str,
+    config_dir: Place | None = None,
+    records: Sequence[Record] | None = None,
+    trust: bool = False,
+) -> dict[str, Any]:
+    """Test a checkpoint or a shipped model, as ``somnotorch evaluate`` does. Returns the figures.
+
+    `overrides`, `config_dir` and `records` are as for `train`, and `trust` as for `load`.
+    """
+    config = compose("evaluate", [*_data(overrides, records), *overrides], config_dir)
+    config |= {"checkpoint": str(checkpoint), "trust": trust or config["trust"]}
+    _check_alone(config, records)
+    return launch("evaluate", lambda own: evaluation.evaluate(own, records), config) or {}
+
+
+def _data(overrides: Sequence[str], records: Sequence[Record] | None) -> list[str]:
+    """Given records are a lab's own, and not the simulated nights that are the default."""
+    chosen = any(str(override).startswith("data=") for override in overrides)
+    return ["data=folder"] if records is not None and not chosen else []
+
+
+def _check_alone(config: dict[str, Any], objects: object) -> None:
+    cause = "starts processes, which Python objects cannot reach. Name them by _target_ instead."
+    require(not (objects and processes_to_start(config["trainer"])), "trainer.devices", cause)
