@@ -2,13 +2,16 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from somnotorch.errors import ConfigError
 
+P = ParamSpec("P")
+T = TypeVar("T")
 CPU = torch.device("cpu")
 
 
@@ -22,15 +25,9 @@ def pick_device(name: str | torch.device) -> torch.device:
         raise ConfigError("device", f"{name} is not available here. Use auto or cpu.") from error
 
 
-@functools.cache
-def has_float64(device: torch.device) -> bool:
-    """Apple's MPS has none, and no ``eigh`` or ``cummax`` in all versions of torch either."""
-    return device.type != "mps"
-
-
 def exact(device: torch.device) -> torch.device:
-    """Where features, night steps and classical heads run: `device`, or else the CPU."""
-    return device if has_float64(device) else CPU
+    """Where features, night steps and classical heads run. Apple's MPS has no float64 or ``eigh``."""
+    return CPU if device.type == "mps" else device
 
 
 @contextlib.contextmanager
@@ -44,6 +41,28 @@ def no_autocast(device: torch.device) -> Iterator[None]:
             yield
     finally:
         torch.set_default_dtype(default)
+
+
+def anywhere(function: Callable[Concatenate[Tensor, P], T]) -> Callable[Concatenate[Tensor, P], T]:
+    """Let a function of a tensor, which gives one or a named tuple of them, run on any device and
+    under any autocast."""
+
+    @functools.wraps(function)
+    def wrapped(x: Tensor, *args: P.args, **kwargs: P.kwargs) -> T:
+        x = torch.as_tensor(x)
+        with no_autocast(device := exact(x.device)):
+            result: Any = function(x.to(device), *args, **kwargs)
+        if isinstance(result, Tensor):
+            return result.to(x.device)  # type: ignore[return-value]
+        return type(result)(*(part.to(x.device) for part in result))
+
+    return wrapped  # type: ignore[return-value]
+
+
+def available() -> list[torch.device]:
+    """The CPU, and every GPU that torch finds."""
+    gpus = [torch.device("cuda", k) for k in range(torch.cuda.device_count())]
+    return [CPU, *gpus, *[torch.device("mps")] * torch.backends.mps.is_available()]
 
 
 def full_precision(module: nn.Module, values: Tensor) -> Tensor:

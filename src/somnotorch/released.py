@@ -19,6 +19,7 @@ MODULES = {
     "datasets.waveforms": "simulation.waveforms",
     "formats.raw": "formats.fields",
     "formats.text_scoring": "formats.scorings.table",
+    "formats.text_times": "formats.scorings.times",
     "formats.vocabulary": "formats.scorings.vocabulary",
     "formats.xml_scoring": "formats.scorings.xml",
     "inference.parts": "config.building config.trust",

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from support import REAL
 
 from somnotorch import InputWarning, read_scoring
+from somnotorch.formats.scorings.reading import Reading
 from somnotorch.formats.wfdb_annotations import read_arousal_events
 from somnotorch.recording import targets
 from somnotorch.recording.scoring import Event, Scoring
@@ -65,7 +66,7 @@ def test_the_derived_target_equals_the_published_one(name):
         published = file["data/arousals"][:, 0]
     duration = len(published) / 200
     derived = targets.challenge_arousals(
-        read_arousal_events(stem.with_suffix(".arousal"), duration), duration
+        read_arousal_events(Reading(stem.with_suffix(".arousal"), duration=duration)), duration
     )
     np.testing.assert_array_equal(derived.samples(200, len(published)), published)
 

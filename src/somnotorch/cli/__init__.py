@@ -67,3 +67,20 @@ def parser_for(command: str, details: str = "") -> argparse.ArgumentParser:
         epilog=details,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
+
+
+#: The flags that say how to read a scoring.
+READING = {
+    "coding": ("NAME", "of integer stages: ucddb, nsrr, yasa, isruc, dreams, or 0=W,1=N1,..."),
+    "epoch": ("SECONDS", "of a text hypnogram's rows, if not 30"),
+    "labels": ("FILE", "YAML that says what your own labels mean, such as: EvtType7: apnea"),
+    "scorer": ("NAME", "whose rows or column to read, if several scorers share a file"),
+    "times": ("KIND", "clock or elapsed, for hh:mm:ss that could be either"),
+}
+
+
+def add_reading_options(parser: argparse.ArgumentParser) -> None:
+    for name, (value, text) in READING.items():
+        parser.add_argument(
+            f"--{name}", type=float if name == "epoch" else str, metavar=value, help=text
+        )

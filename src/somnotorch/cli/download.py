@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from somnotorch.cli import parser_for
-from somnotorch.datasets.download import DATABASES, PHYSIONET, download
+from somnotorch.datasets.download import BUCKET, DATABASES, PHYSIONET, download
 
 
 def run(arguments: list[str]) -> None:
@@ -11,13 +11,14 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("database", choices=DATABASES)
     parser.add_argument("folder", type=Path, metavar="DIR")
     parser.add_argument("--records", type=int, metavar="N", help="only the first N")
+    parser.add_argument("--jobs", type=int, default=8, metavar="N", help="connections (default: 8)")
     parser.add_argument(
-        "--mirror", default=PHYSIONET, metavar="URL", help=f"in place of {PHYSIONET}"
+        "--mirror", metavar="URL", help=f"in place of {BUCKET} and then {PHYSIONET}"
     )
     parser.add_argument(
         "--unlabelled", action="store_true", help="also the Challenge's test records"
     )
     given = parser.parse_args(arguments)
-    options = {"records": given.records, "mirror": given.mirror, "unlabelled": given.unlabelled}
+    options = {name: getattr(given, name) for name in ("records", "jobs", "mirror", "unlabelled")}
     download(given.database, given.folder, **options, say=lambda text: print(text, flush=True))
     print(f"Every file in {given.folder} has its published SHA-256 sum.")

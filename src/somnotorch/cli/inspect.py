@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from somnotorch.cli import console, parser_for
+from somnotorch.cli import READING, add_reading_options, console, parser_for
 from somnotorch.files import to_json
 from somnotorch.formats.fields import read_bytes
 from somnotorch.inference import shipped
@@ -20,12 +20,7 @@ def run(arguments: list[str]) -> None:
         metavar="FILE",
         help="default: the one beside it; can be given alone",
     )
-    parser.add_argument(
-        "--coding", metavar="NAME", help="ucddb, nsrr, yasa, isruc, dreams, or 0=W,1=N1,..."
-    )
-    parser.add_argument(
-        "--epoch", type=float, metavar="SECONDS", help="of a text hypnogram's rows, if not 30"
-    )
+    add_reading_options(parser)
     parser.add_argument("--json", action="store_true")
     given = parser.parse_args(arguments)
     if not (given.file or given.scoring):
@@ -37,7 +32,7 @@ def run(arguments: list[str]) -> None:
 
     from somnotorch.datasets.inspection import inspect
 
-    result = inspect(given.file, given.scoring, given.coding, given.epoch)
+    result = inspect(given.file, given.scoring, **{name: getattr(given, name) for name in READING})
     if given.json:
         print(to_json(result), end="")
     else:
@@ -81,5 +76,8 @@ def _show(result: dict[str, Any]) -> None:
     if result["scoring"]:
         print("Epochs: " + ", ".join(f"{name} {count}" for name, count in result["stages"].items()))
         print(f"Arousals: {result['arousals']}\nApneas and hypopneas: {result['apneas']}")
+    if result["labels"]:
+        print()
+        console.table(("label", "count", "taken for"), (row.values() for row in result["labels"]))
     for warning in result["warnings"]:
         console.say(f"warning: {warning}")

@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from somnotorch.cli import console, parser_for, sweeping
+from somnotorch.cli import add_reading_options, console, parser_for, sweeping
 from somnotorch.config import composing
 from somnotorch.errors import ConfigError, InputError, counted, require, suggest, warn
 from somnotorch.inference import shipped
@@ -77,7 +77,7 @@ def add_output_options(parser: argparse.ArgumentParser) -> None:
         metavar="KINDS",
         help="some of vec,events,hypnogram,drowsiness,edf,report (default: all that the model can)",
     )
-    parser.add_argument("--coding", metavar="NAME", help="of integer hypnograms")
+    add_reading_options(parser)
 
 
 def identify(path: Path, settings: dict[str, Any]) -> str:

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from somnotorch.cli import console, parser_for
+from somnotorch.cli import READING, add_reading_options, console, parser_for
 from somnotorch.errors import DataError, InputError
 from somnotorch.files import to_json
 from somnotorch.progress import progress
@@ -26,13 +26,15 @@ def run(arguments: list[str]) -> int:
         choices=["challenge", "all"],
         help="the arousal target (default: the one that predict noted, or else challenge)",
     )
-    parser.add_argument("--coding", metavar="NAME", help="of integer hypnograms")
+    add_reading_options(parser)
     parser.add_argument("--json", action="store_true")
     given = parser.parse_args(arguments)
 
     from somnotorch.evaluation.areas import areas
 
-    counts, failures = _count(given.vecs, given.data, given.target, given.coding)
+    counts, failures = _count(
+        given.vecs, given.data, given.target, {name: getattr(given, name) for name in READING}
+    )
     if counts:
         gross = areas(sum(counts.values()))  # type: ignore[arg-type]
         records = {name: areas(histogram) for name, histogram in counts.items()}
@@ -51,7 +53,7 @@ def run(arguments: list[str]) -> int:
 
 
 def _count(
-    folder: Path, data: Path, target: str | None, coding: str | None
+    folder: Path, data: Path, target: str | None, options: dict[str, Any]
 ) -> "tuple[dict[str, np.ndarray], dict[str, str]]":
     from somnotorch.datasets.pairing import walk
     from somnotorch.evaluation.score import Truths, vec_counts
@@ -59,7 +61,7 @@ def _count(
     vecs = [file for file in walk(folder) if file.suffix == ".vec"]
     if not vecs:
         raise DataError(folder, "holds no .vec file. Write some with somnotorch predict.")
-    truths, counts, failures = Truths(data, coding), {}, {}
+    truths, counts, failures = Truths(data, **options), {}, {}
     for vec in progress(vecs, "Scoring"):
         try:
             if vec.stem in counts:

@@ -6,6 +6,9 @@ data:
   target: all      # the arousal target that suits this data
   coding: null     # of integer hypnograms: ucddb, nsrr, yasa, isruc, dreams, or {0: W, 1: N1, ...}
   epoch: null      # seconds that a row of a text hypnogram lasts, if not 30
+  labels: null     # a YAML file that says what your own labels mean
+  scorer: null     # whose rows or column to read, if several scorers share a file
+  times: null      # clock or elapsed, for hh:mm:ss that could be either
   trim_wake: null  # minutes of wake to keep before and after sleep; null keeps all
   resolution: null # seconds, if a label says only in which step of that length an event lies
   marks: null      # whether such a step is marked for the `end` of an event, or for `any` part

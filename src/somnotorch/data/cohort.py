@@ -15,6 +15,7 @@ from somnotorch.datasets.record import Record
 from somnotorch.errors import DataError, InputError, UnusableError, counted, warn
 from somnotorch.memory import release_freed_memory
 from somnotorch.progress import progress
+from somnotorch.recording.scoring import REMEDY, listing
 
 log = logging.getLogger("somnotorch")
 _MOST_ERRORS = 5
@@ -62,6 +63,9 @@ def open_nights(
             nights.append(replace(night, truth=truth))
         else:
             warn(record.scorings[0], f"has no labels for {wanted}, so its night is left out.")
+    opened = [result for result in results if isinstance(result, Night)]
+    if unused := sum((night.unused for night in opened), Counter[str]()):
+        warn("the scorings", f"have labels that are not used: {listing(unused)}. {REMEDY}")
     if not nights:
         cause = (
             f"has no labels for {wanted}, nor has any other scoring. Check experiment= and target=."

@@ -15,7 +15,7 @@ from somnotorch.data.coverage import Coverage
 from somnotorch.data.inputs import Inputs
 from somnotorch.data.montage import Montage, MontageSettings, Picked
 from somnotorch.data.windows import Chunks, Grid, Windows
-from somnotorch.devices import exact, full_precision
+from somnotorch.devices import exact, full_precision, no_autocast
 from somnotorch.errors import ChannelError, ConfigError, DataError, require, suggest, warn
 from somnotorch.features.base import Features, Wrapped
 from somnotorch.files import fingerprint
@@ -156,8 +156,9 @@ class Pipeline:
 
         def stepped() -> Inputs:
             channels = self.montage.resampled(picked.channels, recording.duration)
-            for step in self.steps:
-                channels = step(channels, device)
+            with no_autocast(device):
+                for step in self.steps:
+                    channels = step(channels, device)
             if self.folds:  # rows that a step has added at another rate change slowly
                 pairs = zip(channels, self.folds, strict=True)
                 channels = [channel.at_rate(fold, held=True) for channel, fold in pairs]

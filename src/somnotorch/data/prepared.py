@@ -17,7 +17,7 @@ from somnotorch.errors import DataError
 from somnotorch.evaluation.curve import Frames
 from somnotorch.evaluation.outcome import Estimate, Outcome
 from somnotorch.recording.coarse import Resolution
-from somnotorch.recording.scoring import Scoring
+from somnotorch.recording.scoring import UNKNOWN, Scoring
 from somnotorch.recording.signals import Recording
 from somnotorch.recording.track import Track
 
@@ -66,6 +66,9 @@ class Night:
         if record:
             night = replace(night, name=record.name, subject=record.subject)
             night = replace(night, split=record.split, cohort=record.cohort)
+        # A recording's own annotations may be mere notes.
+        if scoring and scoring.source != recording.source:
+            scoring.check_understood(lambda event: any(t.uses(event) for t in pipeline.targets))
         return night._labelled(pipeline, scoring, record and record.scored) if scoring else night
 
     def _labelled(
@@ -81,9 +84,13 @@ class Night:
             return {output: track for output, track in found.items() if track.is_scored}
 
         truth = tracks(scored or ())
-        doubtful = scoring.lists_events and scored is None and len(truth) < len(pipeline.targets)
+        unused = [e for e in scoring.events if not any(t.uses(e) for t in pipeline.targets)]
+        # A label that is not understood may be just the event that the list seems to lack.
+        unknown = {text for text, meaning in scoring.labels if meaning == UNKNOWN}
+        clear = not any(event.duration and event.text in unknown for event in unused)
+        listed = scoring.lists_events or len(unused) < len(scoring.events)
+        doubtful = listed and clear and scored is None and len(truth) < len(pipeline.targets)
         presumed = tracks(pipeline.outputs) if doubtful else {}
-        unused = (e for e in scoring.events if not any(t.uses(e) for t in pipeline.targets))
         return replace(
             self,
             truth=truth,

@@ -12,7 +12,7 @@ from somnotorch.datasets.manifest import read_manifest
 from somnotorch.datasets.pairing import ScoringIndex, recordings_among, unique_names, walk
 from somnotorch.datasets.record import RECORD_OPTIONS, Record
 from somnotorch.errors import ConfigError, DataError, require, suggest, warn
-from somnotorch.formats.scorings.vocabulary import find_coding
+from somnotorch.formats.scorings.vocabulary import find_coding, read_labels
 
 
 def _first_group(pattern: str) -> Callable[[str], str]:
@@ -51,13 +51,17 @@ def find_records(
         raise ConfigError(f"data.{key}", f"is no setting. {suggest(key, RECORD_OPTIONS)}")
     options = _DEFAULTS.get(name, {}) | {k: v for k, v in options.items() if v is not None}
     find_coding(options.get("coding"))
+    if "labels" in options:
+        options["labels"] = read_labels(options["labels"])
     require(options.get("trim_wake", 0) >= 0, "data.trim_wake", "must be minutes, or null.")
     root = Path(root).expanduser()
     endings, subject_of = _DATABASES[name]
     files = walk(root)
     paths = [p for p in recordings_among(files) if endings is None or p.suffix.lower() in endings]
     if not paths:
-        wanted = ", ".join(endings or (".edf", ".bdf", ".rec", ".hea"))
+        wanted = ", ".join(
+            endings or (".edf", ".bdf", ".rec", ".hea", ".csv", ".txt", ".vhdr", ".set")
+        )
         raise DataError(root, f"holds no recording ({wanted}). Check data= and data.root=.")
     records = [
         Record(path, None, subject_of(label), name=label, **options)

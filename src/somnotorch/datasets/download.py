@@ -1,23 +1,25 @@
 """Fetching a database from PhysioNet or a mirror, checked against its published SHA-256 sums."""
 
 import hashlib
-import http.client
 import re
 import shutil
-import time
-import urllib.error
-import urllib.parse
-import urllib.request
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, TypeVar
 
 from tqdm.auto import tqdm
 
+from somnotorch import progress
+from somnotorch.datasets.mirrors import Mirrors, Stopped
 from somnotorch.errors import ConfigError, DataError, require, suggest
 
-PHYSIONET = "https://physionet.org/files"
+T = TypeVar("T")
+
+#: PhysioNet's open bucket is tried first: its own server gives a connection about 50 KB/s.
+BUCKET, PHYSIONET = "https://physionet-open.s3.amazonaws.com", "https://physionet.org/files"
 
 #: Each database's folder on the server, and the part of a file's path that names its record.
 DATABASES = {
@@ -29,13 +31,12 @@ DATABASES = {
 _CHALLENGE_TEST = r"(test/[^/]+)/[^/]+\.(?:hea|mat)"
 _SUMS = "SHA256SUMS.txt"
 _NOTES = ("additional-information.txt",)  # Apnea-ECG's, which tells its subjects apart
-_ATTEMPTS, _TIMEOUT, _PAUSE = 4, 60, 0.5
-_NETWORK_ERRORS = (urllib.error.URLError, http.client.HTTPException, ConnectionError, TimeoutError)
+_WRONG_SUMS = 4  # times that a file may arrive with another sum
 
 
 @dataclass(frozen=True)
 class _File:
-    url: str
+    remote: str
     path: Path
     digest: str
 
@@ -53,7 +54,8 @@ def download(
     folder: Path,
     *,
     records: int | None = None,
-    mirror: str = PHYSIONET,
+    mirror: str | None = None,
+    jobs: int = 8,
     unlabelled: bool = False,
     say: Callable[[str], object] = print,
 ) -> None:
@@ -61,28 +63,87 @@ def download(
     if name not in DATABASES:
         raise ConfigError("database", f"{name!r} is unknown. {suggest(name, DATABASES)}")
     require(records is None or records > 0, "--records", f"must be at least 1, not {records}.")
-    require(re.match("https?://", mirror), "--mirror", f"{mirror!r} is no http(s) address.")
-    location, pattern = DATABASES[name]
-    patterns = [pattern, _CHALLENGE_TEST] if unlabelled else [pattern]
-    files = _plan(f"{mirror.rstrip('/')}/{location}", folder, patterns, records)
-    wanted = [file for file in files if not _is_done(file)]
-    with ThreadPoolExecutor(4) as pool:
-        sizes = list(pool.map(_size, wanted))
-    remaining = sum(max(size - file.fetched, 0) for file, size in zip(wanted, sizes, strict=True))
-    say(
-        f"{name}: {len(wanted)} of {len(files)} files to fetch, "
-        f"{tqdm.format_sizeof(remaining, 'B')}."
+    require(1 <= jobs <= 64, "--jobs", f"must be 1 to 64, not {jobs}.")
+    require(
+        mirror is None or re.match("https?://", mirror),
+        "--mirror",
+        f"{mirror!r} is no http(s) address.",
     )
+    location, pattern = DATABASES[name]
+    mirrors = Mirrors(
+        [f"{base.rstrip('/')}/{location}" for base in ([mirror] if mirror else [BUCKET, PHYSIONET])]
+    )
+    files = _plan(mirrors, folder, [pattern, _CHALLENGE_TEST] if unlabelled else [pattern], records)
+    wanted = [file for file in progress.progress(files, "Checking") if not _is_done(file)]
+    sizes = dict(
+        zip(wanted, _each(wanted, lambda f: _size(mirrors, f), jobs, mirrors), strict=True)
+    )
+    remaining = sum(max(size - file.fetched, 0) for file, size in sizes.items())
+    say(f"{name}: {len(wanted)} of {len(files)} files to fetch, {_bytes(remaining)}.")
     folder.mkdir(parents=True, exist_ok=True)
     if remaining > (free := shutil.disk_usage(folder).free):
-        raise DataError(folder, f"has only {tqdm.format_sizeof(free, 'B')} free. Use --records N.")
-    with tqdm(total=remaining, unit="B", unit_scale=True, desc="Downloading") as bar:
-        for file, size in zip(wanted, sizes, strict=True):
-            _fetch(file, size, bar)
+        cause = (
+            f"has only {_bytes(free)} free, and {_bytes(remaining)} are needed. Use --records N."
+        )
+        raise DataError(folder, cause)
+    with tqdm(
+        total=remaining,
+        unit="B",
+        unit_scale=True,
+        desc="Downloading",
+        disable=not progress.is_watched(),
+    ) as bar:
+        meter = _Meter(bar, remaining)
+        _each(wanted, lambda file: _fetch(mirrors, file, sizes[file], meter), jobs, mirrors)
 
 
-def _plan(base: str, folder: Path, patterns: list[str], records: int | None) -> list[_File]:
-    listing = _request(f"{base}/{_SUMS}", "GET")[0].decode(errors="replace")
+def _bytes(count: float) -> str:
+    return tqdm.format_sizeof(count, "B")
+
+
+class _Meter:
+    """Counts all connections' bytes, on a bar or in a line now and then."""
+
+    def __init__(self, bar: tqdm, total: int) -> None:
+        self.bar, self.total, self.done = bar, total, 0
+        self._pace, self._lock = progress.Pace(), threading.Lock()
+
+    def add(self, count: int) -> None:
+        with self._lock:
+            self.done += count
+            self.bar.update(count)
+            if self.bar.disable and self._pace.is_due():
+                left = self._pace.left(self.done, self.total)
+                progress.say(
+                    f"Downloading: {_bytes(self.done)} of {_bytes(self.total)}, {left} left"
+                )
+
+
+def _each(
+    files: Sequence[_File], work: Callable[[_File], T], jobs: int, mirrors: Mirrors
+) -> list[T]:
+    """Work on `jobs` files at a time. The first failure, or an interrupt, stops them all."""
+    with ThreadPoolExecutor(jobs) as pool:
+        futures = [pool.submit(work, file) for file in files]
+        try:
+            for future in as_completed(futures):
+                future.result()
+        except BaseException:
+            mirrors.stop.set()
+            pool.shutdown(cancel_futures=True)
+            raise
+    return [future.result() for future in futures]
+
+
+def _whole(response: Any) -> bytes:
+    body, length = response.read(2**26), response.headers.get("Content-Length", "")
+    if length.isdigit() and len(body) != int(length):
+        raise ConnectionError("the answer was cut off")
+    return body
+
+
+def _plan(mirrors: Mirrors, folder: Path, patterns: list[str], records: int | None) -> list[_File]:
+    listing, base = mirrors.ask(_SUMS, _whole).decode(errors="replace"), mirrors.bases[0]
     sums = {
         path: digest for digest, path in re.findall(r"(?m)^([0-9a-f]{64}) [ *]?(\S+)\s*$", listing)
     }
@@ -96,7 +157,7 @@ def _plan(base: str, folder: Path, patterns: list[str], records: int | None) -> 
     files = []
     notes = [name for name in _NOTES if name in sums]
     for path in (path for group in [notes, *list(groups.values())[:records]] for path in group):
-        file = _File(f"{base}/{urllib.parse.quote(path)}", folder / path, sums[path])
+        file = _File(path, folder / path, sums[path])
         inside = all(
             p.resolve().is_relative_to(folder.resolve()) for p in (file.path, file.partial)
         )
@@ -117,67 +178,38 @@ def _is_done(file: _File) -> bool:
     return file.path.exists()
 
 
-def _request(url: str, method: str) -> tuple[bytes, str]:
-    """A small answer's body and stated length."""
-    problem: object = None
-    for attempt in range(_ATTEMPTS):
-        time.sleep(_PAUSE * attempt)
-        try:
-            request = urllib.request.Request(url, method=method)
-            with urllib.request.urlopen(request, timeout=_TIMEOUT) as response:
-                body, length = response.read(2**26), response.headers.get("Content-Length", "")
-            if method == "HEAD" or not length.isdigit() or len(body) == int(length):
-                return body, length
-            problem = "the answer was cut off"
-        except _NETWORK_ERRORS as error:
-            problem = error
-            if isinstance(error, urllib.error.HTTPError) and error.code < 500:
-                break
-    raise DataError(url, f"cannot be fetched ({problem}). Check the connection, or use --mirror.")
-
-
-def _size(file: _File) -> int:
-    if not (length := _request(file.url, "HEAD")[1]).isdigit():
-        raise DataError(file.url, "has no stated size. Use another --mirror.")
+def _size(mirrors: Mirrors, file: _File) -> int:
+    length = mirrors.ask(file.remote, lambda r: r.headers.get("Content-Length", ""), method="HEAD")
+    if not length.isdigit():
+        raise DataError(mirrors.url(file.remote), "has no stated size. Use another --mirror.")
     return int(length)
 
 
-def _fetch(file: _File, size: int, bar: tqdm) -> None:
-    """Only attempts that get no further than an earlier one count as failures."""
-    file.path.parent.mkdir(parents=True, exist_ok=True)
-    failures, furthest = 0, file.fetched
-    while failures < _ATTEMPTS:
-        time.sleep(_PAUSE * failures)
-        problem: object = "the connection was dropped"
-        try:
-            _continue(file, size, bar)
-        except _NETWORK_ERRORS as error:
-            problem = error
-        if file.fetched >= size:
-            if _digest(file.partial) == file.digest:
-                file.partial.replace(file.path)
-                return
-            problem, furthest = "its SHA-256 sum is not the published one", 0
-            bar.update(-size)
-            file.partial.unlink()
-        failures += file.fetched <= furthest
-        furthest = max(furthest, file.fetched)
-    raise DataError(
-        file.url, f"cannot be fetched: {problem}. Run again to continue, or use --mirror."
-    )
-
-
-def _continue(file: _File, size: int, bar: tqdm) -> None:
-    file.partial.touch()
-    if (start := file.fetched) >= size:
-        return
-    request = urllib.request.Request(
-        file.url, headers={"Range": f"bytes={start}-"} if start else {}
-    )
-    with urllib.request.urlopen(request, timeout=_TIMEOUT) as response:
-        if not response.headers.get("Content-Range", "").startswith(f"bytes {start}-"):
-            bar.update(-start)
-            start = 0
-        with file.partial.open("ab" if start else "wb") as out:
+def _fetch(mirrors: Mirrors, file: _File, size: int, meter: _Meter) -> None:
+    def receive(response: Any) -> None:
+        if not response.headers.get("Content-Range", "").startswith(f"bytes {file.fetched}-"):
+            meter.add(-file.fetched)
+            file.partial.write_bytes(b"")
+        with file.partial.open("ab") as out:
             while chunk := response.read1(min(2**20, size - out.tell())):
-                bar.update(out.write(chunk))
+                meter.add(out.write(chunk))
+                if mirrors.stop.is_set():
+                    raise Stopped
+        if file.fetched < size:
+            raise ConnectionError("the connection was dropped")
+
+    file.path.parent.mkdir(parents=True, exist_ok=True)
+    for _ in range(_WRONG_SUMS):
+        file.partial.touch()
+        if file.fetched < size:
+            mirrors.ask(file.remote, receive, start=lambda: file.fetched)
+        if _digest(file.partial) == file.digest:
+            file.partial.replace(file.path)
+            return
+        meter.add(-size)
+        file.partial.unlink()
+        mirrors.bases = [*mirrors.bases[1:], mirrors.bases[0]]  # the bucket may be out of date
+    cause = (
+        "cannot be fetched: its SHA-256 sum is not the published one. Run again, or use --mirror."
+    )
+    raise DataError(mirrors.url(file.remote), cause)

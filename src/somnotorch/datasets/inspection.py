@@ -1,6 +1,7 @@
 """What a recording and its scoring hold."""
 
 import warnings
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -10,27 +11,30 @@ from somnotorch.errors import InputError, InputWarning, warn
 from somnotorch.formats.read import read_recording
 from somnotorch.recording.naming import load_spellings
 from somnotorch.recording.quality import signal_quality
-from somnotorch.recording.scoring import STAGES, Scoring
+from somnotorch.recording.scoring import REMEDY, STAGES, UNKNOWN, Scoring, listing
 from somnotorch.recording.signals import Recording
 
 
-def inspect(
-    path: Path | None, scoring: Path | None, coding: str | None, epoch: float | None
-) -> dict[str, Any]:
-    """Describe a recording with the scoring that is named or lies beside it, or a scoring alone."""
+def inspect(path: Path | None, scoring: Path | None, **options: Any) -> dict[str, Any]:
+    """Describe a recording with the scoring that is named or lies beside it, or a scoring alone.
+
+    `options` say how to read the scoring.
+    """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
         recording = read_recording(path) if path else None
         files = (scoring,) if scoring else _beside(recording.files[0]) if recording else ()
         try:
-            marks = Record("", files, coding=coding, epoch=epoch).read_scoring(recording)
+            marks = Record("", files, **options).read_scoring(recording)
+            if marks and files != (path,):  # a recording's own annotations may be mere notes
+                marks.check_understood()
         except InputError as error:
             if scoring:
                 raise
             warn(error.source, f"is left out: it {error.cause}")  # it was not asked for
             marks, files = None, ()
         duration = recording.duration if recording else marks.end if marks else 0.0
-        result = {
+        result: dict[str, Any] = {
             "duration": duration,
             "channels": _channels(recording) if recording else [],
             "mapping": _mapping(recording) if recording else {},
@@ -39,6 +43,13 @@ def inspect(
             **_scoring(marks or Scoring(""), duration),
         }
     said = [str(w.message) for w in caught if isinstance(w.message, InputWarning)]
+    said += [*(recording.notes if recording else ()), *(marks.notes if marks else ())]
+    if unknown := {
+        row["label"]: row["count"] for row in result["labels"] if row["taken_for"] == UNKNOWN
+    }:
+        said.append(
+            f"{files[0].name}: has labels that are not understood: {listing(unknown)}. {REMEDY}"
+        )
     return result | {"warnings": list(dict.fromkeys(said))}
 
 
@@ -92,4 +103,8 @@ def _scoring(scoring: Scoring, duration: float) -> dict[str, Any]:
         "stages": {name: hypnogram.count(k) for k, name in [*enumerate(STAGES), (-1, "unscored")]},
         "arousals": len(arousals),
         "apneas": len(scoring.spans("apnea")),
+        "labels": [
+            {"label": text, "count": count, "taken_for": meaning}
+            for (text, meaning), count in Counter(scoring.labels).most_common()
+        ],
     }

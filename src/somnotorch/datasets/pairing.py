@@ -2,12 +2,15 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 
 from somnotorch.errors import DataError, InputError
 from somnotorch.formats import edf_header, wfdb_header
-from somnotorch.formats.read import EDF_ENDINGS
+from somnotorch.formats.fields import read_bytes
+from somnotorch.formats.read import EDF_ENDINGS, TEXT_ENDINGS, is_text_recording
+from somnotorch.formats.through_mne import FORMATS
 
 #: What follows a recording's name in its scorings' names, the most trusted first.
 _SCORING_SUFFIXES = [
@@ -16,16 +19,21 @@ _SCORING_SUFFIXES = [
         r"-arousal\.mat",
         r"\.(arousal|st|apn)",
         r"-nsrr\.xml",
-        r"(-profusion|\.edf)?\.xml",
-        r"([-_. ](hypnogram|hypno|sleepscoring|scoring|annotations?)\.[eb]df|\.hyp)",
-        r"[-_. ](hypnogram|hypno|hyp|sleepscoring|scoring|stages?|staging)\.(txt|csv|tsv)",
-        r"[-_. ](events|arousals?|annotations?)\.(txt|csv|tsv)",
-        r"(\.edf)?\.(txt|csv|tsv|eannot)",
+        r"(-profusion|\.edf)?\.(xml|rml)",
+        r"([-_. ](hypnogram|hypno|sleepscoring|scoring|annotations?|base)\.[eb]df|\.hyp)",
+        r"(\.edf)?\.annot",
+        r"\.(allscore\.txt|stg\.txt|sta)",
+        r"[-_. ](hypnogram|hypno|hyp|sleepscoring|scoring|stages?|staging|sleep profile)\.(txt|csv|tsv|json)",
+        r"[-_. ]((flow )?events|(classification )?arousals?|annotations?)\.(txt|csv|tsv)",
+        r"(\.edf)?\.(txt|csv|tsv|eannot|json)",
         r"_1\.txt",
     )
 ]
+#: Domino's files, which are named for what they hold and lie in the folder of their one recording.
+_DOMINO = re.compile(r"(sleep profile|flow events|classification arousals?)\.txt")
 _SUFFIX = re.compile("(" + "|".join(p.pattern for p in _SCORING_SUFFIXES) + ")$")
-_RECORDING_SUFFIX = re.compile(r"[-_](psg|eeg)$")
+_RECORDING_SUFFIX = re.compile(r"([-_ ](psg|eeg)){1,2}$")
+_BIDS_SCORING = re.compile(r"(_acq-[a-z0-9]+)scoring\b")  # acq-PSGScoring goes with acq-PSG
 _SLEEP_EDF = re.compile(r"(s[ct]\d{4}[a-z])[a-z0-9]")  # the eighth character names the scorer
 
 #: What ``predict`` writes beside its outputs, which must never be taken for a scorer's work.
@@ -48,8 +56,18 @@ def walk(root: Path) -> list[Path]:
 
 
 def recordings_among(files: Iterable[Path]) -> list[Path]:
-    """EDF files with signals, and WFDB headers that are no segment of another record."""
-    candidates = [f for f in files if f.suffix.lower() in (*EDF_ENDINGS, ".hea")]
+    """Files with signals, but no WFDB header that is a segment of another record.
+
+    A table of readings counts only if it is not named for a recording of another format.
+    """
+    files = list(files)
+    candidates = [f for f in files if f.suffix.lower() in (*EDF_ENDINGS, ".hea", *FORMATS)]
+    taken = {file.with_suffix("") for file in candidates}
+    tables = (
+        f for f in files if f.suffix.lower() in TEXT_ENDINGS and f.with_suffix("") not in taken
+    )
+    found = {*candidates, *filter(is_text_recording, tables)}
+    candidates = [file for file in files if file in found]
     segments = {part for file in candidates for part in _segments(file)}
     return [file for file in candidates if file not in segments and not _only_annotations(file)]
 
@@ -64,7 +82,7 @@ def _segments(file: Path) -> list[Path]:
 
 
 def _only_annotations(file: Path) -> bool:
-    flags = [] if file.suffix == ".hea" else edf_header.annotation_flags(file)
+    flags = edf_header.annotation_flags(file) if file.suffix.lower() in EDF_ENDINGS else []
     return bool(flags) and all(flags)
 
 
@@ -79,8 +97,15 @@ class ScoringIndex:
             for file in files
             if file.name.endswith(PREDICTION_MARK)
         }
+        signals = [f for f in files if f.suffix.lower() in EDF_ENDINGS]
+        counts = Counter(file.parent for file in signals)
+        alone = {f.parent: _key(f.stem.casefold()) for f in signals if counts[f.parent] == 1}
         for file in files:
-            if found := _SUFFIX.search(name := file.name.casefold()):
+            if _DOMINO.fullmatch(file.name.casefold()) and file.parent in alone:
+                self._by_name.setdefault(alone[file.parent], []).append(
+                    (len(_SCORING_SUFFIXES), file)
+                )
+            elif found := _SUFFIX.search(name := file.name.casefold()):
                 key = _key(name[: found.start()])
                 own = found[0] in ("_events.tsv", "_hypnogram.csv", "_annotations.edf")
                 if not (own and (file.parent, key) in predicted):
@@ -89,7 +114,7 @@ class ScoringIndex:
 
     def find(self, recording: Path, *, elsewhere: bool = True) -> tuple[Path, ...]:
         found = sorted(self._by_name.get(_key(recording.stem.casefold()), []))
-        found = [(rank, file) for rank, file in found if file != recording]
+        found = [(rank, file) for rank, file in found if file != recording and _could_score(file)]
         beside = [(rank, file) for rank, file in found if file.parent == recording.parent]
         if beside or not elsewhere:
             found = beside
@@ -99,12 +124,23 @@ class ScoringIndex:
                 f"could belong to any of {listing}. Pair them in the scoring column of records.csv."
             )
             raise DataError(recording, cause)
-        embedded = recording.suffix != ".hea" and any(edf_header.annotation_flags(recording))
+        embedded = (
+            recording.is_file()
+            and edf_header.is_edf(recording)
+            and any(edf_header.annotation_flags(recording))
+        )
         return (*(file for _, file in found), *([recording] if embedded else []))
 
 
+def _could_score(file: Path) -> bool:
+    """A JSON file may be a sidecar, and a table may be a recording."""
+    if file.suffix.lower() == ".json":
+        return read_bytes(file, 64).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"[")
+    return file.suffix.lower() not in TEXT_ENDINGS or not is_text_recording(file)
+
+
 def _key(stem: str) -> str:
-    stem = _RECORDING_SUFFIX.sub("", stem)
+    stem = _RECORDING_SUFFIX.sub("", _BIDS_SCORING.sub(r"\1", stem))
     return found[1] if (found := _SLEEP_EDF.fullmatch(stem)) else stem
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from somnotorch.errors import ConfigError, require
-from somnotorch.formats.read import read_recording, read_scoring
+from somnotorch.formats.read import read_labelled, read_recording
 from somnotorch.recording.coarse import Resolution
 from somnotorch.recording.scoring import Scoring, W
 from somnotorch.recording.signals import Recording
@@ -16,7 +16,7 @@ from somnotorch.simulation import SIMULATED_MARK
 
 File = str | PathLike[str]
 #: The settings that say how to read a scoring.
-SCORING_OPTIONS = ("coding", "epoch")
+SCORING_OPTIONS = ("coding", "epoch", "labels", "scorer", "times")
 #: The settings that a data set gives to all its records.
 RECORD_OPTIONS = (*SCORING_OPTIONS, "cohort", "split", "trim_wake", "resolution", "marks", "scored")
 
@@ -60,7 +60,7 @@ class Record:
     cohort: str = ""
     coding: str | Mapping[Any, str] | None = None
     epoch: float | None = None
-    labels: File | Mapping[str, str] | None = None
+    labels: File | Mapping[str, Any] | None = None
     scorer: str | None = None
     times: str | None = None
     trim_wake: float | None = None
@@ -101,7 +101,7 @@ class Record:
     def read_scoring(self, recording: Recording | None) -> Scoring | None:
         """All the scorings as one, or None if there is none."""
         options = {name: getattr(self, name) for name in SCORING_OPTIONS}
-        parts = [read_scoring(path, recording, **options) for path in self.scorings]
+        parts = [read_labelled(path, recording, **options) for path in self.scorings]
         if not parts:
             return None
         scoring = functools.reduce(Scoring.joined, parts)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,16 +19,16 @@ from somnotorch.recording.track import Track
 class Truths:
     """The arousal labels in a data folder. As for the official scorer, label files are enough."""
 
-    def __init__(self, folder: Path, coding: str | None) -> None:
+    def __init__(self, folder: Path, **options: Any) -> None:
         files = walk(folder)
         paths = recordings_among(files)
-        self.folder, self.coding, self.index = folder, coding, ScoringIndex(files)
+        self.folder, self.options, self.index = folder, options, ScoringIndex(files)
         self.paths = dict(zip(unique_names(paths), paths, strict=True))
 
     def find(self, vec: Path, target: str) -> tuple[Track, float]:
         """The labels for a ``.vec`` file, and the seconds that its record lasts."""
         path = self.paths.get(vec.stem, self.folder / f"{vec.stem}.hea")
-        record = Record(path, self.index.find(path), coding=self.coding)
+        record = Record(path, self.index.find(path), **self.options)
         recording = None
         if vec.stem in self.paths:
             recording, scoring = record.open()

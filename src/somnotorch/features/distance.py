@@ -1,15 +1,20 @@
 """The ε-distance image of Zabihi et al. (2018)."""
 
 import importlib.util
+import warnings
 
 import torch
 from torch import Tensor
 
+from somnotorch.devices import anywhere
 from somnotorch.features.base import Features, as_float, unit_range
 
 _TILE_ELEMENTS = 2**25
+_triton_fault: str | None = None
+_agreed: set[tuple[object, ...]] = set()  # the kernel is compiled anew for other sizes
 
 
+@anywhere
 def epsilon_distance(x: Tensor, delay: int = 37, dimension: int = 2, size: int = 50) -> Tensor:
     """Block means of the distances between delay-embedded states, with small distances zeroed.
 
@@ -44,13 +49,38 @@ def epsilon_distance(x: Tensor, delay: int = 37, dimension: int = 2, size: int =
     if x.device.type == "cpu":
         from somnotorch.features._kernels.distance_cpu import block_sums
     elif x.device.type == "cuda" and importlib.util.find_spec("triton"):
-        from somnotorch.features._kernels.distance_triton import block_sums
+        block_sums = checked_triton_sums
     else:
         block_sums = tiled_block_sums
     sums = block_sums(rows, epsilon, delay, dimension, size)
     widths = edges.diff()
     means = sums.to(x.dtype) / (widths[:, None] * widths) * scale[:, None, None]
     return means.reshape(*x.shape[:-1], size, size)
+
+
+def checked_triton_sums(
+    rows: Tensor, epsilon: Tensor, delay: int, dimension: int, size: int
+) -> Tensor:
+    """By the Triton kernel, if that builds here and agrees with plain torch on its first rows."""
+    global _triton_fault
+    settings, sums = (delay, dimension, size), None
+    try:
+        if _triton_fault is None:
+            from somnotorch.features._kernels.distance_triton import block_sums
+
+            sums = block_sums(rows, epsilon, *settings)
+        if sums is not None and (key := (rows.device, rows.shape[1], *settings)) not in _agreed:
+            plain = tiled_block_sums(rows[:2], epsilon[:2], *settings)
+            if not torch.allclose(sums[:2], plain, 1e-2, 1e-3 * float(plain.max())):
+                raise ArithmeticError("its result differs from that of plain torch")
+            _agreed.add(key)
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:  # without a C compiler, Triton fails in many ways
+        _triton_fault, sums = f"{type(error).__name__}: {error}".splitlines()[0][:200], None
+        cause = f"The Triton kernel cannot be used here ({_triton_fault}), so plain torch is."
+        warnings.warn(f"{cause} It is slower. Triton needs a C compiler.", stacklevel=2)
+    return tiled_block_sums(rows, epsilon, *settings) if sums is None else sums
 
 
 def _centre(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:

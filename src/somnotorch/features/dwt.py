@@ -4,8 +4,8 @@ import numpy as np
 import pywt
 import torch
 from torch import Tensor
-from torch.nn.functional import conv1d
 
+from somnotorch.devices import anywhere
 from somnotorch.features.base import Features, as_float, reflected
 
 
@@ -21,19 +21,24 @@ def wavedec(x: Tensor, wavelet: str, levels: int, *, boundary: bool = True) -> l
     They equal PyWavelets' in its symmetric mode. Without `boundary` the signal is not extended,
     and only coefficients whose filter lies wholly inside it are made.
     """
-    bank = torch.tensor(filter_bank(wavelet), dtype=x.dtype, device=x.device)[:, None]
+    bank = torch.tensor(filter_bank(wavelet), dtype=x.dtype, device=x.device)
     taps = bank.shape[-1]
     approximation, details = x.reshape(-1, 1, x.shape[-1]), []
     for _ in range(levels):
         if boundary:
             approximation = reflected(approximation, taps - 2, taps - 1)
-        # On recent GPUs convolutions default to TF32, which keeps only three digits.
-        with torch.backends.cudnn.flags(enabled=False):
-            approximation, detail = conv1d(approximation, bank, stride=2).split(1, dim=1)
+        # A tap at a time, over all rows. On a GPU a convolution has only TF32's three digits with
+        # cuDNN, and goes row by row without it.
+        patches = approximation.unfold(-1, taps, 2)
+        bands = patches[..., 0] * bank[:, :1]
+        for tap in range(1, taps):
+            bands = torch.addcmul(bands, patches[..., tap], bank[:, tap, None])
+        approximation, detail = bands.split(1, dim=1)
         details.append(detail)
     return [band.reshape(*x.shape[:-1], band.shape[-1]) for band in (*details, approximation)]
 
 
+@anywhere
 def dwt_statistics(x: Tensor, *, wavelet: str = "db6", levels: int = 7) -> Tensor:
     """Four statistics of each detail band from D2 to D7.
 

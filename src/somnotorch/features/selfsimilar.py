@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from somnotorch.devices import anywhere
 from somnotorch.features.base import Features, as_float
 from somnotorch.features.dwt import filter_bank, wavedec
 
@@ -38,6 +39,7 @@ class Exponents(NamedTuple):
     log_eigenvalues: Tensor
 
 
+@anywhere
 def selfsimilarity(x: Tensor, j1: int = 1, j2: int = 4) -> Exponents:
     """Self-similarity exponents of ``(..., M, T)``; for fractional Brownian motion they are H.
 
@@ -73,7 +75,7 @@ def selfsimilarity(x: Tensor, j1: int = 1, j2: int = 4) -> Exponents:
 def torch_spectra(x: Tensor, j1: int, j2: int) -> tuple[Tensor, Tensor]:
     """The wavelet spectrum matrices, and the mean log eigenvalues of the standardised channels."""
     # The smallest eigenvalue of nearly dependent channels is lost in float32.
-    x = x if x.device.type == "mps" else x.double()
+    x = x.double()
     details = wavedec(x - x[..., :1], _WAVELET, j2, boundary=False)[j1 - 1 : j2]
     spectrum = torch.stack([d @ d.mT / d.shape[-1] for d in details], dim=-3)
     # Equally many coefficients at every octave make the eigenvalues repel each other equally.

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
+from somnotorch.devices import anywhere
 from somnotorch.features._kernels.synchrosqueezing_cpu import best_paths, reassign
 from somnotorch.features.base import as_float, in_threads, reflected
 
@@ -41,6 +42,7 @@ class Squeezed(NamedTuple):
     offsets: Tensor
 
 
+@anywhere
 def breathing(x: Tensor, rate: float) -> Breathing:
     """Follow the fundamental of ``(..., T)`` at `rate` Hz. Both results are ``(..., T)``."""
     x = as_float(x)

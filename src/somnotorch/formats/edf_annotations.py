@@ -10,7 +10,7 @@ from somnotorch.errors import FormatError, warn
 from somnotorch.files import atomic
 from somnotorch.formats.edf_header import EdfHeader, read_header
 from somnotorch.formats.fields import decode_field
-from somnotorch.formats.scorings.vocabulary import from_annotations
+from somnotorch.formats.scorings.reading import Mark, Reading
 from somnotorch.recording.limits import MAX_SCORING_BYTES
 from somnotorch.recording.scoring import Scoring
 
@@ -31,8 +31,9 @@ def record_onsets(header: EdfHeader, count: int) -> np.ndarray:
     return np.arange(count) * header.record_seconds
 
 
-def read_edf_scoring(path: Path, clock: float | None = None) -> Scoring:
-    """The annotations of a file. `clock` is when the recording that they belong to starts."""
+def read_edf_scoring(reading: Reading) -> Scoring:
+    """The annotations of a file, which may be the recording itself."""
+    path, clock = reading.path, reading.clock
     header = read_header(path)
     signals = [signal for signal in header.signals if signal.is_annotation]
     if sum(s.samples for s in signals) * header.width * header.records > MAX_SCORING_BYTES:
@@ -44,7 +45,7 @@ def read_edf_scoring(path: Path, clock: float | None = None) -> Scoring:
         origin = _origin(path, header.clock, clock)
     rows = (row for signal in signals for row in header.read(signal, 0, header.records))
     marks = _annotations(path, (row.tobytes() for row in rows))
-    return from_annotations(path, [(onset - origin, span, text) for onset, span, text in marks])
+    return reading.scoring(Mark(onset - origin, span, text) for onset, span, text in marks)
 
 
 def _origin(path: Path, own: float, recording: float) -> float:

@@ -1,31 +1,54 @@
 """Opening a recording or a scoring, whatever its format."""
 
 from collections.abc import Mapping
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from somnotorch.errors import FormatError, require
-from somnotorch.formats import wfdb_annotations
+from somnotorch.formats import through_mne, wfdb_annotations
 from somnotorch.formats.edf import NOT_A_RECORDING, read_edf
 from somnotorch.formats.edf_annotations import read_edf_scoring
 from somnotorch.formats.edf_header import is_edf
-from somnotorch.formats.fields import file_size
-from somnotorch.formats.scorings.table import TextScoring
-from somnotorch.formats.scorings.vocabulary import find_coding
-from somnotorch.formats.scorings.xml import read_xml_scoring
+from somnotorch.formats.fields import file_size, read_bytes
+from somnotorch.formats.intervals import is_intervals, read_intervals
+from somnotorch.formats.oximeter import is_oximetry, read_oximeter
+from somnotorch.formats.scorings.detect import read_text_scoring
+from somnotorch.formats.scorings.reading import Reading
+from somnotorch.formats.scorings.vocabulary import find_coding, read_labels
+from somnotorch.formats.text import decode, filled_lines, first_lines
 from somnotorch.formats.wfdb_record import read_wfdb
 from somnotorch.recording.scoring import Scoring
 from somnotorch.recording.signals import Recording
 
 EDF_ENDINGS = (".edf", ".bdf", ".rec")
 TEXT_ENDINGS = (".txt", ".csv", ".tsv", ".eannot")
-SCORING_ENDINGS = (*TEXT_ENDINGS, ".xml", ".st", ".apn", ".arousal", ".hyp")
+SCORING_ENDINGS = (
+    ".eannot",
+    ".xml",
+    ".st",
+    ".apn",
+    ".arousal",
+    ".hyp",
+    ".annot",
+    ".rml",
+    ".sta",
+    ".json",
+)
+
+
+def is_text_recording(path: Path) -> bool:
+    """Whether a file is an oximeter's table or a list of intervals between beats."""
+    lines = first_lines(path)
+    return is_oximetry(path, lines) or is_intervals(path, lines)
 
 
 def read_recording(source: Any) -> Recording:
-    """Open an EDF, BDF or WFDB file, or wrap an MNE ``Raw``. No samples are read yet.
+    """Open a recording, or wrap an MNE ``Raw``. An EDF or WFDB file's samples are not read yet.
 
-    A WFDB record is named by its header, its signal file, its folder or its bare name.
+    It takes EDF, BDF, WFDB, a home oximeter's CSV file, a list of intervals between heartbeats, and
+    through MNE BrainVision and EEGLAB. A WFDB record is named by its header, its signal file, its
+    folder or its bare name.
     """
     if isinstance(source, Recording):
         return source
@@ -42,12 +65,27 @@ def read_recording(source: Any) -> Recording:
         return read_edf(path)
     if ending == ".hea":
         return read_wfdb(path)
-    bare = path.parent / path.stem if ending in (".mat", ".dat") else path
+    if ending in through_mne.FORMATS:
+        return through_mne.read_through_mne(path)
+    if ending in through_mne.HEADERS and path.with_suffix(through_mne.HEADERS[ending]).is_file():
+        return through_mne.read_through_mne(path.with_suffix(through_mne.HEADERS[ending]))
+    bare = path.parent / path.stem if ending in (".mat", ".dat", ".qrs") else path
     for header in (Path(f"{bare}.hea"), path / f"{path.name}.hea"):
         if header.is_file():
             return read_wfdb(header)
+    return _by_content(path)
+
+
+def _by_content(path: Path) -> Recording:
     if is_edf(path):
         return read_edf(path)
+    if is_oximetry(path, lines := first_lines(path)):
+        return read_oximeter(path)
+    if is_intervals(path, lines):
+        return read_intervals(path, filled_lines(path, decode(path, read_bytes(path))))
+    if path.suffix.lower() in TEXT_ENDINGS:
+        cause = "An oximeter's table needs columns such as Time, SpO2 and Pulse"
+        raise FormatError(path, f"{NOT_A_RECORDING} {cause}, and beats one interval a line.")
     raise FormatError(path, "is neither EDF nor BDF, and has no WFDB header (.hea) beside it.")
 
 
@@ -57,8 +95,11 @@ def read_scoring(
     *,
     coding: str | Mapping[Any, str] | None = None,
     epoch: float | None = None,
+    labels: str | PathLike[str] | Mapping[str, Any] | None = None,
+    scorer: str | None = None,
+    times: str | None = None,
 ) -> Scoring:
-    """Read stages and events.
+    """Read stages and events. A file that marks stretches of time, all unknown, is refused.
 
     Parameters
     ----------
@@ -68,25 +109,41 @@ def read_scoring(
         What integer stages mean: ucddb, nsrr, yasa, isruc, dreams, or ``{0: "W", ...}``.
     epoch : float, optional
         The seconds that a row of a text hypnogram lasts, if the file does not say and it is not 30.
+    labels : path or mapping, optional
+        What your own labels mean, such as ``{"EvtType7": "apnea"}``, or a YAML file of that.
+    scorer : str, optional
+        Whose rows or column to read, in a file that several scorers share.
+    times : str, optional
+        Whether ``hh:mm:ss`` is the ``clock``'s time or time ``elapsed``, where both would fit.
     """
-    path, codes = Path(path), find_coding(coding)
+    options = {"coding": coding, "epoch": epoch, "labels": labels, "scorer": scorer, "times": times}
+    scoring = read_labelled(Path(path), recording, **options)
+    if not scoring.events or any(event.duration for event in scoring.events):
+        scoring.check_understood()
+    return scoring
+
+
+def read_labelled(path: Path, recording: Recording | None, **options: Any) -> Scoring:
+    """`read_scoring`, for a caller who may have a use for labels that are unknown."""
+    epoch, times, scorer = (options.get(name) for name in ("epoch", "times", "scorer"))
     require(epoch is None or 0 < epoch <= 3600, "epoch", f"{epoch} is no length of an epoch.")
+    require(
+        times in (None, "clock", "elapsed"), "times", f"must be clock or elapsed, not {times!r}."
+    )
+    coding, labels = find_coding(options.get("coding")), read_labels(options.get("labels"))
+    facts = (recording.clock, recording.duration, recording.gaps) if recording else (None, None, [])
+    reading = Reading(
+        path, coding, epoch, labels, None if scorer is None else str(scorer), times, *facts
+    )
     ending = path.suffix.lower()
-    clock, duration = (recording.clock, recording.duration) if recording else (None, None)
-    if ending == ".xml":
-        scoring = read_xml_scoring(path)
-    elif ending == ".st":
-        scoring = wfdb_annotations.read_st(path)
-    elif ending == ".apn":
-        scoring = wfdb_annotations.read_apn(path)
-    elif ending == ".arousal":
-        scoring = wfdb_annotations.read_arousal_events(path, duration)
+    if ending in wfdb_annotations.SCORINGS:
+        scoring = wfdb_annotations.SCORINGS[ending](reading)
     elif ending == ".mat":
         from somnotorch.formats.challenge_labels import read_challenge_labels
 
-        scoring = read_challenge_labels(path, duration)
-    elif ending in EDF_ENDINGS or (ending not in TEXT_ENDINGS and is_edf(path)):
-        scoring = read_edf_scoring(path, clock)
+        scoring = read_challenge_labels(path, reading.duration)
+    elif ending in EDF_ENDINGS or is_edf(path):
+        scoring = read_edf_scoring(reading)
     else:
-        scoring = TextScoring(path, codes, epoch, clock, duration).read()
+        scoring = read_text_scoring(reading)
     return scoring.fitted(recording.duration, recording.gaps) if recording else scoring

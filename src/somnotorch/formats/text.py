@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 from somnotorch.errors import FormatError
 from somnotorch.formats.fields import read_bytes
+from somnotorch.recording.limits import MAX_LINES
+from somnotorch.recording.words import folded
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -18,7 +20,11 @@ _MARKS = (
 )
 _LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_HEADER_WITHIN = 200  # lines
+HEADER_WITHIN = 200  # lines
+_SNIFFED = 2**13  # bytes
+
+#: A text's lines, each with its number.
+Lines = list[tuple[int, str]]
 
 
 class Row(NamedTuple):
@@ -51,26 +57,64 @@ def decode(path: Path, data: bytes) -> str:
 
 
 def read_lines(path: Path, data: bytes) -> list[str]:
-    return re.split(r"\r*\n|\r", decode(path, data).replace("\xa0", " "))
+    return _lines(path, decode(path, data))
 
 
-def read_table(path: Path, score: Callable[[list[str]], int]) -> tuple[Row | None, list[Row]]:
+def _lines(path: Path, text: str) -> list[str]:
+    if max(text.count("\n"), text.count("\r")) > MAX_LINES:
+        raise FormatError(path, f"has over {MAX_LINES} lines, which is the limit for text.")
+    return (
+        text.replace("\xa0", " ")
+        .replace("\r\r\n", "\n")
+        .replace("\r\n", "\n")
+        .replace("\r", "\n")
+        .split("\n")
+    )
+
+
+def filled_lines(path: Path, whole: str) -> Lines:
+    """The lines that hold anything, with their numbers."""
+    lines = _lines(path, whole)
+    return [
+        (n, text)
+        for n, text in enumerate(lines, 1)
+        if text.strip(' \t,;"') and not re.match("sep=.$", text)
+    ]
+
+
+def first_lines(path: Path) -> Lines:
+    """Enough of a file to tell what it holds; none if it is no text."""
+    try:
+        data = read_bytes(path, _SNIFFED)
+        return filled_lines(path, decode(path, data))[: -1 if len(data) == _SNIFFED else None]
+    except FormatError:
+        return []
+
+
+def find_header(
+    path: Path, lines: Lines, score: Callable[[list[str]], int]
+) -> tuple[Row | None, str]:
+    """The first row in which `score` knows the most column names, and what parts its cells."""
+    best, header, delimiter = 0, None, ""
+    for number, text in lines[:HEADER_WITHIN]:
+        for candidate in _DELIMITERS if len(text) < _SNIFFED else ():
+            cells = _split(path, number, text, candidate)
+            # Spaces part columns only if every word is a column's name.
+            if (count := score(cells)) > best and (candidate != " " or count == len(cells)):
+                best, header, delimiter = count, Row(number, cells), candidate
+    return header, delimiter
+
+
+def read_table(
+    path: Path, score: Callable[[list[str]], int], lines: Lines | None = None
+) -> tuple[Row | None, list[Row]]:
     """The header and the rows below it, without blank rows and ``#`` comments.
 
     `score` counts the column names that it knows in a row. The header is the first row with the
     highest count; what stands above it is a title. With no header, all rows are returned.
     """
-    lines = list(enumerate(read_lines(path, read_bytes(path)), 1))
-    lines = [
-        (n, text) for n, text in lines if text.strip(' \t,;"') and not re.match("sep=.$", text)
-    ]
-    best, header, delimiter = 0, None, ""
-    for number, text in lines[:_HEADER_WITHIN]:
-        for candidate in _DELIMITERS:
-            cells = _split(path, number, text, candidate)
-            # Spaces part columns only if every word is a column's name.
-            if (count := score(cells)) > best and (candidate != " " or count == len(cells)):
-                best, header, delimiter = count, Row(number, cells), candidate
+    lines = filled_lines(path, decode(path, read_bytes(path))) if lines is None else lines
+    header, delimiter = find_header(path, lines, score)
     body = [(n, text) for n, text in lines if not text.lstrip().startswith("#")]
     if header is not None:
         body = [(n, text) for n, text in body if n > header.line]
@@ -81,6 +125,13 @@ def read_table(path: Path, score: Callable[[list[str]], int]) -> tuple[Row | Non
     rows = [Row(number, _split(path, number, text, delimiter)) for number, text in body]
     if header is not None:
         rows = [row for row in rows if row.cells != header.cells]
+        if rows and all(re.fullmatch(r"(\[[^\[\]]*\])?", cell) for cell in rows[0].cells):
+            units = rows.pop(0)  # Noxturnal's second row
+            names = [
+                f"{n} {units.cell(i)}".replace(" []", "").strip()
+                for i, n in enumerate(header.cells)
+            ]
+            header = Row(header.line, names)
         _check_widths(path, header, rows)
     return header, rows
 
@@ -88,7 +139,11 @@ def read_table(path: Path, score: Callable[[list[str]], int]) -> tuple[Row | Non
 def _delimiter(lines: list[str]) -> str:
     """What parts the columns of a table without a header; a tab if there is only one."""
     numbers = [line for line in lines if re.fullmatch(r"-?\d+,\d+", line)]
-    if numbers and len(set(numbers)) < len(numbers) and all(re.search(",0+$", n) for n in numbers):
+    if (
+        numbers
+        and len(set(numbers)) < len(numbers)
+        and all(not n.partition(",")[2].strip("0") for n in numbers)
+    ):
         return "\t"  # codes with a decimal comma: epoch numbers would not repeat
     last = lines[-20:]
     found = next((d for d in _DELIMITERS if sum(d in line for line in last) > len(last) / 2), "\t")
@@ -119,5 +174,5 @@ def _check_widths(path: Path, header: Row, rows: list[Row]) -> None:
 
 
 def column_name(cell: str) -> str:
-    """A column's name without case, punctuation or what follows in brackets."""
-    return re.sub(r"[^a-z0-9]", "", re.split(r"[(\[]", cell.casefold().lstrip("["))[0])
+    """A column's name without case, accents, punctuation or what follows in brackets."""
+    return re.sub(r"[^a-z0-9]", "", re.split(r"[(\[]", folded(cell).lstrip("["))[0])

@@ -13,16 +13,17 @@ import numpy as np
 from somnotorch.errors import FormatError, warn
 from somnotorch.files import atomic
 from somnotorch.formats.fields import decode_field, read_bytes
-from somnotorch.formats.scorings import vocabulary
+from somnotorch.formats.scorings.reading import Mark, Reading
+from somnotorch.formats.scorings.vocabulary import CODINGS
 from somnotorch.formats.wfdb_header import read_header
 from somnotorch.recording.coarse import Resolution
-from somnotorch.recording.scoring import Event, Scoring
-from somnotorch.recording.track import UNSCORED
+from somnotorch.recording.scoring import Scoring
 
 _NORMAL, _APNEA, _NOTE, _SKIP, _CHANNEL, _AUX = 1, 8, 22, 59, 62, 63
 _BEAT_CODES = [*range(1, 14), 25, 30, 34, 35, 38, 41]
-_ST_AROUSALS = ("A", "HA", "X", "CAA", "LA")
-_ST_APNEAS = ("H", "HA", "OA", "X", "CA", "CAA")
+_ST_EVENTS: dict[str, tuple[str, ...]] = dict.fromkeys(["H", "OA", "CA"], ("apnea",))
+_ST_EVENTS |= dict.fromkeys(["HA", "X", "CAA"], ("apnea", "arousal"))
+_ST_EVENTS |= {"A": ("arousal",), "LA": ("arousal",), "L": ("limb movement",), "MT": ("artefact",)}
 
 
 @dataclass(frozen=True)
@@ -98,71 +99,60 @@ def read_beats(path: Path) -> np.ndarray:
     return np.unique(np.array(found.samples, float)[np.isin(found.codes, _BEAT_CODES)]) / found.rate
 
 
-def read_st(path: Path) -> Scoring:
+def read_st(reading: Reading) -> Scoring:
     """Stages and events of slpdb. Its events have no times of their own, and fill their epoch."""
-    found = read_annotations(path, 250)
-    marks = [
-        (sample / found.rate // 30 * 30, note.split())
-        for sample, note in zip(found.samples, found.notes, strict=True)
-        if note.split() and not note.startswith("##")
-    ]
-    words = [tokens[0] for _, tokens in marks]
-    stages = vocabulary.decode_stages(path, words, vocabulary.CODINGS["nsrr"])
-    events = [
-        Event(onset, 30.0, kind, code)
-        for onset, (_, *codes) in marks
-        for code in codes
-        for kind, members in (("arousal", _ST_AROUSALS), ("apnea", _ST_APNEAS))
-        if code in members
-    ]
-    spans = [(onset, onset + 30, stage) for (onset, _), stage in zip(marks, stages, strict=True)]
-    return vocabulary.assemble(path, spans, events)
+    found, marks = read_annotations(reading.path, 250), []
+    for sample, note in zip(found.samples, found.notes, strict=True):
+        if note.split() and not note.startswith("##"):
+            onset, (stage, *codes) = sample / found.rate // 30 * 30, note.split()
+            marks.append(Mark(onset, 30.0, stage, True))
+            marks += [Mark(onset, 30.0, code, False, _ST_EVENTS.get(code, ())) for code in codes]
+    return replace(reading, coding=CODINGS["nsrr"]).scoring(marks)
 
 
-def read_apn(path: Path) -> Scoring:
+def read_apn(reading: Reading) -> Scoring:
     """Apnea-ECG's labels: one at the start of each minute, A for apnea or hypopnea and else N."""
-    found = read_annotations(path, 100)
-    marks = [
-        (s / found.rate, c)
-        for s, c in zip(found.samples, found.codes, strict=True)
-        if c not in (0, _NOTE)
+    path, found = reading.path, read_annotations(reading.path, 100)
+    pairs = zip(found.samples, found.codes, strict=True)
+    codes = [
+        (round(sample / found.rate / 60), code) for sample, code in pairs if code not in (0, _NOTE)
     ]
-    minutes = [round(time / 60) for time, _ in marks]
-    regular = marks and minutes == list(range(minutes[0], minutes[0] + len(marks)))
-    if not regular or {code for _, code in marks} - {_NORMAL, _APNEA}:
+    minutes = [minute for minute, _ in codes]
+    regular = codes and minutes == list(range(minutes[0], minutes[0] + len(codes)))
+    if not regular or {code for _, code in codes} - {_NORMAL, _APNEA}:
         raise FormatError(path, "does not hold one A or N for every minute. Download it again.")
-    events = [
-        Event(60.0 * m, 60.0, "apnea", "A")
-        for m, (_, c) in zip(minutes, marks, strict=True)
-        if c == _APNEA
-    ]
+    marks = [Mark(60.0 * m, 60.0, "A", False, ("apnea",)) for m, code in codes if code == _APNEA]
     return replace(
-        vocabulary.assemble(path, [], events),
+        reading.scoring(marks),
         examined={"apnea": (60.0 * minutes[0], 60.0 * minutes[-1] + 60)},
         resolution=Resolution(60),
+        notes=(
+            f"{path.name} marks minutes with apnea, so its count is of minutes and not of events.",
+        ),
     )
 
 
-def read_arousal_events(path: Path, duration: float | None = None) -> Scoring:
-    """Stages and events of the Challenge. The last stage lasts to `duration`."""
-    found = read_annotations(path, 200)
+def read_arousal_events(reading: Reading) -> Scoring:
+    """Stages and events of the Challenge. The last stage lasts to the end of the recording."""
+    found = read_annotations(reading.path, 200)
     times = [sample / found.rate for sample in found.samples]
-    changes, events, unpaired = [], [], 0
+    changes, marks, unpaired = [], [], 0
     opened: dict[str, list[float]] = {}
     for time, note in zip(times, found.notes, strict=True):
         if note.startswith("("):
             opened.setdefault(note[1:], []).append(time)
         elif note.endswith(")") and opened.get(name := note[:-1]):
             onset = opened[name].pop(0)
-            events.append(Event(onset, time - onset, vocabulary.event_kind(name), name))
+            marks.append(Mark(onset, time - onset, name, False))
         elif note.endswith(")"):
             unpaired += 1
         elif note and not note.startswith("##"):
-            changes.append((time, note))
+            changes.append(Mark(time, None, note, True))
     if unpaired := unpaired + sum(map(len, opened.values())):
-        warn(path, f"{unpaired} events lack a start or an end, and are left out.")
-    stages = vocabulary.decode_stages(path, [note for _, note in changes], None)
-    edges = [time for time, _ in changes]
-    edges.append(max([*edges, duration or max(times, default=0) + 30]))
-    spans = [(0.0, max(edges[0], 0), UNSCORED), *zip(edges, edges[1:], stages, strict=False)]
-    return replace(vocabulary.assemble(path, spans, events), complete=True)
+        warn(reading.path, f"{unpaired} events lack a start or an end, and are left out.")
+    reading = replace(reading, duration=reading.duration or max(times, default=0) + 30)
+    return replace(reading.scoring([*marks, *changes], on_change=True), complete=True)
+
+
+#: The readers of scorings, by their files' endings.
+SCORINGS = {".st": read_st, ".apn": read_apn, ".arousal": read_arousal_events}

@@ -6,6 +6,8 @@ MAX_SECONDS = 7 * 24 * 3600
 MAX_CHANNELS = 1024
 MAX_RATE = 100_000
 MAX_SCORING_BYTES = 256 * 2**20
+MAX_LINES = 5_000_000  # a week of heartbeats is one million
+MAX_DEPTH = 32  # of XML
 
 
 def check_size(source: object, *, seconds: float = 0, channels: int = 1, rate: float = 1) -> None:

@@ -11,21 +11,28 @@ from typing import Any
 import yaml
 
 from somnotorch.errors import ConfigError
+from somnotorch.recording.words import folded, readings
 
 KINDS = ("eeg", "eog", "emg", "ecg", "effort", "airflow", "spo2", "pressure", "pulse", "other")
 
 _SITE = r"(?:fp|af|fc|ft|cp|tp|po|f|c|t|p|o)(?:z|10|[1-9])"
 _SHARED_REFERENCE = "ref|cle|ler|avg|le"
-_TYPE_PREFIX = re.compile(r"^(?:eeg|eog|emg|resp|pol|sao2|spo2)(?=.*[a-z])")
+_TYPES = "eeg|eog|emg|ecg|ekg|resp|pol|sao2|spo2|psg|effort|belt|rip"
+_TYPE_PREFIX = re.compile(rf"^(?:{_TYPES})(?=.*[a-z])")
+_PERIOD = re.compile(r"\.\d+m?s$")  # ResMed's labels end in their sampling period
 
 
 def squash(label: str) -> str:
-    """A label without case, punctuation or the number that tells duplicates apart."""
-    return re.sub(r"#\d+$|[\W_]", "", label.casefold())
+    """A label without case, accents, punctuation or the number that tells duplicates apart."""
+    return re.sub(r"#\d+$|[\W_]", "", folded(label))
 
 
 def _forms(label: str) -> set[str]:
-    return {squash(label), _TYPE_PREFIX.sub("", squash(label))}
+    """A label squashed, and without each of its prefixes in turn."""
+    forms = {squash(label), form := squash(_PERIOD.sub("", folded(label)))}
+    while (shorter := _TYPE_PREFIX.sub("", form)) != form:
+        forms.add(form := shorter)
+    return forms | {form.removesuffix("ref") for form in forms if not re.match(_SITE, form)}
 
 
 @dataclass(frozen=True)
@@ -52,17 +59,19 @@ class Spellings:
         self._any: dict[str, tuple[list[str], list[str]]] = {}
         self._electrodes: dict[str, str] = {}
         self._patterns: list[tuple[str, re.Pattern[str]]] = []
+        self._no_signals: list[re.Pattern[str]] = []
+        self._differences: dict[str, list[list[str]]] = {}
         for table in tables:
             self._add(table)
         electrode = "|".join([*map(re.escape, self._electrodes), _SITE])
         self._pair = re.compile(f"({electrode})({electrode}|{_SHARED_REFERENCE})?")
 
     def _add(self, table: dict[str, Any]) -> None:
-        if unknown := set(table) - {"channels", "any", "electrodes", "kinds"}:
+        if unknown := set(table) - {"channels", "any", "electrodes", "kinds", "no_signals"}:
             raise ValueError(f"unknown section {unknown.pop()!r}")
         for name, entry in table.get("channels", {}).items():
             if (
-                not set(entry) <= {"kind", "spellings", "also"}
+                not set(entry) <= {"kind", "spellings", "also", "between"}
                 or entry.get("kind", "eeg") not in KINDS
             ):
                 raise ValueError(f"{name} takes spellings, also and a kind out of {KINDS}")
@@ -70,6 +79,8 @@ class Spellings:
             first, second = self._tiers.setdefault(squash(name), ({squash(name)}, set()))
             first.update(map(squash, _strings(entry.get("spellings", []))))
             second.update(map(squash, _strings(entry.get("also", []))))
+            pairs = [pair.split("-") for pair in _strings(entry.get("between", []))]
+            self._differences.setdefault(squash(name), []).extend(pairs)
             kind = entry.get("kind") or self._kinds.get(
                 squash(name), "eeg" if "-" in name else "other"
             )
@@ -78,39 +89,51 @@ class Spellings:
             self._any[squash(name)] = (entry["kinds"], entry["prefer"])
         for name, others in table.get("electrodes", {}).items():
             self._electrodes |= dict.fromkeys(map(squash, [name, *_strings(others)]), squash(name))
+        self._no_signals += map(re.compile, _strings(table.get("no_signals", [])))
         kinds = table.get("kinds", {}).items()
         self._patterns[:0] = [(k, re.compile(p)) for k, patterns in kinds for p in patterns]
 
     def derivation(self, label: str) -> tuple[str, str] | None:
         """The electrode and the reference (``""`` if not stated) that a label names."""
-        for form in _forms(label):
+        for form in sorted(_forms(label), key=len, reverse=True):
             if found := self._pair.fullmatch(form):
                 first, second = found[1], found[2] or ""
                 return self._electrodes.get(first, first), self._electrodes.get(second, second)
         return None
 
     def kind(self, label: str) -> str:
-        """One of `KINDS`."""
+        """One of `KINDS`. A prefix such as ``EEG`` counts only if what follows it says nothing."""
+        if squash(label) in self._kinds:
+            return self._kinds[squash(label)]
+        texts = readings(label)
+        if any(pattern.search(text) for pattern in self._no_signals for text in texts):
+            return "other"
         for form in sorted(_forms(label), key=len):
             if form in self._kinds:
                 return self._kinds[form]
         if pair := self.derivation(label):
             return "eog" if pair[0] in ("e1", "e2") else "emg" if "chin" in pair[0] else "eeg"
-        text = label.casefold()
-        return next((kind for kind, pattern in self._patterns if pattern.search(text)), "other")
+        rests = [re.sub(rf"^(?:(?:{_TYPES})[\W_]+)+", "", text) for text in texts]
+        found = (
+            k for text in [*rests, *texts] for k, pattern in self._patterns if pattern.search(text)
+        )
+        return next(found, "other")
 
     def find(self, wanted: str, labels: Sequence[str]) -> list[Match]:
         """The best ways to get `wanted` out of `labels`. More than one means it is ambiguous."""
         if wanted in labels:
             return [Match(wanted)]
-        names = _forms(wanted)
+        names, kind = _forms(wanted), self.kind(wanted)
+        same = [Match(label) for label in labels if squash(label) == squash(wanted)]
+        labels = [label for label in labels if kind == "other" or self.kind(label) != "other"]
         first, second = next((t for t in self._tiers.values() if names & t[0]), (set(), set()))
         if "#" in wanted:
             return []
         return (
-            [Match(label) for label in labels if squash(label) == squash(wanted)]
+            same
             or [Match(label) for label in labels if _forms(label) & first]
             or self._by_electrodes(wanted, labels)
+            or self._between(wanted, labels)
             or [Match(label) for label in labels if _forms(label) & second]
             or self._by_kind(wanted, labels)
         )
@@ -129,6 +152,18 @@ class Spellings:
                 if (a[0], b[0]) == pair and a[1] == b[1]
             ]
         )
+
+    def _between(self, wanted: str, labels: Sequence[str]) -> list[Match]:
+        """Where a file stores single electrodes, ECG1 and ECG2 are such too, and not two leads."""
+        if not any((pair := self.derivation(label)) and not pair[1] for label in labels):
+            return []
+        return [
+            Match(plus, minus)
+            for first, second in self._differences.get(squash(wanted), [])
+            for plus in labels
+            for minus in labels
+            if squash(first) in _forms(plus) and squash(second) in _forms(minus)
+        ]
 
     def _by_kind(self, wanted: str, labels: Sequence[str]) -> list[Match]:
         kinds, preferred = self._any.get(squash(wanted), ([], []))

@@ -1,20 +1,31 @@
 """What a scorer marked in a night."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from somnotorch.errors import warn
+from somnotorch.errors import FormatError, warn
 from somnotorch.recording.coarse import Resolution
 from somnotorch.recording.staged import Staged
 from somnotorch.recording.track import UNSCORED, Track, epochs
 
 STAGES = Staged.NAMES
 W, N1, N2, N3, R = range(5)
+
+
+#: What a label is taken for if it is in no vocabulary, and what to do about that.
+UNKNOWN = "unknown"
+REMEDY = "Say what they mean in a YAML file, named by data.labels=FILE or --labels FILE."
+
+
+def listing(counts: Mapping[str, int], most: int = 20) -> str:
+    """The commonest labels with their counts, for a message."""
+    shown = [f"{text[:60]!r} ({n} times)" for text, n in Counter(counts).most_common(most)]
+    return ", ".join(shown) + f" and {len(counts) - most} more" * (len(counts) > most)
 
 
 class Event(NamedTuple):
@@ -62,6 +73,8 @@ class Scoring(Staged):
         Of the events, if the format gives them no times of their own.
     labels : dict
         How often each text occurs in the file, by the text and what it was taken for.
+    notes : tuple of str
+        What `inspect` says of how the file was read.
     """
 
     source: str
@@ -73,6 +86,7 @@ class Scoring(Staged):
     examined: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     resolution: Resolution | None = None
     labels: Mapping[tuple[str, str], int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         epochs_ = int((self.hypnogram() >= 0).sum())
@@ -95,6 +109,14 @@ class Scoring(Staged):
         if duration <= 0:
             return np.empty(0, np.int8)
         return self.stages.majority(*epochs(duration), len(STAGES))
+
+    def check_understood(self, wanted: Callable[[Event], bool] | None = None) -> None:
+        """Refuse a scoring whose labels are all unknown, unless an event is `wanted` as it is."""
+        if {meaning for _, meaning in self.labels} != {UNKNOWN}:
+            return
+        if not (wanted and any(map(wanted, self.events))):
+            found = listing({text: count for (text, _), count in self.labels.items()})
+            raise FormatError(self.source, f"has no label that is understood: {found}. {REMEDY}")
 
     def spans(self, *kinds: str) -> list[tuple[float, float]]:
         """Events of some kinds. Those that overlap, as when marked on two channels, are one."""
@@ -120,6 +142,7 @@ class Scoring(Staged):
             {**other.examined, **self.examined},
             self.resolution or other.resolution,
             Counter(self.labels) + Counter(other.labels),
+            self.notes + other.notes,
         )
 
     def fitted(self, duration: float, gaps: list[tuple[float, float]]) -> "Scoring":

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from somnotorch.errors import ChannelError, DataError, warn
+from somnotorch.errors import ChannelError, DataError, FormatError, warn
 from somnotorch.recording import units
 from somnotorch.recording.channel import Channel, array_channel
 from somnotorch.recording.limits import check_size
@@ -51,6 +51,8 @@ class Recording:
     ) -> None:
         self.name, self.files, self.gaps, self.clock = name, list(files), list(gaps), clock
         self.beats_file, self.beats = beats_file, beats
+        #: What `inspect` says of how the file was read.
+        self.notes: list[str] = []
         self.source = str(files[0]) if files else name
         self.duration = max(channel.length / channel.rate for channel in channels)
         check_size(self.source, seconds=self.duration, channels=len(channels))
@@ -88,7 +90,7 @@ class Recording:
         return cls(name, [array_channel(label, row, rate, u) for label, row, u in triples])
 
     @classmethod
-    def from_mne(cls, raw: Any, *, name: str = "raw") -> "Recording":
+    def from_mne(cls, raw: Any, *, name: str = "raw", files: Sequence[Path] = ()) -> "Recording":
         """Wrap an ``mne.io.Raw`` without loading it."""
         volts, rate = 107, raw.info["sfreq"]  # FIFF_UNIT_V
         channels = []
@@ -98,7 +100,11 @@ class Recording:
             unit = "%" if oximeter else "V" if info["unit"] == volts else ""
             reader = partial(_read_mne, raw, index)
             channels.append(Channel(info["ch_name"], rate, int(raw.n_times), unit, reader))
-        return cls(name, channels)
+        start, clock = raw.info["meas_date"], None
+        if start is not None:  # MNE marks the wall clock's time as UTC
+            clock = 3600 * start.hour + 60 * start.minute + start.second + start.microsecond / 1e6
+            clock = (clock + raw.first_time) % 86400
+        return cls(name, channels, files=files, clock=clock)
 
     def signal(
         self, name: str, *, rate: float | None = None, unit: str | None = None
@@ -205,4 +211,7 @@ def _standard(channel: Channel, unit: str) -> Channel:
 
 
 def _read_mne(raw: Any, index: int, start: int, stop: int) -> np.ndarray:
-    return raw.get_data(picks=[index], start=start, stop=stop)[0]
+    try:
+        return raw.get_data(picks=[index], start=int(start), stop=int(stop), verbose="error")[0]
+    except (OSError, ValueError, RuntimeError) as error:
+        raise FormatError(raw.filenames[0], f"is cut short or damaged ({error}).") from error

@@ -1,8 +1,10 @@
-# How labs spell their channels. Case, spaces and punctuation do not matter.
+# How labs spell their channels. Case, accents, spaces, punctuation and a prefix such as EEG,
+# Resp or PSG_ do not matter.
 # A file of the same form, named by montage.spellings or SOMNOTORCH_SPELLINGS, adds to this one.
 
 # Derivations are also recognised from their electrodes, whether they are listed or not.
-# `also` is tried only when nothing matches `spellings`.
+# `also` is tried only when nothing matches `spellings`. `between` names two electrodes whose
+# difference is the channel, in a file that stores single electrodes.
 channels:
   F3-M2: {kind: eeg}
   F4-M1: {kind: eeg}
@@ -15,25 +17,28 @@ channels:
   Chin1-Chin2:
     kind: emg
     spellings: [Chin, Chin EMG, EMG submental, Submental, EMG1-EMG2, milo]
-    also: [EMG, EMG1, Chin1, L Chin]
+    between: [EMG1-EMG2]
+    also: [EMG, EMG1, Chin1, L Chin, Menton, Kinn, Mento]
   ABD:
     kind: effort
-    spellings: [ABDO, ABDO RES, ABDO EFFORT, Abdomen, Abdominal, ABD Effort, ADDOME, ADDDOME]
+    spellings: [ABDO, ABDO RES, ABDO EFFORT, Abdomen, Abdominal, ABD Effort, ADDOME, ADDDOME, Abdom]
   CHEST:
     kind: effort
-    spellings: [THOR, THOR RES, THOR EFFORT, THO, Thorax, Thoracic, ribcage, TORACE]
+    spellings: [THOR, THOR RES, THOR EFFORT, THO, Thorax, Thoracic, ribcage, TORACE, Torax]
   SUM: {kind: effort}
   AIRFLOW:
     kind: airflow
     spellings: [Flow, Flusso, Nasal, oro-nasal, Nasal Flow]
-    also: [NEW AIR, Cannula Flow, NASAL PRES, Nasal Pressure, Pres, Therm, Thermistor, TERMISTORE]
-  SaO2: {kind: spo2, spellings: [SpO2, SO2, OSAT, O2 Sat]}
+    also: [NEW AIR, Cannula Flow, NASAL PRES, Nasal Pressure, Pres, Therm, Thermistor, TERMISTORE,
+      Flow Patient, Cannula, CAN, THER, PTAF, Thermocouple, Flux, Debit, Fluss, Flujo]
+  SaO2: {kind: spo2, spellings: [SpO2, SO2, OSAT, O2 Sat], also: [Saturation, O2 Saturation, Oxygen Saturation, Oxygen Level]}
   ECG:
     kind: ecg
     spellings: [EKG, ECG1-ECG2]
+    between: [ECG1-ECG2, EKG1-EKG2]
     also: [ECG1, EKG1, ECG L, ECG I, ECG II, MLII, II]
   BP: {kind: pressure, spellings: [ABP, ART]}
-  PULSE: {kind: pulse, spellings: [HR, PR, DHR]}
+  PULSE: {kind: pulse, spellings: [HR, PR, DHR], also: [Pulse Rate, Heart Rate, Puls, Pouls, Pulso, FC]}
 
 # Names that ask for any channel of a kind: the only one, or else the first of `prefer`.
 any:
@@ -54,11 +59,24 @@ electrodes:
   Chin1: [L Chin, Chin L]
   Chin2: [R Chin, Chin R]
 
-# For the remaining labels, the first of these patterns that matches gives the kind.
+# Labels with any of these are of no kind, whatever else they say: they are about a sensor or a
+# machine, or of something that no method here reads.
+no_signals:
+  - 'imp[ei]d|[\W_]imp?\.?$|\bk?ohm|crc\d*|checksum|quality|qualit|status|\bstat\b|_off$|remind|alarm|batter'
+  - 'leak|flow.?lim|flatten|\b(mask|cpap|epr|ipap|epap|set).?pres|\bpress\b|min.?vent|tid(al)?.?vol|phase'
+  - '(resp\w*|breath\w*|flow|atem).{0,2}(rate|freq)|breaths|freq\w*.resp|\brr\b'
+  - 'snor|ronfl|schnarch|audio|sound|spare|event|marker|trigger|posit|activity'
+  - 'leg|tib|jambe|\bbein|\b[lr]at\b|\bplm|\barm\b|^[ds]x\d'
+  - 'pleth|\bppg|puls\w*.?(wave|amp|trans)|perfusion|variab|\bptt\b|\bpwa\b'
+
+# For the remaining labels, the first of these patterns that matches gives the kind. They are tried
+# on what follows a prefix, and only then on the whole label.
 kinds:
-  other: ['_off$', 'leg', '^tib', '^[ds]x\d']
-  eeg: ['^eeg']
-  eog: ['eog']
+  pulse: ['^puls|^pouls|heart.?rate|^(hr|pr|bpm|hf)\b|^rate$|beats.{0,5}min|herzfreq|freq\w*.cardiaca?|hartslag']
+  spo2: ['s[pa][o0]2|saturat|saturac|saturaz|sattigung|oxygen|oxygene|oxigeno|sauerstoff|zuurstof']
   ecg: ['^e[ck]g', '^(i|ii|iii|v\d?|mcl\d)$']
+  eeg: ['^eeg', '^hb.?\d$']
+  eog: ['eog']
   emg: ['^emg', 'chin']
-  effort: ['^resp']
+  airflow: ['flow|cannula|canul|thermis|thermoc|nasal|ptaf']
+  effort: ['thor|chest|abd|effort|belt', '^resp']

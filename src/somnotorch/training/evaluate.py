@@ -48,7 +48,7 @@ def evaluate(config: Mapping[str, Any], given: Sequence[Record] | None = None) -
     metrics |= assess.sizes("test", parts, pipeline)
     metrics |= summarise("test", test, pipeline.outputs, intervals=True)
     if output and distributed.rank() == 0:
-        folder.write_config(output, config)
+        folder.write_config(output, {**config, "data": sources.with_labels(config["data"])})
         folder.write_splits(output, {0: {"test": parts}})
         folder.write_results(output, metrics, test)
         log.info("The figures are in %s", output / "metrics.json")

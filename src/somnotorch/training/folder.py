@@ -96,7 +96,9 @@ def _comparable(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
         key = f"{prefix}{name}"
         if isinstance(value, Mapping) and key not in _FREE:
             flat |= _comparable(value, f"{key}.") | {
-                key: sorted(map(str, value)) if key.startswith("montage.") else None
+                key: sorted(map(str, value))
+                if key.startswith(("montage.", "data.labels"))
+                else None
             }
         elif key not in (*_FREE, "loader.workers", "data.root"):
             flat[key] = value

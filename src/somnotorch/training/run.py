@@ -36,6 +36,7 @@ def train(
     device = exact(join_processes(config["trainer"]))
     first = distributed.rank() == 0
     records = sources.scored_records(config["data"], given)
+    config = {**config, "data": sources.with_labels(config["data"])}
     output = config["output"] or (folder.default_path(config) if first else "")
     path = distributed.from_first(Path(output).expanduser().absolute())
     with contextlib.ExitStack() as stack:

@@ -13,6 +13,7 @@ from somnotorch.data.cache import default_folder
 from somnotorch.datasets.catalog import find_records, named_apart, scored
 from somnotorch.datasets.record import RECORD_OPTIONS, Record
 from somnotorch.errors import ConfigError, parameters_of, require, suggest
+from somnotorch.formats.scorings.vocabulary import read_labels
 from somnotorch.simulation.cohort import simulate
 
 _OWN = ("name", "root", "also", "target", "nights", "hours", "seed")
@@ -82,6 +83,16 @@ def _simulated_root(data: Mapping[str, Any]) -> Path:
     if distributed.rank() == 0 and not (root.is_dir() and any(root.iterdir())):
         simulate(root, nights=nights, hours=hours, seed=seed)
     return distributed.from_first(root)
+
+
+def with_labels(data: Mapping[str, Any]) -> dict[str, Any]:
+    """With each file of labels replaced by what it says, so that the run's config stores that."""
+    result = (
+        {**data, "also": [with_labels(d) for d in data["also"]]}
+        if isinstance(data.get("also"), list)
+        else dict(data)
+    )
+    return result | ({"labels": read_labels(data["labels"])} if data.get("labels") else {})
 
 
 def data_name(data: Mapping[str, Any]) -> str:

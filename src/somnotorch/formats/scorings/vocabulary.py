@@ -1,31 +1,36 @@
-"""The words and codes with which scorings name stages and events."""
+"""What the words and codes of scorings mean: by ``vocabulary.yaml``, a coding, or a user's file."""
 
-import itertools
+import functools
 import re
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
-from somnotorch.errors import ConfigError, FormatError, suggest, warn
-from somnotorch.formats.fields import to_number
-from somnotorch.recording.limits import MAX_SECONDS
-from somnotorch.recording.scoring import N1, N2, N3, STAGES, Event, R, Scoring, W
-from somnotorch.recording.track import UNSCORED, Span, Track
+import yaml
+
+from somnotorch.errors import ConfigError, FormatError, suggest
+from somnotorch.formats.fields import read_bytes, to_number
+from somnotorch.formats.text import decode
+from somnotorch.recording.scoring import N1, N2, N3, STAGES, R, W
+from somnotorch.recording.track import UNSCORED
+from somnotorch.recording.words import folded, readings
 
 EPOCH = 30.0
+#: Each stage's name, at its index. The last is at -1.
+STAGE_NAMES = (*STAGES, "unscored")
+#: The kinds of event that methods learn. Every other meaning is of the kind ``other``.
+LEARNT = ("arousal", "rera", "apnea", "airway")
+IGNORED = "ignore"
+WORDS = yaml.safe_load(Path(__file__).with_suffix(".yaml").read_bytes())
 
-_WORDS = {
-    W: "w wk wake awake wach s0",
-    N1: "n1 s1 nrem1 nonrem1",
-    N2: "n2 s2 nrem2 nonrem2",
-    N3: "n3 s3 nrem3 nonrem3 n4 s4 nrem4 nonrem4 sws",
-    R: "r rem",
-    UNSCORED: "? u l a m mt na nan ns uns unscored notscored unknown undefined art artefact "
-    "artifact movement movementtime indeterminate",
+_STAGE_OF_WORD = {
+    word: stage for stage in range(-1, len(STAGES)) for word in WORDS["stages"][STAGE_NAMES[stage]]
 }
-_STAGE_OF_WORD = {word: stage for stage, words in _WORDS.items() for word in words.split()}
-_STAGE_OF_NUMBER = {"0": W, "1": N1, "2": N2, "3": N3, "4": N3}
+_STAGE_OF_NUMBER = {"0": W, "1": N1, "2": N2, "3": N3, "4": N3, "34": N3}
+_EVENTS = [(meaning, re.compile(pattern)) for meaning, pattern in WORDS["events"]]
+_LARGEST_MAP = 2**20  # bytes
 _NSRR = {0: W, 1: N1, 2: N2, 3: N3, 4: N3, 5: R, 6: UNSCORED, 9: UNSCORED, 10: UNSCORED}
 
 
@@ -76,99 +81,97 @@ def to_code(text: str) -> int | None:
     return int(number) if number is not None and number.is_integer() else None
 
 
+@functools.lru_cache(maxsize=4096)
 def to_stage(text: str) -> int | None:
-    """The stage that a word such as ``Sleep stage 4``, ``SLEEP-REM`` or ``WK`` names."""
-    word = re.sub(r"[^a-z0-9?]", "", text.casefold().split("|")[0])
-    bare = re.sub("sleep|stage", "", word)
-    return _STAGE_OF_WORD.get(bare, _STAGE_OF_NUMBER.get(bare) if "stage" in word else None)
+    """The stage that a word such as ``Sleep stage 4``, ``SLEEP-REM`` or ``Éveil`` names."""
+    for reading in readings(text.split("|")[0]):
+        word = re.sub(r"^s[a-z]o:|[^\w?]|_", "", reading)
+        bare, fillers = re.subn(WORDS["stage_fillers"], "", word)
+        numbered = fillers and not re.fullmatch(r"epoch\d*|sleep\d*", word)
+        stage = _STAGE_OF_WORD.get(bare, _STAGE_OF_NUMBER.get(bare) if numbered else None)
+        if stage is not None and (bare != "no" or fillers):
+            return stage
+    return None
 
 
-def event_kind(text: str) -> str:
-    """One of the kinds of `Event`."""
-    words = text.casefold()
-    if re.search(r"(?<![a-z])rera(?![a-z])|effort.related", words):
-        return "rera"
-    if re.search(r"arousal|(?<![a-z])aro(?![a-z])", words):
-        return "arousal"
-    if re.search(r"apno?ea|hypopno?ea|^hyp-[ocm]$", words):
-        return "apnea"
-    if re.search("^resp_(partialobstructive|hypoventilation|cheynestokesbreath)$", words):
-        return "airway"
-    return "other"
+@functools.lru_cache(maxsize=4096)
+def event_meanings(text: str) -> tuple[str, ...]:
+    """What an event's label means: nothing, one thing, or a breathing event and its arousal.
 
-
-def decode_stages(source: object, words: list[str], coding: Coding | None) -> list[int]:
-    """The stages of a hypnogram's entries. What is not understood is unscored, with a warning."""
-    distinct = set(words)
-    named = {word: to_stage(word) for word in distinct}
-    codes = {word: code for word in distinct if (code := to_code(word)) is not None}
-    # Among W and R, the digits 1 to 4 are the stages of Rechtschaffen and Kales.
-    lettered = any(stage in (W, R) for stage in named.values())
-    if coding is None and lettered and all(1 <= code <= 4 for code in codes.values()):
-        coding = CODINGS["nsrr"]
-    if codes and coding is None:
-        raise FormatError(
-            source,
-            "holds integer stages, and labs number them differently. Name the coding with "
-            f"data.coding=NAME or --coding NAME: {', '.join(CODINGS)}, or a mapping (0=W,1=N1).",
-        )
-    if coding:
-        named |= {word: coding.stages.get(code) for word, code in codes.items()}
-    if unknown := Counter(word for word in words if named[word] is None):
-        listing = ", ".join(f"{word[:20]!r} ({n} times)" for word, n in unknown.most_common(5))
-        warn(source, f"unknown stage codes are left unscored: {listing}.")
-    return [UNSCORED if (stage := named[word]) is None else stage for word in words]
-
-
-def assemble(source: object, stages: list[Span], events: Iterable[Event]) -> Scoring:
-    """Make a scoring, refusing times that no recording can have."""
-    events = tuple(sorted(events))
-    for start, end in [span[:2] for span in stages] + [(e.onset, e.end) for e in events]:
-        if not -MAX_SECONDS <= start <= end <= 2 * MAX_SECONDS:
-            raise FormatError(
-                source,
-                f"marks something from {start:g} s to {end:g} s. Times must be seconds from the "
-                "start of the recording, within 7 days, and durations must not be negative.",
-            )
-    if brief := sum(e.duration == 0 and e.kind != "other" for e in events):
-        warn(source, f"{brief} arousals or apneas have no duration: they count, but label no time.")
-    listed = any(event.kind != "other" for event in events)
-    return Scoring(str(source), Track.paint(stages), events, lists_events=listed)
-
-
-def stage_spans(marks: list[tuple[float, float | None, int]], epoch: float = EPOCH) -> list[Span]:
-    """Spans of stage marks. One without a duration lasts to the next, and the last an epoch.
-
-    Where marks come every epoch, a missing one is a hole and not a longer stage.
+    Of a label in phrases, such as ``LM - Arousal``, the first that means anything decides.
     """
-    marks = sorted(marks, key=lambda mark: mark[0])
-    pairs = list(itertools.pairwise(marks))
-    repeats = Counter(round(b[0] - a[0], 3) for a, b in pairs if a[2] == b[2] and b[0] > a[0])
-    regular = sum(repeats.values()) > len(pairs) / 4
-    step = repeats.most_common(1)[0][0] if regular else epoch
-    spans = []
-    for index, (onset, duration, stage) in enumerate(marks):
-        following = marks[index + 1][0] if index < len(pairs) else onset + step
-        hole = regular and following - onset > 1.5 * step
-        spans.append(
-            (onset, onset + duration if duration else onset + step if hole else following, stage)
-        )
-    return spans
+    for reading in readings(text):
+        first = reading.split(" - ")[0]
+        for part in (first, reading, *reading.split("|")):
+            if meanings := _meanings(part.strip()):
+                return meanings
+    return ()
 
 
-def from_annotations(
-    source: object, annotations: Iterable[tuple[float, float | None, str]], epoch: float = EPOCH
-) -> Scoring:
-    """Make a scoring of (onset, duration, text) marks that mix stages with events."""
-    marks, events = [], []
-    for onset, duration, text in annotations:
-        stage = to_stage(text)
-        if stage is None and re.match(r"sleep.?stage", text, re.IGNORECASE):
-            stage = decode_stages(source, [text], None)[0]
-        elif stage == UNSCORED and not re.search(r"sleep|stage|time|scored|\?", text.casefold()):
-            stage = None  # among events, "Artifact" and "Movement" are events too
-        if stage is None:
-            events.append(Event(onset, duration or 0.0, event_kind(text), text))
-        else:
-            marks.append((onset, duration, stage))
-    return assemble(source, stage_spans(marks, epoch), events)
+def _meaning(text: str) -> str | None:
+    return next((meaning for meaning, pattern in _EVENTS if pattern.search(text)), None)
+
+
+def _meanings(text: str) -> tuple[str, ...]:
+    for joint, both in (("without", False), ("with", True)):
+        if (found := re.search(WORDS[joint], text)) and _meaning(
+            text[: found.start()].strip()
+        ) == "apnea":
+            aroused = both and _meaning(text[found.end() :].strip()) == "arousal"
+            return ("apnea", "arousal") if aroused else ("apnea",)
+    return (meaning,) if (meaning := _meaning(text)) else ()
+
+
+def read_labels(labels: str | PathLike[str] | Mapping[Any, Any] | None) -> dict[str, list[str]]:
+    """A user's labels, from a YAML file or a mapping, each with a checked list of meanings."""
+    source: Any = "labels"
+    if isinstance(labels, str | PathLike):
+        source = Path(labels).expanduser()
+        labels = _load(source)
+    if not isinstance(labels or {}, Mapping):
+        raise ConfigError(source, "must have a line for each label, such as: EvtType7: apnea")
+    known = {name.casefold(): name for name in (*STAGE_NAMES, *LEARNT, "other", IGNORED)}
+    known |= {"hypopnea": "apnea", "wake": "W", "rem": "R"}
+    result: dict[str, list[str]] = {}
+    for text, given in dict(labels or {}).items():  # type: ignore[arg-type]
+        words = [str(word)[:40] for word in (given if isinstance(given, list | tuple) else [given])]
+        for word in (word for word in words or [""] if word.casefold() not in known):
+            cause = (
+                f"cannot map {str(text)[:60]!r} to {word!r}. {suggest(word, set(known.values()))}"
+            )
+            raise ConfigError(source, cause)
+        result[str(text)] = meanings = [known[word.casefold()] for word in words]
+        if len(meanings) > 1 and not set(meanings) <= set(LEARNT):
+            raise ConfigError(source, f"gives {text!r} several meanings, which must all be events.")
+    if len({(folded(text), *meanings) for text, meanings in result.items()}) > len(
+        set(map(folded, result))
+    ):
+        raise ConfigError(source, "gives one label two meanings; case and accents do not count.")
+    return result
+
+
+class _Plain(yaml.BaseLoader):
+    """Keeps ``NO`` and ``1.0`` as text, and refuses what could blow up or be lost."""
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        if self.check_event(yaml.AliasEvent):
+            raise yaml.YAMLError("it has an alias")
+        return super().compose_node(parent, index)
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        if len(mapping := super().construct_mapping(node, deep)) < len(node.value):
+            raise yaml.YAMLError("a label is there twice")
+        return mapping
+
+
+def _load(path: Path) -> Any:
+    if len(data := read_bytes(path, _LARGEST_MAP + 1)) > _LARGEST_MAP:
+        raise FormatError(path, "is over 1 MB, which is the limit for a file of labels.")
+    text = decode(path, data)
+    try:
+        if re.search(r"[\[{]{8}", text):
+            raise yaml.YAMLError("it is nested too deeply")
+        return yaml.load(text, _Plain)
+    except (yaml.YAMLError, RecursionError) as error:
+        cause = f"is not YAML with a label on each line ({' '.join(str(error).split())[:120]})."
+        raise FormatError(path, f"{cause} Write, for example: EvtType7: apnea") from error

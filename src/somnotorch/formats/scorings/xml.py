@@ -1,51 +1,73 @@
-"""NSRR and Compumedics Profusion XML."""
+"""Scorings as XML: NSRR's, Compumedics Profusion's, RemLogic's and Philips Alice's."""
 
 import re
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree.ElementTree import Element, ParseError
 
 from defusedxml import DefusedXmlException, ElementTree
 
 from somnotorch.errors import FormatError
-from somnotorch.formats.fields import read_bytes, to_number
-from somnotorch.formats.scorings import vocabulary
-from somnotorch.formats.text import decode
-from somnotorch.recording.scoring import Event, Scoring
+from somnotorch.formats.fields import to_number
+from somnotorch.formats.scorings import times
+from somnotorch.formats.scorings.reading import Mark, Reading
+from somnotorch.formats.scorings.vocabulary import CODINGS, EPOCH, to_code
+from somnotorch.formats.stamps import to_stamp
+from somnotorch.recording.limits import MAX_DEPTH
+from somnotorch.recording.scoring import Scoring
+
+_ENTRIES = ("epochlength", "sleepstage", "scoredevent", "scoredevents", "event", "events", "stage")
 
 
-def read_xml_scoring(path: Path) -> Scoring:
-    # Decoded here, because an editor changes a file's encoding but not what the file declares.
-    text = re.sub(r"^<\?xml[^>]*>", "", decode(path, read_bytes(path)).lstrip())
-    epoch, codes, marks, events, root = vocabulary.EPOCH, [], [], [], ""
+class _Entry(NamedTuple):
+    """An element with its ancestors' tags, and its attributes and children's texts by name."""
+
+    tag: str
+    within: tuple[str, ...]
+    text: str
+    fields: dict[str, str]
+
+
+def read_xml_scoring(reading: Reading, text: str) -> Scoring:
+    """`text` is decoded, because an editor changes a file's encoding but not what it declares."""
+    path = reading.path
     try:
-        for _, element in ElementTree.iterparse(_Chunks(text)):
-            root = _tag(element)
-            if root == "epochlength":
-                epoch = _number(path, element.text, "EpochLength")
-            elif root == "sleepstage":
-                codes.append((element.text or "").strip())
-            elif root == "scoredevent":
-                event, code = _event(path, element)
-                if code is None:
-                    events.append(event)
-                else:
-                    marks.append((event.onset, event.end, code))
-            else:
-                continue
-            element.clear()
+        root, *entries = _entries(path, re.sub(r"^<\?xml[^>]*>", "", text.lstrip()))
     except DefusedXmlException as error:
-        raise FormatError(
-            path, "defines XML entities, which are refused. Export it again."
-        ) from error
+        cause = "defines XML entities, which are refused. Export it again."
+        raise FormatError(path, cause) from error
     except (ParseError, ValueError) as error:
         raise FormatError(path, f"is not well-formed XML ({error}). Export it again.") from error
-    if root not in ("psgannotation", "cmpstudyconfig") or epoch <= 0:
-        cause = f"is neither NSRR nor Profusion XML: its root is <{root}>, its epoch {epoch:g} s."
+    if root.tag not in _DIALECTS:
+        cause = f"is not NSRR, Profusion, RemLogic or Alice XML: its root is <{root.tag[:40]}>."
         raise FormatError(path, cause)
-    marks += [(i * epoch, (i + 1) * epoch, code) for i, code in enumerate(codes)]
-    stages = vocabulary.decode_stages(path, [m[2] for m in marks], vocabulary.CODINGS["nsrr"])
-    spans = [(start, end, stage) for (start, end, _), stage in zip(marks, stages, strict=True)]
-    return vocabulary.assemble(path, spans, [e for e in events if e.text != "Recording Start Time"])
+    if not {entry.tag for entry in entries} - {"epochlength"}:
+        raise FormatError(path, "holds no stage and no list of events. Export it again.")
+    return _DIALECTS[root.tag](reading, entries)
+
+
+def _entries(path: Path, text: str) -> Iterator[_Entry]:
+    """The root, and then each element that some dialect reads."""
+    within: list[str] = []
+    for side, element in ElementTree.iterparse(_Chunks(text), ("start", "end")):
+        if side == "start":
+            within.append(_tag(element.tag))
+            if len(within) == 1:
+                yield _Entry(within[0], (), "", {})
+            if len(within) > MAX_DEPTH:
+                raise FormatError(path, f"is nested over {MAX_DEPTH} deep, which no scoring is.")
+        elif (tag := within.pop()) in _ENTRIES and not (
+            within and within[-1] in ("event", "scoredevent")
+        ):
+            yield _Entry(tag, tuple(within), (element.text or "").strip(), _fields(element))
+            element.clear()
+
+
+def _fields(element: Element) -> dict[str, str]:
+    children = {_tag(child.tag): (child.text or "").strip() for child in element}
+    return {_tag(name): value for name, value in element.attrib.items()} | children
 
 
 class _Chunks:
@@ -55,31 +77,95 @@ class _Chunks:
         self.text, self.position = text, 0
 
     def read(self, count: int) -> str:
+        # Expat starts a cut-off token anew with each piece, so small ones make a long one slow.
+        count = max(count, self.position // 4)
         self.position += count
         return self.text[self.position - count : self.position]
 
 
-def _event(path: Path, element: Element) -> tuple[Event, str | None]:
-    """An event, and its stage code if it is a stage."""
-    fields = {_tag(child): (child.text or "").strip() for child in element}
-    text = fields.get("eventconcept") or fields.get("name", "")
-    onset = _number(path, fields.get("start"), f"Start of {text!r}")
-    duration = _number(path, fields.get("duration") or "0", f"Duration of {text!r}")
-    group, code = fields.get("eventtype", "").casefold(), text.rpartition("|")[2].strip()
-    kind = vocabulary.event_kind(text)
-    if kind == "other" and group.startswith("arousals"):
-        kind = "arousal"
-    is_stage = group.startswith("stages") and (
-        vocabulary.to_code(code) is not None or vocabulary.to_stage(code) is not None
-    )
-    return Event(onset, duration, kind, text), code if is_stage else None
-
-
-def _tag(element: Element) -> str:
-    return element.tag.rpartition("}")[2].casefold()
+def _tag(name: str) -> str:
+    return name.rpartition("}")[2].casefold()
 
 
 def _number(path: Path, text: str | None, name: str) -> float:
     if (value := to_number(text or "")) is None:
-        raise FormatError(path, f"gives {text!r} as the {name}, which must be seconds.")
+        raise FormatError(
+            path, f"gives {str(text)[:40]!r} as the {name[:80]}, which must be seconds."
+        )
     return value
+
+
+def _timed(path: Path, fields: dict[str, str], text: str) -> tuple[float, float, str]:
+    onset = _number(path, fields.get("start"), f"Start of {text!r}")
+    return onset, _number(path, fields.get("duration") or "0", f"Duration of {text!r}"), text
+
+
+def _nsrr(reading: Reading, entries: list[_Entry]) -> Scoring:
+    """Also Profusion's, from which it was made. Early files have no EventType."""
+    path, marks = reading.path, []
+    lengths = [_number(path, e.text, "EpochLength") for e in entries if e.tag == "epochlength"]
+    if (epoch := lengths[-1] if lengths else reading.epoch or EPOCH) <= 0:
+        raise FormatError(path, f"has epochs of {epoch:g} s. Export it again.")
+    for fields in (entry.fields for entry in entries if entry.tag == "scoredevent"):
+        text, group = (
+            fields.get("eventconcept") or fields.get("name", ""),
+            fields.get("eventtype", "").casefold(),
+        )
+        code = text.rpartition("|")[2].strip()
+        is_stage = None
+        if group:
+            named = to_code(code) is not None or any(
+                reading.stage(t) is not None for t in (text, code)
+            )
+            is_stage = group.startswith("stages") and named
+        if text.casefold() != "recording start time":
+            implied = ("arousal",) if group.startswith("arousals") else ()
+            marks.append(Mark(*_timed(path, fields, text), is_stage, implied))
+    marks += reading.in_turn([entry.text for entry in entries if entry.tag == "sleepstage"], epoch)
+    # The format fixes the coding, whichever the user has named for a cohort's other files.
+    return replace(reading, coding=CODINGS["nsrr"]).scoring(marks, lists_events=True)
+
+
+def _remlogic(reading: Reading, entries: list[_Entry]) -> Scoring:
+    events = [entry.fields for entry in entries if entry.tag == "event"]
+    starts, stops = (
+        [to_stamp(f.get(name, "")) for f in events] for name in ("starttime", "stoptime")
+    )
+    for fields, start, stop in zip(events, starts, stops, strict=True):
+        if not (start and stop):
+            cause = f"has an event {fields.get('type', '')[:40]!r} without a readable StartTime and StopTime."
+            raise FormatError(reading.path, f"{cause} Export it again.")
+    rows = zip(times.place(reading, starts, "clock").tolist(), starts, stops, events, strict=True)
+    marks = (Mark(t, times.between(a, b), fields.get("type", "")) for t, a, b, fields in rows)
+    return reading.scoring(marks, lists_events=True)
+
+
+def _alice(reading: Reading, entries: list[_Entry]) -> Scoring:
+    """Stages come only on change, from the user and again from the machine."""
+    stages = {
+        side: [e for e in entries if e.tag == "stage" and f"{side}staging" in e.within]
+        for side in ("user", "machine")
+    }
+    scored = any(reading.stage(e.fields.get("type", "")) not in (None, -1) for e in stages["user"])
+    side = (reading.scorer or ("user" if scored or not stages["machine"] else "machine")).casefold()
+    if side not in stages:
+        raise FormatError(
+            reading.path, f"has the scorers user and machine, not {reading.scorer!r}."
+        )
+    chosen = [*stages[side], *(entry for entry in entries if entry.tag == "event")]
+    marks = [
+        Mark(*_timed(reading.path, e.fields, e.fields.get("type", "")), e.tag == "stage")
+        for e in chosen
+    ]
+    scoring = reading.scoring(marks, lists_events=True, on_change=True)
+    return replace(
+        scoring, notes=(f"{reading.path.name} is Philips Alice's; the {side}'s stages are read.",)
+    )
+
+
+_DIALECTS: dict[str, Callable[[Reading, list[_Entry]], Scoring]] = {
+    "psgannotation": _nsrr,
+    "cmpstudyconfig": _nsrr,
+    "eventexport": _remlogic,
+    "patientstudy": _alice,
+}

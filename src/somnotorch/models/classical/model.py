@@ -9,6 +9,7 @@ from torch import Tensor
 from somnotorch.data.datamodule import SleepDataModule
 from somnotorch.data.pipeline import fill_missing
 from somnotorch.data.windows import Chunks
+from somnotorch.devices import no_autocast
 from somnotorch.errors import require
 from somnotorch.models.base import Fitted, Interface, Model
 from somnotorch.models.classical.forest import Forest
@@ -66,7 +67,8 @@ class Classical(Model):
         return inputs if self.reducer is None else self.reducer(inputs)
 
     def probabilities(self, inputs: Tensor) -> dict[str, Tensor]:
-        return {self.interface.output: self.head(self.reduce(inputs))[:, None]}
+        with no_autocast(inputs.device):  # a flat signal's distances overflow half precision
+            return {self.interface.output: self.head(self.reduce(inputs))[:, None]}
 
     def columns(self) -> list[int] | None:
         return None if self.reducer is None else self.reducer.columns()

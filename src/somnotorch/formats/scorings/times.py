@@ -1,0 +1,158 @@
+"""Columns of times in a scoring: numbers, times of day, dated times, or time elapsed."""
+
+import datetime
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from somnotorch.errors import FormatError, warn
+from somnotorch.formats.fields import to_number
+from somnotorch.formats.scorings.reading import Reading
+from somnotorch.formats.stamps import DAY, Stamp, day_numbers, to_stamp, unwrapped
+from somnotorch.formats.text import Row
+
+ABSENT = ("", "n/a", "na", "nan", "-", "null", "none")
+_SECONDS_IN = {"ms": 1e-3, "msec": 1e-3, "min": 60.0, "minutes": 60.0, "h": 3600.0, "hours": 3600.0}
+_NO_ORIGIN = datetime.date(1970, 1, 1).toordinal()  # what MNE counts from if it has no start
+_OPTION = "Settle it with --times clock or elapsed (data.times=)."
+
+
+def has_stamps(rows: list[Row], column: int) -> bool:
+    return any(to_stamp(row.cell(column)) for row in rows[:20])
+
+
+def read_seconds(path: Path, rows: list[Row], column: int, name: str = "") -> np.ndarray:
+    """A column of numbers, or of ``h:mm:ss`` lengths, in seconds. NaN where there is none."""
+    unit = re.search(r"[\s_(\[]([a-z]+)[)\]]?$", name.casefold())
+    factor = _SECONDS_IN.get(unit[1], 1.0) if unit else 1.0
+    if unit and unit[1] in ("sample", "samples", "epochs"):
+        raise FormatError(path, f"the column {name!r} must be in seconds.")
+    values = np.array([_seconds(path, row, column) for row in rows], float)
+    _refuse_thousands(path, rows, column, values)
+    return values * factor
+
+
+def _seconds(path: Path, row: Row, column: int) -> float:
+    text = re.sub(r"\s?s(ec)?$", "", row.cell(column)[:60].casefold())
+    if text in ABSENT:
+        return np.nan
+    if re.fullmatch(r"\d{1,3}(\.\d{3})+,\d+", text):
+        text = text.replace(".", "")
+    elif re.fullmatch(r"\d{1,3}(,\d{3})+\.\d+", text):
+        text = text.replace(",", "")
+    elif re.fullmatch(r"\d{1,3}([ '\u202f]\d{3})+([.,]\d+)?", text):
+        text = re.sub("[ '\u202f]", "", text)
+    stamp = to_stamp(text) if text.count(":") == 2 else None
+    value = stamp.seconds if stamp and not stamp.date else to_number(text)
+    if value is None or abs(value) > 1e15:
+        cause = f"line {row.line} has {row.cell(column)[:40]!r} where seconds belong."
+        raise FormatError(path, f"{cause} Correct or remove that line.")
+    return value
+
+
+def _refuse_thousands(path: Path, rows: list[Row], column: int, values: np.ndarray) -> None:
+    """``1,020`` is about one, unless the file suggests that it is a thousand and twenty."""
+    cells = [row.cell(column) for row in rows]
+    for mark, other in (",.", ".,"):
+        grouped = np.array(
+            [bool(re.fullmatch(rf"[1-9]\d{{0,2}}[{mark}]\d{{3}}", c)) for c in cells]
+        )
+        if not grouped.any():
+            continue
+        decimal = re.compile(rf"[\d{mark}]{{1,30}}[{other}]\d+")
+        mixed = any(decimal.fullmatch(cell) for row in rows for cell in row.cells)
+        rising = (np.diff(np.where(grouped, values * 1000, values)) >= 0).all()
+        if mixed or (rising and (np.diff(values) < 0).any()):
+            row = rows[int(grouped.argmax())]
+            cause = f"line {row.line} has {row.cell(column)!r}, which may group thousands."
+            raise FormatError(path, f"{cause} Save the numbers without grouping.")
+
+
+def read_stamps(path: Path, rows: Sequence[Row], column: int) -> list[Stamp | None]:
+    """None where a cell is empty."""
+    stamps = [to_stamp(row.cell(column)) for row in rows]
+    for row, stamp in zip(rows, stamps, strict=True):
+        if stamp is None and row.cell(column).casefold() not in ABSENT:
+            cause = f"line {row.line} has {row.cell(column)[:40]!r} where a time belongs."
+            raise FormatError(path, f"{cause} Write it as hh:mm:ss.")
+    return stamps
+
+
+def between(start: Stamp | None, end: Stamp | None) -> float:
+    """The seconds from one stamp to a later one; negative if that lies shortly before it."""
+    if start is None or end is None:
+        return np.nan
+    return (end.seconds - start.seconds + 3600) % DAY - 3600
+
+
+def place(reading: Reading, stamps: Sequence[Stamp | None], kind: str | None = None) -> np.ndarray:
+    """Stamps as seconds from the recording's first sample, NaN for None.
+
+    `kind` is ``clock`` or ``elapsed``, if the format tells. The user's word goes before it.
+    """
+    times, known = np.full(len(stamps), np.nan), [stamp for stamp in stamps if stamp]
+    if known:
+        times[[stamp is not None for stamp in stamps]] = _placed(
+            reading, known, reading.times or kind
+        )
+    return times
+
+
+def _placed(reading: Reading, stamps: list[Stamp], kind: str | None) -> np.ndarray:
+    elapsed, days = np.array([s.seconds for s in stamps]), day_numbers([s.date for s in stamps])
+    if days is not None and 0 <= days.min() - _NO_ORIGIN < 7 and reading.times != "clock":
+        return elapsed + DAY * (days - _NO_ORIGIN)
+    if kind == "elapsed" or (kind is None and elapsed.max() > DAY + 3600):
+        return elapsed if days is None else elapsed + DAY * (days - days.min())
+    dated = days is not None and bool(np.ptp(days))
+    if reading.clock is None:
+        if elapsed[0]:
+            cause = "has times of day, but no recording's start to go by; the first row is taken for it."
+            warn(reading.path, f"{cause} If they are time elapsed, use --times elapsed.")
+        return _on_clock(reading, stamps, stamps[0].seconds, dated=dated)
+    on_clock = _on_clock(reading, stamps, reading.clock, dated=dated)
+    if (
+        kind
+        or any(stamp.date or stamp.is_clock for stamp in stamps)
+        or np.allclose(on_clock, elapsed)
+    ):
+        return on_clock
+    clock_fits, elapsed_fits = (
+        np.mean((t >= 0) & (t < (reading.duration or np.inf))) for t in (on_clock, elapsed)
+    )
+    if (elapsed[0] == 0 and clock_fits < 1) or (elapsed_fits > 0.95 and clock_fits < 0.9):
+        warn(
+            reading.path,
+            f"has times that fit no time of day, so they count time elapsed. {_OPTION}",
+        )
+        return elapsed
+    if elapsed_fits == 1:
+        cause = "has times that fit both as time elapsed and as times of day. They are taken as"
+        cause += f" those, and so start {on_clock.min():g} s into the recording."
+        warn(reading.path, f"{cause} {_OPTION}")
+    return on_clock
+
+
+def _on_clock(reading: Reading, stamps: list[Stamp], clock: float, *, dated: bool) -> np.ndarray:
+    """A recording's own date is not used, because exports shift or blank it."""
+    duration = reading.duration
+    if duration is not None and duration <= 20 * 3600:
+        earliest = duration / 2 - DAY / 2
+        if not dated:
+            # Every time of day is near the recording only once, so the rows may come in any order.
+            return (
+                np.array([stamp.seconds for stamp in stamps]) - clock - earliest
+            ) % DAY + earliest
+    else:
+        earliest = -3600
+    times = unwrapped(stamps, 3600)
+    anchor = times.min() if dated else times[0]
+    times = times - anchor + (anchor - clock - earliest) % DAY + earliest
+    if duration is not None and times.max() + DAY < duration:
+        warn(
+            reading.path,
+            "fits several days of the recording, and is put on the first. Give it seconds.",
+        )
+    return times

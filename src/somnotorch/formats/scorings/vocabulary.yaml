@@ -1,0 +1,56 @@
+# The words with which scorings name things. Labels are compared in lower case and without accents.
+
+# A stage's words, without punctuation, a prefix such as SRO:, and any of `stage_fillers`.
+stages:
+  W: [w, wk, wake, awake, wakefulness, wakestate, wach, eveil, veille, vigilia, veglia, despierto,
+    acordado, wakker, waak, vaken, vagen, s0, n0]
+  N1: [n1, s1, nrem1, nonrem1, nremn1, nonrapideyemovementn1]
+  N2: [n2, s2, nrem2, nonrem2, nremn2, nonrapideyemovementn2]
+  N3: [n3, s3, nrem3, nonrem3, nremn3, nonrapideyemovementn3, n4, s4, nrem4, nonrem4,
+    nonrapideyemovementn4, s34, n34, sws, slowwave]
+  R: [r, rem, rapideyemovement, paradoxal, sp, mor]
+  unscored: ["?", u, l, a, m, mt, mvt, na, nan, ns, "no", uns, unscored, notscored, unstaged, unknown,
+    undefined, art, artefact, artifact, artefakt, movement, movementtime, mouvement, bewegung,
+    indeterminate, nonscore, noncote]
+# A stage's number means it only beside one of these.
+stage_fillers: stadium|stadio|stage|stade|estadio|etapa|fase|sleep|sommeil|schlaf|sueno|sonno|slaap|epoch
+
+# The first pattern that a label matches says what it is. Methods learn rera, arousal, apnea and
+# airway. The others are known, and are of the kind `other`.
+events:
+  - [note, '^(no|non|not|kein\w*|pas d\w?)\W+(apn|hypop|arous|event)|^(normal|none|background|in wake)$|^somnotorch ']
+  - [desaturation, '^(spo2 |sao2 |rel\w*\.? ?|oxygen |o2 )?(desat|dessat|entsattigung)(?!.*arousal$)']
+  - [rera, '(?<![a-z])(rera|merer|meler)(?![a-z])|effort.related|eveil\w* li\w+ (a|aux) .*effort']
+  - [arousal, 'arousal|(?<![a-z])aro(?![a-z])|micro.?r?eveil|micro.?despert|micro.?risvegl|weckreakt|^(despertar|risveglio)']
+  - [apnea, 'apn(o?ea|ee|oe|eia|eu|e\b)|h[yi]popn|ipopn|^hyp-[ocm]$|^hyp$|^unsure$|^(oa|ca|ma|oh|mh|osa|csa|msa)$']
+  - [apnea, '^[ah](\. ?|[ _-])(obs|ost|cent|zent|mix|mist|gemi)|^(obs\w*|cen\w*|cnt|mix\w*)\.? ?(ap|hyp)\w*\.?$']
+  - [airway, '^resp_(partialobstructive|hypoventilation|cheynestokesbreath)$']
+  - [limb movement, '(?<![a-z])(p?lms?|mpj)(?![a-z])|limb|\bleg\b|jambe|beinbew']
+  - [breathing, 'flow.?limit|limitation|flusslimit|snor|ronfl|ronqui|schnarch|periodic breath|cheyne|paradox\w* (breath|resp)']
+  - [sleep feature, 'spindle|spindel|fuseau|k.?complex|slow.?(wave|osc)|^m?cap\b|brux']
+  - [heart, 'tachy|brady|asystol|arrhythm|fibrill']
+  - [position, 'posit|supine|prone|upright|^(left|right|dos|ventre|gauche|droite|debout|assis)$']
+  - [artefact, 'art[ie]fa[ck]t|^art$|movement|mouvement|bewegung|invalid|bad[ _]|signal loss']
+  - [note, 'light|lumiere|licht|record|analys|calib|biocal|paused|impedance|montage']
+# A breathing event that is followed by one of these and a word for arousal is both, or is not.
+with: 'w/(?!o)|\+|&|\b(with|w|and|avec|et|mit|und|con|com|met|med)\b(?!/o)'
+without: 'w/o|\b(without|no|sans|ohne|sin|senza|sem|zonder)\b'
+
+# The names of a table's columns, the most telling first, without punctuation or a unit.
+columns:
+  onset: [onset, recordingonset, start, starttime, onsettime, begin, elapsed, elapsedtime, seconds,
+    relativetime, heurededebut, debut, startzeit, beginn, anfang, anfangszeit, horadeinicio, inicio,
+    oradiinizio, orainizio, inizio, starttijd, begintijd, starttid, time, clocktime, timestamp, datetime,
+    heure, zeit, uhrzeit, hora, ora, tijd, tid, temps, tiempo, tempo]
+  duration: [duration, dur, length, duree, dauer, duracion, durata, duracao, duur, varighed, varaktighet]
+  end: [end, endtime, stop, stoptime, heuredefin, fin, endzeit, ende, horadefin, horadefinalizacion,
+    oradifine, orafine, fine, eindtijd, sluttid, offset]
+  epoch: [epoch, epochnumber, epochno, epoque, epoche, epoca, page, number, "no", nr]
+  stage: [stage, sleepstage, stagehum, userdefinedstage, staging, stages, hypnogram, hypno, sleepstages,
+    stadedesommeil, stade, schlafstadium, stadium, fasedesueno, fasedelsueno, etapadelsueno, estadio,
+    stadiodelsonno, stadio, slaapstadium, stageai, castdefinedstage]
+  label: [trialtype, event, annotation, eventtype, description, label, eventname, eventconcept, class,
+    evenement, ereignis, evento, gebeurtenis, handelse, haendelse, type, typ, tipo, name, events, value]
+  scorer: [scorer, scorerid, annotator, annotatorid, rater, raterid, expert, reviewer, scoredby,
+    correcteur, auswerter, annotationmethod]
+  date: [date, datum, fecha, data, dato]

@@ -1,0 +1,207 @@
+"""Running every feature and model on each device, against the CPU."""
+
+import copy
+import importlib.metadata
+import platform
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from pytorch_lightning.utilities import move_data_to_device
+from torch import Tensor
+
+import somnotorch
+from somnotorch import features
+from somnotorch.config.building import METHOD_KEYS, build_pipeline
+from somnotorch.config.composing import choices, compose
+from somnotorch.data.datamodule import Loader, SleepDataModule
+from somnotorch.data.montage import MontageSettings
+from somnotorch.data.prepared import Night, Portion
+from somnotorch.devices import CPU, exact
+from somnotorch.models.base import Model
+from somnotorch.models.classifier import GradientModel
+from somnotorch.recording.channel import array_channel
+from somnotorch.recording.scoring import Event, Scoring
+from somnotorch.recording.signals import Recording
+from somnotorch.recording.track import Track
+from somnotorch.simulation.physiology import draw_course
+from somnotorch.simulation.waveforms import RATE, Body
+from somnotorch.training.fit import untrained_model
+from somnotorch.training.launch import usable_cpus
+
+#: The RMS difference from the CPU, over the CPU's RMS, above which a result is a mismatch.
+#: A GPU's convolutions keep only three digits.
+TOLERANCE = 0.02
+_PACKAGES = (
+    "torch pytorch-lightning triton numpy scipy numba scikit-learn hydra-core kymatio wfdb edfio"
+)
+_SECONDS = 360
+#: Each keeps its experiment's parts, at a size that takes a moment.
+_SMALL = {
+    "arousal_dwt_mlp": "channels=[C3-M2,ABD]",
+    "arousal_sleeptight": "channels=[C3-M2,ABD,SaO2,ECG] model.head.trees=3 model.reducer.count=8",
+    "night_net": "channels=[C3-M2,ABD,AIRFLOW,SaO2]",
+    "arousal_distance_cnn": "windows.hop=30",
+    "arousal_cwt_cnn": "windows.hop=30",
+}
+_VARIANTS = (
+    "sleep_index_eeg",
+    "sleep_index_resp",
+    "drowsiness_heart_rate",
+)  # no parts of their own
+
+Work = Callable[[torch.device], Tensor]
+
+
+class Result(NamedTuple):
+    part: str
+    device: str
+    seconds: float
+    difference: float
+    verdict: str
+
+
+def machine(devices: list[torch.device]) -> dict[str, str]:
+    """What a bug report needs to say of the software and the hardware."""
+    facts = {"somnotorch": somnotorch.__version__, "python": platform.python_version()}
+    facts["system"] = f"{platform.system()} {platform.release()} {platform.machine()}"
+    for name in _PACKAGES.split():
+        try:
+            facts[name] = importlib.metadata.version(name)
+        except importlib.metadata.PackageNotFoundError:
+            facts[name] = "not installed"
+    facts["CUDA, cuDNN"] = f"{torch.version.cuda}, {torch.backends.cudnn.version()}"
+    capability = torch.backends.cpu.get_cpu_capability()
+    facts["cpu"] = f"{usable_cpus()} usable, {torch.get_num_threads()} threads, {capability}"
+    for device in (device for device in devices if device != CPU):
+        gpu = torch.cuda.get_device_properties(device) if device.type == "cuda" else None
+        facts[str(device)] = (
+            f"{gpu.name}, {gpu.total_memory >> 20} MB, sm_{gpu.major}{gpu.minor}"
+            if gpu
+            else "present"
+        )
+    return facts
+
+
+def check(devices: list[torch.device]) -> Iterator[Result]:
+    """The CPU is set against its own first run, which shows that it works and repeats itself."""
+    recording, scoring = _night()
+    for name, make in _parts(recording, scoring):
+        try:
+            work = make()
+            expected = work(CPU).double()
+        except Exception as error:  # a report of what fails is the point
+            yield Result(name, "cpu", np.nan, np.nan, _failure(error))
+            continue
+        yield from (_compared(name, work, device, expected) for device in devices)
+
+
+def _failure(error: Exception) -> str:
+    return f"FAILED: {type(error).__name__}: {' '.join(str(error).split())[:300]}"
+
+
+def _compared(name: str, work: Work, device: torch.device, expected: Tensor) -> Result:
+    try:
+        if device != CPU:
+            work(device)  # so that compiling is not timed
+        start = time.perf_counter()
+        found = work(device).cpu().double()
+        seconds = time.perf_counter() - start
+        difference = float((found - expected).norm() / expected.norm())
+    except Exception as error:
+        return Result(name, str(device), np.nan, np.nan, _failure(error))
+    return Result(
+        name, str(device), seconds, difference, "ok" if difference <= TOLERANCE else "MISMATCH"
+    )
+
+
+def _night() -> tuple[Recording, Scoring]:
+    """Simulated signals, with made-up labels that give every model all its classes."""
+    rng = np.random.default_rng(0)
+    signals = Body(rng, draw_course(rng, _SECONDS)).waveforms().signals
+    units = dict.fromkeys(signals, "uV") | {"SaO2": "%", "BP": "mmHg"}
+    recording = Recording(
+        "check", [array_channel(n, v, RATE, units[n]) for n, v in signals.items()]
+    )
+    stages = Track.paint([(0, 150, 0), (150, _SECONDS, 1)])
+    events = (Event(180, 60, "arousal"), Event(270, 40, "apnea"))
+    return recording, Scoring("check", stages, events, complete=True)
+
+
+def _parts(recording: Recording, scoring: Scoring) -> Iterator[tuple[str, Callable[[], Work]]]:
+    x = torch.tensor(np.stack([recording.signal(n)[: 30 * RATE] for n in ("C3-M2", "ABD")])).float()
+    functions: dict[str, Callable[[Tensor], Tensor]] = {
+        "epsilon_distance": features.epsilon_distance,
+        "dwt_statistics": lambda x: features.dwt_statistics(x).log1p(),
+        "selfsimilarity": lambda x: torch.cat(features.selfsimilarity(x)[:3:2]),
+        "breathing": lambda x: features.breathing(x[1, ::20], RATE / 20).frequency,
+        "rls_cancel": lambda x: features.rls_cancel(x[:1], x[1:]),
+    }
+    for name, function in functions.items():
+        yield f"features.{name}", partial(_on_device, function, x)
+    for name in (name for name in choices("experiment").split(", ") if name not in _VARIANTS):
+        experiment = _Experiment(name, recording, scoring)
+        yield f"{name}: inputs", lambda own=experiment: own.inputs  # type: ignore[misc]
+        yield f"{name}: model", experiment.model
+
+
+def _on_device(function: Callable[[Tensor], Tensor], x: Tensor) -> Work:
+    return lambda device: function(x.to(device))
+
+
+class _Experiment:
+    """An experiment's night steps and features, and its model on the CPU's inputs."""
+
+    def __init__(self, name: str, recording: Recording, scoring: Scoring) -> None:
+        self.name, self.recording, self.scoring = name, recording, scoring
+        self._data: dict[torch.device, SleepDataModule] = {}
+
+    def inputs(self, device: torch.device) -> Tensor:
+        overrides = [
+            f"experiment={self.name}",
+            "target=all" * ("arousal" in self.name),
+            *_SMALL.get(self.name, "").split(),
+        ]
+        config = compose("config", list(filter(None, overrides)))
+        pipeline = build_pipeline({key: config[key] for key in METHOD_KEYS}, MontageSettings())
+        night = Night.of(pipeline, self.recording, self.scoring, exact(device))
+        data = SleepDataModule.of_fold(
+            pipeline, {"train": [Portion(night)]}, Loader(batch_size=4), 0
+        )
+        self._data.setdefault(device, data)
+        table = data.windows.table(np.arange(min(4, len(data.windows))), exact(device))
+        # A whitener is unique only up to its signs.
+        kept = [kind != "whitener" for kind in pipeline.layout.kinds]
+        return (table if all(kept) else table[:, kept]).float().nan_to_num().asinh()
+
+    def model(self) -> Work:
+        data = self._data[CPU]
+        model = untrained_model(data, CPU)
+        model.prepare(data)
+        batch = data.windows[np.arange(min(4, len(data.windows)))]
+        return partial(_step if isinstance(model, GradientModel) else _fit, model, data, batch)
+
+
+def _step(model: Any, data: SleepDataModule, batch: dict[str, Any], device: torch.device) -> Tensor:
+    """A training step's gradients, without dropout and augmentation, whose draws differ by device."""
+    model, batch = copy.deepcopy(model).to(device), move_data_to_device(batch, device)
+    model.eval().batch_loss(batch).backward()
+    gradients = torch.cat([p.grad.flatten() for p in model.parameters() if p.grad is not None])
+    (loss := model.train().batch_loss(batch)).backward()
+    model.optimizer.make(model.parameters()).step()
+    return gradients + 0 * (loss.detach() + sum(p.detach().sum() for p in model.parameters()))
+
+
+def _fit(
+    model: Model, data: SleepDataModule, batch: dict[str, Any], device: torch.device
+) -> Tensor:
+    """The probabilities of the model that the CPU has fitted. Trees differ at the least rounding."""
+    device = exact(device)
+    copy.deepcopy(model).to(device).prepare(data)
+    outputs = (
+        copy.deepcopy(model).to(device).batch_probabilities(move_data_to_device(batch, device))
+    )
+    return torch.cat([values.flatten() for values in outputs.values()])
