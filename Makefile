@@ -9,7 +9,11 @@ PARALLEL := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 # it would compile torch again in every process.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test lint notebooks benchmarks
+# The newest Python on the PATH, for `make test-versions`.
+NEWEST ?= $(shell for v in 3.16 3.15 3.14 3.13 3.12 3.11; do python$$v -V >/dev/null 2>&1 && echo python$$v && break; done)
+PYTEST := --quiet --numprocesses 2 --dist loadfile
+
+.PHONY: install demo test test-versions test-lowest test-newest lint docs notebooks benchmarks
 
 install: .venv/installed
 
@@ -38,7 +42,33 @@ demo: .venv/installed
 	@echo "TensorBoard: $(BIN)/tensorboard --logdir $(DEMO)/run"
 
 test: .venv/installed-dev
-	$(PARALLEL) $(BIN)/pytest --quiet --numprocesses 2 --dist loadfile
+	$(PARALLEL) $(BIN)/pytest $(PYTEST)
+
+# Each of these two downloads its own build of torch, which on Linux is several GB.
+test-versions: test-lowest test-newest
+
+test-lowest: .venv-lowest/installed
+	$(PARALLEL) .venv-lowest/bin/pytest $(PYTEST)
+
+test-newest: .venv-newest/installed
+	$(PARALLEL) .venv-newest/bin/pytest $(PYTEST)
+
+# The lowest version of each declared dependency, and then whichever test tools go with those.
+.venv-lowest/installed: .venv/installed-dev
+	$(BIN)/uv pip compile --quiet --resolution lowest-direct --extra mne --extra sweeps --extra yasa \
+		--python $(BIN)/python pyproject.toml > .venv/lowest.txt
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv pip install --quiet --python .venv-lowest --constraint .venv/lowest.txt --editable '.[test]'
+	touch $@
+
+.venv-newest/installed: .venv/installed-dev
+	$(BIN)/uv venv --quiet --clear --python $(NEWEST) .venv-newest
+	$(BIN)/uv pip install --quiet --python .venv-newest --editable '.[test]'
+	touch $@
+
+# The manual and the API reference, as pages in site/.
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build --strict --quiet
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

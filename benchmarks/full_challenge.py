@@ -76,7 +76,7 @@ def estimate(experiment: str, root: Path, night: float) -> dict[str, float]:
                 result["fit h"], nodes = forests(model, windows)
                 result["memory GB"] += nodes * NODE_BYTES / 1e9
             return result
-        step = seconds(lambda: model.loss(batches[0]["inputs"], batches[0]["labels"]).backward())
+        step = seconds(lambda: model.batch_loss(batches[0]).backward())
         share = {"none": 1, "bootstrap": 2 * (1 - POSITIVE), "undersample": 2 * POSITIVE}[
             plan.loader.balance
         ]
@@ -113,7 +113,7 @@ def forests(model: torch.nn.Module, windows: float) -> tuple[float, float]:
 def recipe_gigabytes() -> float:
     """What autograd keeps of a batch of 32 chunks in the GPU recipe, in float32, with its input."""
     path = pipeline("night_net", "model.network.width=128", "model.network.channel_width=64")
-    chunk, kept = torch.randn(1, len(path.layout.names), 128 * 600), {}
+    chunk, kept = torch.randn(1, sum(path.folds), 600), {}
 
     def keep(tensor: torch.Tensor) -> torch.Tensor:
         kept[tensor.untyped_storage().data_ptr()] = tensor

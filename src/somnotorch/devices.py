@@ -26,7 +26,7 @@ def pick_device(name: str | torch.device) -> torch.device:
 
 
 def exact(device: torch.device) -> torch.device:
-    """Where features, night steps and classical heads run. Apple's MPS has no float64 or ``eigh``."""
+    """Where features, steps and classical heads run. Apple's MPS has no float64 or ``eigh``."""
     return CPU if device.type == "mps" else device
 
 
@@ -56,7 +56,7 @@ def anywhere(function: Callable[Concatenate[Tensor, P], T]) -> Callable[Concaten
             return result.to(x.device)  # type: ignore[return-value]
         return type(result)(*(part.to(x.device) for part in result))
 
-    return wrapped  # type: ignore[return-value]
+    return wrapped
 
 
 def available() -> list[torch.device]:

@@ -66,9 +66,9 @@ def getattr_of(module: str, present: Callable[[str], Any] | None = None) -> Call
             return getattr(_module(home), attribute)
         if path in MODULES:
             return _module(path)
-        for home in map(_module, MODULES.get(module, "").split()):
-            if not name.startswith("__") and hasattr(home, name):
-                return getattr(home, name)
+        for holder in map(_module, MODULES.get(module, "").split()):
+            if not name.startswith("__") and hasattr(holder, name):
+                return getattr(holder, name)
         if present is None:
             raise AttributeError(f"module 'somnotorch.{module}' has no attribute {name!r}")
         return present(name)

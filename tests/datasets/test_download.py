@@ -1,11 +1,12 @@
 import hashlib
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 
 import pytest
 from support import failure, run
 
-from somnotorch.datasets import download
+from somnotorch.datasets import download, mirrors
 
 FILES = {
     f"slp0{n}.{ending}": bytes([n]) * 5000 + ending.encode()
@@ -22,7 +23,17 @@ class Mirror(BaseHTTPRequestHandler):
         self.answer()
 
     def do_GET(self):
-        body, server = self.answer(), self.server
+        server = self.server
+        if self.path.endswith(".dat") and server.refusals:
+            status, headers = server.refusals.pop()
+            self.send_response(status)
+            for header in headers.items():
+                self.send_header(*header)
+            self.end_headers()
+            return
+        if server.together and not self.path.endswith(".txt"):
+            server.together.wait(10)
+        body = self.answer()
         if self.path.endswith(".dat"):
             server.starts.append(self.headers.get("Range"))
             if server.wrong:
@@ -32,10 +43,16 @@ class Mirror(BaseHTTPRequestHandler):
         self.wfile.write(body)
 
     def answer(self):
+        self.server.asked.append(self.path)
+        if self.path.startswith("/absent"):
+            self.send_error(404)
+            return b""
         sums = "".join(
             f"{hashlib.sha256(v).hexdigest()} {k}\n" for k, v in self.server.files.items()
         )
-        body = (self.server.files | {"SHA256SUMS.txt": sums.encode()})[self.path.split("/", 3)[3]]
+        body = (self.server.files | {"SHA256SUMS.txt": sums.encode()})[
+            self.path.split("/1.0.0/")[1]
+        ]
         start = int(self.headers.get("Range", "bytes=0-")[6:-1]) if self.server.ranges else 0
         self.send_response(206 if start else 200)
         if start:
@@ -47,11 +64,16 @@ class Mirror(BaseHTTPRequestHandler):
 
 @pytest.fixture
 def server(monkeypatch):
-    monkeypatch.setattr(download, "_PAUSE", 0)
+    pauses = []
+    monkeypatch.setattr(mirrors.Mirrors, "_pause", lambda _, seconds: pauses.append(seconds))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with ThreadingHTTPServer(("127.0.0.1", 0), Mirror) as server:
         vars(server).update(files=FILES, starts=[], wrong=0, drop_after=None, ranges=True)
-        server.option = f"--mirror=http://127.0.0.1:{server.server_port}"
+        vars(server).update(refusals=[], together=None, asked=[], pauses=pauses)
+        address = f"http://127.0.0.1:{server.server_port}"
+        server.option = f"--mirror={address}"
+        monkeypatch.setattr(download, "BUCKET", f"{address}/absent")
+        monkeypatch.setattr(download, "PHYSIONET", f"{address}/files")
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
         yield server
         server.shutdown()
@@ -75,7 +97,7 @@ def test_states_the_size_resumes_dropped_connections_and_skips_what_is_done(
 
 def test_wrong_bytes_are_fetched_again_and_never_kept(server, tmp_path, capsys):
     server.wrong = 5
-    assert "SHA-256" in failure(capsys, "download", "slpdb", tmp_path, server.option)
+    assert "SHA-256" in failure(capsys, "download", "slpdb", tmp_path, "--records=1", server.option)
     assert not list(tmp_path.glob("*.dat*"))
     assert run("download", "slpdb", tmp_path, server.option) == 0
     assert contents(tmp_path) == FILES
@@ -99,3 +121,38 @@ def test_writes_only_inside_its_folder_and_over_nothing(server, tmp_path, capsys
         capsys, "download", "challenge2018", tmp_path / "in", server.option
     )
     assert contents(tmp_path) == {"slp03.hea": b"mine"}
+
+
+def test_files_come_over_several_connections_at_once(server, tmp_path):
+    server.together = threading.Barrier(4)
+    assert run("download", "slpdb", tmp_path, server.option) == 0
+    assert not server.together.broken
+
+
+def test_the_bucket_is_tried_first_and_physionet_next(server, tmp_path):
+    assert run("download", "slpdb", tmp_path) == 0
+    assert [path.split("/")[1] for path in server.asked[:2]] == ["absent", "files"]
+    assert contents(tmp_path) == FILES
+
+
+def test_retry_after_is_honoured_and_errors_are_sat_out_for_minutes(server, tmp_path, capsys):
+    one = ("download", "slpdb", tmp_path, "--records=1", "--jobs=1", server.option)
+    server.refusals = [(503, {})] * 100
+    assert "503" in failure(capsys, *one)
+    assert 300 < sum(server.pauses) < 900
+    server.refusals, server.pauses[:] = [(429, {"Retry-After": "120"})], []
+    assert run(*one) == 0
+    assert max(server.pauses) == pytest.approx(120, abs=2)
+
+
+def test_a_full_disk_is_found_out_first(server, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(download.shutil, "disk_usage", lambda _: SimpleNamespace(free=9000))
+    assert "20.0kB are needed" in failure(capsys, "download", "slpdb", tmp_path, server.option)
+    assert not server.starts
+
+
+def test_apnea_ecg_comes_with_its_table_and_without_the_twins(server, tmp_path):
+    names = ["a01.hea", "a01.dat", "a01.qrs", "a01.apn", "additional-information.txt"]
+    server.files = dict.fromkeys([*names, "a01r.dat", "a01er.hea"], b"x")
+    assert run("download", "apnea_ecg", tmp_path, server.option) == 0
+    assert set(contents(tmp_path)) == set(names)

@@ -10,13 +10,8 @@ import torch
 from support import QUICK, ROOT, metrics, run, run_fresh, train
 
 TWO = ["trainer.accelerator=cpu", "trainer.devices=2"]
-LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
-
-@pytest.fixture(autouse=True)
-def _loopback(monkeypatch):
-    for name, value in LOOPBACK.items():
-        monkeypatch.setenv(name, value)
+pytestmark = pytest.mark.usefixtures("loopback")
 
 
 def figures(folder):

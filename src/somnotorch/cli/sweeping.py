@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -42,15 +43,15 @@ def run_hydra(name: str, arguments: list[str], task: Callable[[dict[str, Any]], 
 @contextlib.contextmanager
 def _lazy_help_allowed() -> Iterator[None]:
     """From Python 3.14 argparse expands each help at once, and one of Hydra's is no string."""
-    parser: Any = argparse.ArgumentParser
-    if (check := getattr(parser, "_check_help", None)) is None:
+    add = argparse.ArgumentParser.add_argument
+
+    def add_with_text(parser: argparse.ArgumentParser, *names: str, **options: Any) -> Any:
+        if not isinstance(options.get("help"), str | None):
+            options["help"] = "install or uninstall shell completion"
+        return add(parser, *names, **options)
+
+    with mock.patch.object(argparse.ArgumentParser, "add_argument", add_with_text):
         yield
-        return
-    parser._check_help = lambda self, a: check(self, a) if isinstance(a.help, str) else None
-    try:
-        yield
-    finally:
-        del parser._check_help  # it is inherited
 
 
 def split_overrides(arguments: list[str]) -> tuple[list[Path], list[str]]:

@@ -26,7 +26,7 @@ def make_batch(parts: Sequence[Portion], pipeline: Pipeline, seconds: int, *, ra
     labels = [part.labels(pipeline) for part in parts]
     rows = [part.night for part in parts for _ in part.indices]
     names = pipeline.montage.names
-    batch = {
+    batch: Batch = {
         "labels": {
             output: _stacked([one[output] for one in labels], -1, seconds).long()
             for output in pipeline.outputs

@@ -170,7 +170,7 @@ class Pipeline:
             return Opened(stepped(), picked.mapping, coverage)
         names = ("channels", "rate", "rates", "steps", "subsets")
         settings = {name: self.config.get(name) for name in names}
-        key = [fingerprint(recording.files), picked.mapping, self.layout.kinds, settings]
+        key: list[Any] = [fingerprint(recording.files), picked.mapping, self.layout.kinds, settings]
 
         def blocks() -> Iterator[np.ndarray]:
             if self.caches_features:

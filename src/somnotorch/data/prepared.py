@@ -69,9 +69,13 @@ class Night:
         # A recording's own annotations may be mere notes.
         if scoring and scoring.source != recording.source:
             scoring.check_understood(lambda event: any(t.uses(event) for t in pipeline.targets))
-        return night._labelled(pipeline, scoring, record and record.scored) if scoring else night
+        return (
+            night.labelled(pipeline, scoring, record.scored if record else None)
+            if scoring
+            else night
+        )
 
-    def _labelled(
+    def labelled(
         self, pipeline: Pipeline, scoring: Scoring, scored: Sequence[str] | None
     ) -> "Night":
         def tracks(outputs: Iterable[str]) -> dict[str, Track]:

@@ -181,7 +181,7 @@ class Split:
 
 def _interleaved(subjects: list[str], cohorts: dict[str, str]) -> list[str]:
     """In an order whose every beginning has its share of each cohort."""
-    places = {}
+    places: dict[str, float] = {}
     for cohort in set(cohorts.values()):
         own = [subject for subject in subjects if cohorts[subject] == cohort]
         places |= {subject: (k + 0.5) / len(own) for k, subject in enumerate(own)}

@@ -51,7 +51,8 @@ class Mirrors:
         """
         failures, furthest, refused = 0, start(), dict[str, object]()
         while failures < ATTEMPTS and (left := [b for b in self.bases if b not in refused]):
-            base = min(left, key=lambda b: max(self._resting[b], time.monotonic()) // 1)
+            awake = (base for base in left if self._resting[base] <= time.monotonic())
+            base = next(awake, None) or min(left, key=self._resting.__getitem__)
             own = min(PAUSE * 2 ** (failures - 1), LONGEST_PAUSE) if failures else 0
             self._pause(max(own, self._resting[base] - time.monotonic()))
             headers = {"Range": f"bytes={start()}-"} if start() else {}
@@ -64,14 +65,18 @@ class Mirrors:
                 problem = error
             if self._is_final(problem, failures):
                 refused[base] = problem
+                self._demote(base)
             elif start() <= furthest:
                 failures += 1
-                self.bases = [*(other for other in self.bases if other != base), base]
+                self._demote(base)
                 self._resting[base] = max(self._resting[base], time.monotonic() + _asked(problem))
             else:
                 failures, furthest = 0, start()
         cause = f"cannot be fetched ({problem}). Run again to continue, or use --mirror."
         raise DataError(self.url(path, base), cause)
+
+    def _demote(self, base: str) -> None:
+        self.bases = [*(other for other in self.bases if other != base), base]
 
     def _is_final(self, error: Exception, failures: int) -> bool:
         """A file that is not there, or from the outset no server, will not be there later."""

@@ -23,7 +23,8 @@ _SCORING_SUFFIXES = [
         r"([-_. ](hypnogram|hypno|sleepscoring|scoring|annotations?|base)\.[eb]df|\.hyp)",
         r"(\.edf)?\.annot",
         r"\.(allscore\.txt|stg\.txt|sta)",
-        r"[-_. ](hypnogram|hypno|hyp|sleepscoring|scoring|stages?|staging|sleep profile)\.(txt|csv|tsv|json)",
+        r"[-_. ](hypnogram|hypno|hyp|sleepscoring|scoring|stages?|staging|sleep profile)"
+        r"\.(txt|csv|tsv|json)",
         r"[-_. ]((flow )?events|(classification )?arousals?|annotations?)\.(txt|csv|tsv)",
         r"(\.edf)?\.(txt|csv|tsv|eannot|json)",
         r"_1\.txt",

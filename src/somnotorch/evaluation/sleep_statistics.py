@@ -77,7 +77,7 @@ def index_interval(index: float, hours: float, spread: float) -> tuple[float, fl
 def in_wake(spans: Sequence[tuple[float, float]], stages: Track) -> np.ndarray:
     """Which events are in wake: no sleep was scored in them, or in the 10 s before them."""
     starts, ends = np.array(spans).reshape(-1, 2).T
-    return ~stages.shares(starts - 10, ends, len(STAGES))[:, 1:].any(axis=1)
+    return stages.shares(starts - 10, ends, len(STAGES))[:, 1:].sum(axis=1) == 0
 
 
 def sleep_statistics(stages: Track, duration: float) -> dict[str, float]:

@@ -28,7 +28,7 @@ def _known(cells: list[str]) -> int:
 
 
 def _unit(values: np.ndarray) -> float | None:
-    """Seconds or milliseconds, whichever makes heartbeats of the values. Codes of stages are none."""
+    """Seconds or milliseconds, whichever makes heartbeats of the values. Stage codes are none."""
     middle = float(np.median(values))
     unit = next((u for u in (1.0, 1e-3) if _PLAUSIBLE[0] <= u * middle <= _PLAUSIBLE[1]), None)
     return None if unit == 1 and not (values % 1).any() else unit
@@ -106,7 +106,7 @@ def _beat_times(path: Path, times: np.ndarray, intervals: np.ndarray) -> np.ndar
 
 
 def _dropouts(lag: np.ndarray) -> np.ndarray:
-    """The seconds lost before each beat. A packet that is late catches up, and a dropout does not."""
+    """The seconds lost before each beat. A late packet catches up, and a dropout does not."""
     ahead = minimum_filter1d(lag, 11, origin=-5, mode="nearest")
     jumps = np.diff(lag, prepend=lag[0])
     lasting = (jumps > _LATE) & (ahead - np.append(lag[0], lag[:-1]) > _LATE)

@@ -54,7 +54,7 @@ def read_oximeter(path: Path) -> Recording:
     for column, cell in enumerate(header.cells):
         columns.setdefault(_role(cell), []).append(column)
     times, clock = read_times(path, header, rows, columns.get("time", []), columns.get("date", []))
-    if times[-1] < times[0]:  # the newest first
+    if np.sign(np.diff(times)).sum() < 0:  # the newest first
         times, rows, clock = times[::-1], rows[::-1], clock and (clock + times[-1] - times[0]) % DAY
     times, step = _rising(path, rows, times - times[0])
     check_size(path, seconds=times[-1] + step, rate=1 / step)
@@ -114,10 +114,8 @@ def _rising(path: Path, rows: list[Row], times: np.ndarray) -> tuple[np.ndarray,
             path, f"{cause} If a spreadsheet has cut off the seconds, export it again."
         )
     if (changed := np.abs(steps + 3600 - step) <= step).any():
-        warn(
-            path,
-            f"goes back an hour on line {rows[changed.argmax() + 1].line}, which is taken for the end of summer time.",
-        )
+        line = rows[changed.argmax() + 1].line
+        warn(path, f"goes back an hour on line {line}, which is taken for the end of summer time.")
         steps = steps + 3600 * changed
     if (steps < -2 * step).any():
         cause = f"goes back in time on line {rows[(steps < -2 * step).argmax() + 1].line}."

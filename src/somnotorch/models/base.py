@@ -100,7 +100,7 @@ class Model(pl.LightningModule):
         self.histograms: dict[str, np.ndarray] = {}
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Any:  # type: ignore[override]
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Any:
         """Lightning's own, for Lightning's checkpoints. A run's are opened by `somnotorch.load`."""
         if isinstance(checkpoint_path, str | PathLike) and Path(checkpoint_path).is_file():
             with contextlib.suppress(pickle.UnpicklingError, RuntimeError):

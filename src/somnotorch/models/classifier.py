@@ -56,14 +56,12 @@ class GradientModel(Model):
                 f"model.{name}",
                 "must be callable. Give it a _target_.",
             )
-        own = optimizer is None or isinstance(optimizer, Mapping)
-        require(
-            own or callable(optimizer), "model.optimizer", "must make one: add _partial_: true."
-        )
-        self.optimizer: Any = (
-            construct(Optimizer, optimizer or {}, "model.optimizer") if own else optimizer
-        )  # type: ignore[arg-type]
-        self._is_cosine = own and self.optimizer.schedule == "cosine"
+        self.optimizer: Any = optimizer
+        if optimizer is None or isinstance(optimizer, Mapping):
+            self.optimizer = construct(Optimizer, optimizer or {}, "model.optimizer")
+        else:
+            require(callable(optimizer), "model.optimizer", "must make one: add _partial_: true.")
+        self._is_cosine = getattr(self.optimizer, "schedule", None) == "cosine"
         cause = "cannot run beside a cosine schedule. Set model.optimizer.schedule=constant."
         require(not (scheduler and self._is_cosine), "model.scheduler", cause)
         learns = isinstance(loss, nn.Module) and list(loss.parameters())

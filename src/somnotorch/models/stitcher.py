@@ -58,7 +58,7 @@ class Stitcher:
         own |= {o: {"": {"confusion": counts}} for o, counts in self._confusions.items()}
         totals = {o: subjects[""] for o, subjects in tally.merge(distributed.gather(own)).items()}
         outputs = distributed.from_first(self._nights.pipeline.outputs if self._nights else [])
-        logged, headlines = {}, []
+        logged, headlines = dict[str, float](), []
         for output, total in totals.items():
             figures = {k: v for k, v in tally.headline(total).items() if np.isfinite(v)}
             logged |= {tally.key(role, output, k, outputs): v for k, v in figures.items()}

@@ -172,7 +172,7 @@ class EventTarget:
             return track
         wanted = [STAGES.index(stage) for stage in self.during]
         others = [(a, b) for a, b, stage in scoring.stages.spans() if stage not in wanted]
-        return track.only(*scoring.stages.edges[[0, -1]], others)
+        return track.only(scoring.stages.edges[0], scoring.stages.edges[-1], others)
 
 
 def _of_kinds(*kinds: str) -> Callable[[Event], bool]:

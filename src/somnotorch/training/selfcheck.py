@@ -42,7 +42,7 @@ _SECONDS = 360
 #: Each keeps its experiment's parts, at a size that takes a moment.
 _SMALL = {
     "arousal_dwt_mlp": "channels=[C3-M2,ABD]",
-    "arousal_sleeptight": "channels=[C3-M2,ABD,SaO2,ECG] model.head.trees=3 model.reducer.count=8",
+    "arousal_sleeptight": "channels=[C3-M2,ABD,SaO2,ECG] model.head.forests=1",
     "night_net": "channels=[C3-M2,ABD,AIRFLOW,SaO2]",
     "arousal_distance_cnn": "windows.hop=30",
     "arousal_cwt_cnn": "windows.hop=30",
@@ -87,12 +87,13 @@ def machine(devices: list[torch.device]) -> dict[str, str]:
 
 
 def check(devices: list[torch.device]) -> Iterator[Result]:
-    """The CPU is set against its own first run, which shows that it works and repeats itself."""
+    """On the CPU, a kernel is set against plain torch, and all else against its own first run."""
     recording, scoring = _night()
     for name, make in _parts(recording, scoring):
         try:
             work = make()
             expected = work(CPU).double()
+            expected = _PLAIN[name](_excerpt(recording)).double() if name in _PLAIN else expected
         except Exception as error:  # a report of what fails is the point
             yield Result(name, "cpu", np.nan, np.nan, _failure(error))
             continue
@@ -131,8 +132,32 @@ def _night() -> tuple[Recording, Scoring]:
     return recording, Scoring("check", stages, events, complete=True)
 
 
+def _excerpt(recording: Recording) -> Tensor:
+    rows = [recording.signal(name)[: 10 * RATE] for name in ("C3-M2", "ABD")]
+    return torch.tensor(np.stack(rows)).float()
+
+
+def _plain_distance(x: Tensor) -> Tensor:
+    states = torch.stack([x[:, :-37], x[:, 37:]], -1).double()
+    distances = torch.cdist(states, states)
+    kept = distances * (distances > x.std(-1, correction=0)[:, None, None])
+    return torch.nn.functional.adaptive_avg_pool2d(kept, 50)
+
+
+#: An input that asks for a gradient takes the path of plain torch.
+_PLAIN: dict[str, Callable[[Tensor], Tensor]] = {
+    "features.epsilon_distance": _plain_distance,
+    "features.dwt_statistics": lambda x: (
+        features.dwt_statistics(x.requires_grad_()).detach().log1p()
+    ),
+    "features.selfsimilarity": lambda x: torch.cat(
+        features.selfsimilarity(x.requires_grad_())[:3:2]
+    ).detach(),
+}
+
+
 def _parts(recording: Recording, scoring: Scoring) -> Iterator[tuple[str, Callable[[], Work]]]:
-    x = torch.tensor(np.stack([recording.signal(n)[: 30 * RATE] for n in ("C3-M2", "ABD")])).float()
+    x = _excerpt(recording)
     functions: dict[str, Callable[[Tensor], Tensor]] = {
         "epsilon_distance": features.epsilon_distance,
         "dwt_statistics": lambda x: features.dwt_statistics(x).log1p(),
@@ -186,7 +211,7 @@ class _Experiment:
 
 
 def _step(model: Any, data: SleepDataModule, batch: dict[str, Any], device: torch.device) -> Tensor:
-    """A training step's gradients, without dropout and augmentation, whose draws differ by device."""
+    """A training step. Its gradients are taken without dropout, whose draws differ by device."""
     model, batch = copy.deepcopy(model).to(device), move_data_to_device(batch, device)
     model.eval().batch_loss(batch).backward()
     gradients = torch.cat([p.grad.flatten() for p in model.parameters() if p.grad is not None])
@@ -198,7 +223,7 @@ def _step(model: Any, data: SleepDataModule, batch: dict[str, Any], device: torc
 def _fit(
     model: Model, data: SleepDataModule, batch: dict[str, Any], device: torch.device
 ) -> Tensor:
-    """The probabilities of the model that the CPU has fitted. Trees differ at the least rounding."""
+    """A fit. The probabilities are of the CPU's, because trees differ at the least rounding."""
     device = exact(device)
     copy.deepcopy(model).to(device).prepare(data)
     outputs = (

@@ -140,12 +140,12 @@ class _Lines(ProgressBar):
         self._pace.mute()
 
     def on_train_batch_end(
-        self, trainer: pl.Trainer, module: Any, _: Any, __: Any, batch: int
+        self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         if self._pace.is_due():
             figures = trainer.progress_bar_metrics.items()
             place = f"Epoch {trainer.current_epoch + 1}/{trainer.max_epochs}, "
-            place += f"batch {batch + 1}/{self.total_train_batches}"
+            place += f"batch {batch_idx + 1}/{self.total_train_batches}"
             say(", ".join([place, *(f"{name} {value:.3f}" for name, value in figures)]))
 
 

@@ -33,6 +33,7 @@ def count_known(cells: list[str]) -> int:
     enough = {"stage", "label"} & set(roles) or len(
         {"onset", "duration", "end", "epoch"} & set(roles)
     ) > 1
+    enough = enough or (len(cells) > 1 and known_name(cells[0]) in ("epoch", "onset"))
     is_data = any(to_number(cell) is not None for cell in cells)
     return len(roles) if enough and not is_data else 0
 
@@ -91,7 +92,7 @@ def _unnamed_stages(reading: Reading, names: list[str], rows: list[Row], found: 
     ]
     if len(candidates) > 1:
         listing = ", ".join(names[i] for i in candidates)
-        cause = f"has several scorers' columns ({listing}). Choose with --scorer NAME or data.scorer=NAME."
+        cause = f"has several scorers' columns ({listing}). Choose with --scorer or data.scorer."
         raise FormatError(reading.path, cause)
     if not candidates:
         cause = "has times, but no column that says what they mark. Name one stage or event."

@@ -29,7 +29,7 @@ def read_domino(reading: Reading, lines: Lines) -> Scoring | None:
         row = _ROW.fullmatch(text)
         start, end = (row and to_stamp(row[1])), (row and row[2] and to_stamp(row[2]))
         if not row or not start or (row[2] and not end):
-            cause = f"line {number} is no row of Domino's, such as 23:55:12,250-23:55:26,250; 14;Hypopnea."
+            cause = f"line {number} is no row of Domino's: START-END; SECONDS;LABEL or TIME; STAGE."
             raise FormatError(reading.path, f"{cause} Correct or remove it.")
         found.append((start, times.between(start, end) if end else None, row[3]))
     if reading.clock is None and (began := to_stamp(head.get("start time", ""))):

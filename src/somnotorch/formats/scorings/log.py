@@ -1,4 +1,4 @@
-"""The logs of Grass TWin and of the Wisconsin Sleep Cohort: a time of day and a text on each line."""
+"""The logs of Grass TWin and the Wisconsin Sleep Cohort: a time and a text on each line."""
 
 import re
 from dataclasses import replace
@@ -15,7 +15,8 @@ from somnotorch.recording.scoring import Scoring
 
 _APART = r'"?[\s,;]{1,8}"?'
 _LINE = re.compile(
-    rf'\s{{0,8}}"?(?:\d{{1,6}}{_APART})?(\d\d?:\d\d:\d\d(?:[.,]\d{{1,6}})?(?: ?[ap]m\b)?)(?:{_APART}(\D.*)?)?',
+    rf'\s{{0,8}}"?(?:\d{{1,6}}{_APART})?(\d\d?:\d\d:\d\d(?:[.,]\d{{1,6}})?(?: ?[ap]m\b)?)'
+    rf"(?:{_APART}(\D.*)?)?",
     re.IGNORECASE,
 )
 _SIGN = re.compile(r"stage ?-|- ?dur\w{0,5}:|start recording", re.IGNORECASE)
@@ -43,7 +44,7 @@ def read_log(reading: Reading, lines: Lines) -> Scoring | None:
         if reading.clock and abs((reading.clock - start + 43200) % 86400 - 43200) > 2:
             warn(
                 reading.path,
-                "has START RECORDING at another time than the recording's header; the log's is taken.",
+                "has START RECORDING at another time than the recording; the log's is taken.",
             )
         # With pauses, the clock runs on for longer than the recording.
         onsets = times.place(replace(reading, clock=start, duration=None), stamps, "clock")

@@ -37,7 +37,7 @@ def read_luna(reading: Reading, lines: Lines) -> Scoring | None:
     starts, stops = zip(*(_cells(reading, row) for row in rows), strict=True) if rows else ((), ())
     clocks = [None if re.match(r"e:|0\+", text) else to_stamp(text) for text in starts]
     onsets = times.place(reading, clocks, "clock")
-    for k in np.flatnonzero(np.isnan(onsets)):
+    for k in np.flatnonzero(np.isnan(onsets)).tolist():
         onsets[k] = _seconds(reading, rows[k], starts[k], 1)
     marks = []
     for k, (row, start, stop) in enumerate(zip(rows, onsets.tolist(), stops, strict=True)):
@@ -72,7 +72,7 @@ def _end(reading: Reading, row: Row, start: float, clock: Stamp | None, text: st
 
 
 def _seconds(reading: Reading, row: Row, text: str, back: int) -> float:
-    """Of seconds, of ``0+hh:mm:ss``, or of ``e:N``, which is `back` epochs before that one's end."""
+    """Of seconds, ``0+hh:mm:ss`` or ``e:N``, which is `back` epochs before that one's end."""
     if found := re.fullmatch(r"e:(?:(\d{1,4}):)?(\d{1,7})", text):
         return (int(found[2]) - back) * float(found[1] or reading.page)
     stamp = to_stamp(text[2:]) if text.startswith("0+") else None

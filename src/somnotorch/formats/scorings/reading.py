@@ -178,7 +178,7 @@ class Reading:
             raise FormatError(
                 self.path,
                 "holds integer stages, and labs number them differently. Name the coding with "
-                f"data.coding=NAME or --coding NAME: {', '.join(CODINGS)}, or a mapping (0=W,1=N1).",
+                f"data.coding=NAME or --coding NAME: {', '.join(CODINGS)}, or a map: 0=W,1=N1.",
             )
         if coding:
             blanks = {c: k for c, k in (default.stages if default else {}).items() if k == UNSCORED}
@@ -234,8 +234,8 @@ class Reading:
             if not -MAX_SECONDS <= start <= end <= 2 * MAX_SECONDS:
                 raise FormatError(
                     self.path,
-                    f"marks something from {start:g} s to {end:g} s. Times must be seconds from the "
-                    "start of the recording, within 7 days, and durations must not be negative.",
+                    f"marks something from {start:g} s to {end:g} s. Times must be seconds from "
+                    "the recording's start, within 7 days, and durations must not be negative.",
                 )
 
 

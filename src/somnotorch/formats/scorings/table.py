@@ -62,7 +62,7 @@ class _Table:
             self._marks(timed), coding=coding, lists_events="label" in self.columns
         )
         if self.name("stage") in ("stageai", "castdefinedstage"):
-            note = f"has only a program's stages ({self.names[self.columns['stage']]}), not a scorer's."
+            note = f"has only a program's stages ({self.names[self.columns['stage']]})."
             return replace(scoring, notes=(f"{path.name} {note}",))
         return scoring
 

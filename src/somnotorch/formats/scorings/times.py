@@ -109,7 +109,7 @@ def _placed(reading: Reading, stamps: list[Stamp], kind: str | None) -> np.ndarr
     dated = days is not None and bool(np.ptp(days))
     if reading.clock is None:
         if elapsed[0]:
-            cause = "has times of day, but no recording's start to go by; the first row is taken for it."
+            cause = "has times of day, but no recording's start; the first row is taken for it."
             warn(reading.path, f"{cause} If they are time elapsed, use --times elapsed.")
         return _on_clock(reading, stamps, stamps[0].seconds, dated=dated)
     on_clock = _on_clock(reading, stamps, reading.clock, dated=dated)

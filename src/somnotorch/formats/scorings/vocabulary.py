@@ -133,7 +133,7 @@ def read_labels(labels: str | PathLike[str] | Mapping[Any, Any] | None) -> dict[
     known = {name.casefold(): name for name in (*STAGE_NAMES, *LEARNT, "other", IGNORED)}
     known |= {"hypopnea": "apnea", "wake": "W", "rem": "R"}
     result: dict[str, list[str]] = {}
-    for text, given in dict(labels or {}).items():  # type: ignore[arg-type]
+    for text, given in dict(labels or {}).items():
         words = [str(word)[:40] for word in (given if isinstance(given, list | tuple) else [given])]
         for word in (word for word in words or [""] if word.casefold() not in known):
             cause = (

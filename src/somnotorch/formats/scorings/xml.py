@@ -133,7 +133,7 @@ def _remlogic(reading: Reading, entries: list[_Entry]) -> Scoring:
     )
     for fields, start, stop in zip(events, starts, stops, strict=True):
         if not (start and stop):
-            cause = f"has an event {fields.get('type', '')[:40]!r} without a readable StartTime and StopTime."
+            cause = f"has an event {fields.get('type', '')[:40]!r} without StartTime and StopTime."
             raise FormatError(reading.path, f"{cause} Export it again.")
     rows = zip(times.place(reading, starts, "clock").tolist(), starts, stops, events, strict=True)
     marks = (Mark(t, times.between(a, b), fields.get("type", "")) for t, a, b, fields in rows)

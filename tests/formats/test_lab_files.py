@@ -1,0 +1,119 @@
+"""Made-up files in the shapes of real formats, each beside its right reading."""
+
+import json
+from pathlib import Path
+
+import mne
+import numpy as np
+import pytest
+from support import ROOT, failure, run
+
+import somnotorch
+from somnotorch import InputError
+from somnotorch.datasets.inspection import inspect
+
+FILES = Path(__file__).with_name("lab_files")
+CASES = {p.parent.name: json.loads(p.read_bytes()) for p in sorted(FILES.glob("*/expected.json"))}
+
+pytestmark = pytest.mark.filterwarnings("ignore::somnotorch.InputWarning")
+
+
+def seen(name, **options):
+    case, folder = CASES[name], FILES / name
+    scoring = case["scoring"] and folder / case["scoring"]
+    return inspect(folder / case["recording"], scoring, coding=case["coding"], **options)
+
+
+def fits(kind, wanted):
+    if isinstance(wanted, list):
+        return kind in wanted
+    return kind != wanted[4:] if wanted.startswith("not:") else kind == wanted
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if "call" not in case])
+def test_reads_right(name):
+    case = CASES[name]
+    if name == "onset-duration-only":
+        with pytest.raises(InputError, match="no column that says what they mark"):
+            seen(name)
+        return
+    result = seen(name)
+    for word in case["refusal_or_warning_mentions"] or ():
+        assert word in " ".join(result["warnings"]).replace(name, "")
+    assert (case["stages"] or {}).items() <= result["stages"].items()
+    assert case["arousals"] in (None, result["arousals"])
+    assert case["breathing_events"] in (None, result["apneas"])
+    kinds = {channel["label"]: channel["kind"] for channel in result["channels"]}
+    for label, wanted in (case["kinds"] or {}).items():
+        found = kinds.values() if "duration" in case else [kinds[label]]
+        assert any(fits(kind, wanted) for kind in found), label
+    for standard, wanted in case.get("mapping", {}).items():
+        assert result["mapping"][standard] in wanted
+    assert result["duration"] == pytest.approx(case.get("duration", result["duration"]), abs=0.3)
+
+
+@pytest.mark.parametrize(
+    "name", [n for n, case in CASES.items() if case["scoring"] and case["stages"]]
+)
+def test_the_scoring_is_found_without_being_named(name):
+    case = CASES[name]
+    found = inspect(FILES / name / case["recording"], None, coding=case["coding"])
+    assert found["scoring"] == [case["scoring"]]
+
+
+def test_a_raw_keeps_its_start():
+    folder = FILES / "mne-raw-start-time"
+    night = somnotorch.read_recording(mne.io.read_raw_edf(folder / "night.edf", verbose="error"))
+    assert somnotorch.read_scoring(folder / "night.csv", night).stages.edges[0] == 240
+
+
+def test_a_night_of_zeros_is_refused(tmp_path, capsys):
+    model = ROOT / "tests/stored/format_1/night_net/best.ckpt"
+    night = FILES / "all-zero-night" / "night.edf"
+    assert "flat or missing throughout" in failure(
+        capsys, "predict", model, night, "--out", tmp_path
+    )
+    assert "night,failed" in (tmp_path / "summary.csv").read_text()
+
+
+def test_a_scorer_can_be_chosen():
+    folder = FILES / "bids-parallel-stagings"
+    table = next(folder.glob("*.tsv"))
+    rows = [line.split("\t") for line in table.read_text().splitlines()]
+    for scorer in ("rater_a", "MODEL_B"):
+        wanted = [
+            row[3].upper()[0] + row[3][1:2] * row[3].startswith("n")
+            for row in rows
+            if row[5] == scorer.lower()
+        ]
+        assert somnotorch.read_scoring(table, scorer=scorer).stage_names == wanted
+    with pytest.raises(InputError, match="no scorer 'rater_b'.*rater_a"):
+        somnotorch.read_scoring(table, scorer="rater_b")
+
+
+def test_inspect_lists_the_labels_and_takes_a_users_own(tmp_path, capsys):
+    folder = FILES / "unknown-label-not-shown"
+    labels = {row["label"]: row for row in seen(folder.name)["labels"]}
+    assert labels["W"] == {"label": "W", "count": 8, "taken_for": "W"}
+    assert labels["EvtType7"]["taken_for"] == "unknown"
+    (tmp_path / "mine.yaml").write_text("evttype7: [apnea, arousal]\n")
+    assert run("inspect", folder / "night.edf", "--labels", tmp_path / "mine.yaml") == 0
+    said = capsys.readouterr()
+    assert "apnea and arousal" in said.out
+    assert f"Apneas and hypopneas: {labels['EvtType7']['count']}" in said.out
+    assert "not understood" not in said.err
+
+
+def test_the_last_of_alices_stages_lasts_to_the_end():
+    result = seen("rml-scoring")
+    assert result["stages"] == {"W": 8, "N1": 4, "N2": 12, "N3": 8, "R": 8, "unscored": 0}
+    assert result["apneas"] == 6
+
+
+@pytest.mark.parametrize("maker", ["contec", "emay", "masimo", "wellue"])
+def test_oximeters_give_their_readings_and_nothing_for_no_reading(maker):
+    night = somnotorch.read_recording(FILES / f"oximeter-{maker}" / "night.csv")
+    saturation, pulse = night.signal("SpO2", rate=1), night.signal("PULSE")
+    assert (night.clock, saturation[-1], pulse[-1]) == (86100, 91, 64)
+    assert 85 < np.nanmin(saturation) < np.nanmax(saturation) <= 100 > np.nanmax(pulse)
+    assert np.isnan(saturation).any() or maker == "contec"
