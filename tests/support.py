@@ -108,3 +108,48 @@ def write_edf(
 
 def noise(count, seed=0, scale=30):
     return np.random.default_rng(seed).normal(0, scale, count).round()
+
+
+def oximetry_night(
+    path, seed, *, seconds=3600, an_hour=30, step=None, channels=("SpO2", "Pulse"), rate=1
+):
+    """Apneas of 25 s, each followed by a surge of the pulse and a fall of SpO2; and their table.
+
+    With `step`, the table has only the steps in which they end.
+    """
+    import edfio
+
+    rng, time = np.random.default_rng(seed), np.arange(seconds * rate) / rate
+    slots = np.arange(60, seconds - 50, 60)
+    ends = np.sort(rng.choice(slots, min(len(slots), an_hour * seconds // 3600), replace=False))
+    ends = ends + rng.integers(-8, 8, len(ends))
+
+    def bumps(lag, width):
+        return sum((np.exp(-(((time - end - lag) / width) ** 2)) for end in ends), 0 * time)
+
+    drift = np.sin(time / 300 + seed)
+    values = {
+        "SpO2": (96.3 + 0.6 * drift - 7 * bumps(12, 11)).round(),
+        "Pulse": 62 + 2 * drift + np.sin(1.5 * time) + 14 * bumps(5, 6) - 5 * bumps(-10, 8),
+    }
+    ranges = {"SpO2": ("%", (0, 127)), "Pulse": ("bpm", (0, 255))}
+    signals = [
+        edfio.EdfSignal(
+            values[name],
+            rate,
+            label=name,
+            physical_dimension=ranges[name][0],
+            physical_range=ranges[name][1],
+        )
+        for name in channels
+    ]
+    path.parent.mkdir(exist_ok=True)
+    edfio.Edf(signals).write(path)
+    rows = [
+        f"{(end - 1) // step * step}\t{step}\tapnea\n" if step else f"{end - 25}\t25\tapnea\n"
+        for end in ends
+    ]
+    path.with_name(f"{path.stem}_events.tsv").write_text(
+        "onset\tduration\ttrial_type\n" + "".join(rows)
+    )
+    return path

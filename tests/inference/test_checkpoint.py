@@ -8,6 +8,7 @@ from support import failure, run
 import somnotorch
 from somnotorch import InputError, InputWarning, Recording
 from somnotorch.recording.channel import array_channel
+from somnotorch.recording.track import runs_of
 
 
 def edited(run_folder, tmp_path, edit):
@@ -42,7 +43,7 @@ def test_trust_allows_foreign_parts(mlp_run, night, tmp_path, capsys):
 @pytest.mark.parametrize(
     ("edit", "cause"),
     [
-        (lambda d: d.update(format=2), "Upgrade"),
+        (lambda d: d.update(format=99), "Upgrade"),
         (lambda d: d.update(extra=fractions.Fraction(1, 2)), "Python objects"),
         (lambda d: d.pop("shape"), "whole model"),
         (lambda d: d.pop("format"), "not written by somnotorch"),
@@ -84,8 +85,13 @@ def test_flat_missing_and_unrecorded_stretches(fixture, night, request):
         )
 
     predictor = somnotorch.load(request.getfixturevalue(fixture) / "best.ckpt")
-    probability = predictor.predict(copy_of(night, spoil, gaps=[(500, 600)])).probability()
-    assert np.flatnonzero(np.isnan(probability)).tolist() == list(range(100_000, 120_000))
+    with pytest.warns(InputWarning, match="3 minutes are flat or missing"):
+        probability = predictor.predict(copy_of(night, spoil, gaps=[(500, 600)])).probability()
+    assert runs_of(np.isnan(probability)).tolist() == [
+        [0, 20_000],
+        [40_000, 60_000],
+        [100_000, 120_000],
+    ]
     assert 0 <= np.nanmin(probability) < np.nanmax(probability) <= 1
     with pytest.raises(InputError, match="lasts 10 s, less than a window"):
         predictor.predict(copy_of(night, seconds=10))

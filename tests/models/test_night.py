@@ -4,37 +4,42 @@ import torch
 
 from somnotorch.config.building import instantiate
 from somnotorch.config.composing import compose
+from somnotorch.models import USleep
 from somnotorch.models.base import Interface
+from somnotorch.models.night_net.augment import read_slowly
 from somnotorch.models.night_net.context import means_around
 from somnotorch.models.night_net.encoder import steadiness
 from somnotorch.steps.base import Layout
 
-LAYOUT = Layout(
-    ["C3", "C4", "ABD", "CHEST", "C3 level", "C4 level"],
-    ["eeg"] * 2 + ["effort"] * 2 + ["level"] * 2,
-    128,
-)
+NAMES = ["C3", "C4", "ABD", "CHEST", "SaO2", "C3 level", "C4 level"]
+LAYOUT = Layout(NAMES, ["eeg"] * 2 + ["effort"] * 2 + ["spo2"] + ["level"] * 2, 128)
+RATES = {"effort": 8, "spo2": 1, "level": 1}
+ABD, BELTS = slice(256, 264), slice(256, 272)
 
 
 def model(*overrides):
     torch.manual_seed(0)
     config = compose("config", ["experiment=night_net", "model.network.spans=[1,4,16]", *overrides])
-    return instantiate(
-        config["model"], "model", Interface((6, 128), {"arousal": 2, "stage": 5}, LAYOUT)
-    ).eval()
+    interface = Interface((275, 1), {"arousal": 2, "stage": 5}, LAYOUT, rates=RATES)
+    return instantiate(config["model"], "model", interface).eval()
 
 
 def rows(seconds):
-    return torch.randn(2, 6, 128 * seconds, generator=torch.Generator().manual_seed(1))
+    values = torch.randn(2, 275, seconds, generator=torch.Generator().manual_seed(1))
+    values[:, 272] += 95
+    return values
 
 
-@pytest.mark.parametrize(("front_end", "tolerance"), [("learned", 1e-5), ("scattering", 2e-3)])
-def test_a_chunk_with_context_equals_the_whole(front_end, tolerance):
-    net, x = model(f"model.network.front_end={front_end}"), rows(340)
-    reach = net.network.reach
-    chunk = net.probabilities(x[..., 128 * (160 - reach) : 128 * (180 + reach)])["stage"]
+@pytest.mark.parametrize(
+    ("settings", "tolerance"),
+    [("front_end=learned", 1e-5), ("front_end=scattering", 2e-3), ("block=dilated stride=2", 1e-5)],
+)
+def test_a_chunk_with_context_equals_the_whole(settings, tolerance):
+    net, x = model(*(f"model.network.{setting}" for setting in settings.split())), rows(400)
+    reach = net.network.reach + net.network.reach % 2
+    chunk = net.probabilities(x[..., 190 - reach : 210 + reach])["stage"]
     torch.testing.assert_close(
-        chunk[:, reach:-reach], net.probabilities(x)["stage"][:, 160:180], atol=tolerance, rtol=0
+        chunk[:, reach:-reach], net.probabilities(x)["stage"][:, 190:210], atol=tolerance, rtol=0
     )
 
 
@@ -49,7 +54,7 @@ def test_padding_changes_nothing_and_no_channel_gives_finite_scores():
 def test_leaving_a_channel_out_equals_its_absence():
     net, x = model(), rows(30)
     explained = net.explained(x)
-    x[:, 2] = torch.nan
+    x[:, ABD] = torch.nan
     torch.testing.assert_close(explained["arousal without ABD"], net.probabilities(x)["arousal"])
     assert (explained["arousal without ABD"] - explained["arousal"]).abs().max() > 0.01
 
@@ -67,9 +72,8 @@ def test_an_output_without_labels_gets_no_gradient_even_in_mixed_precision():
 
 def test_augmentation_always_keeps_a_channel_and_stays_on_its_device():
     net = model("model.augment.drop=0.9").train()
-    augmented = net.augment(rows(2).repeat(100, 1, 1), net.network.kinds, net.network.levels)[
-        :, :4, 0
-    ]
+    signals = net.augment(net.network.unpack(rows(2).repeat(100, 1, 1)), net.network.trends)
+    augmented = torch.cat([own.samples[..., 0] for own in signals.values()], dim=1)
     assert augmented.isfinite().any(dim=1).all()
     assert augmented.isnan().float().mean() > 0.15
     assert net.to("meta").logits(rows(30).to("meta"))["stage"].is_meta
@@ -97,10 +101,24 @@ def test_steadiness_of_a_breath_that_doubles():
 
 def test_the_scalers_see_only_what_is_present():
     net, x = model().network, rows(150)
-    x[:, 2:4] = torch.nan
+    x[:, BELTS] = torch.nan
     net.fit_scalers([torch.cat([x, x * torch.nan], dim=-1)[:1], x[1:]])
     eeg, effort = net.encoders["eeg"], net.encoders["effort"]
-    scaled = eeg.scaler(eeg.measures(x[:, :2].flatten(0, 1), torch.ones(4, 150, 1))).flatten(0, 1)
+    scaled = eeg.scaler(
+        eeg.measures(net.unpack(x)["eeg"].samples.flatten(0, 1), torch.ones(4, 150, 1))
+    ).flatten(0, 1)
     assert scaled.mean(0).abs().max() < 0.15
     assert 0.9 < scaled.std(0).max() < 1.1
     assert effort.scaler.mean.abs().max() == 0
+
+
+def test_another_oximeter_averages_holds_and_lags():
+    x = torch.tensor([[[0.0, 3, 9, 3, torch.nan, 6, 12, 0]]])
+    slow = read_slowly(x, reach=torch.tensor(1), held=torch.tensor(2), late=torch.tensor(1))
+    np.testing.assert_allclose(slow[0, 0], [1.5, 1.5, 1.5, 5, 5, np.nan, np.nan, 6])
+
+
+def test_usleep_has_its_published_size_and_answers_every_epoch():
+    network = USleep(Interface((2, 1), {"stage": 5}, Layout(["EEG", "EOG"], ["eeg", "eog"], 128)))
+    assert sum(p.numel() for p in network.parameters()) == pytest.approx(3.1e6, rel=0.02)
+    assert network(torch.randn(2, 2, 3 * 3840)).shape == (2, 5, 3)

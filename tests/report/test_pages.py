@@ -1,3 +1,4 @@
+import copy
 import csv
 import json
 import re
@@ -13,6 +14,7 @@ from support import metrics, run, train
 
 import somnotorch
 from somnotorch.analyses import drowsiness, sleep_index
+from somnotorch.inference import exports
 from somnotorch.inference.prediction import Detection
 from somnotorch.recording.channel import array_channel
 from somnotorch.report import style
@@ -81,7 +83,7 @@ def test_the_report_in_a_browser(scored, tmp_path):
         markup,
         "for research",
         "trained on simulated data",
-        "Stages: expert",
+        "Stages: reference",
         "Total sleep time",
         "challenge",
     ):
@@ -99,14 +101,27 @@ def test_a_night_with_very_many_events_stays_under_10_mb(scored, tmp_path, monke
     assert 5e6 < (tmp_path / "a.html").stat().st_size < 10e6
 
 
-@pytest.mark.parametrize("onsets", [[], [5, 22, 28, 100]])
-def test_events_mostly_in_the_models_wake_are_marked(onsets, scored, tmp_path, monkeypatch):
-    prediction = scored[0]
-    monkeypatch.setattr(prediction, "_stages", lambda: np.array([0] + [2] * 29))
+@pytest.mark.parametrize("onsets", [[], [5, 22, 65, 75]])
+def test_one_rule_marks_events_in_wake_everywhere(onsets, scored, tmp_path, monkeypatch):
+    prediction = copy.copy(scored[0])
+    vars(prediction).pop("_statistics", None)
+    monkeypatch.setattr(type(prediction), "stage_codes", np.array([0, 2, 0] + [2] * 27))
     monkeypatch.setattr(prediction, "events", [Detection(t, 10, "arousal", 1, {}) for t in onsets])
     write_report(tmp_path / "a.html", prediction, [], None, [])
     marks = re.findall(r'"inWake":(\w+)', (tmp_path / "a.html").read_text())
-    assert marks == ["true", "true", "false", "false"][: len(onsets)]
+    assert marks == ["true", "false", "false", "true"][: len(onsets)]
+    assert prediction.statistics["arousal_index"] == pytest.approx(marks.count("false") * 120 / 28)
+    exports.export_events(prediction, tmp_path / "a.tsv")
+    assert [line.split("\t")[-1] for line in (tmp_path / "a.tsv").read_text().splitlines()] == [
+        "in_wake",
+        *marks,
+    ]
+    exports.export_edf(prediction, tmp_path / "a.edf", 3600.25)
+    night = somnotorch.Recording.from_array(np.ones(900), rate=1, unit="uV", labels="x")
+    night.clock = 3600.25
+    for recording in (night, None):  # the start's fraction of a second shifts nothing
+        events = somnotorch.read_scoring(tmp_path / "a.edf", recording).events
+        assert [e.onset for e in events if e.text == "in wake"] == pytest.approx(onsets[::3])
 
 
 # Machado, Oliveira and Fernandes (2009), at full severity, on linear RGB.

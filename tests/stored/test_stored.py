@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 from support import metrics, run, train
 
 import somnotorch
@@ -29,6 +30,10 @@ SMALL = {
     "sleep_index": "channels=[C3-M2,ABD] model.reducer.landmarks=24 model.max_windows=60",
     "drowsiness_heart_rate": "model.head.trees=12",
 }
+#: What each format has changed or added. The rest of format 1's samples stands for it too.
+SAMPLES = {1: list(SMALL), 2: ["night_net", "apnea", "usleep"]}
+SMALL["apnea"] = "model.network.width=8 model.network.channel_width=4 model.network.spans=[1,2]"
+SMALL["usleep"] = "channels=[C3-M2] model.network.depth=2 windows.length=120 rate=32"
 KEPT = ("best.ckpt", "metrics.json", "counts.npz", "splits.csv")
 
 
@@ -43,8 +48,9 @@ def probabilities(folder):
     return {output: values[:: 1 + len(values) // 500] for output, values in found.items()}
 
 
-@pytest.mark.parametrize("name", SMALL)
-@pytest.mark.parametrize("number", range(1, FORMAT + 1))
+@pytest.mark.parametrize(
+    ("number", "name"), [(k, n) for k in range(1, FORMAT + 1) for n in SAMPLES[k]]
+)
 def test_a_stored_run_predicts_and_compares_as_it_did(number, name, capsys):
     folder = HERE / f"format_{number}" / name
     now, then = probabilities(folder), dict(np.load(folder / "probabilities.npz"))
@@ -58,6 +64,20 @@ def test_a_stored_run_predicts_and_compares_as_it_did(number, name, capsys):
     assert f"{figures.get('test/auroc', figures.get('test/kappa')):.3f}" in capsys.readouterr().out
 
 
+def test_a_night_net_run_of_format_1_trains_on_with_its_own_method(tmp_path):
+    """The first release's night_net had one rate, and its config had none of today's new keys."""
+    somnotorch.simulate(nights := tmp_path / "nights", nights=3, hours=0.1, seed=1)
+    small = [*SMALL["night_net"].split(), "split.val=0", "logger=none"]
+    old = ["~rates", "+rates={}", "steps.scale.absolute=[]"]
+    train("night_net", nights, folder := tmp_path / "run", *small, *old)
+    config = yaml.safe_load((folder / "config.yaml").read_text())
+    del config["rates"], config["subsets"], config["steps"]["scale"]["absolute"], config["tags"]
+    (folder / "config.yaml").write_text(yaml.safe_dump(config))
+    for epochs in (3, 4):
+        train("night_net", nights, folder, *small, "resume=true", f"trainer.max_epochs={epochs}")
+    assert somnotorch.load(folder / "best.ckpt").pipeline.rates == {}
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         os.environ["SOMNOTORCH_CACHE"] = "cache"
@@ -67,7 +87,7 @@ if __name__ == "__main__":
         signals = {n: np.int16(source.signal(n)[:60_000]) for n in ("C3-M2", "ABD", "ECG")}
         (HERE / f"format_{FORMAT}").mkdir()
         np.savez_compressed(HERE / f"format_{FORMAT}" / "night.npz", **signals)
-        for name, settings in SMALL.items():
+        for name, settings in ((name, SMALL[name]) for name in SAMPLES[FORMAT]):
             data = "slpdb" if name.startswith("drowsiness") else "challenge2018"
             train(name, data, Path(name), *settings.split(), data=data)
             (folder := HERE / f"format_{FORMAT}" / name).mkdir()

@@ -9,6 +9,7 @@ import torch
 from support import ROOT, metrics, run, train
 
 import somnotorch
+from somnotorch.inference.checkpoint import FORMAT
 
 EXPERIMENTS = sorted(path.stem for path in (ROOT / "conf" / "experiment").glob("*.yaml"))
 SMALL = {
@@ -19,6 +20,7 @@ SMALL = {
         "channels=[C3-M2,C4-M1,E1-M2,ABD,CHEST,SaO2,ECG]",
     ],
     "night_net": ["model.network.width=16"],
+    "usleep": ["model.network.depth=4", "windows.length=120", "windows.context=30", "rate=32"],
 }
 FRESH = """
 import sys, numpy, somnotorch
@@ -54,7 +56,7 @@ def test_trains_reloads_in_a_fresh_process_and_predicts_the_same(name, runs, tmp
     assert {"best.ckpt", "last.ckpt", "config.yaml", "splits.csv", "tensorboard"} <= {
         p.name for p in folder.iterdir()
     }
-    assert torch.load(folder / "last.ckpt", weights_only=True)["somnotorch"]["format"] == 1
+    assert torch.load(folder / "last.ckpt", weights_only=True)["somnotorch"]["format"] == FORMAT
     probability = somnotorch.load(folder / "best.ckpt").predict(night).probability()
     np.testing.assert_allclose(np.load(folder / "fresh.npy"), probability, atol=1e-6)
     assert np.isfinite(probability).all()

@@ -9,13 +9,14 @@ import sys
 import time
 from pathlib import Path
 
+import hydra
 import pytest
 import pytorch_lightning as pl
 import torch
 from support import QUICK, failure, metrics, run
 
 from somnotorch import devices, features, progress
-from somnotorch.config.composing import compose
+from somnotorch.config.composing import CONF, compose
 from somnotorch.features import distance
 from somnotorch.training import launch, selfcheck
 from somnotorch.training.trainer import processes_to_start
@@ -163,17 +164,11 @@ def test_a_layout_works_or_is_refused_with_the_lines(
 @pytest.mark.parametrize(
     ("devices_", "wanted"), [("auto", (1, 1)), ("4", (4, 4)), ("[0,2]", (2, 2))]
 )
-def test_the_slurm_launcher_asks_for_whole_numbers(devices_, wanted, capsys):
-    show = ["--cfg", "hydra", "--package", "hydra.launcher", "--resolve"]
-    assert (
-        run(
-            "train", "experiment=night_net", "+launcher=slurm", f"trainer.devices={devices_}", *show
-        )
-        == 0
-    )
-    said = capsys.readouterr().out
-    assert f"tasks_per_node: {wanted[0]}\n" in said
-    assert f"gpus_per_node: {wanted[1]}\n" in said
+def test_the_slurm_launcher_asks_for_whole_numbers(devices_, wanted):
+    overrides = ["experiment=night_net", "+launcher=slurm", f"trainer.devices={devices_}"]
+    with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+        launcher = hydra.compose("config", overrides, return_hydra_config=True).hydra.launcher
+    assert (launcher.tasks_per_node, launcher.gpus_per_node) == wanted
 
 
 def test_cpus_are_counted_by_affinity(monkeypatch):

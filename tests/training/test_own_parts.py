@@ -41,7 +41,7 @@ def follow(page, tmp_path, monkeypatch):
     for block in re.findall(
         r"```(?:python|yaml)\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL
     ):
-        if file := re.match(r"# (\S+\.(?:py|yaml))", block):
+        if file := re.search(r"(?m)^# (\S+\.(?:py|yaml))", block):
             Path(file[1]).parent.mkdir(parents=True, exist_ok=True)
             Path(file[1]).write_text(block)
         else:
@@ -177,12 +177,12 @@ class Two(nn.Module):
 
     def forward(self, x):
         assert x.isfinite().all()
-        return dict(zip(["stage", "apnea"], self.layer(x / 100).split(5, 1), strict=True))
+        return dict(zip(["stage", "arousal"], self.layer(x / 100).split(5, 1), strict=True))
 
 
 def test_a_sequence_classifier_under_a_plain_trainer(lab):
     data = module(
-        lab, windows=Chunks(length=400, context=10), outputs=["stage", "apnea"], batch_size=2
+        lab, windows=Chunks(length=400, context=10), outputs=["stage", "arousal"], batch_size=2
     )
     seen = []
 
@@ -200,7 +200,7 @@ def test_a_sequence_classifier_under_a_plain_trainer(lab):
     )
     trainer.fit(model, data)
     assert (min(seen), trainer.optimizers[0].param_groups[0]["lr"]) == (0, pytest.approx(0.001))
-    assert {"test/kappa", "test/apnea_auroc"} <= set(trainer.test(model, data, verbose=False)[0])
+    assert {"test/kappa", "test/arousal_auroc"} <= set(trainer.test(model, data, verbose=False)[0])
     assert trainer.predict(model, data)[0]["stage"].shape == (2, 420, 5)
 
 

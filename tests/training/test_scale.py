@@ -120,7 +120,10 @@ def test_sweeps(sweep, slpdb, tmp_path):
         f"data.root={slpdb}",
         f"output={tmp_path / 'sweep'}",
     ]
-    result = run_fresh("train", *job, "--multirun", *sweep, cwd=tmp_path)
+    job.append("tags=['${oc.env:CUDA_VISIBLE_DEVICES}']")
+    environment = os.environ | {"CUDA_VISIBLE_DEVICES": "97,98"}
+    result = run_fresh("train", *job, "--multirun", *sweep, cwd=tmp_path, env=environment)
     assert result.returncode == 0, result.stderr
     first, second = (metrics(tmp_path / "sweep" / str(k) / "run") for k in range(2))
     assert first["val/auroc"] != second["val/auroc"]
+    assert first["tags"] == "97,98"  # the jobs see the GPUs that their user does

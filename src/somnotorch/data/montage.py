@@ -19,6 +19,7 @@ from somnotorch.steps.oximetry import clean_saturation
 
 __getattr__ = released.getattr_of(__name__)
 _NEEDS = {HEART_RATE: "heart_rate from an ECG, beats or a pulse", "SaO2": "SaO2 or SpO2"}
+_SMOOTH = 2  # Hz; a method that takes the heart rate faster wants more than a pulse holds
 _COVERED = 0.8  # of a night, for an ECG to be preferred to a pulse without a look at that
 
 
@@ -194,6 +195,9 @@ class Montage:
             if pulse.unit != "bpm":
                 warn(recording.source, f"{origin} is a waveform and no rate, and is not used.")
                 return replace(empty, fault=None), origin
+            if empty.rate > _SMOOTH:
+                cause = "is a smoothed rate, and this method reads the detail between beats."
+                warn(recording.source, f"{origin} {cause} Give it an ECG or beat intervals.")
             return replace(from_pulse(pulse, empty.rate), length=empty.length), origin
         if kind == "ecg":
             # The detector does not mind an ECG's scale.

@@ -28,7 +28,9 @@ class TrendEncoder(nn.Module):
         self.course = nn.Linear(2 * (self.hop + 2 * self.margin), width)
         self.levels, self.block = nn.Linear(4, width), Dilated(width, 1, 0.0)
         #: The seconds on each side that can change a vector.
-        self.reach = stride * (self.near + max(self.near, self.far) + 2) + -(-self.margin // rate)
+        self.reach = stride * (self.near + 2) + max(
+            stride * self.near, stride * self.far + math.ceil(self.margin / rate)
+        )
 
     def measures(self, samples: Tensor) -> tuple[Tensor, Tensor]:
         """Samples ``(N, T)`` to each frame's course ``(N, F, values)`` and levels ``(N, F, 4)``."""

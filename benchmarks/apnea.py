@@ -1,0 +1,101 @@
+"""The apnea model's index on unseen nights, beside counting desaturations.
+
+``python benchmarks/apnea.py RUN HUGCDN APNEA_ECG PLOT.png``
+
+RUN is a run of ``experiment=apnea split=kfold``. Each night is scored as ``predict`` would, by the
+fold that has not seen its subject.
+"""
+
+import csv
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import somnotorch
+from somnotorch.evaluation.agreement import agreement
+from somnotorch.evaluation.sleep_statistics import SEVERITIES, severity
+from somnotorch.report.style import COLOURS, figure
+
+INPUTS = {"SpO2 and heart rate": None, "SpO2 alone": ["SaO2"], "heart rate alone": ["heart_rate"]}
+
+
+def held_out(run: Path, records: list[somnotorch.Record], channels: list[str] | None) -> list[dict]:
+    """Each record's statistics, from the fold that tests on it."""
+    with (run / "splits.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if row["split"] == "test"]
+    folds = {row["record"].rpartition(":")[2]: row["fold"] for row in rows}
+    models = {
+        k: somnotorch.load(run / f"fold_{k}" / "best.ckpt", channels=channels)
+        for k in set(folds.values())
+    }
+    return [models[folds[record.name]].predict(record.path).statistics for record in records]
+
+
+def column(nights: list[dict], name: str = "apneas_per_recorded_hour") -> np.ndarray:
+    return np.array([night.get(name, np.nan) for night in nights])
+
+
+def describe(
+    name: str, found: np.ndarray, true: np.ndarray, nights: list[dict] | None = None
+) -> None:
+    errors, classes = found - true, list(SEVERITIES)
+    confusion = np.zeros((len(classes),) * 2, int)
+    for pair in zip(true, found, strict=True):
+        confusion[tuple(classes.index(severity(index)) for index in pair)] += 1
+    figures = agreement(confusion)
+    line = f"{name:34} error {np.abs(errors).mean():4.1f}, bias {errors.mean():+5.1f}, "
+    line += "limits {:+5.1f} to {:+5.1f}, ".format(*limits(errors))
+    line += f"same class {figures['accuracy']:.0%}, kappa {figures['kappa']:.2f}"
+    if nights:
+        inside = (column(nights, "apnea_index_low") <= true) & (
+            true <= column(nights, "apnea_index_high")
+        )
+        line += f", in the interval {inside.mean():.0%}"
+    print(line, confusion.tolist(), flush=True)
+
+
+def limits(errors: np.ndarray) -> np.ndarray:
+    return errors.mean() + 1.96 * errors.std(ddof=1) * np.array([-1, 1])
+
+
+def bland_altman(path: Path, methods: dict[str, np.ndarray], true: np.ndarray) -> None:
+    note = f"{len(true)} nights of HuGCDN2014-OXI. Lines: the mean difference and its 95% limits."
+    with figure(path, 1, len(methods), note=note, sharex=True, sharey=True) as axes:
+        for ax, (name, found) in zip(axes, methods.items(), strict=True):
+            ax.scatter((found + true) / 2, found - true, s=14, color=COLOURS[0])
+            ax.axhline((found - true).mean(), color="black", linewidth=1)
+            for limit in limits(found - true):
+                ax.axhline(limit, color="black", linewidth=0.8, linestyle="--")
+            ax.set(title=name, xlabel="Mean of the two, events an hour")
+        axes[0].set(ylabel="Minus the scorer's, events an hour")
+
+
+def main(run: Path, hugcdn: Path, apnea_ecg: Path, plot: Path) -> None:
+    records = somnotorch.find_records("hugcdn", hugcdn)
+    opened = [record.open() for record in records]
+    true = np.array([3600 * len(scoring.events) / night.duration for night, scoring in opened])
+    results = {name: held_out(run, records, channels) for name, channels in INPUTS.items()}
+    for name, nights in results.items():
+        describe(f"HuGCDN, {name}", column(nights), true, nights)
+    both = results["SpO2 and heart rate"]
+    baselines = {name: column(both, name.lower()) for name in ("ODI3", "ODI4")}
+    for name, found in baselines.items():
+        describe(f"HuGCDN, {name}", found, true)
+    bland_altman(plot, {"apnea, from SpO2 and heart rate": column(both), **baselines}, true)
+    rows = [
+        line.split() for line in (apnea_ecg / "additional-information.txt").read_text().splitlines()
+    ]
+    indices = {row[0]: row[7] for row in rows if len(row) == 12}
+    records = somnotorch.find_records("apnea_ecg", apnea_ecg)
+    nights = held_out(run, records, None)
+    describe(
+        "Apnea-ECG, beats, against its AHI",
+        column(nights),
+        np.array([float(indices[r.name]) for r in records]),
+        nights,
+    )
+
+
+if __name__ == "__main__":
+    main(*map(Path, sys.argv[1:]))

@@ -1,0 +1,208 @@
+"""The models that come with somnotorch. The nights are made up, so this shows only that they run."""
+
+import csv
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from support import REAL, ROOT, failure, oximetry_night, run
+
+import somnotorch
+from somnotorch import InputError, InputWarning, Recording
+from somnotorch.config.composing import compose
+from somnotorch.config.trust import check_own
+from somnotorch.inference import shipped
+
+
+@pytest.fixture(scope="module")
+def oximetry(tmp_path_factory):
+    return oximetry_night(tmp_path_factory.mktemp("oximetry") / "night.edf", 0, seconds=7200)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return somnotorch.load("apnea")
+
+
+def edited(path, edit, rate=1):
+    night = somnotorch.read_recording(path)
+    values = np.stack([night.signal("SpO2"), night.signal("Pulse")])
+    edit(values)
+    values = values.repeat(rate, axis=1) if rate >= 1 else values[:, :: round(1 / rate)]
+    return Recording.from_array(values, rate=rate, unit=["%", "bpm"], labels=["SpO2", "Pulse"])
+
+
+def summary(folder):
+    with (folder / "summary.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def test_the_report_and_the_summary_have_the_same_figures(oximetry, model, tmp_path):
+    assert run("predict", "apnea", oximetry, "--out", tmp_path) == 0
+    [row], page, prediction = (
+        summary(tmp_path),
+        (tmp_path / "night.html").read_text(),
+        model.predict(oximetry),
+    )
+    figures = prediction.statistics
+    assert figures["apneas"] == len(prediction.events) == 2 * figures["apneas_per_recorded_hour"]
+    assert (
+        figures["apnea_index_low"]
+        < figures["apneas_per_recorded_hour"]
+        < figures["apnea_index_high"]
+    )
+    assert (figures["apneas_per_recorded_hour"], figures["odi4"]) == (pytest.approx(30, abs=3), 30)
+    assert prediction.probability("apnea").shape == (7200 * 200,)
+    for name in (
+        "apneas_per_recorded_hour",
+        "apnea_index_low",
+        "odi3",
+        "t90_percent",
+        "mean_spo2",
+        "lowest_spo2",
+        "hypoxic_burden",
+        "valid_min",
+    ):
+        assert float(row[name]) == pytest.approx(figures[name], abs=0.006)
+        assert f"<td>{figures[name]:.1f}</td>" in page
+    assert f"Severity class: <strong>{row['severity']}" in page
+    assert "not an AHI" in page
+    assert "expert" not in page.lower()
+
+
+@pytest.mark.parametrize("rate", [0.25, 3, 32])
+def test_the_rate_hardly_matters(oximetry, model, rate):
+    found = model.predict(edited(oximetry, lambda _: None, rate)).apnea_index
+    assert found == pytest.approx(model.predict(oximetry).apnea_index, abs=2)
+
+
+@pytest.mark.parametrize("off", [0, -1, 127, 255])
+def test_a_probe_that_is_off_is_missing_and_no_desaturation(oximetry, model, off):
+    def lose_half(values):
+        values[0, 3600:], values[1, 3600:] = off, 255 if off > 0 else off
+
+    with pytest.warns(InputWarning, match="60 minutes are flat or missing"):
+        prediction = model.predict(edited(oximetry, lose_half))
+    figures = prediction.statistics
+    assert (figures["valid_min"], prediction.unscored) == (60, [(3600, 7200)])
+    assert figures["lowest_spo2"] > 85
+    assert figures["apneas_per_recorded_hour"] == figures["apneas"] > 20
+    assert np.isnan(prediction.probability()[200 * 3600 :]).all()
+
+
+def test_a_dead_channel_is_the_same_as_an_absent_one(oximetry, model):
+    dead = model.predict(edited(oximetry, lambda values: values[0].fill(0)))
+    alone = somnotorch.load("apnea", channels=["Pulse"]).predict(oximetry)
+    np.testing.assert_allclose(dead.probability(), alone.probability(), atol=1e-5)
+    assert dead.statistics == pytest.approx(alone.statistics)
+
+
+def test_too_little_signal_gives_no_index_and_none_is_refused(oximetry, model):
+    with pytest.warns(InputWarning) as said:
+        prediction = model.predict(edited(oximetry, lambda values: values[:, 900:].fill(0)))
+    assert "only 15 of 120 minutes" in str(said[0].message)
+    assert np.isnan([prediction.apnea_index, prediction.statistics["odi3"]]).all()
+    assert prediction.severity is None
+    with pytest.raises(InputError, match="flat or missing throughout"):
+        model.predict(edited(oximetry, lambda values: values.fill(0)))
+    with pytest.raises(
+        InputError, match="SpO2, heart_rate from an ECG, beats or a pulse., but C3, Snore"
+    ):
+        model.predict(
+            Recording.from_array(np.ones((2, 9000)), rate=1, unit="uV", labels=["C3", "Snore"])
+        )
+
+
+def test_a_full_psg_an_oximeters_table_and_beats_in_one_folder(lab, tmp_path, capsys):
+    (nights := tmp_path / "nights").mkdir()
+    shutil.copy(lab / "sim01-0001.edf", nights)
+    for case, name in (("oximeter-wellue", "ring.csv"), ("rr-elite-hrv", "belt.txt")):
+        shutil.copy(next((ROOT / "tests/formats/lab_files" / case).glob("night.*")), nights / name)
+    assert run("predict", "apnea", nights, "--out", tmp_path / "a") == 0
+    assert "SaO2 <- SpO2, heart_rate <- beats detected in EKG" in capsys.readouterr().err
+    assert [(row["record"], row["severity"]) for row in summary(tmp_path / "a")] == [
+        ("belt", ""),
+        ("ring", ""),
+        ("sim01-0001", ""),
+    ]
+    assert all("too little for an index" in row["note"] for row in summary(tmp_path / "a"))
+    assert run("predict", "drowsiness", nights, "--out", tmp_path / "d") == 0
+    assert "ring.csv: Pulse is a smoothed rate" in capsys.readouterr().err
+
+
+def test_a_file_wins_over_a_name_and_a_folder_does_not(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(shipped.find("drowsiness"), "apnea")
+    Path("drowsiness").mkdir()
+    assert (
+        somnotorch.load("apnea").outputs == somnotorch.load("drowsiness").outputs == ["drowsiness"]
+    )
+    assert "Did you mean apnea" in failure(capsys, "predict", "apnoea", "a.edf", "--out", "x")
+
+
+def test_the_weights_are_small_safe_and_those_of_the_cards_command(capsys):
+    files = [shipped.find(name) for name in ("apnea", "drowsiness")]
+    assert sum(file.stat().st_size for file in files) < 5e6
+    for file in files:
+        stored = torch.load(file, weights_only=True)["somnotorch"]
+        check_own(stored, file)
+        assert not re.search(r"'/\w", repr(stored))  # no path of the machine that trained it
+        command = shlex.split(shipped.card(file.stem)["Retrain"])
+        config = compose("config", command[2:])
+        assert {key: config[key] for key in stored["config"] if key != "units"}.items() <= stored[
+            "config"
+        ].items()
+        assert (config["split"]["name"], stored["origin"]["simulated"]) == (
+            stored["origin"]["protocol"],
+            False,
+        )
+        assert run("models", file.stem) == 0
+        said = capsys.readouterr().out
+        assert all(
+            part in said
+            for part in ("Inputs", "Training data", "Figures", "Limits", "research only")
+        )
+    assert run("models") == 0
+    assert re.findall(r"(?m)^(\w+)  ", capsys.readouterr().out) == ["name", *shipped.NAMES]
+
+
+def test_inspect_describes_a_users_checkpoint(capsys):
+    assert run("inspect", ROOT / "tests/stored/format_1/night_net/best.ckpt") == 0
+    said = capsys.readouterr().out
+    assert all(
+        part in said
+        for part in ("Any of: C3-M2 at 128 Hz", "Simulated", "auroc 0.", "research only")
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*InconsistentVersion")
+def test_yasa_gives_yasas_own_stages(lab, tmp_path):
+    import mne
+    import yasa
+
+    assert run("predict", "yasa", lab / "sim01-0001.edf", "--out", tmp_path) == 0
+    raw = mne.io.read_raw_edf(lab / "sim01-0001.edf", preload=True, verbose="error")
+    own = yasa.SleepStaging(
+        raw, eeg_name="EEG C4-A1", eog_name="EOG LOC-A2", emg_name="EMG chin"
+    ).predict()
+    ours = somnotorch.read_scoring(tmp_path / "sim01-0001_hypnogram.csv").stage_codes
+    assert (ours == own.as_int().to_numpy()).mean() > 0.9
+    record = somnotorch.Record(lab / "sim01-0001.edf", lab / "sim01-0001-nsrr.xml")
+    figures = somnotorch.evaluate("yasa", records=[record])
+    assert figures["test/accuracy"] == pytest.approx((ours == record.open()[1].stage_codes).mean())
+    assert figures["experiment"].startswith("YASA")
+
+
+@pytest.mark.realdata
+def test_the_apnea_model_on_another_hospitals_night():
+    settings = [
+        "data=folder",
+        f"data.root={REAL / 'timed-oximetry'}",
+        "data.resolution=30",
+        "data.marks=end",
+    ]
+    assert somnotorch.evaluate("apnea", *settings)["test/auroc"] > 0.8

@@ -1,0 +1,97 @@
+"""What was released keeps working, and what is public is documented."""
+
+import ast
+import importlib
+import re
+import subprocess
+import sys
+
+import pytest
+from support import ROOT
+
+import somnotorch
+from somnotorch import released
+from somnotorch.config.trust import TRUSTED, own_part
+
+#: What the first release exported or documented.
+FIRST = {
+    "": "features InputError InputWarning read_recording read_scoring load Recording",
+    ".data": "CancelArtefacts SensorFilters LowPass MarkCycles Observe RollingScale Surroundings Chunks Windows",
+    ".features": "FeatureBank CwtImage DistanceImage epsilon_distance DwtStatistics dwt_statistics rls_cancel SelfSimilarity selfsimilarity breathing",
+    ".models": "Classical WindowClassifier DiffusionEmbedding BalancedForests Forest Mrmr Cnn Mlp NightModel NightNetwork Svm",
+    ".data.steps": "Step Layout",
+    ".features.base": "Features",
+    ".models.base": "Model Interface",
+    ".models.classical": "Reducer",
+    ".cli": "main",
+}
+
+
+@pytest.mark.parametrize("module", FIRST)
+def test_released_names_import_from_where_they_were(module):
+    names = {}
+    exec(f"from somnotorch{module} import {FIRST[module].replace(' ', ', ')}", names)
+    if module in (".data", ".features", ".models"):
+        classes = {name for name in FIRST[module].split() if name[0].isupper()}
+        assert all(own_part(f"somnotorch{module}.{name}") is names[name] for name in classes)
+        assert classes <= set(importlib.import_module(f"somnotorch{module}").__all__)
+
+
+def test_every_entry_of_the_tables_leads_somewhere():
+    for old, homes in released.MODULES.items():
+        importlib.import_module(f"somnotorch.{old}")
+        assert all(importlib.util.find_spec(f"somnotorch.{home}").origin for home in homes.split())
+    for old in released.NAMES:
+        module, _, name = old.rpartition(".")
+        assert isinstance(getattr(importlib.import_module(f"somnotorch.{module}"), name), type)
+    assert all(
+        own_part(f"{package}.{name}")
+        for package, names in TRUSTED.items()
+        for name in names.split()
+    )
+    assert somnotorch.data.steps.Step is somnotorch.Step
+
+
+def test_importing_loads_nothing_heavy():
+    code = "import sys, somnotorch; somnotorch.data, somnotorch.models; assert not {'torch', 'numpy'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_reference_has_every_public_name():
+    listed = set(re.findall(r"(?m)^::: \S+\.(\w+)$", (ROOT / "docs" / "api.md").read_text()))
+    packages = [
+        somnotorch,
+        somnotorch.data,
+        somnotorch.features,
+        somnotorch.models,
+        somnotorch.steps,
+    ]
+    assert listed == {name for package in packages for name in package.__all__} - {
+        "data",
+        "features",
+        "models",
+        "steps",
+    }
+
+
+def test_no_private_name_crosses_a_module():
+    for path in (ROOT / "src").rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_bytes())))
+        own = {
+            n.attr for n in nodes if isinstance(n, ast.Attribute) and isinstance(n.ctx, ast.Store)
+        }
+        own |= {n.name for n in nodes if isinstance(n, ast.FunctionDef)}
+        own |= {
+            n.target.id
+            for n in nodes
+            if isinstance(n, ast.AnnAssign) and isinstance(n.target, ast.Name)
+        }
+        used = {n.attr for n in nodes if isinstance(n, ast.Attribute)}
+        used |= {
+            a.name
+            for n in nodes
+            if isinstance(n, ast.ImportFrom) and n.module.startswith("somnotorch")
+            for a in n.names
+        }
+        foreign = {"_replace", "_asdict", "_fields", "_buffers", "_exit"}  # of Python and torch
+        assert not {name for name in used - own - foreign if re.match("_[^_]", name)}, path
