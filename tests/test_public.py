@@ -16,9 +16,18 @@ from somnotorch.config.trust import TRUSTED, own_part
 #: What the first release exported or documented.
 FIRST = {
     "": "features InputError InputWarning read_recording read_scoring load Recording",
-    ".data": "CancelArtefacts SensorFilters LowPass MarkCycles Observe RollingScale Surroundings Chunks Windows",
-    ".features": "FeatureBank CwtImage DistanceImage epsilon_distance DwtStatistics dwt_statistics rls_cancel SelfSimilarity selfsimilarity breathing",
-    ".models": "Classical WindowClassifier DiffusionEmbedding BalancedForests Forest Mrmr Cnn Mlp NightModel NightNetwork Svm",
+    ".data": (
+        "CancelArtefacts SensorFilters LowPass MarkCycles Observe RollingScale "
+        "Surroundings Chunks Windows"
+    ),
+    ".features": (
+        "FeatureBank CwtImage DistanceImage epsilon_distance DwtStatistics "
+        "dwt_statistics rls_cancel SelfSimilarity selfsimilarity breathing"
+    ),
+    ".models": (
+        "Classical WindowClassifier DiffusionEmbedding BalancedForests Forest Mrmr "
+        "Cnn Mlp NightModel NightNetwork Svm"
+    ),
     ".data.steps": "Step Layout",
     ".features.base": "Features",
     ".models.base": "Model Interface",
@@ -53,7 +62,10 @@ def test_every_entry_of_the_tables_leads_somewhere():
 
 
 def test_importing_loads_nothing_heavy():
-    code = "import sys, somnotorch; somnotorch.data, somnotorch.models; assert not {'torch', 'numpy'} & set(sys.modules)"
+    code = (
+        "import sys, somnotorch; somnotorch.data, somnotorch.models; assert not "
+        "{'torch', 'numpy'} & set(sys.modules)"
+    )
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
@@ -81,11 +93,8 @@ def test_no_private_name_crosses_a_module():
             n.attr for n in nodes if isinstance(n, ast.Attribute) and isinstance(n.ctx, ast.Store)
         }
         own |= {n.name for n in nodes if isinstance(n, ast.FunctionDef)}
-        own |= {
-            n.target.id
-            for n in nodes
-            if isinstance(n, ast.AnnAssign) and isinstance(n.target, ast.Name)
-        }
+
+        own |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
         used = {n.attr for n in nodes if isinstance(n, ast.Attribute)}
         used |= {
             a.name

@@ -144,8 +144,6 @@ def test_random_windows_are_80_to_20_within_each_subject(prepared):
 def test_the_drowsiness_windows_of_slpdb():
     pipe = pipeline(experiment="drowsiness_heart_rate")
     nights = open_nights(find_records("slpdb", REAL / "slpdb-beats"), pipe, CPU, None)
-    assert WindowSet([Portion(night) for night in nights], pipe).counts["drowsiness"].tolist() == [
-        2332,
-        565,
-    ]
+    counts = WindowSet([Portion(night) for night in nights], pipe).counts
+    assert counts["drowsiness"].tolist() == [2315, 558]
     assert len({night.subject for night in nights}) == 16

@@ -52,7 +52,7 @@ def test_pairs_by_the_usual_namings(tmp_path, recording, scoring):
 
 def test_predictions_are_never_taken_for_scorings(tmp_path):
     make(tmp_path, "a.edf", "b.edf", "b.txt", "out/a_hypnogram.csv", "out/a_prediction.json")
-    with pytest.warns(InputWarning, match="1 recordings have no scoring"):
+    with pytest.warns(InputWarning, match="no scoring for 1 recording,"):
         assert [record.name for record in scored(find_records("folder", tmp_path), tmp_path)] == [
             "b"
         ]

@@ -1,4 +1,4 @@
-"""A random scoring, written in each dialect and saved in any way, reads back; damaged, it is refused."""
+"""A random scoring reads back from each dialect, however it is saved. Damaged, it is refused."""
 
 import datetime
 import itertools
@@ -200,7 +200,10 @@ def remlogic_xml(night):
         tagged("Event", Type=x, StartTime=night.at(t, form), StopTime=night.at(t + d, form))
         for t, d, x in marks
     )
-    return f"<EventExport><EventTypes><EventType>DESAT</EventType></EventTypes><Events>{events}</Events></EventExport>"
+    return (
+        "<EventExport><EventTypes><EventType>DESAT</EventType></EventTypes>"
+        f"<Events>{events}</Events></EventExport>"
+    )
 
 
 def alice(night):
@@ -208,7 +211,10 @@ def alice(night):
     events = "".join(f'<Event Type="{x}" Start="{t}" Duration="{d}"/>' for t, d, x in marks)
     stages = "".join(f'<Stage Type="{ALICE[s]}" Start="{t}"/>' for t, s in night.changes())
     machine = '<MachineStaging><Stage Type="REM" Start="0"/></MachineStaging>'
-    return f"<PatientStudy><Events>{events}</Events><UserStaging>{stages}</UserStaging>{machine}</PatientStudy>"
+    return (
+        f"<PatientStudy><Events>{events}</Events>"
+        f"<UserStaging>{stages}</UserStaging>{machine}</PatientStudy>"
+    )
 
 
 #: Each dialect's writer, and whether it holds stages, events or both.

@@ -63,7 +63,7 @@ def test_gaps_keep_true_time(tmp_path):
         b"",
     ]
     signals = [signal("C3-M2", X[:500], 100), annotation_signal(stamps), annotation_signal(second)]
-    with pytest.warns(InputWarning, match="1 gaps, 97 s"):
+    with pytest.warns(InputWarning, match="1 gap, 97 s"):
         recording = read_recording(path := write_edf(tmp_path / "a.edf", signals, kind="EDF+D"))
     assert (recording.duration, recording.gaps) == (102, [(3, 100)])
     np.testing.assert_array_equal(

@@ -134,7 +134,7 @@ def test_unknown_codes_holes_and_late_starts_are_unscored_and_reported(tmp_path)
     assert scoring.hypnogram(180).tolist() == [-1, 2, 2, -1, -1, 2]
     said = " ".join(str(warning.message) for warning in caught)
     assert all(
-        part in said for part in ("'8' (1 times)", "start 30 s into", "outrun", "have no stage")
+        part in said for part in ("'8' (1 time)", "start 30 s into", "outrun", "have no stage")
     )
 
 

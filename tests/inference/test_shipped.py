@@ -1,4 +1,4 @@
-"""The models that come with somnotorch. The nights are made up, so this shows only that they run."""
+"""The shipped models. The nights are made up, so this shows only that they run."""
 
 import csv
 import re

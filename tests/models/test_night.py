@@ -114,7 +114,8 @@ def test_the_scalers_see_only_what_is_present():
 
 def test_another_oximeter_averages_holds_and_lags():
     x = torch.tensor([[[0.0, 3, 9, 3, torch.nan, 6, 12, 0]]])
-    slow = read_slowly(x, reach=torch.tensor(1), held=torch.tensor(2), late=torch.tensor(1))
+    one = torch.ones(1, 1, 1, dtype=torch.long)
+    slow = read_slowly(x, reach=one, held=2 * one, late=one)
     np.testing.assert_allclose(slow[0, 0], [1.5, 1.5, 1.5, 5, 5, np.nan, np.nan, 6])
 
 

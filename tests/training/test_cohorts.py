@@ -20,11 +20,12 @@ from somnotorch.data.montage import MontageSettings
 from somnotorch.data.splits import Split
 from somnotorch.evaluation.calibration import Calibration
 from somnotorch.evaluation.curve import Curve, Frames
-from somnotorch.evaluation.outcome import Estimate
+from somnotorch.evaluation.outcome import Estimate, Outcome, calibrate
 from somnotorch.models.losses import pooled
 from somnotorch.recording.coarse import Resolution
 from somnotorch.recording.scoring import Event, Scoring
 from somnotorch.recording.targets import find_target
+from somnotorch.recording.track import Track
 from somnotorch.training.folder import read_splits
 
 CPU = torch.device("cpu")
@@ -63,6 +64,30 @@ def test_training_and_evaluation_pool_alike_and_as_the_formula_says(seed, step, 
     np.testing.assert_allclose(
         curve.pooled(starts, starts + step)[:, 1], odds / (1 + odds), atol=1e-6
     )
+
+
+def test_a_long_detection_is_cut_into_events_of_equal_mass():
+    p = np.repeat([0, 0.5, 0, 0.9, 0.3, 0], [10, 6, 10, 20, 120, 10])
+    seconds = np.arange(len(p))
+    frames = Frames(seconds, seconds + 1, np.column_stack([1 - p, p]))
+    estimate = Estimate(APNEA, frames, len(p), calibration=Calibration(threshold=0.2))
+    assert estimate.detect(estimate.curve()).tolist() == [[10, 16], [26, 166]]
+    estimate = replace(estimate, calibration=Calibration(threshold=0.2, event_mass=17))
+    assert estimate.detect(estimate.curve()).tolist() == [[10, 16], [26, 46], [46, 106], [106, 166]]
+
+
+def test_the_index_grows_with_runs_of_events_whose_moments_the_model_cannot_tell():
+    outcomes, seconds = [], np.arange(7200)
+    for events in (10, 40, 80, 110):  # one a minute, under one plateau of probability
+        p = np.where(seconds < 60 * events, 0.25, 0.001)
+        estimate = Estimate(APNEA, Frames(seconds, seconds + 1, np.column_stack([1 - p, p])), 7200)
+        truth = Track.paint([(0, 7200, 0), *[(60 * k, 60 * k + 30, 1) for k in range(events)]])
+        outcomes.append(Outcome(str(events), estimate, truth, None, True, Resolution(30, "end")))
+    calibration = calibrate(outcomes)
+    for outcome in (outcome.calibrated(calibration) for outcome in outcomes):
+        found, true, hours = outcome.count_events(outcome.estimate.curve())
+        assert (true, hours) == (int(outcome.subject), 2)
+        assert found == pytest.approx(true, rel=0.1)
 
 
 def test_each_stretch_gets_the_calibration_and_threshold_of_its_channels():
@@ -153,7 +178,7 @@ def cohorts(tmp_path_factory):
         (root / "minutes" / "m0_events.tsv").read_text() + "9\t9\tEvtType7\n"
     )
     (root / "labels.yaml").write_text("EvtType7: ignore")
-    also = f"data.also=[{{root: '{root / 'minutes'}', resolution: 60, labels: '{root / 'labels.yaml'}'}}]"
+    also = f"data.also=[{{root: '{root}/minutes', resolution: 60, labels: '{root}/labels.yaml'}}]"
     data = [
         "data=folder",
         f"data.root={root / 'ends'}",

@@ -226,9 +226,12 @@ class Rows(pl.LightningModule):
         return torch.optim.SGD(self.parameters(), 0.0)
 
 data = somnotorch.SleepDataModule(
-    sys.argv[1], channels=["SaO2"], rate=1, windows=Windows(length=30), outputs=["stage"], batch_size=12
+    sys.argv[1], channels=["SaO2"], rate=1, windows=Windows(length=30), outputs=["stage"],
+    batch_size=12,
 )
-trainer = pl.Trainer(accelerator="cpu", devices=2, max_epochs=1, logger=False, enable_checkpointing=False)
+trainer = pl.Trainer(
+    accelerator="cpu", devices=2, max_epochs=1, logger=False, enable_checkpointing=False
+)
 trainer.fit(Rows(), data)
 trainer.predict(Rows(), data)
 """
@@ -286,11 +289,14 @@ def test_lightnings_parts_take_effect_and_the_callers_state_stays(lab, tmp_path,
             "tags=[a,b]",
             f"output={tmp_path}",
         ),
-        "trainer.callbacks=[{_target_: pytorch_lightning.callbacks.ModelCheckpoint, filename: mine}]",
-        "trainer.plugins=[{_target_: pytorch_lightning.plugins.MixedPrecision, precision: bf16-mixed, device: cpu}]",
+        "trainer.callbacks=[{_target_: pytorch_lightning.callbacks.ModelCheckpoint, "
+        "filename: mine}]",
+        "trainer.plugins=[{_target_: pytorch_lightning.plugins.MixedPrecision, "
+        "precision: bf16-mixed, device: cpu}]",
         "trainer.precision=null",
         "+model.optimizer={_target_: torch.optim.RAdam, _partial_: true}",
-        "model.scheduler={_target_: torch.optim.lr_scheduler.ExponentialLR, _partial_: true, gamma: 0.5}",
+        "model.scheduler={_target_: torch.optim.lr_scheduler.ExponentialLR, "
+        "_partial_: true, gamma: 0.5}",
         "model.loss={_target_: torch.nn.CrossEntropyLoss, weight: [1, 2]}",
         callbacks=[counting],
     )
@@ -308,7 +314,10 @@ def test_lightnings_parts_take_effect_and_the_callers_state_stays(lab, tmp_path,
 
 
 def test_a_plain_module_as_features_keeps_its_weights(lab, night, tmp_path):
-    layer = "{_target_: torch.nn.Conv1d, in_channels: 1, out_channels: 2, kernel_size: 500, stride: 500}"
+    layer = (
+        "{_target_: torch.nn.Conv1d, in_channels: 1, out_channels: 2, kernel_size: "
+        "500, stride: 500}"
+    )
     with pytest.warns(InputWarning, match="not trained there"):
         done = somnotorch.train(
             "arousal_dwt_mlp", "data=folder", f"data.root={lab}", "channels=[C3-M2]", *QUICK,

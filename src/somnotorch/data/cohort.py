@@ -65,7 +65,7 @@ def open_nights(
             warn(record.scorings[0], f"has no labels for {wanted}, so its night is left out.")
     opened = [result for result in results if isinstance(result, Night)]
     if unused := sum((night.unused for night in opened), Counter[str]()):
-        warn("the scorings", f"have labels that are not used: {listing(unused)}. {REMEDY}")
+        warn("scorings", f"some labels are not used: {listing(unused)}. {REMEDY}")
     if not nights:
         cause = (
             f"has no labels for {wanted}, nor has any other scoring. Check experiment= and target=."

@@ -19,7 +19,7 @@ from somnotorch.evaluation.outcome import Estimate, Outcome
 from somnotorch.recording.coarse import Resolution
 from somnotorch.recording.scoring import UNKNOWN, Scoring
 from somnotorch.recording.signals import Recording
-from somnotorch.recording.track import Track
+from somnotorch.recording.track import UNSCORED, Track
 
 #: Maps a batch of inputs to each output's probabilities ``(B, frames, classes)``.
 Scorer = Callable[[Tensor], Mapping[str, Tensor]]
@@ -131,13 +131,14 @@ class Portion:
 
     def labels(self, pipeline: Pipeline) -> dict[str, np.ndarray]:
         """Each output's labels ``(N, frames)``: unscored where the night has none, or no signal."""
-        night, labels = self.night, {}
+        night, grid, labels = self.night, self.night.inputs.grid, {}
+        dead = Track.paint((start, end, 1) for start, end in night.coverage.dead)
         for target in pipeline.targets:
             track = night.truth.get(target.output) or Track.paint([])
-            if night.coverage.dead:
-                track = track.only(0, night.duration, night.coverage.dead)
-            grid, classes = night.inputs.grid, len(target.classes)
-            labels[target.output] = pipeline.windows.labels(track, grid, self.indices, classes)
+            own = pipeline.windows.labels(track, grid, self.indices, len(target.classes))
+            if dead.is_scored:  # in most of a window, or of a second
+                own[pipeline.windows.commonest(dead, grid, self.indices, 2) == 1] = UNSCORED
+            labels[target.output] = own
         return labels
 
     def labelled(self, pipeline: Pipeline) -> tuple[np.ndarray, dict[str, np.ndarray]]:

@@ -90,11 +90,14 @@ class Windows:
         starts = np.unique(np.concatenate(found).round(6))
         return Grid(starts, starts + self.length)
 
+    def commonest(self, track: Track, grid: Grid, indices: np.ndarray, classes: int) -> np.ndarray:
+        return track.majority(grid.starts[indices], grid.ends[indices], classes)[:, None]
+
     def labels(self, track: Track, grid: Grid, indices: np.ndarray, classes: int) -> np.ndarray:
         """One label ``(N, 1)`` for each window."""
-        starts, ends = grid.starts[indices], grid.ends[indices]
         if self.purity is None:
-            return track.majority(starts, ends, classes)[:, None]
+            return self.commonest(track, grid, indices, classes)
+        starts, ends = grid.starts[indices], grid.ends[indices]
         pure = track.shares(starts, ends, classes) >= np.asarray(self.purity)
         return np.where(pure.any(axis=1), pure.argmax(axis=1), UNSCORED).astype(np.int8)[:, None]
 
@@ -141,6 +144,8 @@ class Chunks:
         labels = np.full(times.shape, UNSCORED, np.int8)
         labels[core] = track.majority(times[core], times[core] + 1, classes)
         return labels
+
+    commonest = labels
 
     def frames(self, grid: Grid, indices: np.ndarray, values: np.ndarray, gaps: Gaps) -> Frames:
         """Put a model's outputs ``(N, S, classes)`` on the time axis."""

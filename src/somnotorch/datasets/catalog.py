@@ -11,7 +11,7 @@ from somnotorch.datasets import apnea_ecg
 from somnotorch.datasets.manifest import read_manifest
 from somnotorch.datasets.pairing import ScoringIndex, recordings_among, unique_names, walk
 from somnotorch.datasets.record import RECORD_OPTIONS, Record
-from somnotorch.errors import ConfigError, DataError, require, suggest, warn
+from somnotorch.errors import ConfigError, DataError, counted, require, suggest, warn
 from somnotorch.formats.scorings.vocabulary import find_coding, read_labels
 
 
@@ -92,7 +92,10 @@ def scored(records: list[Record], root: object) -> list[Record]:
         )
         raise DataError(root, f"{cause}, or pair them in the scoring column of records.csv.")
     if left := [record.name for record in records if not record.scorings]:
-        warn(root, f"{len(left)} recordings have no scoring and are left out, such as {left[0]}.")
+        warn(
+            root,
+            f"has no scoring for {counted(len(left), 'recording')}, such as {left[0]}: left out.",
+        )
     return kept
 
 
@@ -138,5 +141,5 @@ def _apply_manifest(path: Path, records: list[Record]) -> list[Record]:
             found[0], subject=subject, split=entry.split or found[0].split, scoring=scorings
         )
     if left := [record.name for record in records if record.name not in listed]:
-        warn(path, f"does not list {len(left)} recordings, which are left out, such as {left[0]}.")
+        warn(path, f"does not list {counted(len(left), 'recording')}, such as {left[0]}: left out.")
     return [listed[record.name] for record in records if record.name in listed]

@@ -7,7 +7,7 @@ from typing import Any
 
 from somnotorch.datasets.pairing import ScoringIndex
 from somnotorch.datasets.record import Record
-from somnotorch.errors import InputError, InputWarning, warn
+from somnotorch.errors import InputError, InputWarning, counted, warn
 from somnotorch.formats.read import read_recording
 from somnotorch.recording.naming import load_spellings
 from somnotorch.recording.quality import signal_quality
@@ -79,7 +79,8 @@ def _channels(recording: Recording) -> list[dict[str, Any]]:
     if absent := [c for c in recording.channels if c.fault]:
         warn(
             recording.source,
-            f"{len(absent)} channels cannot be read, such as {absent[0].label}: {absent[0].fault}",
+            f"{counted(len(absent), 'channel')} cannot be read, such as "
+            f"{absent[0].label}: {absent[0].fault}",
         )
     return rows
 

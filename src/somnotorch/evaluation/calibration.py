@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import harmonic_mean
 
 import numpy as np
 from scipy.optimize import minimize
@@ -17,12 +18,14 @@ class Calibration:
 
     With no `biases` it changes nothing. `threshold` is the probability at which an event starts.
     `spread` is the RMS error of the root of a night's index, where validation could measure it.
+    With an `event_mass`, in probability times seconds, a long detection is several events.
     """
 
     slope: float = 1.0
     biases: tuple[float, ...] = ()
     threshold: float = 0.5
     spread: float | None = None
+    event_mass: float | None = None
 
     def __call__(self, probabilities: np.ndarray) -> np.ndarray:
         if not self.biases:
@@ -42,9 +45,9 @@ def mean_calibration(calibrations: Sequence[Calibration]) -> Calibration:
     slope, threshold = np.mean([(c.slope, c.threshold) for c in fitted], axis=0).tolist()
     biases = tuple(np.mean([c.biases for c in fitted], axis=0).tolist())
     squares = [c.spread**2 for c in fitted if c.spread is not None]
-    return Calibration(
-        slope, biases, threshold, float(np.mean(squares) ** 0.5) if squares else None
-    )
+    spread = float(np.mean(squares) ** 0.5) if squares else None
+    masses = [c.event_mass for c in fitted if c.event_mass]
+    return Calibration(slope, biases, threshold, spread, harmonic_mean(masses) if masses else None)
 
 
 def fit_calibration(probabilities: np.ndarray, counts: np.ndarray, subjects: int) -> Calibration:

@@ -21,6 +21,34 @@ def detect(curve: Curve, threshold: float | np.ndarray, shortest: float = SHORTE
     return spans[spans[:, 1] - spans[:, 0] >= shortest - 1e-6]
 
 
+def masses(curve: Curve, spans: np.ndarray) -> np.ndarray:
+    """The probability under each span, times its seconds."""
+    return np.diff(np.interp(spans, curve.edges, _cumulative(curve)))[:, 0]
+
+
+def pieces(mass: np.ndarray, event_mass: np.ndarray) -> np.ndarray:
+    """How many events a stretch of this `mass` holds."""
+    return np.round(mass / event_mass).clip(1).astype(int)
+
+
+def divide(curve: Curve, spans: np.ndarray, event_mass: np.ndarray) -> np.ndarray:
+    """Cut each span into events of equal mass, as near its `event_mass` as can be.
+
+    A model that is sure of a run of events, but not of their moments, stays above any threshold
+    throughout. Counted as one, such runs would give the worst nights the lowest index.
+    """
+    totals, parts = _cumulative(curve), [np.empty((0, 2))]
+    for span, count in zip(spans, pieces(masses(curve, spans), event_mass), strict=True):
+        shares = np.linspace(*np.interp(span, curve.edges, totals), count + 1)[1:-1]
+        cuts = np.interp(shares, totals, curve.edges).round(1)
+        parts.append(np.column_stack([np.r_[span[0], cuts], np.r_[cuts, span[1]]]))
+    return np.concatenate(parts)
+
+
+def _cumulative(curve: Curve) -> np.ndarray:
+    return np.append(0, np.cumsum(np.nan_to_num(curve.values[:, -1]) * np.diff(curve.edges)))
+
+
 def match(found: np.ndarray, true: np.ndarray) -> list[tuple[int, int]]:
     """Pair detections with events one to one, the best overlaps first. Both are in order."""
     candidates = []

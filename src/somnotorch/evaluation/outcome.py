@@ -14,6 +14,8 @@ from somnotorch.recording.targets import CHALLENGE_RATE, Target
 from somnotorch.recording.track import Track, epochs
 
 _LEAST_SUBJECTS, _LEAST_HOURS = 4, 2  # of validation, for an index's interval
+_THRESHOLDS = np.arange(0.02, 0.9, 0.02).round(2)
+_EVENT_MASSES = np.geomspace(60, 6, 24).round(1)  # of equals the first wins, which divides least
 
 
 @dataclass(frozen=True)
@@ -83,10 +85,13 @@ class Estimate:
 
     def detect(self, curve: Curve, threshold: float | None = None) -> np.ndarray:
         """Starts and ends ``(N, 2)`` of the events, by default at the calibrations' thresholds."""
-        levels = np.full(len(curve.values), threshold or self.calibration.threshold)
-        for spans, calibration in self.apart if threshold is None else ():
-            levels[curve.within(spans)] = calibration.threshold
-        return events.detect(curve, levels, self.target.shortest)
+        if threshold is not None:
+            return events.detect(curve, threshold, self.target.shortest)
+        rules = np.empty((2, len(curve.values)))
+        for spans, own in (([(0, np.inf)], self.calibration), *self.apart):
+            rules[:, curve.within(spans)] = [[own.threshold], [own.event_mass or np.inf]]
+        found = events.detect(curve, rules[0], self.target.shortest)
+        return events.divide(curve, found, rules[1, np.searchsorted(curve.edges, found[:, 0])])
 
 
 @dataclass(frozen=True)
@@ -169,20 +174,33 @@ class Outcome:
     def _in_scored_time(self, found: np.ndarray) -> np.ndarray:
         return self.truth.shares(found[:, 0], found[:, 1], 2).sum(axis=1) >= 0.5
 
-    def count_events(self, curve: Curve, thresholds: Sequence[float | None]) -> np.ndarray:
-        """At each threshold, the detections, the positive coarse steps and the scored hours."""
+    def count_events(self, curve: Curve) -> np.ndarray:
+        """The detections, the positive coarse steps and the scored hours."""
+        found = self._in_scored_time(self.estimate.detect(curve)).sum()
+        return np.array([found, *self._coarse_count()])
+
+    def count_by_rule(self) -> np.ndarray:
+        """What `count_events` would give with each threshold and each event mass."""
+        curve = self.estimate.curve()
+        table = np.empty((len(_THRESHOLDS), len(_EVENT_MASSES), 3))
+        table[..., 1:] = self._coarse_count()
+        for row, threshold in zip(table, _THRESHOLDS, strict=True):
+            found = self.estimate.detect(curve, threshold)
+            masses = events.masses(curve, found[self._in_scored_time(found)])
+            row[:, 0] = events.pieces(masses, _EVENT_MASSES[:, None]).sum(axis=1)
+        return table
+
+    def _coarse_count(self) -> tuple[float, float]:
         assert self.resolution is not None
         seconds = self.rows()[1].sum(axis=0) / CHALLENGE_RATE
-        true, hours = seconds[1] / self.resolution.seconds, seconds.sum() / 3600
-        found = (self._in_scored_time(self.estimate.detect(curve, t)).sum() for t in thresholds)
-        return np.array([(count, true, hours) for count in found])
+        return seconds[1] / self.resolution.seconds, seconds.sum() / 3600
 
 
 def calibrate(outcomes: Sequence[Outcome]) -> Calibration:
     """Fit the calibration and then the threshold, on validation nights.
 
-    The threshold is that of the best F1. Where the labels are coarse but can be counted, it is
-    that at which the nights' indices come nearest the scorer's.
+    The threshold is that of the best F1. Where the labels are coarse but can be counted, it and
+    the mass of one event are those at which the nights' indices come nearest the scorer's.
     """
     rows = [outcome.rows() for outcome in outcomes]
     if not rows or np.count_nonzero(sum(counts.sum(axis=0) for _, counts in rows)) < 2:
@@ -195,16 +213,20 @@ def calibrate(outcomes: Sequence[Outcome]) -> Calibration:
     outcomes = [outcome.calibrated(calibration) for outcome in outcomes]
     timed = [outcome for outcome in outcomes if outcome.has_events]
     if (countable := [outcome for outcome in outcomes if outcome.has_count]) and not timed:
-        thresholds = np.arange(0.02, 0.9, 0.01).round(2)
-        tables = [o.count_events(o.estimate.curve(), thresholds.tolist()) for o in countable]
-        best = _nearest_index(np.array(tables))
-    else:
-        low, high = np.quantile(calibration(values)[:, 1], [0.02, 0.999])
-        thresholds = np.unique(np.linspace(low, high, 40).round(4)).clip(1e-4)
-        tables = [_hits(outcome, thresholds) for outcome in timed or outcomes]
-        found, true, _, hits = np.sum(tables, axis=0).T
-        best = int((2 * hits / np.maximum(found + true, 1)).argmax())
-    spread = _spread([table[best] for table in tables], timed or countable)
+        counts = np.array([outcome.count_by_rule() for outcome in countable])
+        level, mass = _nearest_index(counts)
+        return replace(
+            calibration,
+            threshold=float(_THRESHOLDS[level]),
+            event_mass=float(_EVENT_MASSES[mass]),
+            spread=_spread(list(counts[:, level, mass]), countable),
+        )
+    low, high = np.quantile(calibration(values)[:, 1], [0.02, 0.999])
+    thresholds = np.unique(np.linspace(low, high, 40).round(4)).clip(1e-4)
+    tables = [_hits(outcome, thresholds) for outcome in timed or outcomes]
+    found, true, _, hits = np.sum(tables, axis=0).T
+    best = int((2 * hits / np.maximum(found + true, 1)).argmax())
+    spread = _spread([table[best] for table in tables], timed)
     return replace(calibration, threshold=float(thresholds[best]), spread=spread)
 
 
@@ -222,17 +244,18 @@ def _hits(outcome: Outcome, thresholds: np.ndarray) -> np.ndarray:
     return np.array(table)
 
 
-def _nearest_index(tables: np.ndarray) -> int:
-    """The threshold with the least error in events an hour, of those beyond the most events.
+def _nearest_index(tables: np.ndarray) -> tuple[int, int]:
+    """The threshold and the event mass with the least error in events an hour.
 
-    Below that one, events run into each other, and a count can be right by accident.
+    Below the threshold of the most detections, events run into each other, and a count can be
+    right by accident.
     """
-    found, true, hours = tables.transpose(2, 0, 1)
+    found, true, hours = np.moveaxis(tables, -1, 0)
     errors = np.abs(found - true) / np.maximum(hours, 1e-6)
     # The bias counts twice: a few nights' absolute errors alone leave the minimum flat and noisy.
-    cost = errors.mean(axis=0) + np.abs((found - true).sum(axis=0)) / max(hours[:, 0].sum(), 1e-6)
-    first = int(found.sum(axis=0).argmax())
-    return first + int(cost[first:].argmin())
+    cost = errors.mean(axis=0) + np.abs((found - true).sum(axis=0)) / hours.sum(axis=0).clip(1e-6)
+    cost[: found[..., 0].sum(axis=0).argmax()] = np.inf
+    return divmod(int(cost.argmin()), cost.shape[1])
 
 
 def _spread(rows: Sequence[np.ndarray], outcomes: Sequence[Outcome]) -> float | None:

@@ -47,7 +47,7 @@ def tally(outcome: Outcome) -> Tally:
         hours = counts.sum() / CHALLENGE_RATE / 3600
         result["index"] = np.array([found, true, hours])
     elif outcome.has_count:
-        result["index"] = outcome.count_events(outcome.estimate.curve(), [None])[0]
+        result["index"] = outcome.count_events(outcome.estimate.curve())
     if outcome.resolution:
         positive = values[:, 1] >= 0.5
         result["steps"] = np.array(

@@ -11,7 +11,7 @@ from pathlib import Path
 import edfio
 import numpy as np
 
-from somnotorch.errors import FormatError, warn
+from somnotorch.errors import FormatError, counted, warn
 from somnotorch.formats.edf_annotations import record_onsets
 from somnotorch.formats.edf_header import EdfHeader, SignalHeader, read_header
 from somnotorch.recording.channel import Channel
@@ -46,7 +46,10 @@ def read_edf(path: Path) -> Recording:
     gaps = [(before.end, after.onset) for before, after in itertools.pairwise(runs)]
     if gaps:
         seconds = sum(end - start for start, end in gaps)
-        warn(path, f"has {len(gaps)} gaps, {seconds:g} s in all, which get no label or prediction.")
+        warn(
+            path,
+            f"has {counted(len(gaps), 'gap')}, {seconds:g} s in all, with no label or prediction.",
+        )
     channels = [_channel(header, signal, runs) for signal in signals]
     clock = None if header.clock is None else header.clock + origin
     return Recording(path.stem, channels, files=[path], gaps=gaps, clock=clock)

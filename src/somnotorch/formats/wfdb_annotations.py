@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from somnotorch.errors import FormatError, warn
+from somnotorch.errors import FormatError, counted, warn
 from somnotorch.files import atomic
 from somnotorch.formats.fields import decode_field, read_bytes
 from somnotorch.formats.scorings.reading import Mark, Reading
@@ -149,7 +149,7 @@ def read_arousal_events(reading: Reading) -> Scoring:
         elif note and not note.startswith("##"):
             changes.append(Mark(time, None, note, True))
     if unpaired := unpaired + sum(map(len, opened.values())):
-        warn(reading.path, f"{unpaired} events lack a start or an end, and are left out.")
+        warn(reading.path, f"has {counted(unpaired, 'event')} without a start or an end: left out.")
     reading = replace(reading, duration=reading.duration or max(times, default=0) + 30)
     return replace(reading.scoring([*marks, *changes], on_change=True), complete=True)
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from somnotorch.errors import FormatError, warn
+from somnotorch.errors import FormatError, counted, warn
 from somnotorch.recording.coarse import Resolution
 from somnotorch.recording.staged import Staged
 from somnotorch.recording.track import UNSCORED, Track, epochs
@@ -24,7 +24,9 @@ REMEDY = "Say what they mean in a YAML file, named by data.labels=FILE or --labe
 
 def listing(counts: Mapping[str, int], most: int = 20) -> str:
     """The commonest labels with their counts, for a message."""
-    shown = [f"{text[:60]!r} ({n} times)" for text, n in Counter(counts).most_common(most)]
+    shown = [
+        f"{text[:60]!r} ({counted(n, 'time')})" for text, n in Counter(counts).most_common(most)
+    ]
     return ", ".join(shown) + f" and {len(counts) - most} more" * (len(counts) > most)
 
 
@@ -170,4 +172,7 @@ class Scoring(Staged):
             warn(self.source, f"the stages end {duration - end:g} s early; the rest is unscored.")
         if holes:
             seconds = sum(b - a for a, b in holes)
-            warn(self.source, f"{len(holes)} stretches, {seconds:g} s in all, have no stage.")
+            warn(
+                self.source,
+                f"{counted(len(holes), 'gap')} in the stages: {seconds:g} s have no stage.",
+            )

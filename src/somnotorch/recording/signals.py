@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from somnotorch.errors import ChannelError, DataError, FormatError, warn
+from somnotorch.errors import ChannelError, DataError, FormatError, counted, warn
 from somnotorch.recording import units
 from somnotorch.recording.channel import Channel, array_channel
 from somnotorch.recording.limits import check_size
@@ -64,7 +64,10 @@ class Recording:
         )
 
     def __repr__(self) -> str:
-        return f"Recording({self.name!r}, {len(self.channels)} channels, {self.duration:g} s)"
+        return (
+            f"Recording({self.name!r}, {counted(len(self.channels), 'channel')}, "
+            f"{self.duration:g} s)"
+        )
 
     @classmethod
     def from_array(

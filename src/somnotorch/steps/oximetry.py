@@ -16,7 +16,7 @@ _SETTLING, _STEEPEST = 5, 4.0  # seconds beside a dropout, and points a second t
 
 def clean_saturation(channel: Channel) -> Channel:
     """SpO2 at 1 Hz. Spikes, the slopes into and out of a dropout, and a stuck value are missing."""
-    channel = channel.at_rate(1)
+    channel = replace(channel, kind="spo2").at_rate(1)
     values = channel.read()
     values[(values < _LOWEST) | dead_seconds(channel, channel.length)] = np.nan
     if (present := np.flatnonzero(np.isfinite(values))).size:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from somnotorch.errors import FormatError, warn
+from somnotorch.errors import FormatError, counted, warn
 from somnotorch.formats.fields import to_number
 from somnotorch.formats.scorings import vocabulary
 from somnotorch.formats.scorings.vocabulary import CODINGS, LEARNT, STAGE_NAMES, Coding, to_code
@@ -196,7 +196,7 @@ class Reading:
             votes.setdefault(round(onset, 3), []).extend([stage] * (stage != UNSCORED))
         twice = [stages for stages in votes.values() if len(stages) > 1]
         if differing := sum(len(set(stages)) > 1 for stages in twice):
-            cause = f"gives {differing} epochs two different stages"
+            cause = f"gives {counted(differing, 'epoch')} two different stages"
             if len(twice) > max(1, len(votes) / 4):
                 remedy = "Keep one scorer's rows, or name them in a scorer column and use --scorer."
                 raise FormatError(self.path, f"{cause}, as if several scorers share it. {remedy}")
