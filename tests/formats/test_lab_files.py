@@ -61,6 +61,38 @@ def test_the_scoring_is_found_without_being_named(name):
     assert found["scoring"] == [case["scoring"]]
 
 
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [
+        ("a.json", "// stages\n[\n0,\n1,\n2\n]", "is not JSON"),
+        ("a.csv", "onset,duration,event\n5,12,\n50,12,", "nothing under 'event'"),
+    ],
+)
+def test_what_would_shift_or_lose_every_label_is_refused(name, text, cause, tmp_path):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(InputError, match=cause):
+        somnotorch.read_scoring(tmp_path / name, coding="nsrr")
+
+
+def test_a_logs_further_column_is_not_part_of_its_labels(tmp_path):
+    log = next((FILES / "wsc-allscore").glob("*.txt"))
+    (tmp_path / "a.txt").write_text(log.read_text().replace("\n", "\tchecked\n"))
+    assert (
+        somnotorch.read_scoring(tmp_path / "a.txt").stage_names
+        == somnotorch.read_scoring(log).stage_names
+    )
+
+
+def test_grouped_thousands_are_no_readings(tmp_path):
+    (path := tmp_path / "a.txt").write_text("Time;RR (ms)\n1;900\n2;1,024\n3;950\n4;910\n5;990")
+    with pytest.raises(InputError, match="line 3 seems to group thousands"):
+        somnotorch.read_recording(path)
+    ring = FILES / "oximeter-wellue" / "night.csv"
+    path.write_text(ring.read_text().replace("65535", '"65,535"'))
+    pulses = [somnotorch.read_recording(file).channels[1].read() for file in (ring, path)]
+    np.testing.assert_array_equal(pulses[1], np.where(pulses[0] > 1000, np.nan, pulses[0]))
+
+
 def test_a_raw_keeps_its_start():
     folder = FILES / "mne-raw-start-time"
     night = somnotorch.read_recording(mne.io.read_raw_edf(folder / "night.edf", verbose="error"))

@@ -89,6 +89,9 @@ def read_intervals(path: Path, lines: Lines) -> Recording:
     values = np.array([cells for _, cells in table], float).clip(-1e15, 1e15)
     if len(table) < 4 or (unit := _unit(values[:, -1])) is None:
         raise FormatError(path, "holds no intervals of 0.3 to 2 s, in seconds or milliseconds.")
+    if unit != 1 and (grouped := (values[:, -1] < 10) & (values[:, -1] % 1 > 0)).any():
+        cause = f"line {table[grouped.argmax()][0]} seems to group thousands. Write plain numbers."
+        raise FormatError(path, cause)
     intervals = values[:, -1] * (1 / 1024 if "1024" in name else unit)
     if values.shape[1] == 2:
         stamps = _beat_times(path, values[:, 0], intervals)

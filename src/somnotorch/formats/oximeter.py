@@ -127,7 +127,7 @@ def _reading(path: Path, row: Row, column: int) -> float:
     """Empty cells and dashes are missing. So are 0, 255 and the like, once a channel is picked."""
     text = row.cell(column)
     if (value := to_number(text.casefold().removesuffix("%").removesuffix("bpm"))) is not None:
-        return value
+        return np.nan if value == 65.535 else value  # Wellue's 65535, grouped by a spreadsheet
     if re.search(r"\d", text):
         raise FormatError(
             path, f"line {row.line} has {text[:40]!r} where a reading belongs. Correct it."

@@ -30,6 +30,8 @@ def read_text_scoring(reading: Reading) -> Scoring:
         return read_xml_scoring(reading, text)
     if reading.path.suffix.lower() in (".xml", ".rml") and "</" in text:
         raise FormatError(reading.path, "is not well-formed XML: it starts with text. Remove that.")
+    if reading.path.suffix.lower() == ".json" and not text.lstrip().startswith(("[", "{")):
+        raise FormatError(reading.path, "is not JSON: it starts with text. Remove that.")
     lines = filled_lines(reading.path, text)
     found = (scoring for read in _DIALECTS if (scoring := read(reading, lines)) is not None)
     return next(found, None) or read_scoring_table(reading, lines)

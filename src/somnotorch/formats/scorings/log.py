@@ -35,7 +35,7 @@ def read_log(reading: Reading, lines: Lines) -> Scoring | None:
         if not (one := _LINE.fullmatch(text[:400])) or not (stamp := to_stamp(one[1])):
             cause = f"line {number} does not start with a time, as the log's others do."
             raise FormatError(reading.path, f"{cause} Correct or remove it.")
-        if words := (one[2] or "").strip(' \t,;"'):
+        if words := (one[2] or "").strip().partition("\t")[0].strip(' ,;"'):
             stamps.append(stamp)
             texts.append(words)
     words = [" ".join(text.casefold().split()) for text in texts]

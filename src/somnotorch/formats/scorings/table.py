@@ -32,7 +32,12 @@ def read_scoring_table(reading: Reading, lines: Lines) -> Scoring:
     header, rows = read_table(reading.path, count_known, lines)
     rows = rows if header else _without_title(reading, rows)
     names = header.cells if header else guess_names(reading, rows)
-    return _Table(reading, names, find_columns(reading, names, rows)).read(rows)
+    columns = find_columns(reading, names, rows)
+    worded = [columns[role] for role in ("label", "stage") if role in columns]
+    if rows and not any(row.cell(column) for row in rows for column in worded):
+        cause = f"has rows, but nothing under {names[worded[0]]!r}. Export it again."
+        raise FormatError(reading.path, cause)
+    return _Table(reading, names, columns).read(rows)
 
 
 @dataclass(frozen=True)

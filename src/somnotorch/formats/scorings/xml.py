@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
-from xml.etree.ElementTree import Element, ParseError
+from xml.etree.ElementTree import Element
 
 from defusedxml import DefusedXmlException, ElementTree
 
@@ -38,7 +38,7 @@ def read_xml_scoring(reading: Reading, text: str) -> Scoring:
     except DefusedXmlException as error:
         cause = "defines XML entities, which are refused. Export it again."
         raise FormatError(path, cause) from error
-    except (ParseError, ValueError) as error:
+    except (SyntaxError, ValueError) as error:  # defusedxml and ElementTree each have a ParseError
         raise FormatError(path, f"is not well-formed XML ({error}). Export it again.") from error
     if root.tag not in _DIALECTS:
         cause = f"is not NSRR, Profusion, RemLogic or Alice XML: its root is <{root.tag[:40]}>."
