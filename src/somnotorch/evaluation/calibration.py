@@ -17,7 +17,7 @@ class Calibration:
     """``softmax(slope · log p + biases)``: Platt scaling, for any number of classes.
 
     With no `biases` it changes nothing. `threshold` is the probability at which an event starts.
-    `spread` is the RMS error of the root of a night's index, where validation could measure it.
+    `spread` is the standard error of the root of a night's index, if validation could measure it.
     With an `event_mass`, in probability times seconds, a long detection is several events.
     """
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.special import stdtrit
 
 from somnotorch.evaluation import events
 from somnotorch.evaluation.calibration import Calibration, fit_calibration, subset_key
@@ -259,9 +260,13 @@ def _nearest_index(tables: np.ndarray) -> tuple[int, int]:
 
 
 def _spread(rows: Sequence[np.ndarray], outcomes: Sequence[Outcome]) -> float | None:
-    """The error of a count grows with it, and that of its root hardly does."""
+    """The error of a count grows with it, and that of its root hardly does.
+
+    The nights are few, and the threshold was fitted to them, so Student's t widens the result.
+    """
     long = [(row, o) for row, o in zip(rows, outcomes, strict=False) if row[2] >= _LEAST_HOURS]
     if len({outcome.subject for _, outcome in long}) < _LEAST_SUBJECTS:
         return None
     errors = [np.sqrt(row[0] / row[2]) - np.sqrt(row[1] / row[2]) for row, _ in long]
-    return float(np.sqrt(np.mean(np.square(errors))))
+    freedom = len(errors) - 2
+    return float(np.sqrt(np.square(errors).sum() / freedom) * stdtrit(freedom, 0.975) / 1.96)
