@@ -8,6 +8,7 @@ from somnotorch.evaluation.sleep_statistics import event_statistics, sleep_stati
 from somnotorch.recording.track import Track
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:yasa")
 @given(st.lists(st.integers(0, 4), min_size=5, max_size=60).filter(lambda stages: 4 in stages))
 def test_agrees_with_yasa_at_any_epoch_length(stages):
     names = np.array(["WAKE", "N1", "N2", "N3", "REM"])[stages].tolist()

@@ -34,6 +34,7 @@ SMALL = {
 SAMPLES = {1: list(SMALL), 2: ["night_net", "apnea", "usleep"]}
 SMALL["apnea"] = "model.network.width=8 model.network.channel_width=4 model.network.spans=[1,2]"
 SMALL["usleep"] = "channels=[C3-M2] model.network.depth=2 windows.length=120 rate=32"
+SMALL["usleep"] += " model.optimizer.lr=0.03"
 KEPT = ("best.ckpt", "metrics.json", "counts.npz", "splits.csv")
 
 

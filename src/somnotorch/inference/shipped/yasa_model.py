@@ -33,10 +33,10 @@ class Staging(Step):
         if "eeg" not in rows:
             cause = "needs an EEG channel that is not flat. Name one with montage.map.EEG=LABEL."
             raise ChannelError("yasa", cause)
-        info = mne.create_info(list(rows), _RATE, list(rows))
+        info = mne.create_info([kind.upper() for kind in rows], _RATE, list(rows))
         raw = mne.io.RawArray(np.stack(list(rows.values())), info, verbose="error")
         with warnings.catch_warnings(action="ignore"):  # of the release that fitted its trees
-            staging = yasa.SleepStaging(raw, **{f"{kind}_name": kind for kind in rows})
+            staging = yasa.SleepStaging(raw, **{f"{kind}_name": kind.upper() for kind in rows})
             table = staging.predict().proba.rename(columns=_COLUMNS)
         stages = [array_channel(s, table[s].to_numpy(), 1 / _EPOCH, "") for s in STAGES]
         return [replace(stage, kind="other") for stage in stages]
