@@ -19,7 +19,7 @@ SMALL = {
         "model.reducer.count=8",
         "channels=[C3-M2,C4-M1,E1-M2,ABD,CHEST,SaO2,ECG]",
     ],
-    "apnea": ["model.network.width=16", "windows.context=60", "split.seed=1"],
+    "apnea": ["model.network.width=16", "split.seed=1"],
     "night_net": ["model.network.width=16"],
     "usleep": ["model.network.depth=4", "windows.length=120", "windows.context=30", "rate=32"],
 }

@@ -39,7 +39,8 @@ def divide(curve: Curve, spans: np.ndarray, event_mass: np.ndarray) -> np.ndarra
     """
     totals, parts = _cumulative(curve), [np.empty((0, 2))]
     for span, count in zip(spans, pieces(masses(curve, spans), event_mass), strict=True):
-        shares = np.linspace(*np.interp(span, curve.edges, totals), count + 1)[1:-1]
+        first, last = np.interp(span, curve.edges, totals)
+        shares = np.linspace(first, last, count + 1)[1:-1]
         cuts = np.interp(shares, totals, curve.edges).round(1)
         parts.append(np.column_stack([np.r_[span[0], cuts], np.r_[cuts, span[1]]]))
     return np.concatenate(parts)
