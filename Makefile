@@ -13,7 +13,7 @@ unexport PYTHONDONTWRITEBYTECODE
 NEWEST ?= $(shell for v in 3.16 3.15 3.14 3.13 3.12 3.11; do python$$v -V >/dev/null 2>&1 && echo python$$v && break; done)
 PYTEST := --quiet --numprocesses 2 --dist loadfile
 
-.PHONY: install demo test test-versions test-lowest test-newest lint docs notebooks benchmarks
+.PHONY: install demo test test-all test-versions test-lowest test-newest lint docs notebooks benchmarks
 
 install: .venv/installed
 
@@ -21,11 +21,12 @@ install: .venv/installed
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	$(PIP) --editable .
-	$(BIN)/python -c 'import somnotorch.cli.train, somnotorch.training.run, somnotorch.report.page'
 	touch $@
 
+# While pip keeps one core busy, the other compiles the libraries that every test imports.
 .venv/installed-dev: .venv/installed
-	$(PIP) --editable '.[dev]'
+	$(BIN)/python -c 'import pytorch_lightning, torch._dynamo, numba, scipy.signal, sklearn.ensemble, matplotlib.pyplot, wfdb' & \
+		$(PIP) --editable '.[dev]' && wait
 	touch $@
 
 demo: .venv/installed
@@ -42,6 +43,9 @@ demo: .venv/installed
 	@echo "TensorBoard: $(BIN)/tensorboard --logdir $(DEMO)/run"
 
 test: .venv/installed-dev
+	$(PARALLEL) $(BIN)/pytest $(PYTEST) -m 'not slow'
+
+test-all: .venv/installed-dev
 	$(PARALLEL) $(BIN)/pytest $(PYTEST)
 
 # Each of these two downloads its own build of torch, which on Linux is several GB.

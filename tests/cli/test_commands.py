@@ -114,6 +114,7 @@ def test_the_wheel_trains_from_any_folder_with_a_users_config(slpdb, tmp_path):
     assert {path.name for path in tmp_path.iterdir() if path.is_dir()} == {"site", "mine", "runs"}
 
 
+@pytest.mark.filterwarnings("ignore:.*too little for an index:somnotorch.InputWarning")
 def test_the_readmes_commands(tmp_path, monkeypatch):
     """They run as written, but on shorter nights and for fewer epochs."""
     monkeypatch.chdir(tmp_path)

@@ -102,6 +102,7 @@ for dimension, size in ((2, 4), (3, 7))[:{1}]:
 
 @pytest.mark.skipif(os.uname().machine != "x86_64", reason="names x86 processors")
 @pytest.mark.parametrize(("name", "flags"), [("sandybridge", "+avx"), ("generic", "")])
+@pytest.mark.slow
 def test_kernel_on_narrower_processors(name, flags, tmp_path):
     options = {
         "NUMBA_CPU_NAME": name,

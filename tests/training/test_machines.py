@@ -96,6 +96,7 @@ class Fault(pl.Callback):
 """
 
 
+@pytest.mark.slow
 def test_tasks_on_two_nodes_train_together_and_one_failure_ends_both(cohort, tmp_path):
     (tmp_path / "fault.py").write_text(FAULT)
     with socket.socket() as probe:

@@ -237,6 +237,7 @@ trainer.predict(Rows(), data)
 """
 
 
+@pytest.mark.slow
 def test_lightnings_own_ddp_sees_every_window_once(lab, tmp_path, loopback):
     (tmp_path / "mine.py").write_text(DDP)
     subprocess.run([sys.executable, "mine.py", lab], cwd=tmp_path, check=True, timeout=200)

@@ -45,6 +45,7 @@ def test_two_processes_train_as_one_does_on_uneven_shares(cohort, tmp_path, monk
     assert len(list((tmp_path / "fresh").glob("*/*"))) == 5
 
 
+@pytest.mark.slow
 def test_two_torchrun_nodes_fit_a_forest_on_all_the_data(slpdb, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -84,6 +85,7 @@ def test_two_torchrun_nodes_fit_a_forest_on_all_the_data(slpdb, tmp_path):
     assert figures(tmp_path / "two") == pytest.approx(figures(tmp_path / "one"))
 
 
+@pytest.mark.slow
 def test_two_processes_predict_as_one_does(mlp_run, cohort, tmp_path):
     for name, overrides in (("one", []), ("two", TWO)):
         assert (
@@ -107,9 +109,12 @@ def test_two_processes_predict_as_one_does(mlp_run, cohort, tmp_path):
 @pytest.mark.parametrize(
     "sweep",
     [
-        ["+launcher=joblib", "split=kfold", "split.folds=4", "split.fold=0,1"],
+        pytest.param(
+            ["+launcher=joblib", "split=kfold", "split.folds=4", "split.fold=0,1"],
+            marks=pytest.mark.slow,
+        ),
         ["+launcher=local", "seed=0,1"],
-        ["+search=optuna_forest", "hydra.sweeper.n_trials=2"],
+        pytest.param(["+search=optuna_forest", "hydra.sweeper.n_trials=2"], marks=pytest.mark.slow),
     ],
     ids=["joblib", "submitit", "optuna"],
 )
