@@ -74,6 +74,14 @@ def _mirrored(left: str, right: str) -> bool:
     return bool(a and b and a[1] == b[1] and int(a[2]) % 2 and int(b[2]) == int(a[2]) + 1)
 
 
+def _rows(windows: Tensor, rows: Sequence[int]) -> Tensor:
+    """A view where the rows are evenly spaced, and else a copy."""
+    step = rows[1] - rows[0] if len(rows) > 1 else 1
+    if step > 0 and list(rows) == list(range(rows[0], rows[-1] + 1, step)):
+        return windows[:, rows[0] : rows[-1] + 1 : step]
+    return torch.stack([windows[:, row] for row in rows], 1)
+
+
 class FeatureBank(Features):
     """A vector of named features, such as ``ABD: breath depth variation``."""
 
@@ -109,7 +117,7 @@ class FeatureBank(Features):
             arguments = zip(
                 *([self.channels.index(row) for row in unit.rows] for unit in units), strict=True
             )
-            values = family(*(windows[:, list(rows)] for rows in arguments), self.rate)
+            values = family(*(_rows(windows, rows) for rows in arguments), self.rate)
             columns = [column for unit in units for column in unit.columns]
             result[:, columns] = (
                 torch.stack(list(values.values()), dim=-1).flatten(1).to(result.dtype)

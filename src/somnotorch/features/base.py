@@ -59,6 +59,27 @@ def unit_range(images: Tensor) -> Tensor:
     return ((images - low) / span.clamp_min(torch.finfo(images.dtype).tiny)).half()
 
 
+def suits_kernels(x: Tensor) -> bool:
+    """Whether a CPU kernel can take the place of plain torch."""
+    return x.is_cpu and not x.requires_grad and x.dtype in (torch.float32, torch.float64)
+
+
+def by_rows(kernel: Callable[..., None], x: Tensor, width: int, *settings: object) -> Tensor:
+    """``(..., T) -> (..., width)`` by ``kernel(rows, out, *settings)``.
+
+    A setting that is a tensor has a value for each row.
+    """
+    rows = x.reshape(-1, x.shape[-1]).contiguous().numpy()
+    out = x.new_empty(len(rows), width)
+
+    def work(part: slice) -> None:
+        own = (s.flatten()[part].numpy() if isinstance(s, Tensor) else s for s in settings)
+        kernel(rows[part], out[part].numpy(), *own)
+
+    in_threads(work, len(rows))
+    return out.view(*x.shape[:-1], width)
+
+
 def in_threads(work: Callable[[slice], object], count: int) -> None:
     """Run a kernel that releases the GIL over slices of ``range(count)``, on torch's thread count.
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from somnotorch.devices import anywhere
-from somnotorch.features.base import Features, as_float, reflected
+from somnotorch.features.base import Features, as_float, reflected, suits_kernels
 
 
 def filter_bank(wavelet: str) -> np.ndarray:
@@ -21,6 +21,10 @@ def wavedec(x: Tensor, wavelet: str, levels: int, *, boundary: bool = True) -> l
     They equal PyWavelets' in its symmetric mode. Without `boundary` the signal is not extended,
     and only coefficients whose filter lies wholly inside it are made.
     """
+    if boundary and suits_kernels(x):
+        from somnotorch.features._kernels import dwt_cpu
+
+        return dwt_cpu.bands(x, filter_bank(wavelet), levels)
     bank = torch.tensor(filter_bank(wavelet), dtype=x.dtype, device=x.device)
     taps = bank.shape[-1]
     approximation, details = x.reshape(-1, 1, x.shape[-1]), []

@@ -1,6 +1,5 @@
 """Adaptive cancelling by recursive least squares."""
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
@@ -38,85 +37,10 @@ def rls_cancel(
         t.detach().reshape(-1, *t.shape[-2:]).cpu().contiguous().numpy()
         for t in (signals, references)
     )
+    from somnotorch.features._kernels.rls_cpu import cancel
+
     errors = np.empty_like(wanted)
     in_threads(
-        lambda p: _cancel(wanted[p], known[p], taps, forgetting, ridge, errors[p]), len(wanted)
+        lambda p: cancel(wanted[p], known[p], taps, forgetting, ridge, errors[p]), len(wanted)
     )
     return torch.from_numpy(errors).to(x.device).reshape(x.shape)
-
-
-@numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
-def _cancel(
-    x: np.ndarray,
-    reference: np.ndarray,
-    taps: int,
-    forgetting: float,
-    ridge: float,
-    out: np.ndarray,
-) -> None:
-    size = reference.shape[1] * taps
-    gain, growth = np.empty(size), np.empty(size)
-    for row in range(len(x)):
-        inverse, recent = np.eye(size) / ridge, np.zeros(size)
-        weights = np.zeros((x.shape[1], size))
-        # Forgetting inflates the inverse wherever the reference is flat, until it overflows.
-        # No direction that the reference excites comes near this ceiling.
-        ceiling = max(4 / ridge, 1e3 / max(_power(reference[row]), 1e-30))
-        for t in range(x.shape[2]):
-            for i in range(size - 1, 0, -1):
-                recent[i] = recent[i - 1]
-            for r in range(reference.shape[1]):
-                recent[r * taps] = reference[row, r, t] if np.isfinite(reference[row, r, t]) else 0
-            energy = 0.0
-            for i in range(size):
-                total = 0.0
-                for j in range(size):
-                    total += inverse[i, j] * recent[j]
-                gain[i] = total
-                energy += total * recent[i]
-            if not energy >= 0:  # rounding has cost the inverse its definiteness
-                inverse, energy = np.eye(size) / ridge, 0.0
-                gain[:] = 0
-            step = 1 / (forgetting + energy)
-            for c in range(x.shape[1]):
-                error = np.float64(x[row, c, t])
-                for i in range(size):
-                    error -= weights[c, i] * recent[i]
-                out[row, c, t] = error
-                if np.isfinite(error):
-                    for i in range(size):
-                        weights[c, i] += error * step * gain[i]
-            _update(inverse, gain, np.sqrt(step), growth, forgetting**-0.5, ceiling)
-
-
-@numba.njit(inline="always")
-def _update(
-    inverse: np.ndarray,
-    gain: np.ndarray,
-    root: float,
-    growth: np.ndarray,
-    rate: float,
-    ceiling: float,
-) -> None:
-    for i in range(len(gain)):
-        gain[i] *= root
-        growth[i] = rate if inverse[i, i] < ceiling else 1.0
-    _symmetric_update(inverse, gain, growth)
-
-
-@numba.njit(
-    nogil=True, cache=True, fastmath=False
-)  # without reassociation, or asymmetry grows until it diverges
-def _symmetric_update(inverse: np.ndarray, gain: np.ndarray, growth: np.ndarray) -> None:
-    for i in range(len(gain)):
-        a, b = gain[i], growth[i]
-        for j in range(len(gain)):
-            inverse[i, j] = (inverse[i, j] - a * gain[j]) * (b * growth[j])
-
-
-@numba.njit(nogil=True, cache=True)
-def _power(values: np.ndarray) -> float:
-    total = 0.0
-    for value in values.flat:
-        total += np.float64(value) ** 2 if np.isfinite(value) else 0.0
-    return total / values.size if total else 1.0

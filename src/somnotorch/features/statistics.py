@@ -1,10 +1,10 @@
 """SleepTight's generic features, for any channel. Each maps ``(..., T)`` to named ``(...)``."""
 
-import math
-
+import numpy as np
 import torch
 from torch import Tensor
 
+from somnotorch.features.base import by_rows, suits_kernels
 from somnotorch.features.dwt import wavedec
 
 Named = dict[str, Tensor]
@@ -24,10 +24,13 @@ _BANDS = {
 }
 _BANDS |= EEG_BANDS | {"sigma": (11.5, 15.5), "45-100 Hz": (45, 100)}
 _LEVELS = 8
+_DESCRIBED = ("mean", "variance", "skewness", "kurtosis", "mean deviation", "Box-Pierce", "Hurst")
 
 
 def divide(a: Tensor, b: Tensor) -> Tensor:
     """0 where the divisor is."""
+    if b.numel() < a.numel() and not b.requires_grad:  # a pass less over the larger
+        return a / torch.where(b == 0, torch.inf, b)
     return torch.where(b == 0, 0.0, a / b)
 
 
@@ -37,37 +40,59 @@ def prefixed(prefix: str, values: Named) -> Named:
 
 def describe(x: Tensor) -> Named:
     """Moments, the Box-Pierce statistic over ten lags, and the Hurst exponent by rescaled range."""
+    if not suits_kernels(x):
+        return dict(zip(_DESCRIBED, _torch_describe(x), strict=True))
+    from somnotorch.features._kernels import statistics_cpu
+
+    values = by_rows(statistics_cpu.describe, x, len(_DESCRIBED) + 1, *_hurst_line(x.shape[-1]))
+    values[..., 0] = x.mean(-1)
+    # The R/S of a flat piece is a matter of rounding, and trained models know torch's.
+    if (partly_flat := values[..., -1] > 0).any():
+        values[..., -2][partly_flat] = hurst(_standardised(x[partly_flat])[0])
+    return dict(zip(_DESCRIBED, values.unbind(-1), strict=False))
+
+
+def _standardised(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The standardised and the centred values, and the variance."""
     shifted = x - x[..., :1]  # so that a constant has no variance, whatever rounding does
     centred = shifted - shifted.mean(-1, keepdim=True)
     variance = centred.square().mean(-1)
-    z = divide(centred, variance.sqrt()[..., None])
+    return divide(centred, variance.sqrt()[..., None]), centred, variance
+
+
+def _torch_describe(x: Tensor) -> tuple[Tensor, ...]:
+    z, centred, variance = _standardised(x)
     squares, length = z.square(), x.shape[-1]
     lags = [(z[..., lag:] * z[..., :-lag]).sum(-1) for lag in range(1, min(11, length))]
-    return {
-        "mean": x.mean(-1),
-        "variance": variance,
-        "skewness": (squares * z).mean(-1),
-        "kurtosis": squares.square().mean(-1) - 3 * (variance > 0),
-        "mean deviation": centred.abs().mean(-1),
-        "Box-Pierce": torch.stack(lags).square().sum(0) / length,
-        "Hurst": hurst(z),
-    }
+    return (
+        x.mean(-1),
+        variance,
+        (squares * z).mean(-1),
+        squares.square().mean(-1) - 3 * (variance > 0),
+        centred.abs().mean(-1),
+        torch.stack(lags).square().sum(0) / length,
+        hurst(z),
+    )
+
+
+def _hurst_line(length: int) -> tuple[np.ndarray, np.ndarray]:
+    """The lengths of the pieces, and the weights that give the slope over their logs."""
+    sizes = np.unique([max(length // parts, min(4, length)) for parts in (1, 2, 4, 16)])
+    steps = np.log(sizes) - np.log(sizes).mean()
+    return sizes, steps / (np.square(steps).sum() or 1)
 
 
 def hurst(x: Tensor) -> Tensor:
     """The slope of log R/S over log length, for the whole, halves, quarters and sixteenths."""
-    sizes = sorted({max(x.shape[-1] // parts, min(4, x.shape[-1])) for parts in (1, 2, 4, 16)})
-    logs = []
-    for size in sizes:
+    (sizes, weights), logs = _hurst_line(x.shape[-1]), []
+    for size in sizes.tolist():
         pieces = x.unfold(-1, size, size)
         pieces = pieces - pieces.mean(-1, keepdim=True)
         walk = pieces.cumsum(-1)
         rescaled = divide(walk.amax(-1) - walk.amin(-1), pieces.square().mean(-1).sqrt())
         logs.append(rescaled.mean(-1).clamp_min(1e-6).log())
-    steps = torch.tensor([math.log(size) for size in sizes], device=x.device, dtype=x.dtype)
-    steps = steps - steps.mean()
     logged = torch.stack(logs, dim=-1)
-    return divide((logged - logged[..., :1]) @ steps, steps.square().sum())
+    return (logged - logged[..., :1]) @ x.new_tensor(weights)
 
 
 def entropies(weights: Tensor) -> Named:
@@ -75,7 +100,7 @@ def entropies(weights: Tensor) -> Named:
     p = divide(weights, weights.sum(-1, keepdim=True))
     collision = torch.where(p.sum(-1) > 0, p.square().sum(-1), 1.0)
     return {
-        "Shannon entropy": -torch.xlogy(p, p).sum(-1),
+        "Shannon entropy": -p.clamp_min(1e-37).log().mul(p).sum(-1),
         "Renyi entropy": -collision.log(),
         "Tsallis entropy": 1 - collision,
     }
@@ -85,12 +110,9 @@ def periodogram(x: Tensor, rate: float) -> tuple[Tensor, Tensor]:
     """The frequencies, and the power in each under a Hann window."""
     window = torch.hann_window(x.shape[-1], device=x.device, dtype=x.dtype)
     shifted = x - x[..., :1]
-    spectrum = torch.fft.rfft((shifted - shifted.mean(-1, keepdim=True)) * window)
-    power = (
-        (spectrum.real.square() + spectrum.imag.square())
-        * 2
-        / (window.square().sum() * len(window))
-    )
+    spectrum = torch.fft.rfft(shifted.sub_(shifted.mean(-1, keepdim=True)).mul_(window))
+    power = torch.add(*torch.view_as_real(spectrum).square().unbind(-1))
+    power /= window.square().sum() * len(window) / 2
     return torch.fft.rfftfreq(len(window), 1 / rate, device=x.device, dtype=x.dtype), power
 
 
@@ -99,22 +121,31 @@ def band_powers(frequencies: Tensor, power: Tensor, bands: dict) -> Tensor:
     return power @ torch.stack(masks, dim=1).to(power.dtype)
 
 
-def time_family(x: Tensor, rate: float) -> Named:
-    values = describe(x)
+def _amplitudes(x: Tensor) -> tuple[Tensor, ...]:
+    """The counts in 16 bins of the range, the range, and the variances of two differences."""
+    if suits_kernels(x):
+        from somnotorch.features._kernels.statistics_cpu import amplitudes
+
+        values = by_rows(amplitudes, x, 19)
+        return values[..., :16], *values[..., 16:].unbind(-1)
     low, high = x.amin(-1, keepdim=True), x.amax(-1, keepdim=True)
     bins = (divide(x - low, high - low) * 16).long().clamp(0, 15)
     counts = x.new_zeros(*x.shape[:-1], 16).scatter_add_(-1, bins, torch.ones_like(x))
-    slope, bend = x.diff().var(-1, correction=0), x.diff(n=2).var(-1, correction=0)
+    return counts, (high - low)[..., 0], *(x.diff(n=n).var(-1, correction=0) for n in (1, 2))
+
+
+def time_family(x: Tensor, rate: float) -> Named:
+    values, (counts, span, slope, bend) = describe(x), _amplitudes(x)
     mobility = divide(slope, values["variance"]).sqrt()
     above = x > values["mean"][..., None]
+    crossings = (above[..., 1:] ^ above[..., :-1]).to(x.dtype).mean(-1)
     return (
         values
         | prefixed("amplitude", entropies(counts))
         | {
-            "range": (high - low)[..., 0],
-            "crest factor": divide((high - low)[..., 0], values["variance"].sqrt()),
-            "mean crossings a second": (above[..., 1:] != above[..., :-1]).to(x.dtype).mean(-1)
-            * rate,
+            "range": span,
+            "crest factor": divide(span, values["variance"].sqrt()),
+            "mean crossings a second": crossings * rate,
             "Hjorth mobility": mobility,
             "Hjorth complexity": divide(divide(bend, slope).sqrt(), mobility),
         }
@@ -134,9 +165,8 @@ def fourier_family(x: Tensor, rate: float) -> Named:
     values["spectral flatness"] = (shares + 1e-20).log().mean(-1).exp() * shares.shape[-1]
     values["peak frequency"] = frequencies[power.argmax(-1)]
     for share in (50, 85, 95):
-        values[f"spectral roll-off {share}%"] = frequencies[
-            (cumulative >= share / 100).byte().argmax(-1)
-        ]
+        reached = torch.searchsorted(cumulative, torch.full_like(total, share / 100))[..., 0]
+        values[f"spectral roll-off {share}%"] = frequencies[reached % len(frequencies)]
     for name, band in zip(_BANDS, band_powers(frequencies, power, _BANDS).unbind(-1), strict=True):
         values |= {f"{name} power": band, f"{name} share": divide(band, total[..., 0])}
     return values
@@ -146,7 +176,7 @@ def change_family(x: Tensor, rate: float) -> Named:
     """How the spectrum moves between frames of 2 s, a second apart."""
     frequencies, power = periodogram(x.unfold(-1, round(2 * rate), round(rate)), rate)
     shapes = divide(power, power.sum(-1, keepdim=True)).sqrt()
-    flux = shapes.diff(dim=-2).square().sum(-1).sqrt()
+    flux = shapes.diff(dim=-2).norm(dim=-1)
     values = {"spectral flux mean": flux.mean(-1), "spectral flux max": flux.amax(-1)}
     logs = (band_powers(frequencies, power, EEG_BANDS) + 1e-6).log()
     for name, series in zip(EEG_BANDS, logs.unbind(-1), strict=True):

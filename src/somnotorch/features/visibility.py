@@ -4,9 +4,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from somnotorch.features.base import by_rows, suits_kernels
 from somnotorch.features.statistics import Named, divide
 
 _PIECE_RATE, _PIECE_SECONDS = 40, 2
+_MEASURES = (
+    *("mean degree", "degree deviation", "highest degree"),
+    *("clustering", "assortativity", "edge length"),
+)
 
 
 def visibility_graph(y: Tensor, valid: Tensor) -> Tensor:
@@ -25,6 +30,16 @@ def visibility_graph(y: Tensor, valid: Tensor) -> Tensor:
 
 
 def graph_measures(y: Tensor, valid: Tensor) -> Named:
+    if suits_kernels(y):
+        from somnotorch.features._kernels.statistics_cpu import visibility
+
+        values = by_rows(visibility, y, len(_MEASURES), valid.sum(-1)).unbind(-1)
+    else:
+        values = _torch_measures(y, valid)
+    return dict(zip(_MEASURES, values, strict=True))
+
+
+def _torch_measures(y: Tensor, valid: Tensor) -> tuple[Tensor, ...]:
     adjacency = visibility_graph(y, valid)
     nodes, degrees = valid.sum(-1).to(y.dtype), adjacency.sum(-1)
     ends = degrees.sum(-1)
@@ -34,18 +49,14 @@ def graph_measures(y: Tensor, valid: Tensor) -> Named:
     centred = degrees - divide(degrees.square().sum(-1), ends)[..., None]
     alike = (centred * (adjacency @ centred[..., None])[..., 0]).sum(-1)
     position = torch.arange(y.shape[-1], device=y.device)
-    return {
-        "mean degree": mean,
-        "degree deviation": divide(
-            ((degrees - mean[..., None]) * valid).square().sum(-1), nodes
-        ).sqrt(),
-        "highest degree": degrees.amax(-1),
-        "clustering": divide(divide(triangles, degrees * (degrees - 1)).sum(-1), nodes),
-        "assortativity": divide(alike, (degrees * centred.square()).sum(-1)),
-        "edge length": divide(
-            (adjacency * (position - position[:, None]).abs()).sum((-2, -1)), ends
-        ),
-    }
+    return (
+        mean,
+        divide(((degrees - mean[..., None]) * valid).square().sum(-1), nodes).sqrt(),
+        degrees.amax(-1),
+        divide(divide(triangles, degrees * (degrees - 1)).sum(-1), nodes),
+        divide(alike, (degrees * centred.square()).sum(-1)),
+        divide((adjacency * (position - position[:, None]).abs()).sum((-2, -1)), ends),
+    )
 
 
 def waveform_family(x: Tensor, rate: float) -> Named:
@@ -53,9 +64,8 @@ def waveform_family(x: Tensor, rate: float) -> Named:
     factor = max(1, round(rate / _PIECE_RATE))
     size = round(_PIECE_SECONDS * rate / factor)
     pieces = x.unfold(-1, factor, factor).mean(-1).unfold(-1, size, size)
-    parts = [
-        graph_measures(part, torch.ones_like(part, dtype=torch.bool)) for part in pieces.split(8)
-    ]
+    batches = [pieces] if suits_kernels(x) else pieces.split(8)  # torch stores every adjacency
+    parts = [graph_measures(part, torch.ones_like(part, dtype=torch.bool)) for part in batches]
     values = {}
     for name in parts[0]:
         series = torch.cat([part[name] for part in parts])

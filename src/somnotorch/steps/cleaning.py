@@ -2,16 +2,19 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from scipy import signal
 
+from somnotorch.devices import CPU
+from somnotorch.features.filters import zero_phase
 from somnotorch.features.rls import rls_cancel
-from somnotorch.recording.channel import Channel, array_channel
+from somnotorch.recording.channel import Channel
 from somnotorch.recording.units import ELECTRIC
 from somnotorch.steps.base import Layout, Step, bridged
+from somnotorch.steps.tensors import held_in, read_tensor
 
 #: Pass bands in Hz, close to the AASM's recommendations. Other kinds are left as they are.
 BANDS = {
@@ -26,10 +29,6 @@ BANDS = {
 _PASSES = ((("eog", "emg"), ("ecg",)), (("eeg",), ("ecg", "eog")))
 
 
-def _with(channel: Channel, values: np.ndarray) -> Channel:
-    return replace(channel, reader=array_channel("", values.astype(np.float32), 1, "").reader)
-
-
 @functools.cache
 def _sections(kind: str, rate: float, mains: tuple[float, ...]) -> np.ndarray:
     low, high = BANDS[kind]
@@ -38,14 +37,6 @@ def _sections(kind: str, rate: float, mains: tuple[float, ...]) -> np.ndarray:
         if hum < rate / 2:
             sections.append(signal.tf2sos(*signal.iirnotch(hum, 30, fs=rate)))
     return np.vstack(sections)
-
-
-def filtered(values: np.ndarray, sections: np.ndarray, rate: float) -> np.ndarray:
-    """Without delay. The start is taken off first, so that a flat signal gives exact zeros."""
-    margin = min(len(values) - 1, round(10 * rate))
-    # The tiny offset keeps a decaying state out of the subnormal numbers, which are slow.
-    result = signal.sosfiltfilt(sections, values - values[0] + 1e-20, padtype="even", padlen=margin)
-    return np.where(np.abs(result) > 1e-15, result, 0.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +48,8 @@ class SensorFilters(Step):
     def __call__(self, channels: list[Channel], device: torch.device) -> list[Channel]:
         def clean(channel: Channel) -> Channel:
             sections = _sections(channel.kind, channel.rate, tuple(self.mains))
-            return _with(channel, filtered(bridged(channel.read()), sections, channel.rate))
+            values = torch.from_numpy(bridged(channel.read())).to(device)
+            return held_in(channel, zero_phase(values, sections, channel.rate).float())
 
         return [clean(c) if c.kind in BANDS and not c.fault else c for c in channels]
 
@@ -90,13 +82,13 @@ class CancelArtefacts(Step):
             wanted = [i for i, c in enumerate(channels) if c.kind in cleaned and not c.fault]
             references = [self._reference(c) for c in channels if c.kind in removed and not c.fault]
             if wanted and references:
-                x = torch.from_numpy(
-                    np.stack([channels[i].read().astype(np.float32) for i in wanted])
+                rows = (read_tensor(channels[i], 0, channels[i].length, CPU) for i in wanted)
+                x, known = torch.stack([row.float() for row in rows]), np.stack(references)
+                errors = rls_cancel(
+                    x, torch.from_numpy(known), self.taps, self.forgetting, ridge=1.0
                 )
-                known = torch.from_numpy(np.stack(references))
-                errors = rls_cancel(x, known, self.taps, self.forgetting, ridge=1.0).numpy()
-                for i, values in zip(wanted, errors, strict=True):
-                    channels[i] = _with(channels[i], values)
+                for i, values in zip(wanted, errors.to(device), strict=True):
+                    channels[i] = held_in(channels[i], values)
         return channels
 
     def _reference(self, channel: Channel) -> np.ndarray:

@@ -11,6 +11,7 @@ from scipy.ndimage import median_filter
 
 from somnotorch.recording.channel import Channel, array_channel
 from somnotorch.recording.quality import dead_seconds
+from somnotorch.steps.base import bridged
 
 #: The name by which a config asks for the heart rate.
 HEART_RATE = "heart_rate"
@@ -33,12 +34,11 @@ def detect_beats(ecg: Channel) -> np.ndarray:
     for start in range(0, ecg.length, block):
         first = max(start - margin, 0)
         values = ecg.read(first, min(start + block + margin, ecg.length))
-        present = np.flatnonzero(np.isfinite(values))
-        if len(present):
-            values = np.interp(np.arange(len(values)), present, values[present])
-        moving = np.flatnonzero(np.diff(values)) if len(present) else present
-        if len(moving) and moving[-1] - moving[0] > 3 * ecg.rate:
-            beats = first + moving[0] + detect_heartbeats(values[moving[0] : moving[-1]], ecg.rate)
+        values = bridged(values)
+        changes = np.append(values[1:] != values[:-1], False)
+        begin, end = changes.argmax(), len(changes) - 1 - changes[::-1].argmax()
+        if changes[begin] and end - begin > 3 * ecg.rate:
+            beats = first + begin + detect_heartbeats(values[begin:end], ecg.rate)
             found.append(beats[(beats >= start) & (beats < start + block)])
     return np.concatenate(found) / ecg.rate
 

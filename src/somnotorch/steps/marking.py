@@ -8,10 +8,11 @@ import torch
 from scipy import ndimage, signal
 
 from somnotorch.features.cycles import MARKS
+from somnotorch.features.filters import zero_phase
 from somnotorch.recording.channel import Channel, array_channel
 from somnotorch.steps.base import Layout, Step, bridged
-from somnotorch.steps.cleaning import filtered
 from somnotorch.steps.heart import detect_beats
+from somnotorch.steps.tensors import held_in
 
 _CYCLIC = ("ecg", "effort", "airflow")
 _BREATH_RATE = 10
@@ -47,7 +48,8 @@ def _marks(channel: Channel) -> Channel:
             marks[np.minimum(np.round(times * channel.rate).astype(int), channel.length - 1)] = (
                 value
             )
-    return array_channel(channel.label + MARKS, marks, channel.rate, "")
+    row = array_channel(channel.label + MARKS, marks, channel.rate, "")
+    return held_in(row, torch.from_numpy(marks))
 
 
 def detect_breaths(channel: Channel) -> tuple[np.ndarray, np.ndarray]:
@@ -56,7 +58,8 @@ def detect_breaths(channel: Channel) -> tuple[np.ndarray, np.ndarray]:
     A top counts if it stands out by 0.6 of the signal's root mean square over the minute around it.
     """
     band = signal.butter(2, (0.08, 0.8), "bandpass", fs=_BREATH_RATE, output="sos")
-    values = filtered(bridged(channel.at_rate(_BREATH_RATE).read()), band, _BREATH_RATE)
+    slow = torch.from_numpy(bridged(channel.at_rate(_BREATH_RATE).read()))
+    values = zero_phase(slow, band, _BREATH_RATE).numpy()
     usual = np.sqrt(ndimage.uniform_filter1d(values**2, 60 * _BREATH_RATE).clip(0))
     least = 0.6 * usual + 1e-4 * usual.max() + 1e-12
     tops, _ = signal.find_peaks(

@@ -9,10 +9,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from somnotorch.features.sensors import AROUND
 from somnotorch.recording.channel import Channel
-from somnotorch.recording.resampling import read_held
 from somnotorch.recording.units import ELECTRIC
 from somnotorch.steps.base import Layout, Step
 from somnotorch.steps.cleaning import BANDS
+from somnotorch.steps.tensors import TensorReader, read_tensor
 
 _MEASURES = ("variability", "burst", "dip")
 
@@ -41,17 +41,17 @@ class Surroundings(Step):
 
     def __call__(self, channels: list[Channel], device: torch.device) -> list[Channel]:
         return channels + [
-            Channel("", c.rate, c.length, "", partial(_each_second, row, c.rate))
+            Channel("", c.rate, c.length, "", _each_second(row, round(c.rate), device))
             for c in channels
             if c.kind in BANDS
-            for row in self._measures(c)
+            for row in self._measures(c, device)
         ]
 
-    def _measures(self, channel: Channel) -> list[np.ndarray]:
+    def _measures(self, channel: Channel, device: torch.device) -> list[np.ndarray]:
         """One value a second. Near an edge of the night, the stretch moves inwards."""
         size = round(channel.rate)
-        values = np.nan_to_num(channel.read(0, max(channel.length // size, 5) * size))
-        power = np.square(values, out=values).reshape(-1, size).mean(axis=1)
+        values = read_tensor(channel, 0, max(channel.length // size, 5) * size, device)
+        power = values.nan_to_num().view(-1, size).norm(dim=1).cpu().double().numpy() ** 2 / size
         power = sliding_window_view(power, 2 if channel.kind in ELECTRIC else 5).mean(axis=1)
         logs = np.log(power + 1e-4 * np.median(power) + 1e-12) / 2
         near = sliding_window_view(logs, min(self.seconds, len(logs)))
@@ -60,5 +60,11 @@ class Surroundings(Step):
         return [np.pad(row, (lacking // 2, lacking - lacking // 2), "edge") for row in measures]
 
 
-def _each_second(row: np.ndarray, rate: float, start: int, stop: int) -> np.ndarray:
-    return read_held(lambda first, last: row[first:last], len(row), round(rate), start, stop)
+def _each_second(row: np.ndarray, rate: int, device: torch.device) -> TensorReader:
+    return TensorReader(partial(_held, torch.from_numpy(row).float().to(device), rate))
+
+
+def _held(row: torch.Tensor, rate: int, start: int, stop: int) -> torch.Tensor:
+    seconds = torch.arange(start // rate, -(-stop // rate), device=row.device)
+    values = row[seconds.clamp_max(len(row) - 1), None].expand(-1, rate)
+    return values.flatten()[start % rate :][: stop - start]

@@ -48,17 +48,24 @@ class _Vectors:
     def multiply_add(self, a: Any, b: Any, c: Any) -> Any:
         return self.call(f"llvm.fmuladd.v{self.lanes}f32", a, b, c)
 
-    def add_root(self, total: Any, square: Any, weight: Any) -> Any:
-        """``total + weight * sqrt(square)``; undefined where the square is 0."""
+    def add_root(self, total: Any, square: Any, weight: Any, bound: Any) -> Any:
+        """``total + weight * sqrt(square)`` where the square is above `bound`, if there is one."""
+        above = bound and self.builder.fcmp_ordered(">", square, bound)
         if self.lanes == 16:
             every = ir.IntType(16)(-1)
             inverse = self.call("llvm.x86.avx512.rsqrt14.ps.512", square, self.zero, every)
         elif self.lanes == 8:
             inverse = self.call("llvm.x86.avx.rsqrt.ps.256", square)
+            # Without mask registers, zeroing a factor is one operation, and blending the sum two.
+            inverse = self.builder.select(above, inverse, self.zero) if above else inverse
+            return self.multiply_add(self.weigh(square, weight), inverse, total)
+        if self.lanes == 16:
+            after = self.multiply_add(self.weigh(square, weight), inverse, total)
         else:
-            root = self.call("llvm.sqrt.v4f32", square)
-            return self.builder.fadd(total, self.weigh(root, weight))
-        return self.multiply_add(self.weigh(square, weight), inverse, total)
+            after = self.builder.fadd(
+                total, self.weigh(self.call("llvm.sqrt.v4f32", square), weight)
+            )
+        return self.builder.select(above, after, total) if above else after
 
     def weigh(self, value: Any, weight: Any) -> Any:
         return value if weight is None else self.builder.fmul(value, weight)
@@ -102,13 +109,9 @@ def column_sums(
                     square = builder.fmul(steps[0], steps[0])
                     for step in steps[1:]:
                         square = vectors.multiply_add(step, step, square)
-                    before = builder.load(total)
-                    after = vectors.add_root(before, square, weight)
-                    if bound is not None:
-                        after = builder.select(
-                            builder.fcmp_ordered(">", square, bound), after, before
-                        )
-                    builder.store(after, total)
+                    builder.store(
+                        vectors.add_root(builder.load(total), square, weight, bound), total
+                    )
             target = builder.gep(data(out, out_), [left])
             for lane, total in zip(lanes, totals, strict=True):
                 builder.store(builder.load(total), vectors.at(target, lane), align=4)

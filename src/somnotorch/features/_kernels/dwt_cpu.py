@@ -5,7 +5,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from somnotorch.features.base import in_threads
+from somnotorch.features.base import by_rows, in_threads
 
 _kernel = numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
 
@@ -18,6 +18,45 @@ def band_moments(rows: Tensor, bank: np.ndarray, levels: int) -> Tensor:
     low, high = (tuple(taps) for taps in bank.astype(signals.dtype))
     in_threads(lambda part: _rows(signals[part], low, high, moments[part]), len(rows))
     return torch.from_numpy(moments)
+
+
+def bands(x: Tensor, bank: np.ndarray, levels: int) -> list[Tensor]:
+    """The same as `dwt.wavedec`, with the same rounding."""
+    low, high = (tuple(taps) for taps in torch.from_numpy(bank).to(x.dtype).numpy())
+    lengths = [x.shape[-1]]
+    for _ in range(levels):
+        lengths.append((lengths[-1] + len(low) - 1) // 2)
+    lengths = [*lengths[1:], lengths[-1]]
+    return list(by_rows(_bands, x, sum(lengths), low, high, levels).split(lengths, -1))
+
+
+@_kernel
+def _bands(signals: np.ndarray, out: np.ndarray, low: tuple, high: tuple, levels: int) -> None:
+    even = np.empty(signals.shape[1] + 2 * len(low), signals.dtype)
+    odd, coarse = np.empty_like(even), np.empty_like(even)
+    for row in range(len(signals)):
+        approximation, start = signals[row], 0
+        for level in range(levels):
+            length = _extend(approximation, len(low), even, odd)
+            _filter_in_order(even, odd, high, out[row, start : start + length])
+            start += length
+            approximation = out[row, start:] if level == levels - 1 else coarse[:length]
+            _filter_in_order(even, odd, low, approximation)
+
+
+@numba.njit(nogil=True, cache=True, fastmath={"contract"})
+def _filter_in_order(even: np.ndarray, odd: np.ndarray, taps: tuple, out: np.ndarray) -> None:
+    for t in range(len(out)):
+        total = _product(taps[0], even[t]) + taps[1] * odd[t]
+        for k in range(1, len(taps) // 2):
+            total += taps[2 * k] * even[t + k]
+            total += taps[2 * k + 1] * odd[t + k]
+        out[t] = total
+
+
+@numba.njit(cache=True, fastmath=False)
+def _product(a: float, b: float) -> float:
+    return a * b
 
 
 @_kernel

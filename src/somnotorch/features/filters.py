@@ -1,0 +1,53 @@
+"""Recursive band-pass filters without delay, on any device."""
+
+import numba
+import numpy as np
+import torch
+from scipy import signal
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+
+def zero_phase(x: Tensor, sections: np.ndarray, rate: float) -> Tensor:
+    """SciPy's ``sosfiltfilt`` of float64 ``(T,)``, mirrored for 10 s at each end.
+
+    The filter must stop a constant. A flat signal then gives exact zeros.
+    """
+    margin = min(len(x) - 1, round(10 * rate))
+    padded = torch.cat([x[1 : margin + 1].flip(0), x, x[len(x) - margin - 1 : -1].flip(0)])
+    if x.is_cpu:
+        _recursion(padded.numpy(), tuple(map(tuple, sections)))
+    else:
+        padded = by_fft(padded, sections)
+    return padded[margin : margin + len(x)]
+
+
+def by_fft(x: Tensor, sections: np.ndarray) -> Tensor:
+    """A GPU cannot recur, so it convolves with the impulse response, until that has died away."""
+    slowest = np.abs(signal.sos2zpk(sections)[1]).max()
+    taps = min(len(x), round(40 / -np.log(slowest)))
+    size = next_fast_len(len(x) + taps, real=True)
+    response = torch.from_numpy(signal.sosfilt(sections, signal.unit_impulse(taps))).to(x.device)
+    spectrum, noise = torch.fft.rfft(response, size), 1e-13 * (x - x[0]).abs().max()
+    for _ in range(2):
+        x = torch.fft.irfft(torch.fft.rfft(x - x[0], size) * spectrum, size)[: len(x)].flip(0)
+    return torch.where(x.abs() > noise, x, 0)
+
+
+@numba.njit(nogil=True, cache=True, fastmath={"contract"})
+def _recursion(x: np.ndarray, sections: tuple) -> None:
+    """Forwards and backwards, in place. Each pass starts at rest, from its first value."""
+    for start, step in ((0, 1), (len(x) - 1, -1)):
+        # The tiny offset keeps a decaying state out of the subnormal numbers, which are slow.
+        state, first = np.zeros((len(sections), 2)), x[start]
+        for t in range(len(x)):
+            value = x[np.uintp(start + step * t)] - first
+            for k in range(len(sections)):
+                b0, b1, b2, _, a1, a2 = sections[k]
+                result = b0 * value + state[k, 0]
+                state[k, 0] = b1 * value + state[k, 1] - a1 * result
+                state[k, 1] = b2 * value + 1e-30 - a2 * result
+                value = result
+            x[np.uintp(start + step * t)] = value
+    for t in range(len(x)):
+        x[t] = x[t] if abs(x[t]) > 1e-15 else 0.0

@@ -1,0 +1,109 @@
+"""Channels whose samples are computed on a device, and stay there from one step to the next."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from somnotorch.recording import resampling
+from somnotorch.recording.channel import Channel
+
+_PIECE = 2**16  # samples at a time on a CPU, so that they stay near the core
+
+
+@dataclass(frozen=True)
+class TensorReader:
+    """A channel's reader. `read_tensor` takes what `compute` gives as it is."""
+
+    compute: Callable[[int, int], Tensor]
+
+    def __call__(self, start: int, stop: int) -> np.ndarray:
+        return self.compute(start, stop).to("cpu", torch.float64, copy=True).numpy()
+
+
+def read_tensor(channel: Channel, start: int, stop: int, device: torch.device) -> Tensor:
+    """`Channel.read` on `device`. The result may be the channel's own, so never write to it."""
+    first, last = max(start, 0), min(stop, channel.length)
+    if first >= last or channel.fault or not isinstance(channel.reader, TensorReader):
+        return torch.from_numpy(np.require(channel.read(start, stop), None, "CW")).to(device)
+    values = channel.reader.compute(first, last).to(device)
+    lacking = (first - start, stop - last)
+    return pad(values.double(), lacking, value=torch.nan) if any(lacking) else values
+
+
+def held_in(channel: Channel, values: Tensor) -> Channel:
+    """The channel with other samples, which stay where they are."""
+    return replace(channel, reader=TensorReader(partial(_part, values)))
+
+
+def _part(values: Tensor, start: int, stop: int) -> Tensor:
+    return values[start:stop]
+
+
+def at_rate(channel: Channel, rate: float, device: torch.device) -> Channel:
+    """`Channel.at_rate`, computed on `device`."""
+    ratio, result = rate / channel.rate, channel.at_rate(rate)
+    up, down = resampling.whole_ratio(ratio)
+    if up == down or channel.kind == "spo2":
+        return result
+    taps = Taps(resampling.low_pass(up, down), up, down)
+    return replace(result, reader=TensorReader(partial(taps.read, channel, "replicate", device)))
+
+
+@dataclass(frozen=True, eq=False)
+class Taps:
+    """A filter without delay, which also changes the rate by `up` / `down`."""
+
+    values: np.ndarray
+    up: int = 1
+    down: int = 1
+
+    @functools.cached_property
+    def _matrices(self) -> Tensor | None:
+        matrix = resampling.block_matrix(self.values, self.up, self.down)
+        return None if matrix is None else torch.from_numpy(matrix)
+
+    def read(
+        self, source: Channel, mode: str, device: torch.device, start: int, stop: int
+    ) -> Tensor:
+        """Samples of the result. `source` is extended at its ends in torch's padding `mode`."""
+        half, matrices = len(self.values) // 2, self._matrices
+        size = (half // (self.up * self.down) + 1) * self.down
+        given = size * self.up // self.down  # by a block of `size` samples
+        first, last = (start // given - 1) * size, (math.ceil(stop / given) + 1) * size
+        values = read_tensor(source, max(first, 0), min(last, source.length), device).double()
+        if not len(values):
+            return values.new_full((stop - start,), torch.nan)
+        if any(lacking := (max(-first, 0), max(last - source.length, 0))):
+            near = [min(count, size, len(values) - 1) for count in lacking]
+            rest = [count - own for count, own in zip(lacking, near, strict=True)]
+            values = pad(pad(values[None], near, mode), rest, "replicate")[0]
+        if matrices is None:  # a ratio of large numbers, such as a drifting clock gives
+            result = resampling.polyphase(values.cpu().numpy(), self.values, self.up, self.down)
+            return torch.from_numpy(result[given + start % given :][: stop - start]).to(device)
+        blocks, matrices = values.view(-1, size), matrices.to(device)
+        # Asking whether any sample is missing would stall a GPU.
+        if device.type != "cpu" or not values.sum().isfinite():
+            touched = _product(blocks.isnan().double(), (matrices != 0).double()) > 0
+            result = _product(blocks.nan_to_num(), matrices).masked_fill_(touched, torch.nan)
+        else:
+            result = _product(blocks, matrices)
+        return result.view(-1)[start % given :][: stop - start]
+
+
+def _product(blocks: Tensor, matrix: Tensor) -> Tensor:
+    """Each block but the outer two, with its neighbours, times `matrix`."""
+    count, size = len(blocks) - 2, blocks.shape[1]
+    result = blocks.new_empty(count, matrix.shape[1])
+    step = _PIECE // size if blocks.is_cpu else count
+    for a in range(0, count, step):
+        out = result[a : a + step]
+        for k, part in enumerate(matrix.split(size)):
+            out.addmm_(blocks[a + k :][: len(out)], part, beta=min(k, 1))
+    return result
