@@ -94,12 +94,12 @@ def construct(part: Any, arguments: Mapping[str, Any], key: str, *, later: bool 
         raise ConfigError(key, f"has a bad setting: {str(error).rstrip('.')}.") from error
 
 
-def optional(package: str, purpose: object) -> ModuleType:
-    """Import a package that comes with the extra of its name."""
+def optional(package: str, purpose: object, extra: str | None = None) -> ModuleType:
+    """Import a package that comes with an `extra`, by default that of its name."""
     try:
         return importlib.import_module(package)
     except ImportError as error:
-        cause = f"needs {package}. Install it with: pip install 'somnotorch[{package}]'"
+        cause = f"needs {package}. Install it with: pip install 'somnotorch[{extra or package}]'"
         raise ConfigError(purpose, cause) from error
 
 

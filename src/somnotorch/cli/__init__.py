@@ -18,9 +18,12 @@ COMMANDS = {
     "inspect": "show a recording's channels, quality and scoring, or a checkpoint's card",
     "compare": "put runs side by side",
     "analyse": "draw a paper's tables and figures",
+    "reproduce": "run a paper's own protocol, and write its figures beside ours",
     "simulate": "write simulated nights",
     "download": "fetch a database from PhysioNet",
     "check": "test every feature and model on this machine's devices",
+    "cache": "show what the cache holds, or prune it",
+    "export": "write a checkpoint's network as ONNX",
 }
 
 

@@ -3,6 +3,7 @@
 import argparse
 import hashlib
 import json
+from itertools import zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -115,12 +116,15 @@ def open_batch(predictor: Any, model: str, given: argparse.Namespace) -> "Batch"
 
 def score_all(batch: "Batch", records: "list[Record]") -> int:
     from somnotorch import distributed
+    from somnotorch.inference.ahead import reading_ahead
     from somnotorch.inference.batch import write_summary
 
     failures, skipped, shown = {}, 0, set()
-    for record in progress(distributed.share(records), "Scoring"):
+    own_share = distributed.share(records)
+    for record, following in progress(list(zip_longest(own_share, own_share[1:])), "Scoring"):
         try:
-            mapping = batch.score(record)
+            with reading_ahead(following):
+                mapping = batch.score(record)
         except InputError as error:
             console.error(error)
             failures[record.name] = f"{Path(error.source).name}: {error.cause}"

@@ -24,6 +24,7 @@ montage:
   spellings: null  # a YAML file of more channel names
 
 cache: auto        # $SOMNOTORCH_CACHE or ~/.cache/somnotorch; a folder; or null
+cache_limit: null  # GB, beyond which the least recently used go; null is $SOMNOTORCH_CACHE_LIMIT or 200
 output: null
 trust: false       # let a checkpoint build classes from outside somnotorch
 

@@ -12,6 +12,7 @@ from somnotorch.data.montage import MontageSettings
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.errors import ConfigError, construct, parameters_of, require
 from somnotorch.models.base import Interface, Model
+from somnotorch.models.night_net.bands import Bands
 
 #: The settings that define a method, and that a checkpoint stores.
 METHOD_KEYS = (
@@ -64,12 +65,18 @@ def find_part(name: str, key: str) -> Any:
         raise ConfigError(f"{key}._target_", f"{cause} Is its folder on PYTHONPATH?") from error
 
 
-def build_pipeline(config: Mapping[str, Any], choices: MontageSettings) -> Pipeline:
+def build_pipeline(
+    config: Mapping[str, Any], choices: MontageSettings, *, front_end: bool = True
+) -> Pipeline:
+    """Without `front_end`, the night network is left to run its fixed one itself."""
     steps = instantiate(config["steps"], "steps")
     require(isinstance(config["outputs"], list), "outputs", "must be a list: outputs=[stage].")
     with torch.random.fork_rng([]):  # features with random weights are the same in every process
         torch.default_generator.manual_seed(0)
         features = instantiate(config["features"], "features") if config["features"] else None
+    network = (config.get("model") or {}).get("network")
+    has_bands = isinstance(network, Mapping) and network.get("front_end") == "bands"
+    has_bands = has_bands and network["_target_"] == "somnotorch.models.NightNetwork"  # type: ignore[index]
     return Pipeline(
         config,
         choices,
@@ -77,6 +84,7 @@ def build_pipeline(config: Mapping[str, Any], choices: MontageSettings) -> Pipel
         windows=instantiate(config["windows"], "windows"),
         features=features,
         outputs=instantiate(config["outputs"], "outputs"),
+        front_end=Bands() if has_bands and front_end else None,
     )
 
 
@@ -102,5 +110,5 @@ def build_model(pipeline: Pipeline, shape: tuple[int, ...]) -> Model:
         raise ConfigError(
             "model", f"{cause} somnotorch.models.SequenceClassifier or WindowClassifier."
         )
-    pipeline.align = model.align
+    pipeline.align, pipeline.seamless = model.align, model.seamless
     return model

@@ -27,7 +27,10 @@ def _rules(name: str, config: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield rf"trainer\.(?!({_PLACE}|enable_progress_bar)$).*", "nothing is trained"
         yield r"data\.target", "the checkpoint has its own target"
     if name == "predict":
-        yield r"cache|output|data\.(name|root|also|split|cohort)", "predict takes files and --out"
+        yield (
+            r"cache(_limit)?|output|data\.(name|root|also|split|cohort)",
+            "predict takes files and --out",
+        )
     if name != "config":
         return
     if str((config.get("model") or {}).get("_target_")).endswith(".Classical"):

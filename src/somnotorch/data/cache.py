@@ -1,26 +1,23 @@
-"""Arrays on disk, named by what they were made from.
+"""Arrays on disk, named by what they were made from."""
 
-An entry is the array's bytes, a JSON footer, and the footer's length and a CRC-32 of it all.
-"""
-
+import contextlib
 import hashlib
 import json
+import logging
 import os
-import struct
-import zlib
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+import shutil
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from somnotorch.errors import DataError, warn
-from somnotorch.files import atomic
+from somnotorch.data import pruning
+from somnotorch.data.entry import Entry, read_footer, write_entry
+from somnotorch.data.pruning import VERSION, gigabytes
+from somnotorch.errors import DataError, counted, warn
 
-#: Raise this whenever a reader, a night step or a feature changes its results.
-VERSION = 2
-_TRAILER = struct.Struct("<II")
+log = logging.getLogger("somnotorch")
 
 
 def default_folder() -> Path:
@@ -28,80 +25,74 @@ def default_folder() -> Path:
     return Path(os.environ.get("SOMNOTORCH_CACHE") or base / "somnotorch")
 
 
-@dataclass(frozen=True)
-class Entry:
-    """`notes` are plain values that were stored with the array."""
-
-    path: Path
-    shape: tuple[int, ...]
-    dtype: str
-    notes: Any = None
-
-    def read(self, rows: slice | np.ndarray) -> np.ndarray:
-        """Copy rows out. The file is mapped only meanwhile, so that no page stays resident."""
-        return np.array(np.memmap(self.path, self.dtype, "r", shape=self.shape)[rows])
-
-
 class Cache:
-    """Safe under concurrent writers: each writes its own scratch file, and renames it."""
+    """Safe under concurrent writers: each writes its own scratch file, and renames it.
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    `limit` is in GB; None takes the default.
+    """
+
+    def __init__(self, folder: Path, limit: float | None = None) -> None:
+        self.folder, self.limit = folder, pruning.limit_bytes(limit)
         self.computed = 0
+        #: Gives the file and the expected bytes of every entry that is about to be asked for. It
+        #: is called before the first one is computed, so a run that finds them all never waits.
+        self.survey: Callable[[], Mapping[Path, int]] | None = None
+
+    def path_of(self, key: object) -> Path:
+        name = hashlib.sha256(json.dumps([VERSION, key], default=str).encode()).hexdigest()[:40]
+        return self.folder.absolute() / name[:2] / f"{name}.array"
 
     def get(
         self,
         key: object,
         compute: Callable[[], Iterable[np.ndarray]],
         notes: Callable[[], Any] = dict,
+        about: Mapping[str, Any] | None = None,
     ) -> Entry:
-        """The entry for `key`. If it is absent or damaged, `compute` gives its rows, in blocks."""
-        name = hashlib.sha256(json.dumps([VERSION, key], default=str).encode()).hexdigest()[:40]
-        path = self.folder.absolute() / name[:2] / f"{name}.array"
+        """The entry for `key`. If it is absent or damaged, `compute` gives its rows, in blocks.
+
+        `about` has the ``contents`` to show for it, and the fingerprint of its ``sources``.
+        """
+        path = self.path_of(key)
         if path.exists():
-            if entry := _verified(path):
-                return entry
+            if footer := read_footer(path):
+                with contextlib.suppress(OSError):  # a shared cache may be read-only
+                    path.touch()  # the least recently used are pruned first
+                return Entry(path, tuple(footer["shape"]), footer["dtype"], footer["notes"])
             warn(path, "is damaged, and is computed again.")
         self.computed += 1
         try:
-            return _write(path, notes(), compute())
+            if (survey := self.survey) is not None:
+                self.survey = None
+                self._make_room(survey())
+            known = notes()  # first, because it refuses a night without signal
+            return write_entry(path, compute(), known, {"version": VERSION, **(about or {})})
         except OSError as error:
             cause = f"cannot be written ({error.strerror}). Set cache=FOLDER, or cache=null."
             raise DataError(self.folder, cause) from error
 
-
-def _write(path: Path, notes: Any, blocks: Iterable[np.ndarray]) -> Entry:
-    rows = checksum = 0
-    with atomic(path) as scratch, scratch.open("wb") as file:
-        for block in blocks:
-            data = block.tobytes()
-            file.write(data)
-            rows, checksum = rows + len(block), zlib.crc32(data, checksum)
-        entry = Entry(path, (rows, *block.shape[1:]), block.dtype.str, notes)
-        footer = json.dumps([path.stem, entry.shape, entry.dtype, notes]).encode()
-        file.write(footer + _TRAILER.pack(len(footer), zlib.crc32(footer, checksum)))
-    return entry
-
-
-def _verified(path: Path) -> Entry | None:
-    try:
-        with path.open("rb") as file:
-            size = file.seek(-_TRAILER.size, os.SEEK_END)
-            length, expected = _TRAILER.unpack(file.read())
-            checksum = file.seek(0)
-            while block := file.read(min(2**22, size - file.tell())):
-                checksum = zlib.crc32(block, checksum)
-            file.seek(size - length)
-            if checksum != expected:
-                return None
-            name, shape, dtype, notes = json.loads(file.read(length))
-    except (OSError, ValueError):
-        return None
-    return Entry(path, tuple(shape), dtype, notes) if name == path.stem else None
+    def _make_room(self, wanted: Mapping[Path, int]) -> None:
+        """Keep to the limit, and refuse to start what the disk cannot hold."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        absent = [size for path, size in wanted.items() if not path.exists()]
+        needed = sum(absent)
+        removed = pruning.shrink(self.folder, self.limit - needed, keep=wanted)
+        if removed:
+            log.info("Pruned %s from the cache, to keep to its limit.", gigabytes(removed))
+        free = shutil.disk_usage(self.folder).free
+        estimate = f"about {gigabytes(needed)} for {counted(len(absent), 'night')}"
+        if needed > free:
+            cause = f"needs {estimate}, and its disk has {gigabytes(free)} free. Make room with"
+            raise DataError(self.folder, f"{cause} somnotorch cache --prune, or set cache=FOLDER.")
+        log.info("The cache needs %s; %s are free.", estimate, gigabytes(free))
+        if (total := sum(wanted.values())) > self.limit:
+            cause = f"will pass its limit of {gigabytes(self.limit)}, because this run alone needs"
+            warn(self.folder, f"{cause} {gigabytes(total)}. Raise cache_limit.")
 
 
-def find_cache(setting: str | Path | bool | None) -> Cache | None:
+def find_cache(setting: str | Path | bool | None, limit: float | None = None) -> Cache | None:
     """The cache that a setting names: ``auto``, a folder, or none."""
     if not setting:
         return None
-    return Cache(default_folder() if setting in ("auto", True) else Path(str(setting)).expanduser())
+    folder = default_folder() if setting in ("auto", True) else Path(str(setting)).expanduser()
+    return Cache(folder, limit)

@@ -1,9 +1,13 @@
 """Opening every night of a data set, with the work shared among processes."""
 
+import contextlib
 import logging
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 import torch
 
@@ -12,7 +16,9 @@ from somnotorch.data.cache import Cache
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.prepared import Night
 from somnotorch.datasets.record import Record
-from somnotorch.errors import DataError, InputError, UnusableError, counted, warn
+from somnotorch.devices import CPU
+from somnotorch.errors import DataError, InputError, InputWarning, UnusableError, counted, warn
+from somnotorch.formats.read import read_recording
 from somnotorch.memory import release_freed_memory
 from somnotorch.progress import progress
 from somnotorch.recording.scoring import REMEDY, listing
@@ -30,6 +36,11 @@ def open_nights(
     Up to five are reported at once. A night without labels or signal is left out, with a warning.
     """
 
+    if cache is not None:
+        cache.survey = partial(_survey, records, pipeline, cache)
+    elif not pipeline.steps:  # the loader's workers will read the nights, and have no GPU
+        device = CPU
+
     def open_night(record: Record) -> Night:
         release_freed_memory()
         return Night.of(pipeline, *record.open(), device, cache, record)
@@ -43,6 +54,8 @@ def open_nights(
             results.append(error)
             if (failures := failures + _is_fatal(error)) == _MOST_ERRORS:
                 break
+    if cache is not None:
+        cache.survey = None
     results = distributed.unshare(results)
     errors = list({str(r): r for r in results if isinstance(r, InputError)}.values())
     if errors := list(filter(_is_fatal, errors)) or errors * (len(errors) == len(records)):
@@ -54,10 +67,12 @@ def open_nights(
         if isinstance(night, InputError):
             warn(night.source, f"is left out: it {night.cause}")
             continue
-        if (
-            not night.inputs.is_available
-        ):  # without a shared disk, another machine's cache is not here
+        # Without a shared disk, another machine's cache is not here.
+        if not night.inputs.is_available:
             night = open_night(record)
+        if cache is not None:
+            rebuild = partial(_rebuild, record, pipeline, cache.folder)
+            night = replace(night, inputs=night.inputs.mended_by(rebuild))
         negatives = {o: track for o, track in night.presumed.items() if o in scored[night.cohort]}
         if truth := night.truth | negatives:
             nights.append(replace(night, truth=truth))
@@ -72,6 +87,23 @@ def open_nights(
         )
         raise DataError(records[0].scorings[0], cause)
     return nights
+
+
+def _survey(records: Sequence[Record], pipeline: Pipeline, cache: Cache) -> dict[Path, int]:
+    """Each night's file in the cache, and its bytes. What is wrong with a night is said later."""
+    sizes = {}
+    for record in progress(records, "Sizing the cache"):
+        with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+            recording = read_recording(record.path)
+            key = pipeline.cache_key(recording, pipeline.montage.pick(recording))
+            sizes[cache.path_of(key)] = pipeline.cache_bytes(recording)
+    return sizes
+
+
+def _rebuild(record: Record, pipeline: Pipeline, folder: Path) -> None:
+    """On the CPU, because a loader's worker may be the one to find the damage."""
+    with warnings.catch_warnings(action="ignore", category=InputWarning):  # given the first time
+        pipeline.open(read_recording(record.path), CPU, Cache(folder))
 
 
 def _is_fatal(error: InputError) -> bool:

@@ -20,7 +20,7 @@ from torch.utils.data import DataLoader
 from somnotorch import devices
 from somnotorch.data.cache import Cache, find_cache
 from somnotorch.data.cohort import prepare_nights
-from somnotorch.data.loading import Batch, NightBatches, WindowSet
+from somnotorch.data.loading import Batch, NightBatches, WindowSet, finished
 from somnotorch.data.montage import MontageSettings
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.samplers import BALANCES, EpochSampler, InOrder
@@ -166,7 +166,7 @@ class SleepDataModule(pl.LightningDataModule):
         cache = self._cache
         if cache is None and self.pipeline.steps:  # or they would hold every night in memory
             self._scratch = _Scratch()
-            cache = Cache(self._scratch.path)
+            cache = Cache(self._scratch.path, np.inf)
         nights = prepare_nights(self._records, self.pipeline, devices.exact(self._device), cache)
         self._fold = next(iter(self._split.chosen(nights, self.pipeline).values()))
 
@@ -237,10 +237,10 @@ class SleepDataModule(pl.LightningDataModule):
         )
 
     def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        """Compute the features that were left to the batch's device."""
+        """Do the work that was left to the batch's device."""
         if isinstance(batch, dict) and batch.get("is_raw"):
-            batch = {key: value for key, value in batch.items() if key != "is_raw"}
-            batch["inputs"] = self.pipeline.transform(batch["inputs"]).float()
+            rest = {key: value for key, value in batch.items() if key != "is_raw"}
+            return rest | finished(batch["inputs"], self.pipeline)
         return batch
 
 

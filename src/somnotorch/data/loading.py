@@ -20,9 +20,13 @@ Batch = dict[str, Any]
 def make_batch(parts: Sequence[Portion], pipeline: Pipeline, seconds: int, *, raw: bool) -> Batch:
     """The windows of some portions, with chunks padded to `seconds`.
 
-    If `raw`, features that are not cached are left to be computed on the batch's device.
+    If `raw`, `finished` is left to the batch's device, if there are features or folded rows.
     """
-    inputs = _stacked([part.night.inputs.read(part.indices, seconds) for part in parts], np.nan)
+    pieces = [part.night.inputs.tensor(part.indices, seconds) for part in parts]
+    if pipeline.folds:  # joined as they lie in memory
+        inputs = torch.cat([piece.mT for piece in pieces]).mT if len(pieces) > 1 else pieces[0]
+    else:
+        inputs = _stacked([piece.cpu().numpy() for piece in pieces], np.nan)
     labels = [part.labels(pipeline) for part in parts]
     rows = [part.night for part in parts for _ in part.indices]
     names = pipeline.montage.names
@@ -42,14 +46,24 @@ def make_batch(parts: Sequence[Portion], pipeline: Pipeline, seconds: int, *, ra
     elif any(night.resolution for night in rows):
         steps = [night.resolution.seconds if night.resolution else 1 for night in rows]
         batch["resolution"] = torch.tensor(steps)
-    if pipeline.features is None:
-        filled = inputs.nan_to_num() if pipeline.folds else fill_missing(inputs)
-        return {"inputs": filled, "missing": inputs.isnan(), **batch}
     if parts[0].night.inputs.features:
         return {"inputs": inputs.float(), **batch}
-    if raw:
-        return {"inputs": fill_missing(inputs), "is_raw": True, **batch}
-    return {"inputs": pipeline.transform(inputs).float(), **batch}
+    if raw and (pipeline.folds or pipeline.features is not None):
+        return {
+            "inputs": inputs if pipeline.folds else fill_missing(inputs),
+            "is_raw": True,
+            **batch,
+        }
+    return finished(inputs, pipeline) | batch
+
+
+def finished(windows: torch.Tensor, pipeline: Pipeline) -> Batch:
+    """A batch's ``inputs``, and without features its ``missing``."""
+    if pipeline.features is not None:
+        return {"inputs": pipeline.transform(windows).float()}
+    missing = (windows := windows.float()).isnan()
+    filled = windows.nan_to_num() if pipeline.folds else fill_missing(windows)
+    return {"inputs": filled, "missing": missing}
 
 
 class WindowSet(Dataset):
@@ -57,7 +71,7 @@ class WindowSet(Dataset):
 
     def __init__(self, parts: Sequence[Portion], pipeline: Pipeline) -> None:
         self.pipeline, self.nights = pipeline, [_bare(part.night) for part in parts]
-        #: Whether features are left to the batch's device.
+        #: Whether features and unpacking are left to the batch's device.
         self.raw = False
         self._longest = max(
             (n.inputs.grid for n in self.nights), key=lambda g: g.longest, default=None
@@ -123,7 +137,8 @@ class NightBatches(Dataset):
     def __init__(
         self, parts: Sequence[Portion], pipeline: Pipeline, size: int | None, *, labelled: bool
     ) -> None:
-        self.pipeline, self.raw, self.parts = pipeline, False, list(parts)
+        self.pipeline, self.raw = pipeline, False
+        self.parts = [part if size else part.joined(pipeline) for part in parts]
         for number, part in enumerate(parts if labelled else ()):
             if len(indices := part.labelled(pipeline)[0]) < len(part.indices):
                 self.parts[number] = Portion(part.night, indices)

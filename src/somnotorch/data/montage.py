@@ -7,6 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from somnotorch import released
 from somnotorch.errors import ChannelError, ConfigError, InputWarning, suggest, warn
@@ -16,6 +17,7 @@ from somnotorch.recording.naming import load_spellings, squash
 from somnotorch.recording.signals import Recording
 from somnotorch.steps.heart import HEART_RATE, HeartRate, detect_beats, from_pulse
 from somnotorch.steps.oximetry import clean_saturation
+from somnotorch.steps.tensors import at_rate
 
 __getattr__ = released.getattr_of(__name__)
 _NEEDS = {HEART_RATE: "heart_rate from an ECG, beats or a pulse", "SaO2": "SaO2 or SpO2"}
@@ -124,11 +126,13 @@ class Montage:
             channels.append(replace(channel, kind=kind))
         return Picked(channels, mapping)
 
-    def resampled(self, channels: Sequence[Channel], duration: float) -> list[Channel]:
+    def resampled(
+        self, channels: Sequence[Channel], duration: float, device: torch.device
+    ) -> list[Channel]:
         """Picked channels at the method's rates."""
         rates = [self.rates.get(channel.kind, self.rate) for channel in channels]
         return [
-            replace(channel.at_rate(rate), length=int(duration * rate + 1e-6))
+            replace(at_rate(channel, rate, device), length=int(duration * rate + 1e-6))
             for channel, rate in zip(channels, rates, strict=True)
         ]
 

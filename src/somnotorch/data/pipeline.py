@@ -1,5 +1,6 @@
 """The path from a recording to a model's inputs, which training and prediction share."""
 
+import functools
 import hashlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,16 +17,17 @@ from somnotorch.data.inputs import Inputs
 from somnotorch.data.montage import Montage, MontageSettings, Picked
 from somnotorch.data.windows import Chunks, Grid, Windows
 from somnotorch.devices import exact, full_precision, no_autocast
-from somnotorch.errors import ChannelError, ConfigError, DataError, require, suggest, warn
+from somnotorch.errors import ChannelError, ConfigError, DataError, counted, require, suggest, warn
 from somnotorch.features.base import Features, Wrapped
 from somnotorch.files import fingerprint
 from somnotorch.memory import release_freed_memory
 from somnotorch.recording.naming import KINDS
 from somnotorch.recording.signals import Recording, override
 from somnotorch.recording.targets import EventTarget, find_target
-from somnotorch.steps.base import Layout, Step
+from somnotorch.steps.base import FrontEnd, Layout, Step
 
 _BATCH_VALUES = 2**22  # samples in a batch of windows that is scored or turned into features
+_LONGEST_CHUNK = 3600  # of a model's steps; over more, its running sums would lose precision
 
 
 class Opened(NamedTuple):
@@ -48,6 +50,7 @@ class Pipeline:
         windows: Windows | Chunks,
         features: nn.Module | None,
         outputs: Sequence[str | EventTarget],
+        front_end: FrontEnd | None = None,
     ) -> None:
         names, rate = config["channels"], config["rate"]
         named = isinstance(names, list) and names and all(isinstance(name, str) for name in names)
@@ -77,6 +80,8 @@ class Pipeline:
         self.units: dict[str, str] = dict(config.get("units") or {})
         #: Chunks are padded to a multiple of these seconds.
         self.align = 1
+        #: Whether the model gives the same for longer chunks.
+        self.seamless = False
         self._columns: list[int] | None = None
         self.layout = Layout(names, self.montage.kinds, rate)
         try:
@@ -86,6 +91,10 @@ class Pipeline:
                 self.features.bind(*self.layout)
         except ValueError as error:
             raise ConfigError("channels, rate, steps or features", f"{error}.") from error
+        self.front_end = front_end if self._can_fold and self.layout.rate % 1 == 0 else None
+        if self.front_end is not None:
+            self.rates = self.front_end.rates(self.layout, self.rates)
+            self.steps = [*steps, self.front_end]
         #: The rows that each of the layout's channels is folded into, if kinds have own rates.
         self.folds = self.layout.folds(self.rates) if self.rates else []
 
@@ -96,9 +105,12 @@ class Pipeline:
             whole = rate is None or (isinstance(rate, int) and rate > 0)
             require(whole, f"rates.{kind}", f"must be whole Hz, not {rate!r}.")
         rates = {kind: rate for kind, rate in rates.items() if rate}
-        suited = self.is_dense and self.features is None and self.config["rate"] % 1 == 0
-        require(suited or not rates, "rates", "need Chunks, a whole rate, and no features.")
+        require(self._can_fold or not rates, "rates", "need Chunks, a whole rate, and no features.")
         return rates
+
+    @property
+    def _can_fold(self) -> bool:
+        return self.is_dense and self.features is None and self.config["rate"] % 1 == 0
 
     def _checked_subsets(self, subsets: Sequence[Sequence[str]]) -> list[tuple[str, ...]]:
         names = self.montage.names
@@ -155,33 +167,62 @@ class Pipeline:
             return Coverage.of(recording.source, present, recording.duration, each=each)
 
         def stepped() -> Inputs:
-            channels = self.montage.resampled(picked.channels, recording.duration)
+            channels = self.montage.resampled(picked.channels, recording.duration, device)
             with no_autocast(device):
                 for step in self.steps:
                     channels = step(channels, device)
             if self.folds:  # rows that a step has added at another rate change slowly
                 pairs = zip(channels, self.folds, strict=True)
                 channels = [channel.at_rate(fold, held=True) for channel, fold in pairs]
-            return Inputs(grid, rate, channels, folds=self.folds)
+            return Inputs(grid, rate, channels, folds=self.folds, device=device)
 
         self._check_units(recording, picked)
         if cache is None or not recording.files:
             coverage = covered()
             return Opened(stepped(), picked.mapping, coverage)
-        names = ("channels", "rate", "rates", "steps", "subsets")
-        settings = {name: self.config.get(name) for name in names}
-        key: list[Any] = [fingerprint(recording.files), picked.mapping, self.layout.kinds, settings]
 
         def blocks() -> Iterator[np.ndarray]:
             if self.caches_features:
                 return (batch.cpu().numpy() for _, batch in self.batches(stepped(), device))
             return _row_blocks(stepped())
 
+        key = self.cache_key(recording, picked)
+        about = {"sources": key[0], "contents": self._contents()}
+        entry = cache.get(key, blocks, lambda: asdict(covered()), about)
+        if self.caches_features:
+            inputs = Inputs(grid, rate, features=entry)
+        else:
+            inputs = Inputs(grid, rate, rows=entry, folds=self.folds)
+        return Opened(inputs, picked.mapping, Coverage(**entry.notes))
+
+    def cache_key(self, recording: Recording, picked: Picked) -> list[Any]:
+        """All that a night's entry depends on, its files' fingerprint first."""
+        names = ("channels", "rate", "rates", "steps", "subsets")
+        settings = {name: self.config.get(name) for name in names}
+        key: list[Any] = [fingerprint(recording.files), picked.mapping, self.layout.kinds, settings]
         if self.caches_features:
             key += [self.config["features"], self._weights(), self.config["windows"], self._columns]
-        entry = cache.get(key, blocks, lambda: asdict(covered()))
-        inputs = Inputs(grid, rate, **{"features" if self.caches_features else "rows": entry})  # type: ignore[arg-type]
-        return Opened(inputs, picked.mapping, Coverage(**entry.notes))
+        return [*key, self.folds]
+
+    def cache_bytes(self, recording: Recording) -> int:
+        """The size of a night's entry, without computing it."""
+        if self.caches_features:
+            return len(self._grid(recording)) * self._feature_bytes
+        return round(recording.duration * self._values_a_second * (2 if self.folds else 4))
+
+    @functools.cached_property
+    def _feature_bytes(self) -> int:
+        shape = (1, len(self.layout.names), round(self.windows.length * self.layout.rate))
+        return self.transform(torch.randn(shape, generator=torch.Generator())).nbytes
+
+    @property
+    def _values_a_second(self) -> float:
+        return sum(self.folds) or len(self.layout.names) * self.layout.rate
+
+    def _contents(self) -> str:
+        parts = [*self.steps, *[self.features] * self.caches_features]
+        names = ", ".join(type(part).__name__ for part in parts) or "samples"
+        return f"{names} of {counted(len(self.montage.names), 'channel')}"
 
     def feature_state(self) -> dict[str, Tensor]:
         """The weights of a plain module that serves as features."""
@@ -229,9 +270,18 @@ class Pipeline:
             return 0
         return math.ceil(max((g.longest for g in grids), default=0) / self.align) * self.align
 
+    def long_chunks(self, duration: float) -> Chunks:
+        """Whole multiples of the chunks that fill a batch, and so share their context."""
+        chunks = self.windows
+        assert isinstance(chunks, Chunks)
+        longest = _BATCH_VALUES / self._values_a_second - 2 * chunks.context
+        most = max(1, min(longest, _LONGEST_CHUNK * self.align) // chunks.length)
+        count = math.ceil(duration / chunks.length)
+        return replace(chunks, length=chunks.length * math.ceil(count / math.ceil(count / most)))
+
     def batch_size(self, inputs: Inputs) -> int:
         """How many windows are scored at a time."""
-        values = inputs.grid.longest * inputs.rate * (sum(self.folds) or len(self.layout.names))
+        values = inputs.grid.longest * self._values_a_second
         return int(np.clip(_BATCH_VALUES // values, 1, 1024))
 
     def batches(
@@ -243,8 +293,8 @@ class Pipeline:
         for start in range(0, len(indices), size):
             release_freed_memory()
             part = indices[start : start + size]
-            batch = torch.from_numpy(inputs.read(part, self.padded([inputs.grid]))).to(device)
-            yield part, batch if inputs.features else self.transform(batch)
+            batch = inputs.tensor(part, self.padded([inputs.grid])).to(device)
+            yield part, batch if inputs.features else self.transform(batch.float())
 
     @torch.no_grad()
     def transform(self, windows: Tensor) -> Tensor:
@@ -272,17 +322,19 @@ def _as_features(module: nn.Module | None) -> Features | None:
 def _row_blocks(inputs: Inputs) -> Iterator[np.ndarray]:
     length = -(-inputs.channels[0].length // (inputs.folds or [1])[0])
     step = _BATCH_VALUES // inputs.height
-    return (inputs.block(start, min(start + step, length)).T for start in range(0, length, step))
+    for start in range(0, length, step):
+        yield inputs.block(start, min(start + step, length)).T.cpu().numpy()
 
 
 def fill_missing(windows: Tensor) -> Tensor:
     """Hold the last value over NaN, and the first back to the start. All NaN gives zeros."""
+    if torch.compiler.is_compiling():  # an exported graph's contract asks for finite inputs
+        return windows
     if exact(windows.device) != windows.device:
         return fill_missing(windows.cpu()).to(windows.device)
-    missing = windows.isnan()
     if windows.device.type != "cpu":  # asking whether anything is missing would stall there
-        return _held(windows, missing)
-    if not (rows := missing.any(-1)).any():
+        return _held(windows, windows.isnan())
+    if not windows.sum().isnan() or not (rows := (missing := windows.isnan()).any(-1)).any():
         return windows
     filled = windows.nan_to_num()
     rows &= ~missing.all(-1)

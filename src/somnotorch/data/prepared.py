@@ -147,6 +147,14 @@ class Portion:
         keep = np.any([(values >= 0).any(axis=1) for values in labels.values()], axis=0)
         return self.indices[keep], {output: values[keep] for output, values in labels.items()}
 
+    def joined(self, pipeline: Pipeline) -> "Portion":
+        """For scoring: a whole night in fewer and longer chunks, where the result is the same."""
+        night = self.night
+        if self.chosen is not None or not pipeline.seamless:
+            return self
+        grid = pipeline.long_chunks(night.duration).grid(night.duration, night.gaps)
+        return Portion(replace(night, inputs=replace(night.inputs, grid=grid)))
+
     @torch.no_grad()
     def scores(self, pipeline: Pipeline, scorer: Scorer, device: torch.device) -> list[Scores]:
         """Run a model over the windows."""
@@ -180,7 +188,8 @@ class Portion:
 
     def outcomes(self, pipeline: Pipeline, scorer: Scorer, device: torch.device) -> list[Outcome]:
         """Run a model over the windows, and set its outputs against the labels."""
-        return self.against_labels(pipeline, self.scores(pipeline, scorer, device))
+        part = self.joined(pipeline)
+        return part.against_labels(pipeline, part.scores(pipeline, scorer, device))
 
     def against_labels(self, pipeline: Pipeline, scores: Sequence[Scores]) -> list[Outcome]:
         night, labels = self.night, None if pipeline.is_dense else self.labels(pipeline)

@@ -1,14 +1,13 @@
 """Signals of EDF, EDF+, BDF and BDF+ files.
 
-edfio turns bytes into physical values. It is handed one signal's stretch at a time, because on its
-own it loads a BDF file whole and stops at flaws that lie in other signals.
+They are decoded here, to the values that edfio gives. edfio loads a BDF file whole and stops at
+flaws that lie in other signals, and handing it one stretch at a time takes twice as long.
 """
 
 import itertools
 from dataclasses import dataclass
 from pathlib import Path
 
-import edfio
 import numpy as np
 
 from somnotorch.errors import FormatError, counted, warn
@@ -97,7 +96,11 @@ class _SignalReader:
     starts: list[int]
 
     def __call__(self, start: int, stop: int) -> np.ndarray:
-        values, samples = np.full(stop - start, np.nan), self.signal.samples
+        samples = self.signal.samples
+        is_whole = stop <= self.runs[0].last * samples  # or the gaps stay missing
+        values = np.empty(stop - start) if is_whole else np.full(stop - start, np.nan)
+        low, high, digital_low, digital_high = map(float, self.signal.ranges)
+        gain = (high - low) / (digital_high - digital_low)
         step = samples * max(1, 2**20 // samples)
         for run, origin in zip(self.runs, self.starts, strict=True):
             first, last = (
@@ -106,25 +109,14 @@ class _SignalReader:
             )
             for a in range(first, last, step):
                 b = min(a + step, last)
-                records = self._decode(run.first + a // samples, run.first + -(-b // samples))
-                values[origin + a - start : origin + b - start] = records[a % samples :][: b - a]
+                digits = self._digits(run.first + a // samples, run.first + -(-b // samples))
+                out = values[origin + a - start : origin + b - start]
+                np.add(digits[a % samples :][: b - a], high / gain - digital_high, out=out)
+                out *= gain
         return values
 
-    def _decode(self, first: int, last: int) -> np.ndarray:
-        """Have edfio read the records as a file with this one signal."""
-        low, high, *digital = self.signal.ranges
-        whole = [int(float(text)) for text in digital]
-        fields = [
-            ("0", 168),
-            ("01.01.85", 8),
-            ("00.00.00", 8),
-            (512, 52),
-            (last - first, 8),
-            (1, 8),
-        ]
-        fields += [(1, 4), ("", 104), *((value, 8) for value in (low, high, *whole))]
-        fields += [("", 80), (self.signal.samples, 40)]
-        head = "".join(str(value).ljust(size) for value, size in fields).encode()
-        data = head + self.header.read(self.signal, first, last).tobytes()
-        file = edfio.read_bdf(data) if self.header.width == 3 else edfio.read_edf(data)
-        return file.signals[0].data
+    def _digits(self, first: int, last: int) -> np.ndarray:
+        data = self.header.read(self.signal, first, last).reshape(-1)
+        if self.header.width == 2:
+            return data.view("<i2")
+        return np.pad(data.reshape(-1, 3), ((0, 0), (1, 0))).view("<i4")[:, 0] >> 8

@@ -175,7 +175,7 @@ class Predictor:
         def scorer(inputs: Tensor) -> dict[str, Tensor]:
             return ensemble_mean(self.models, inputs, explain=explain)
 
-        whole = Portion(night)
+        whole = Portion(night).joined(self.pipeline)
         found = whole.estimates(
             self.pipeline, whole.scores(self.pipeline, scorer, exact(self.device))
         )
@@ -185,6 +185,6 @@ class Predictor:
 def ensemble_mean(
     models: Sequence[Model], inputs: Tensor, *, explain: bool = False
 ) -> dict[str, Tensor]:
-    inputs = inputs.to(models[0].device)
+    inputs = models[0].shared(inputs.to(models[0].device))
     results = [m.explained(inputs) if explain else m.probabilities(inputs) for m in models]
     return {name: torch.stack([result[name] for result in results]).mean(0) for name in results[0]}

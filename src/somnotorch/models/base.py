@@ -111,6 +111,15 @@ class Model(pl.LightningModule):
                     )
         return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
 
+    @property
+    def seamless(self) -> bool:
+        """Whether longer chunks with the same context give the same result."""
+        return False
+
+    def shared(self, inputs: Tensor) -> Any:
+        """What `probabilities` also takes, after the work that is the same for a whole ensemble."""
+        return inputs
+
     def probabilities(self, inputs: Tensor) -> dict[str, Tensor]:
         """Each output's probabilities ``(B, frames, classes)``."""
         raise NotImplementedError

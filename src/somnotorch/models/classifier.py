@@ -184,7 +184,7 @@ class WindowClassifier(GradientModel):
     def logits(self, inputs: Tensor) -> dict[str, Tensor]:
         inputs = fill_missing(inputs).float()
         scores = self.network(inputs if self.scaler is None else self.scaler(inputs))
-        check_shape(scores, (len(inputs), self.interface.classes), "(batch, classes)", inputs)
+        check_shape(scores, (inputs.shape[0], self.interface.classes), "(batch, classes)", inputs)
         return {self.interface.output: scores[:, None]}
 
     def penalty(self, batch_size: int) -> Tensor | float:

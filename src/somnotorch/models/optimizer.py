@@ -36,7 +36,7 @@ class Optimizer:
         if self.name == "sgd":
             return torch.optim.SGD(groups, self.lr, self.momentum)
         adam = torch.optim.Adam if self.name == "adam" else torch.optim.AdamW
-        return adam(groups, self.lr, (self.momentum, 0.999))
+        return adam(groups, self.lr, (self.momentum, 0.999), foreach=True)
 
     def rate(self, step: int, steps: float) -> float:
         """The learning rate at a step. It has no state, so a resumed run needs none."""

@@ -96,7 +96,7 @@ class SequenceClassifier(GradientModel):
     def _by_second(
         self, inputs: Tensor, outputs: Mapping[str, int], seconds: int | None
     ) -> dict[str, Tensor]:
-        given = self.network(inputs)
+        given = self.network(inputs.contiguous())
         if not isinstance(given, Mapping) and len(outputs) == 1:
             given = dict.fromkeys(outputs, given)
         if not isinstance(given, Mapping) or not set(outputs) <= set(given):
@@ -110,7 +110,7 @@ class SequenceClassifier(GradientModel):
             if seconds and frames != max(1, seconds // self.align) * self._each_second:
                 frames = math.ceil(seconds / self.align) * self._each_second
             meaning = f"(batch, classes of {output}, seconds / step)"
-            check_shape(scores, (len(inputs), classes, frames), meaning, inputs)
+            check_shape(scores, (inputs.shape[0], classes, frames), meaning, inputs)
             scores = scores.unflatten(-1, (-1, self._each_second)).mean(-1).mT
             index = torch.arange(seconds or scores.shape[1] * self.align, device=scores.device)
             result[output] = scores[:, (index // self.align).clamp(max=scores.shape[1] - 1)]

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from somnotorch.recording.resampling import Reader, read_held, read_resampled
+from somnotorch.recording.resampling import Reader, SparseReader, read_held, read_resampled
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,8 @@ class Channel:
         if math.isclose(ratio, 1, rel_tol=1e-9):
             return self
         method = read_held if held or self.kind == "spo2" else read_resampled
-        reader = partial(method, self.read, self.length, ratio)
+        is_sparse = isinstance(self.reader, SparseReader)
+        reader = partial(method, self.reader if is_sparse else self.read, self.length, ratio)
         return replace(self, rate=rate, length=int(self.length * ratio + 1e-6), reader=reader)
 
     def minus(self, other: "Channel") -> "Channel":

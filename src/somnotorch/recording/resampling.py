@@ -10,18 +10,31 @@ import numpy as np
 Reader = Callable[[int, int], np.ndarray]
 
 _ZERO_CROSSINGS = 16
-_LONGEST_BLOCK = 128  # samples; beyond it, the products multiply mostly zeros
+_LONGEST_BLOCK = 640  # samples; beyond it, the products multiply mostly zeros
+
+
+class SparseReader:
+    """A reader that computes its samples, and so need not give those that resampling would skip."""
+
+    def at(self, index: np.ndarray) -> np.ndarray:
+        """The samples at ascending positions."""
+        raise NotImplementedError
+
+    def __call__(self, start: int, stop: int) -> np.ndarray:
+        return self.at(np.arange(start, stop))
 
 
 def read_held(read: Reader, length: int, ratio: float, start: int, stop: int) -> np.ndarray:
     """Resample by holding values, which is how oximeters' steps are stored."""
     index = np.minimum((np.arange(start, stop) / ratio + 1e-9).astype(np.int64), length - 1)
+    if isinstance(read, SparseReader):
+        return read.at(index)
     return read(int(index[0]), int(index[-1]) + 1)[index - index[0]]
 
 
 def read_resampled(read: Reader, length: int, ratio: float, start: int, stop: int) -> np.ndarray:
     """Resample to `ratio` times the rate, through a polyphase anti-aliasing filter."""
-    up, down = Fraction(ratio).limit_denominator(50_000).as_integer_ratio()
+    up, down = whole_ratio(ratio)
     margin = _ZERO_CROSSINGS * max(up, down) // up + 2
     first = max(0, (start * down // up - margin) // down) * down
     last = min(length, stop * down // up + margin)
@@ -30,8 +43,22 @@ def read_resampled(read: Reader, length: int, ratio: float, start: int, stop: in
     values = np.pad(read(first, last), pad, mode="edge")
     offset = start - (first - pad) * up // down
     if up != down:
-        values = polyphase(values, _low_pass(up, down), up, down)
+        values = polyphase(values, low_pass(up, down), up, down)
     return values[offset : offset + stop - start]
+
+
+def whole_ratio(ratio: float) -> tuple[int, int]:
+    return Fraction(ratio).limit_denominator(50_000).as_integer_ratio()
+
+
+def block_matrix(taps: np.ndarray, up: int, down: int) -> np.ndarray | None:
+    """Maps three blocks of samples to the middle one's result; None if they would be too long."""
+    half = len(taps) // 2
+    size = (half // (up * down) + 1) * down  # a block reaches only its two neighbours
+    if size > _LONGEST_BLOCK:
+        return None
+    lags = np.arange(size * up // down) * down - np.arange(-size, 2 * size)[:, None] * up
+    return np.where(np.abs(lags) <= half, up * taps.take(lags + half, mode="clip"), 0)
 
 
 def polyphase(values: np.ndarray, taps: np.ndarray, up: int = 1, down: int = 1) -> np.ndarray:
@@ -40,16 +67,14 @@ def polyphase(values: np.ndarray, taps: np.ndarray, up: int = 1, down: int = 1) 
     Where it can, it multiplies blocks of samples by matrices, which is several times faster. That
     would spread a NaN over its block.
     """
-    half = len(taps) // 2
-    size = (half // (up * down) + 1) * down  # a block reaches only its two neighbours
-    if size > _LONGEST_BLOCK or not np.isfinite(values).all():
+    half, matrix = len(taps) // 2, block_matrix(taps, up, down)
+    if matrix is None or not np.isfinite(values).all():
         from scipy.signal import resample_poly
 
         if up == down:
             return np.convolve(values, taps)[half : half + len(values)]
         return resample_poly(values, up, down, window=taps)
-    lags = np.arange(size * up // down) * down - np.arange(-size, 2 * size)[:, None] * up
-    matrix = np.where(np.abs(lags) <= half, up * taps.take(lags + half, mode="clip"), 0)
+    size = len(matrix) // 3
     blocks = np.pad(values, (size, size + -len(values) % size)).reshape(-1, size)
     result = blocks[:-2] @ matrix[:size]
     result += blocks[1:-1] @ matrix[size:-size]
@@ -58,7 +83,7 @@ def polyphase(values: np.ndarray, taps: np.ndarray, up: int = 1, down: int = 1) 
 
 
 @functools.lru_cache(maxsize=16)
-def _low_pass(up: int, down: int) -> np.ndarray:
+def low_pass(up: int, down: int) -> np.ndarray:
     from scipy.signal import firwin
 
     widest = max(up, down)

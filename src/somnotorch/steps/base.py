@@ -40,6 +40,14 @@ class Step:
         raise NotImplementedError
 
 
+class FrontEnd(Step):
+    """A model's own last step, after which a row has other values in a second than its samples."""
+
+    def rates(self, layout: Layout, before: Mapping[str, int]) -> dict[str, int]:
+        """The values a second of each kind."""
+        raise NotImplementedError
+
+
 def bridged(values: np.ndarray) -> np.ndarray:
     """Missing samples interpolated linearly; zeros if all are missing."""
     missing = np.isnan(values)

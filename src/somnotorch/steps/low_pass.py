@@ -3,13 +3,12 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
 import torch
 from scipy.signal import firwin, kaiserord
 
 from somnotorch.recording.channel import Channel
-from somnotorch.recording.resampling import polyphase
 from somnotorch.steps.base import Layout, Step
+from somnotorch.steps.tensors import Taps, TensorReader
 
 _DECIBELS, _TRANSITION = 80, 8.0  # Hz from the pass band to the stop band
 
@@ -29,20 +28,14 @@ class LowPass(Step):
         return before
 
     def __call__(self, channels: list[Channel], device: torch.device) -> list[Channel]:
-        return [self._without_hum(channel) for channel in channels]
+        return [self._without_hum(channel, device) for channel in channels]
 
-    def _without_hum(self, channel: Channel) -> Channel:
+    def _without_hum(self, channel: Channel, device: torch.device) -> Channel:
         rate = channel.rate
         if channel.kind == "spo2" or rate / 2 < self.stop:  # resampling has taken it out
             return channel
         count, beta = kaiserord(_DECIBELS, 2 * _TRANSITION / rate)
         taps = firwin(count | 1, self.stop - _TRANSITION / 2, window=("kaiser", beta), fs=rate)
-        return replace(channel, reader=partial(_filtered, channel, taps))
-
-
-def _filtered(channel: Channel, taps: np.ndarray, start: int, stop: int) -> np.ndarray:
-    """Not by FFT, which would spread a missing sample, and put noise into a flat stretch."""
-    reach = len(taps) // 2
-    first, last = max(start - reach, 0), min(stop + reach, channel.length)
-    lacking = (first - start + reach, stop + reach - last)
-    return polyphase(np.pad(channel.read(first, last), lacking, "reflect"), taps)[reach:-reach]
+        # Not by FFT, which would spread a missing sample, and put noise into a flat stretch.
+        read = partial(Taps(taps).read, channel, "reflect", device)
+        return replace(channel, reader=TensorReader(read))

@@ -1,19 +1,22 @@
 """Robust scaling, over a rolling stretch of the night or over all of it."""
 
-import functools
-import warnings
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
+from torch import Tensor
 
-from somnotorch.recording.channel import Channel, array_channel
+from somnotorch.recording.channel import Channel
+from somnotorch.recording.resampling import SparseReader
 from somnotorch.recording.units import ELECTRIC
 from somnotorch.steps.base import Layout, Step
+from somnotorch.steps.tensors import TensorReader, held_in, read_tensor
 
 _BLOCK = 10  # seconds that give one mean and one deviation
+_PAGE, _KEPT = 90, 3  # blocks that are read at a time, and pages that wait beyond a read's end
 _SATURATION_SCALE = 3.0  # percent; a steady oximeter has no spread to divide by
 _LARGEST = 50.0
 _TYPICAL_MICROVOLTS = 20.0
@@ -46,17 +49,16 @@ class RollingScale(Step):
         return {row.removesuffix(" level") for row in rows}
 
     def __call__(self, channels: list[Channel], device: torch.device) -> list[Channel]:
-        scalers = [_Scaler(channel, round(self.minutes * 30 / _BLOCK)) for channel in channels]
+        reach = round(self.minutes * 30 / _BLOCK)
+        scalers = [_Scaler(channel, reach, device) for channel in channels]
         levels = [
-            replace(
-                s.channel, kind="level", reader=s.level, fault=s.channel.fault or s.channel.doubt
-            )
-            for s in scalers
-            if self.levels and s.channel.kind in ELECTRIC
+            replace(c, kind="level", reader=_Level(s), fault=c.fault or c.doubt)
+            for c, s in zip(channels, scalers, strict=True)
+            if self.levels and c.kind in ELECTRIC
         ]
         scaled = [
-            s.channel if s.channel.kind in self.absolute else replace(s.channel, reader=s.scaled)
-            for s in scalers
+            c if c.kind in self.absolute else replace(c, reader=TensorReader(s.scaled))
+            for c, s in zip(channels, scalers, strict=True)
         ]
         return scaled + levels
 
@@ -68,68 +70,109 @@ class RobustScale(Step):
     clip: float = 20.0
 
     def __call__(self, channels: list[Channel], device: torch.device) -> list[Channel]:
-        return [replace(channel, reader=self._scaled(channel).reader) for channel in channels]
+        return [held_in(channel, self._scaled(channel, device)) for channel in channels]
 
-    def _scaled(self, channel: Channel) -> Channel:
-        values = channel.read()
-        if np.isfinite(values).any():
-            low, middle, high = np.nanquantile(values, [0.25, 0.5, 0.75])
-            values = ((values - middle) / (high - low or 1)).clip(-self.clip, self.clip)
-        return array_channel("", values.astype(np.float32), channel.rate, "")
+    def _scaled(self, channel: Channel, device: torch.device) -> Tensor:
+        values = read_tensor(channel, 0, channel.length, device).double()
+        if len(known := values[values.isfinite()]):
+            low, middle, high = _quartiles(known)
+            values = ((values - middle) / (high - low or 1)).clamp_(-self.clip, self.clip)
+        return values.float()
 
 
-@dataclass
+def _quartiles(values: Tensor) -> list[float]:
+    if values.is_cpu:  # NumPy selects, which is several times faster than sorting
+        return np.quantile(values.numpy(), [0.25, 0.5, 0.75]).tolist()
+    ordered, places = values.sort().values, [(len(values) - 1) * k / 4 for k in (1, 2, 3)]
+    return [float(ordered[int(p)].lerp(ordered[math.ceil(p)], p % 1)) for p in places]
+
+
 class _Scaler:
-    channel: Channel
-    reach: int  # blocks on each side
+    """Reads a channel page by page, a little ahead of what is asked for, and so only once."""
 
-    @property
-    def size(self) -> int:
-        return round(_BLOCK * self.channel.rate)
+    def __init__(self, channel: Channel, reach: int, device: torch.device) -> None:
+        self.channel, self.reach, self.device = channel, reach, device  # in blocks on each side
+        self.size = round(_BLOCK * channel.rate)
+        self.count = -(-channel.length // self.size)
+        #: Each block's mean and spread, NaN if it is flat; known up to `_done`.
+        self._moments, self._done = np.full((2, self.count), np.nan), 0
+        self._pages: dict[int, Tensor] = {}
 
-    @functools.cached_property
-    def _statistics(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each block's rolling centre and spread, and whether it is alive."""
-        step, end = 360 * self.size, -(-self.channel.length // self.size) * self.size
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all-NaN blocks
-            parts = []
-            for start in range(0, end, step):
-                blocks = self.channel.read(start, min(start + step, end)).reshape(-1, self.size)
-                parts.append([np.nanmean(blocks, axis=1), np.nanstd(blocks, axis=1)])
-            means, spreads = np.concatenate(parts, axis=1)
-            if self.channel.kind == "spo2":
-                spreads = np.where(np.isnan(means), np.nan, _SATURATION_SCALE)
-            alive = spreads > 1e-9 * np.abs(means)
-            centre, spread = (self._rolling(np.where(alive, v, np.nan)) for v in (means, spreads))
-        return centre, spread, alive
+    def _page(self, number: int) -> Tensor:
+        """``(blocks, size)``."""
+        if number not in self._pages:
+            first, last = number * _PAGE, min((number + 1) * _PAGE, self.count)
+            values = read_tensor(self.channel, first * self.size, last * self.size, self.device)
+            self._pages[number] = values.view(-1, self.size)
+        return self._pages[number]
 
-    def _rolling(self, values: np.ndarray) -> np.ndarray:
-        padded = np.pad(values, self.reach, constant_values=np.nan)
-        windows = sliding_window_view(padded, 2 * self.reach + 1)
-        medians = []
-        for start in range(0, len(windows), 4096):
-            ordered = np.sort(windows[start : start + 4096], axis=1)  # NaN goes last
-            count = np.isfinite(ordered).sum(axis=1, keepdims=True)
-            middle = np.take_along_axis(ordered, np.hstack([(count - 1) // 2, count // 2]), axis=1)
-            medians.append(middle.mean(axis=1))
-        return np.concatenate(medians)
+    def _advance(self, wanted: int) -> None:
+        """Take the next page's moments. It is kept if it comes soon after the block `wanted`."""
+        blocks = self._page(number := self._done // _PAGE).double()
+        if number > (wanted + self.reach) // _PAGE + _KEPT:
+            del self._pages[number]
+        means = blocks.mean(1, keepdim=True)
+        spreads = (blocks - means).norm(dim=1) / self.size**0.5
+        if means.isnan().any():
+            means = blocks.nanmean(1, keepdim=True)
+            spreads = (blocks - means).square_().nanmean(1).sqrt()
+        moments = torch.stack([means[:, 0], spreads]).cpu().numpy()
+        if self.channel.kind == "spo2":
+            moments[1] = _SATURATION_SCALE
+        alive = moments[1] > 1e-9 * np.abs(moments[0])
+        self._moments[:, self._done :][:, : len(blocks)] = np.where(alive, moments, np.nan)
+        self._done += len(blocks)
 
-    def _at(self, start: int, stop: int, which: int) -> np.ndarray:
-        """The centre or the spread at each sample: linear between the live blocks' middles."""
-        alive, size = self._statistics[2], self.size
-        if not alive.any():
-            return np.full(stop - start, np.nan)
-        blocks = np.arange(start // size, -(-stop // size))
-        # Within a block it is two straight lines, so three knots give all its samples.
-        knots = blocks[:, None] + [0, 0.5, 1]
-        knots = np.interp(knots, np.flatnonzero(alive) + 0.5, self._statistics[which][alive])
-        knots[~alive[blocks]] = np.nan
-        tents = (1 - np.abs(2 * np.arange(size) / size - np.arange(3)[:, None])).clip(0)
-        return (knots @ tents).ravel()[start % size :][: stop - start]
+    def knots(self, first: int, last: int) -> np.ndarray:
+        """The centre and the spread ``(2, blocks, 3)`` at each block's start, middle and end.
 
-    def scaled(self, start: int, stop: int) -> np.ndarray:
-        centred = self.channel.read(start, stop) - self._at(start, stop, 0)
-        return (centred / self._at(start, stop, 1)).clip(-_LARGEST, _LARGEST)
+        They are linear between the live blocks' middles, so these give all samples.
+        """
+        alive = np.isfinite(self._moments[0, : self._done])
+        while self._done < self.count and not alive[last : max(self._done - self.reach, 0)].any():
+            self._advance(last)
+            alive = np.isfinite(self._moments[0, : self._done])
+        live = np.flatnonzero(alive)
+        near = live[max(np.searchsorted(live, first) - 1, 0) : np.searchsorted(live, last) + 1]
+        if not len(near):
+            return np.full((2, last - first, 3), np.nan)
+        places = np.arange(first, last)[:, None] + [0, 0.5, 1]
+        knots = np.array([np.interp(places, near + 0.5, row) for row in self._medians(near)])
+        knots[:, ~alive[first:last]] = np.nan
+        return knots
 
-    def level(self, start: int, stop: int) -> np.ndarray:
-        return np.log(self._at(start, stop, 1) / _TYPICAL_MICROVOLTS)
+    def _medians(self, blocks: np.ndarray) -> np.ndarray:
+        padded = np.pad(self._moments, ((0, 0), (self.reach,) * 2), constant_values=np.nan)
+        windows = sliding_window_view(padded, 2 * self.reach + 1, axis=1)[:, blocks]
+        ordered = np.sort(windows)  # NaN goes last
+        count = np.isfinite(ordered).sum(axis=-1, keepdims=True)
+        middle = np.concatenate([(count - 1) // 2, count // 2], axis=-1)
+        return np.take_along_axis(ordered, middle, axis=-1).mean(axis=-1)
+
+    def tents(self, places: np.ndarray) -> np.ndarray:
+        """The weights ``(3, N)`` of a block's knots at some of its samples."""
+        return (1 - np.abs(2 * places / self.size - np.arange(3)[:, None])).clip(0)
+
+    def scaled(self, start: int, stop: int) -> Tensor:
+        first, last = start // self.size, -(-stop // self.size)
+        self._pages = {k: page for k, page in self._pages.items() if k >= first // _PAGE}
+        knots = torch.from_numpy(self.knots(first, last)).to(self.device)
+        tents = torch.from_numpy(self.tents(np.arange(self.size))).to(self.device)
+        result = knots.new_empty(last - first, self.size)
+        for number in range(first // _PAGE, -(-last // _PAGE)):
+            a, b = max(first, number * _PAGE), min(last, (number + 1) * _PAGE)
+            centre, spread = knots[:, a - first : b - first] @ tents
+            blocks = self._page(number)[a - number * _PAGE : b - number * _PAGE]
+            torch.div(blocks - centre, spread, out=result[a - first : b - first])
+            result[a - first : b - first].clamp_(-_LARGEST, _LARGEST)
+        return result.view(-1)[start % self.size :][: stop - start]
+
+
+@dataclass(frozen=True)
+class _Level(SparseReader):
+    scaler: _Scaler
+
+    def at(self, index: np.ndarray) -> np.ndarray:
+        blocks, places = np.divmod(index, self.scaler.size)
+        knots = self.scaler.knots(blocks[0], blocks[-1] + 1)[1, blocks - blocks[0]]
+        return np.log((knots * self.scaler.tents(places).T).sum(axis=1) / _TYPICAL_MICROVOLTS)

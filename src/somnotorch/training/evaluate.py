@@ -38,7 +38,9 @@ def evaluate(config: Mapping[str, Any], given: Sequence[Record] | None = None) -
     output = config["output"] and Path(config["output"]).expanduser()
     if output and distributed.rank() == 0:
         new_folder(output)
-    nights = prepare_nights(records, pipeline, device, find_cache(config["cache"]))
+    nights = prepare_nights(
+        records, pipeline, device, find_cache(config["cache"], config["cache_limit"])
+    )
     parts = [Portion(night) for night in nights]
     test = assess.Assessor(pipeline, predictor.models, device).count(parts, predictor.calibrations)
     metrics = {key: value for key, value in predictor.origin.items() if key != "resolution"}

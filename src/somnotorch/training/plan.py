@@ -1,6 +1,7 @@
 """From a config to what is trained on: the pipeline, the nights and the folds."""
 
 import logging
+import math
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -73,11 +74,10 @@ def planned(
     pipeline = build_pipeline(_method(config, records, choices, initial), choices)
     pipeline.restore_features(initial[checkpoint.KEY]["feature_state"] if initial else {})
     with tempfile.TemporaryDirectory(prefix="somnotorch-") as scratch:
-        cache = find_cache(config["cache"])
+        cache = find_cache(config["cache"], config["cache_limit"])
         if cache is None and (pipeline.steps or split.name not in ("manifest", "subject")):
-            cache = Cache(
-                Path(scratch)
-            )  # night steps and folds would redo the same work many times
+            # Night steps and folds would redo the same work many times.
+            cache = Cache(Path(scratch), math.inf)
         nights = prepare_nights(records, pipeline, device, cache)
         folds = split.chosen(nights, pipeline)
         if not initial:

@@ -11,7 +11,7 @@ rates: {spo2: 1, pulse: 1}
 windows: {_target_: somnotorch.data.Chunks, length: 1800, context: 780}
 outputs: [apnea]
 model:
-  network: {width: 48, block: dilated, stride: 6, spans: [1, 2, 4, 8, 16, 32], memory: 240, dropout: 0.05}
+  network: {width: 48, block: dilated, stride: 6, spans: [1, 2, 4, 8, 16, 32], coarse_from: null, memory: 240, dropout: 0.05}
   augment: {gain: 0.2, flip: 0, shift: 0, swap: 0, drop: 0.4, subset: 0, oximeter: 0.5, lag: 6}
   optimizer: {lr: 0.004}
 loader: {batch_size: 8, least_batches: 20}

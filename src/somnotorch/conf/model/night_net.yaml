@@ -1,10 +1,11 @@
 _target_: somnotorch.models.NightModel
 network:
   _target_: somnotorch.models.NightNetwork
-  front_end: learned  # or scattering
+  front_end: bands  # or learned, or scattering
   channel_width: 32
   width: 64
   spans: [1, 2, 4, 8, 32, 128]
+  coarse_from: 8  # spans from this up work in steps of five frames, which is faster
   block: means  # or dilated
   stride: 1     # seconds of a frame; the spans are in frames
   memory: 45    # seconds to each side against which SpO2's and the pulse's swings are measured

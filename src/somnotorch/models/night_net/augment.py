@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from somnotorch.models.night_net.bands import amplified
 from somnotorch.models.night_net.network import Signals
 
 #: Montages that people really have. One of them at a time is all that some examples keep.
@@ -30,7 +31,8 @@ class Augment:
     flip : float
         The chance that a channel is inverted. Belts turn together; SaO2 never does.
     shift : float
-        The most seconds by which the signals move against their labels.
+        The most seconds by which the signals move against their labels. The fixed front end's
+        measures move by whole seconds, and so by that much on average.
     swap : float
         The chance that the effort belts change places. EEG channels are interchangeable anyway.
     drop : float
@@ -53,19 +55,27 @@ class Augment:
     oximeter: float = 0.0
     lag: int = 0
 
-    def __call__(self, signals: dict[str, Signals], trends: Sequence[str]) -> dict[str, Signals]:
-        """`trends` are the kinds that come in their own units."""
+    def __call__(
+        self, signals: dict[str, Signals], trends: Sequence[str], measured: Sequence[str] = ()
+    ) -> dict[str, Signals]:
+        """`trends` are the kinds in their own units, and `measured` those behind `Bands`."""
         shift = (2 * float(torch.rand(())) - 1) * self.shift
+        shift = (shift + float(torch.rand(()))) // 1 if measured else shift
         kept, result = self._kept(signals), {}
         for kind, own in signals.items():
+            factor = torch.where(kept[kind], 1.0, torch.nan)[..., None]
             if kind in trends:
-                samples = self._trend(kind, own.samples, own.rate)
+                samples = self._trend(kind, own.samples, own.rate) * factor
+            elif kind in measured:
+                x, gain = self._varied(kind, own.samples)
+                samples = amplified(x.unflatten(-1, (-1, own.rate)), gain * factor).flatten(2)
             else:
-                samples = self._waveform(kind, own.samples)
-            samples = samples * torch.where(kept[kind], 1.0, torch.nan)[..., None]
+                x, gain = self._varied(kind, own.samples)
+                samples = x * (gain * factor)
             levels = own.levels + self.gain * _normal(samples)
             levels = levels.masked_fill(_chance(self.drop, samples), torch.nan)
-            result[kind] = Signals(samples.roll(round(shift * own.rate), -1), levels)
+            steps = round(shift * own.rate)
+            result[kind] = Signals(samples.roll(steps, -1) if steps else samples, levels)
         return result
 
     def _kept(self, signals: dict[str, Signals]) -> dict[str, Tensor]:
@@ -80,12 +90,14 @@ class Augment:
         kept |= ~(kept & present).any(1, keepdim=True)  # never leave an example with nothing
         return dict(zip(signals, kept.split(counts, 1), strict=True))
 
-    def _waveform(self, kind: str, x: Tensor) -> Tensor:
+    def _varied(self, kind: str, x: Tensor) -> tuple[Tensor, Tensor | float]:
+        """The channels in their new order, and a gain ``(B, C, 1)`` for each."""
         if kind == "spo2":
-            return x
+            return x, 1.0
+        if kind == "effort":
+            x = torch.where(_chance(self.swap, x[:, :1]), x.flip(1), x)
         sign = 1 - 2 * _chance(self.flip, x[:, :1] if kind == "effort" else x).float()
-        x = x * (sign * (self.gain * _normal(x)).exp())
-        return torch.where(_chance(self.swap, x[:, :1]), x.flip(1), x) if kind == "effort" else x
+        return x, sign * (self.gain * _normal(x)).exp()
 
     def _trend(self, kind: str, x: Tensor, rate: int) -> Tensor:
         def upto(count: int) -> Tensor:

@@ -6,10 +6,13 @@ night's edges, its gaps and a batch's padding are all alike.
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import gelu, pad
+from torch.nn.functional import avg_pool2d, gelu, pad
 
 from somnotorch.devices import no_autocast
 
+#: The seconds of a step in which slow summaries are taken.
+BLOCK = 5
+_LONGEST_POOLED = 4  # seconds of a span up to which pooling is the fastest way to sum it
 _LONGEST_PRODUCT = 128  # seconds up to which a matrix product sums faster than cumsum
 
 
@@ -77,6 +80,43 @@ class Summary(nn.Module):
         return x + self.mix(torch.cat([mean, deviation], dim=-1))
 
 
+class BlockSummary(nn.Module):
+    """What `Summary` adds, for all groups of channels at once and in steps of a block."""
+
+    _FAR = 11  # blocks on each side
+    reach = BLOCK * _FAR
+
+    def __init__(self, groups: int, channel_width: int, width: int) -> None:
+        super().__init__()
+        self.mix = nn.Linear(2 * groups * channel_width, width)
+
+    def forward(self, sums: Tensor) -> Tensor:
+        """Takes the `block_sums` of each group's vector, with its presence behind it."""
+        with no_autocast(sums.device):
+            near, count = sums.float().tensor_split([-1], -1)
+            near = near / count.clamp_min(1)
+            ends = range(self._FAR + 1, self._FAR + 1 + near.shape[1])
+            total, mean, square = (
+                _sums(v.flatten(2), 2 * self._FAR + 1, ends).view_as(v)
+                for v in (count, near * count, near.square() * count)
+            )
+            mean, square = mean / total.clamp_min(1), square / total.clamp_min(1)
+        deviation = 0.5 * ((square - mean.square()).clamp_min(0) + 1e-3).log() + 1
+        return self.mix(torch.cat([mean, deviation], -1).flatten(2))
+
+
+def block_sums(x: Tensor) -> Tensor:
+    """``(B, S, ...)`` to ``(B, blocks, ...)``."""
+    if lacking := -x.shape[1] % BLOCK:
+        x = pad(x, (0, 0) * (x.ndim - 2) + (0, lacking))
+    return x.unflatten(1, (-1, BLOCK)).sum(2)
+
+
+def each_second(blocks: Tensor, seconds: int) -> Tensor:
+    """``(B, blocks, width)`` to ``(B, seconds, width)``."""
+    return blocks[:, :, None].expand(-1, -1, BLOCK, -1).flatten(1, 2)[:, :seconds]
+
+
 def means_around(x: Tensor, present: Tensor, reach: int) -> Tensor:
     """The mean over `reach` seconds on each side. `x` is 0 where it is missing."""
     return _means(x, present, 2 * reach + 1, range(reach + 1, reach + 1 + x.shape[1]))
@@ -95,6 +135,10 @@ def _means(x: Tensor, present: Tensor, span: int, ends: range) -> Tensor:
 
 def _sums(x: Tensor, span: int, ends: range) -> Tensor:
     seconds = x.shape[1]
+    if span <= _LONGEST_POOLED:
+        padded = pad(x, (0, 0, span - ends.start, ends.stop - seconds - 1))
+        image = padded[:, None].permute(0, 3, 1, 2)  # the features stay on the last axis in memory
+        return padded if span == 1 else span * avg_pool2d(image, (1, span), 1)[:, :, 0].mT
     if seconds > _LONGEST_PRODUCT:
         total = pad(x, (0, 0, span + 1 - ends.start, ends.stop - seconds - 1)).mT.cumsum(-1).mT
         return total[:, span:] - total[:, :-span]

@@ -10,9 +10,11 @@ from somnotorch.models.night_net.front_ends import FRONT_ENDS
 from somnotorch.models.standardise import Standardise
 
 _STEADINESS_REACHES = (20, 60)  # seconds on each side
+#: How many measures of steadiness there are, and the seconds on each side that can change one.
+STEADINESS, STEADINESS_REACH = 6 * len(_STEADINESS_REACHES), max(_STEADINESS_REACHES) + 2
 #: A band that one lab's filters leave empty must not be magnified in another lab's nights.
-_LEAST_VARIANCE = 0.02
-_LARGEST = 6.0
+LEAST_VARIANCE = 0.02
+LARGEST = 6.0
 
 
 def steadiness(samples: Tensor, present: Tensor) -> Tensor:
@@ -20,7 +22,8 @@ def steadiness(samples: Tensor, present: Tensor) -> Tensor:
 
     Unsteady breathing marks an arousal, and a network is slow to learn that from few nights.
     """
-    power = samples.unflatten(-1, (present.shape[1], -1)).square().mean(-1, keepdim=True) * present
+    seconds = samples.unflatten(-1, (present.shape[1], -1))
+    power = seconds.norm(dim=-1, keepdim=True).square() / seconds.shape[-1] * present
     longer = sums_around(power, 2) / sums_around(present, 2).clamp_min(1)
     logs = 0.5 * (torch.cat([power, longer], dim=-1).clamp_min(0) + 1e-3).log() * present
     both = torch.cat([logs, -logs], dim=-1).masked_fill(present == 0, -9).mT
@@ -39,20 +42,25 @@ class Encoder(nn.Module):
     def __init__(self, front_end: str, width: int, rate: int) -> None:
         super().__init__()
         self.front = FRONT_ENDS[front_end](rate)
-        count = self.front.width + 6 * len(_STEADINESS_REACHES)
-        self.scaler = Standardise((count,), _LEAST_VARIANCE)
+        count = self.front.width + STEADINESS
+        self.scaler = Standardise((count,), LEAST_VARIANCE)
         self.project = nn.Linear(count + 2, width)
         self.summary, self.norm = Summary(width), nn.LayerNorm(width)
         #: The seconds on each side that can change a vector.
-        self.reach = max(self.front.reach, max(_STEADINESS_REACHES) + 2) + Summary.reach
+        self.reach = max(self.front.reach, STEADINESS_REACH) + Summary.reach
 
     def measures(self, samples: Tensor, present: Tensor) -> Tensor:
         """What `scaler` is fitted to."""
         with no_autocast(samples.device):  # powers overflow
+            samples = samples.nan_to_num()
             return torch.cat([self.front(samples), steadiness(samples, present)], dim=-1)
 
-    def forward(self, samples: Tensor, present: Tensor, level: Tensor) -> Tensor:
-        values = self.scaler(self.measures(samples, present)).clamp(-_LARGEST, _LARGEST)
-        known = level.isfinite().to(values.dtype)
-        values = torch.cat([values, level.nan_to_num().clamp(-4, 4), known], dim=-1)
+    def forward(self, measures: Tensor, present: Tensor, level: Tensor) -> Tensor:
+        values = with_level(self.scaler(measures).clamp(-LARGEST, LARGEST), level)
         return self.norm(self.summary(gelu(self.project(values)), present))
+
+
+def with_level(values: Tensor, level: Tensor) -> Tensor:
+    """With the level behind them, and whether it is known."""
+    known = level.isfinite().to(values.dtype)
+    return torch.cat([values, level.nan_to_num().clamp(-4, 4), known], dim=-1)

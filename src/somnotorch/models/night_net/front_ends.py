@@ -39,8 +39,8 @@ class FilterBank(nn.Module):
         """``(N, T) -> (N, seconds, values)``, with the power averaged into `frames` in all."""
         margin = (self.taps - self.hop) // 2
         patches = pad(x, (margin, margin)).unfold(-1, self.taps, self.hop)
-        power = (patches @ (self.filters.T * self.gain)).square()
-        power = power.reshape(len(x), frames, -1)
+        power = (patches.flatten(0, 1) @ (self.filters.T * self.gain)).square()
+        power = power.reshape(x.shape[0], frames, -1)
         bands = len(self.filters) // 2
         pooling = torch.eye(bands, device=x.device).repeat(power.shape[-1] // bands, 1)
         return 0.5 * (power @ (pooling * 2 * bands / len(pooling)) + _FLOOR).log() + 2
@@ -69,7 +69,7 @@ class Learned(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         seconds = x.shape[-1] // self.rate
         activity = _slowed(pad(x, (0, 1)).diff().abs(), self.rate)
-        parts = [self.fast(x, 2 * seconds).reshape(len(x), seconds, -1)] if self.fast else []
+        parts = [self.fast(x, 2 * seconds).reshape(x.shape[0], seconds, -1)] if self.fast else []
         parts += [
             self.slow(slow := _slowed(x, self.rate), seconds),
             self.rhythm(activity, seconds),

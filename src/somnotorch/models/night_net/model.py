@@ -13,7 +13,7 @@ from somnotorch.errors import construct, require
 from somnotorch.models.base import Interface
 from somnotorch.models.classifier import GradientModel, Loss
 from somnotorch.models.night_net.augment import Augment
-from somnotorch.models.night_net.network import NightNetwork
+from somnotorch.models.night_net.network import Measured, NightNetwork
 from somnotorch.models.optimizer import OptimizerChoice
 
 _SCALER_CHUNKS = 100
@@ -61,17 +61,31 @@ class NightModel(GradientModel):
             whole, "windows", f"length and context must be multiples of the stride, {stride} s."
         )
 
-    def _encode(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+    @property
+    def seamless(self) -> bool:
+        # Scattering's filters have no end, so it keeps the chunks that it was tested with.
+        context = getattr(self.interface.windows, "context", 0)
+        return context >= self.network.reach and self.network.front_end != "scattering"
+
+    def shared(self, inputs: Tensor) -> Tensor | Measured:
+        is_fixed = self.network.front_end != "learned" and type(self) is NightModel
+        return self._measure(inputs) if is_fixed else inputs
+
+    def _measure(self, inputs: Tensor) -> Measured:
         signals = self.network.unpack(inputs)
         if self.training and self.augment:
-            signals = self.augment(signals, self.network.trends)
-        vectors, present = self.network.encode(signals)
-        return vectors, present * self.seen
+            signals = self.augment(signals, self.network.trends, self.network.measured)
+        return self.network.measure(signals)
 
-    def logits(self, inputs: Tensor) -> dict[str, Tensor]:
+    def _encode(self, inputs: Tensor | Measured) -> tuple[Tensor, Tensor]:
+        measured = inputs if isinstance(inputs, Measured) else self._measure(inputs)
+        vectors, present = self.network.encode(measured)
+        return vectors, present * self.seen[:, None]
+
+    def logits(self, inputs: Tensor | Measured) -> dict[str, Tensor]:
         return self.network.decide(*self._encode(inputs))
 
-    def explained(self, inputs: Tensor) -> dict[str, Tensor]:
+    def explained(self, inputs: Tensor | Measured) -> dict[str, Tensor]:
         """Channels are encoded once, and fused again without each of them."""
         vectors, present = self._encode(inputs)
         scores = self.network.decide(vectors, present)
@@ -79,6 +93,6 @@ class NightModel(GradientModel):
         for name, row in zip(
             self.network.names, torch.eye(len(self.seen), device=self.device), strict=True
         ):
-            without = self.network.decide(vectors, present * (1 - row))
+            without = self.network.decide(vectors, present * (1 - row[:, None]))
             scores |= {f"{output} without {name}": without[output] for output in events}
         return {name: values.float().softmax(-1) for name, values in scores.items()}

@@ -9,14 +9,25 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate, pad
 
 from somnotorch.models.base import Interface
-from somnotorch.models.night_net.context import BLOCKS, SteadyDropout
+from somnotorch.models.night_net.bands import BandEncoder, count_measures
+from somnotorch.models.night_net.context import (
+    BLOCK,
+    BLOCKS,
+    BlockSummary,
+    SteadyDropout,
+    block_sums,
+    each_second,
+)
 from somnotorch.models.night_net.encoder import Encoder
 from somnotorch.models.night_net.front_ends import FRONT_ENDS, RATES
 from somnotorch.models.night_net.trend import FASTEST, TRENDS, TrendEncoder
 
 
 class Signals(NamedTuple):
-    """One kind's channels: `samples` ``(B, C, T)`` at its rate, and `levels` ``(B, C, S)``."""
+    """One kind's channels: `samples` ``(B, C, T)`` at its rate, and `levels` ``(B, C, S)``.
+
+    Behind `Bands`, a second's measures stand for its samples.
+    """
 
     samples: Tensor
     levels: Tensor
@@ -31,6 +42,13 @@ class Signals(NamedTuple):
         return self.samples[..., self.rate // 2 :: self.rate].isfinite().float()
 
 
+class Measured(NamedTuple):
+    """Signals by kind, and the front ends' measures ``(B · C, S, count)`` of the waveforms."""
+
+    signals: dict[str, Signals]
+    measures: dict[str, Tensor]
+
+
 class NightNetwork(nn.Module):
     """Encodes each channel, fuses those that are present, and adds ever wider context.
 
@@ -39,6 +57,9 @@ class NightNetwork(nn.Module):
 
     Parameters
     ----------
+    front_end : str
+        ``bands`` is fixed and the fastest, ``learned`` trains its filters, and ``scattering`` is
+        kymatio's.
     spans : list of int
         How many frames each block of context looks to each side.
     block : str
@@ -47,7 +68,11 @@ class NightNetwork(nn.Module):
         The seconds of a frame. The scores are interpolated to every second.
     memory : int
         The seconds to each side against which SpO2's and the heart rate's swings are measured.
+    coarse_from : int, optional
+        Spans of this many frames or more come first, and work on the means of five frames.
     """
+
+    membership: Tensor
 
     def __init__(
         self,
@@ -61,16 +86,18 @@ class NightNetwork(nn.Module):
         block: str = "means",
         stride: int = 1,
         memory: int = 45,
+        coarse_from: int | None = None,
     ) -> None:
         super().__init__()
         names, kinds, _ = interface.layout
-        if front_end not in FRONT_ENDS or block not in BLOCKS or min(*spans, stride, memory) < 1:
+        front_ends = ["bands", *FRONT_ENDS]
+        if front_end not in front_ends or block not in BLOCKS or min(*spans, stride, memory) < 1:
             raise ValueError(
-                f"needs a front_end out of {list(FRONT_ENDS)}, a block out of {list(BLOCKS)}, "
+                f"needs a front_end out of {front_ends}, a block out of {list(BLOCKS)}, "
                 "and spans, stride and memory above 0"
             )
         self.kinds = [kind for kind in kinds if kind != "level"]
-        self.names, self.stride = names[: len(self.kinds)], stride
+        self.names, self.stride, self.front_end = names[: len(self.kinds)], stride, front_end
         self._rates, self._is_folded = (
             interface.layout.folds(interface.rates),
             bool(interface.rates),
@@ -81,10 +108,12 @@ class NightNetwork(nn.Module):
             for i, name in enumerate(self.names)
             if (n := f"{name} level") in names
         }
-        encoders: dict[str, Encoder | TrendEncoder] = {}
+        encoders: dict[str, Encoder | BandEncoder | TrendEncoder] = {}
         for kind, rate in dict(zip(self.kinds, self._rates, strict=False)).items():
             if kind in TRENDS and rate <= FASTEST:
                 encoders[kind] = TrendEncoder(kind, rate, channel_width, stride, memory)
+            elif front_end == "bands" and rate in (*RATES, *map(count_measures, RATES)):
+                encoders[kind] = BandEncoder(channel_width, rate)
             elif rate in RATES:
                 encoders[kind] = Encoder(front_end, channel_width, rate)
             else:
@@ -96,13 +125,32 @@ class NightNetwork(nn.Module):
         membership = [[float(g == group) for g in groups] for group in dict.fromkeys(groups)]
         self.register_buffer("membership", torch.tensor(membership))
         self.fuse = nn.Linear(len(membership) * (channel_width + 1), width)
-        self.blocks = nn.ModuleList(BLOCKS[block](width, span, dropout) for span in spans)
+        wide = [span for span in spans if coarse_from and span >= max(coarse_from, BLOCK)]
+        self.coarse = nn.ModuleList(BLOCKS[block](width, span // BLOCK, dropout) for span in wide)
+        self.blocks = nn.ModuleList(
+            BLOCKS[block](width, s, dropout) for s in spans if s not in wide
+        )
         self.norm, self.dropout = nn.LayerNorm(width), SteadyDropout(dropout)
         self.heads = nn.ModuleDict(
             {name: nn.Linear(width, n) for name, n in interface.outputs.items()}
         )
+        # The trends' encoder has summaries of its own.
+        self._summed = [k for k, g in enumerate(dict.fromkeys(groups)) if g not in self.trends]
+        self.summary = None
+        if front_end == "bands" and self._summed:
+            self.summary = BlockSummary(len(self._summed), channel_width, width)
+        rounding = (BLOCK - 1) * bool(wide or self.summary) - sum(span % BLOCK for span in wide)
+        reach = stride * rounding + max(
+            e.reach + stride * BlockSummary.reach * isinstance(e, BandEncoder)
+            for e in encoders.values()
+        )
         #: The seconds on each side that can change an output.
-        self.reach = max(e.reach for e in encoders.values()) + stride * (sum(spans) + (stride > 1))
+        self.reach = reach + stride * (sum(spans) + (stride > 1))
+
+    @property
+    def measured(self) -> list[str]:
+        """The kinds that come as measures, and not as samples."""
+        return [k for k, e in self.encoders.items() if not getattr(e, "takes_samples", True)]
 
     def _members(self, kind: str) -> list[int]:
         return [i for i, other in enumerate(self.kinds) if other == kind]
@@ -137,54 +185,75 @@ class NightNetwork(nn.Module):
         """Standardise each encoder's measures over the seconds that are present in `batches`."""
         found: dict[str, list[Tensor]] = {}
         for rows in batches if len(self.trends) < len(self.encoders) else ():
-            for kind, signals in self.unpack(rows).items():
-                if kind in self.trends:
-                    continue
-                present = signals.present.flatten(0, 1)
-                samples = signals.samples.flatten(0, 1).nan_to_num()
-                if len(
-                    values := self.encoders[kind].measures(samples, present[..., None])[present > 0]
-                ):
+            signals, measures = self.measure(self.unpack(rows))
+            for kind, own in measures.items():
+                if len(values := own[signals[kind].present.flatten(0, 1) > 0]):
                     found.setdefault(kind, []).append(values[:: 1 + len(values) // 200].clone())
         for kind, tables in found.items():
             self.encoders[kind].scaler.fit(tables)
 
-    def encode(self, signals: dict[str, Signals]) -> tuple[Tensor, Tensor]:
-        """Each frame's vectors ``(B, F, C, width)``, and their presence ``(B, F, C)``."""
+    def measure(self, signals: dict[str, Signals]) -> Measured:
+        """Run the front ends."""
+        measures = {
+            kind: self.encoders[kind].measures(
+                own.samples.flatten(0, 1), own.present.flatten(0, 1)[..., None]
+            )
+            for kind, own in signals.items()
+            if kind not in self.trends
+        }
+        return Measured(signals, measures)
+
+    def encode(self, measured: Measured) -> tuple[Tensor, Tensor]:
+        """Each frame's vectors ``(B, C, F, width)``, and their presence ``(B, C, F)``."""
         vectors: dict[int, Tensor] = {}
         presence: dict[int, Tensor] = {}
-        for kind, own in signals.items():
-            samples, seconds = own.samples.flatten(0, 1), own.present.flatten(0, 1)[..., None]
+        for kind, own in measured.signals.items():
+            seconds = own.present.flatten(0, 1)[..., None]
             frames = seconds.unflatten(1, (-1, self.stride)).amax(2)
             if kind in self.trends:
-                encoded = self.encoders[kind](samples, frames)
+                encoded = self.encoders[kind](own.samples.flatten(0, 1), frames)
             else:
                 levels = own.levels.flatten(0, 1)[..., None]
-                encoded = self.encoders[kind](samples.nan_to_num(), seconds, levels)
+                encoded = self.encoders[kind](measured.measures[kind], seconds, levels)
                 if self.stride > 1:
                     encoded = encoded.unflatten(1, (-1, self.stride)).mean(2)
             for found, values in ((vectors, encoded), (presence, frames[..., 0])):
                 channels = values.unflatten(0, own.samples.shape[:2]).unbind(1)
                 found |= dict(zip(self._members(kind), channels, strict=True))
         order = sorted(vectors)
-        return torch.stack([vectors[i] for i in order], 2), torch.stack(
-            [presence[i] for i in order], 2
+        return torch.stack([vectors[i] for i in order], 1), torch.stack(
+            [presence[i] for i in order], 1
         )
 
     def decide(self, vectors: Tensor, present: Tensor) -> dict[str, Tensor]:
         """Each output's scores ``(B, S, classes)``."""
-        weights = self.membership * present[:, :, None]  # type: ignore[operator]
-        counts, vectors = weights.sum(-1, keepdim=True), self.dropout(vectors)
-        if weights.shape[-2] < weights.shape[-1]:
-            means = weights / counts.clamp_min(1) @ vectors
-        else:  # each channel is a group of its own
-            means = vectors * counts
-        groups = torch.cat([means, counts.clamp(max=1)], -1)
-        x, anything = self.fuse(groups.flatten(2)), present.amax(-1, keepdim=True)
+        counts = self.membership @ present
+        weights = (present / (self.membership.T @ counts).clamp_min(1))[..., None]
+        if self.training:  # one draw for all of a channel's frames
+            vectors = vectors * self.dropout(torch.ones_like(vectors[:, None, :, 0]))[:, 0, :, None]
+        means = vectors * weights
+        if counts.shape[1] < present.shape[1]:  # or each channel is a group of its own
+            means = (self.membership @ means.flatten(2)).unflatten(2, means.shape[2:])
+        there, anything = counts.clamp(max=1).mT[..., None], present.amax(1)[..., None]
+        groups = torch.cat([means.transpose(1, 2), there], -1)
+        x = self.fuse(groups.flatten(2))
+        if self.summary is not None or self.coarse:
+            x = x + each_second(self._slow_change(x, groups, anything), x.shape[1])
         for block in self.blocks:
             x = block(x, anything)
         x = self.dropout(self.norm(x))
         return {name: self._by_second(head(x)) for name, head in self.heads.items()}
+
+    def _slow_change(self, x: Tensor, groups: Tensor, present: Tensor) -> Tensor:
+        """What the summary and the coarse context add to each five frames."""
+        count = block_sums(present)
+        before = after = block_sums(x * present) / count.clamp_min(1)
+        if self.summary is not None:
+            sums = block_sums(groups).unbind(2)
+            after = after + self.summary(torch.stack([sums[k] for k in self._summed], 2))
+        for block in self.coarse:
+            after = block(after, count.clamp(max=1))
+        return after - before
 
     def _by_second(self, scores: Tensor) -> Tensor:
         if self.stride == 1:

@@ -1,0 +1,171 @@
+"""A checkpoint's networks as one ONNX graph, with a contract that says what stays outside it."""
+
+import contextlib
+import io
+import json
+import logging
+import warnings
+from dataclasses import asdict
+from itertools import repeat
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from somnotorch.config.building import build_model, build_pipeline
+from somnotorch.data.montage import MontageSettings
+from somnotorch.data.pipeline import Pipeline
+from somnotorch.data.windows import Chunks
+from somnotorch.errors import CheckpointError, optional
+from somnotorch.files import atomic
+from somnotorch.inference.predictor import Predictor, ensemble_mean, load
+from somnotorch.models.base import Model
+from somnotorch.models.night_net.model import NightModel
+
+FORMAT = 1
+_TOLERANCE = 2e-3
+
+
+class _Graph(nn.Module):
+    """The mean of the members' probabilities."""
+
+    def __init__(self, models: list[Model]) -> None:
+        super().__init__()
+        self.models: Any = nn.ModuleList(models)
+
+    def forward(self, inputs: Tensor) -> tuple[Tensor, ...]:
+        return tuple(ensemble_mean(self.models, inputs).values())
+
+
+def export(source: str | Path, path: Path, *, trust: bool = False) -> tuple[dict[str, Any], float]:
+    """Returns the contract, and the largest difference between onnxruntime and torch."""
+    predictor = load(source, device="cpu", trust=trust)
+    if not predictor.models[0].learns_by_gradient:
+        cause = "holds no neural network, so there is no graph to write. Use somnotorch.load."
+        raise CheckpointError(source, cause)
+    optional("onnxscript", "export", "onnx")
+    runtime = optional("onnxruntime", "export", "onnx")
+    pipeline, models = _with_front_end(predictor)
+    graph = _Graph(models).eval().requires_grad_(False)
+    example = _example(pipeline, models[0])
+    expected = graph(example)
+    contract = _contract(predictor, pipeline, example, expected)
+    proto = _traced(graph, example[:2], pipeline.outputs, source)
+    proto.metadata_props.add(key="somnotorch", value=json.dumps(contract))
+    data = proto.SerializeToString()
+    session = runtime.InferenceSession(data, providers=["CPUExecutionProvider"])
+    pairs = zip(session.run(None, {"inputs": example.numpy()}), expected, strict=True)
+    difference = float(np.max([np.abs(found - own.numpy()).max() for found, own in pairs]))
+    if not difference <= _TOLERANCE:
+        cause = (
+            f"gives other probabilities in onnxruntime (by {difference:.2g}), and is not written."
+        )
+        raise CheckpointError(source, cause)
+    with atomic(path) as scratch:
+        scratch.write_bytes(data)
+    return contract, difference
+
+
+def _with_front_end(predictor: Predictor) -> tuple[Pipeline, list[Model]]:
+    """The same models, but with a fixed front end inside them, so that they take samples."""
+    if predictor.pipeline.front_end is None:
+        return predictor.pipeline, predictor.models
+    choices = MontageSettings(kinds=predictor.pipeline.montage.kinds)
+    pipeline = build_pipeline(predictor.pipeline.config, choices, front_end=False)
+    models = [build_model(pipeline, ()) for _ in predictor.models]
+    for model, trained in zip(models, predictor.models, strict=True):
+        model.load_state_dict(trained.state_dict())
+    return pipeline, models
+
+
+def _example(pipeline: Pipeline, model: Model) -> Tensor:
+    """Three random inputs. The graph is traced with two, so its check tries another batch size."""
+    shape = model.interface.shape
+    if isinstance(chunks := pipeline.windows, Chunks):
+        seconds = chunks.length + 2 * chunks.context
+        shape = (len(pipeline.layout.names), round(seconds * pipeline.layout.rate))
+        shape = (sum(pipeline.folds), seconds) if pipeline.folds else shape
+    values = torch.randn(3, *shape, generator=torch.Generator().manual_seed(0))
+    if isinstance(model, NightModel):
+        kinds = np.repeat(pipeline.layout.kinds, pipeline.folds or 1)
+        values += torch.tensor([[{"spo2": 95.0, "pulse": 65.0}.get(k, 0.0)] for k in kinds])
+        values[2, :, shape[-1] // 2 :] = torch.nan
+    return pipeline.transform(values).float() if pipeline.is_dense else values
+
+
+def _traced(graph: nn.Module, example: Tensor, outputs: list[str], source: object) -> Any:
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"), contextlib.redirect_stderr(io.StringIO()):
+            program: Any = torch.onnx.export(
+                graph,
+                (example,),
+                input_names=["inputs"],
+                output_names=outputs,
+                dynamic_shapes=({0: torch.export.Dim("batch")},),
+                dynamo=True,
+                verbose=False,
+            )
+    except RuntimeError as error:
+        reason = str(error.__cause__ or error).strip().splitlines()[0]
+        raise CheckpointError(
+            source, f"has a network that torch cannot export ({reason})."
+        ) from error
+    proto = program.model_proto
+    for node in proto.graph.node:  # the stack traces name the paths of this machine
+        del node.metadata_props[:]
+    return proto
+
+
+def _contract(
+    predictor: Predictor, pipeline: Pipeline, example: Tensor, outputs: tuple[Tensor, ...]
+) -> dict[str, Any]:
+    montage, config = pipeline.montage, pipeline.config
+    rates = [montage.rates.get(kind, montage.rate) for kind in montage.kinds]
+    channels = ", ".join(f"{n} at {r:g} Hz" for n, r in zip(montage.names, rates, strict=True))
+    steps = config["steps"].values() if isinstance(config["steps"], dict) else config["steps"]
+    parts = [("night step", step) for step in steps] + [("windows", config["windows"])]
+    parts += [("features", config["features"])]
+    takes_nan = isinstance(predictor.models[0], NightModel)
+    return {
+        "format": FORMAT,
+        "input": {
+            "name": "inputs",
+            "shape": ["batch", *example.shape[1:]],
+            "meaning": f"{_meaning(pipeline)}; "
+            + ("NaN where missing, and as padding" if takes_nan else "finite"),
+            "rows": dict(zip(pipeline.layout.names, pipeline.folds or repeat(1), strict=False)),
+        },
+        "outputs": {
+            target.output: {"shape": ["batch", *values.shape[1:]], "classes": list(target.classes)}
+            for target, values in zip(pipeline.targets, outputs, strict=True)
+        },
+        "before": [
+            f"montage: {channels}; voltages in microvolts",
+            *(f"{role}: {_call(settings)}" for role, settings in parts if settings),
+        ],
+        "after": [
+            "stitching the windows onto the time axis"
+            + ", without their context" * pipeline.is_dense
+            + f", and smoothing over {pipeline.smoothing:g} s" * bool(pipeline.smoothing),
+            "calibration: softmax(slope * log(p + 0.002) + biases)",
+            "events, at the calibration's threshold",
+        ],
+        "calibration": {name: asdict(one) for name, one in predictor.calibrations.items()},
+        "origin": predictor.origin,
+    }
+
+
+def _meaning(pipeline: Pipeline) -> str:
+    if pipeline.features is not None:
+        return "the features of a window"
+    if pipeline.folds:
+        return "a column a second, in which each channel has a row for each of its samples"
+    return "a row of samples for each channel"
+
+
+def _call(settings: dict[str, Any]) -> str:
+    arguments = ", ".join(f"{key}={value}" for key, value in settings.items() if key != "_target_")
+    return f"{settings['_target_']}({arguments})"
