@@ -13,7 +13,7 @@ unexport PYTHONDONTWRITEBYTECODE
 NEWEST ?= $(shell for v in 3.16 3.15 3.14 3.13 3.12 3.11; do python$$v -V >/dev/null 2>&1 && echo python$$v && break; done)
 PYTEST := --quiet --numprocesses 2 --dist loadfile
 
-.PHONY: install demo test test-all test-versions test-lowest test-newest lint docs notebooks benchmarks
+.PHONY: install demo test test-all test-versions test-lowest test-newest lint docs notebooks benchmarks benchmarks-avx2
 
 install: .venv/installed
 
@@ -88,4 +88,11 @@ notebooks: .venv/installed-dev
 		xargs -n 1 -P 2 $(BIN)/jupyter-execute --inplace
 
 benchmarks: .venv/installed-dev
+	$(PIP) braindecode
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/waiting.py
+
+# The ε-distance kernel and its peers as on a processor without AVX-512.
+benchmarks-avx2: .venv/installed-dev
+	NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma ATEN_CPU_CAPABILITY=avx2 \
+		MKL_ENABLE_INSTRUCTIONS=AVX2 $(BIN)/python benchmarks/speed.py distance

@@ -5,10 +5,11 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+import torch
 
 from somnotorch import Recording
 from somnotorch.config.building import build_pipeline
@@ -17,6 +18,9 @@ from somnotorch.data.montage import MontageSettings
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.simulation.physiology import draw_course
 from somnotorch.simulation.waveforms import CHANNELS, RATE, Body
+
+#: What was measured, our figure, the peer's, and the least ratio that is aimed for.
+Rows = Iterator[tuple[str, float, float, float | None]]
 
 
 def seconds(work: Callable[[], object], repeats: int = 3) -> float:
@@ -63,3 +67,11 @@ def chosen(benchmarks: list[Any]) -> list[Any]:
     if set(sys.argv[1:]) - set(names):
         raise SystemExit(f"Choose from: {' '.join(names)}")
     return [benchmark for benchmark in benchmarks if benchmark.__name__ in (sys.argv[1:] or names)]
+
+
+def show(benchmarks: list[Callable[[], Rows]]) -> None:
+    print(f"Simulated nights, on {torch.get_num_threads()} threads. Times are in seconds.")
+    print(f"{'ours / peer':68}{'ours':>10}{'peer':>10}{'ratio':>9}{'aim':>6}")
+    for title, ours, theirs, aim in (row for benchmark in benchmarks for row in benchmark()):
+        verdict = f"{aim:6g}" + "  below the aim" * bool(theirs / ours < aim) if aim else ""
+        print(f"{title:68}{ours:10.3g}{theirs:10.3g}{theirs / ours:9.4g}{verdict}", flush=True)

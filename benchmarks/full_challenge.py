@@ -113,7 +113,7 @@ def forests(model: torch.nn.Module, windows: float) -> tuple[float, float]:
 def recipe_gigabytes() -> float:
     """What autograd keeps of a batch of 32 chunks in the GPU recipe, in float32, with its input."""
     path = pipeline("night_net", "model.network.width=128", "model.network.channel_width=64")
-    chunk, kept = torch.randn(1, sum(path.folds), 600), {}
+    chunk, kept = torch.randn(1, 600, sum(path.folds)).mT, {}
 
     def keep(tensor: torch.Tensor) -> torch.Tensor:
         kept[tensor.untyped_storage().data_ptr()] = tensor

@@ -15,7 +15,7 @@ import sys, torch, somnotorch
 sys.path.insert(0, {folder!r})
 from common import pipeline
 path, cpu = pipeline({experiment!r}), torch.device("cpu")
-inputs = path.open(somnotorch.read_recording({file!r}), cpu)[0]
+inputs = path.open(recording := somnotorch.read_recording({file!r}), cpu)[0]
 """
 
 
@@ -46,22 +46,17 @@ def repeated(scratch: Path, times: int) -> Path:
 
 
 def cohort(scratch: Path) -> Rows:
-    """The larger cohort links the same ten nights ten times, as different subjects."""
+    """A cohort links one night many times, as different subjects. Each is computed anew."""
     for nights in (10, 100):
         root = scratch / f"cohort{nights}"
-        for copy in range(nights // 10):
-            shutil.copytree(
-                simulated(scratch, 10) / "training", root / str(copy), copy_function=os.link
-            )
-        job = [
-            "experiment=arousal_dwt_mlp",
-            "data=challenge2018",
-            f"data.root={root}",
-            f"output={root}.run",
-        ]
-        job += ["cache=null", "trainer.max_epochs=1", "trainer.enable_progress_bar=false"]
+        source = next(simulated(scratch, 1).glob("training/*"))
+        for copy in range(nights):
+            shutil.copytree(source, root / str(copy), copy_function=os.link)
+        job = ["experiment=night_net", "data=challenge2018", f"data.root={root}", "ensemble=1"]
+        job += [f"output={root}.run", f"cache={root}.cache", "trainer.max_epochs=1"]
+        job += ["loader.least_batches=0", "channels=[C3-M2,ABD,SaO2]"]
         yield (
-            f"an epoch of the DWT MLP, streamed from {nights} nights",
+            f"night_net on 3 channels of {nights} nights: cache, an epoch and the test",
             measured("-m", "somnotorch", "train", *job),
         )
 
@@ -75,8 +70,10 @@ def length(scratch: Path) -> Rows:
 def night_net(scratch: Path) -> Rows:
     then = """
 from somnotorch.config.building import build_model
-model = build_model(path, ()).eval().requires_grad_(False)
-outputs = [model.probabilities(batch) for _, batch in path.batches(inputs, cpu)]
+from somnotorch.data.prepared import Night, Portion
+model = build_model(path, ()).eval()
+whole = Portion(Night.of(path, recording, None, cpu)).joined(path)
+estimates = whole.estimates(path, whole.scores(path, model.probabilities, cpu))
 """
     for times in (1, 10):
         result = through("night_net", repeated(scratch, times), then)
@@ -121,4 +118,4 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         for benchmark in chosen([cohort, length, night_net, bank, selection, embedding]):
             for title, (taken, megabytes) in benchmark(Path(folder)):
-                print(f"{title:64}{taken:7.0f} s{megabytes:7.0f} MB", flush=True)
+                print(f"{title:68}{taken:7.0f} s{megabytes:7.0f} MB", flush=True)

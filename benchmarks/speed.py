@@ -1,23 +1,18 @@
-"""Every speed ratio, against a peer in the same run: ``python benchmarks/speed.py [NAME...]``."""
+"""The kernels, each against a peer in the same run: ``python benchmarks/speed.py [NAME...]``."""
 
-import functools
 import warnings
-from collections.abc import Iterator
 
 import numpy as np
 import padasip
 import pywt
 import torch
-from common import chosen, night, pipeline, seconds
+from common import Rows, chosen, night, pipeline, seconds, show
 
 from somnotorch import features
-from somnotorch.config.building import build_model
 from somnotorch.features import diffusion, synchrosqueezing
 from somnotorch.features.geometry import Points
 
 CPU = torch.device("cpu")
-#: What was timed, our seconds, the peer's seconds, and the least ratio that is aimed for.
-Rows = Iterator[tuple[str, float, float, float]]
 
 
 def windows(name: str, length: int, hop: int) -> torch.Tensor:
@@ -54,6 +49,11 @@ def distance() -> Rows:
                 theirs,
                 150,
             )
+    # With m = 2 a pair takes two subtractions, a product, a multiply-add, a reciprocal root, a
+    # comparison and another multiply-add. A matrix product shows how many such the cores can do.
+    a = torch.randn(2048, 2048)
+    bound = 7 * 5963**2 / 2 * seconds(lambda: a @ a, 5) / 2048**3
+    yield "ε-distance of white noise / its operations at a matrix product's pace", ours, bound, None
 
 
 def dwt() -> Rows:
@@ -152,53 +152,6 @@ def rls() -> Rows:
     yield "RLS of six EEG channels, a minute / padasip", ours, theirs, 100
 
 
-@functools.cache
-def night_seconds(experiment: str) -> float:
-    """From the recording to the model's inputs, and for night_net on to its outputs."""
-    path = pipeline(experiment)
-    model = build_model(path, ()).eval() if experiment == "night_net" else None
-
-    @torch.no_grad()
-    def work(hours: float) -> None:
-        for _, batch in path.batches(path.open(night(hours), CPU)[0], CPU):
-            if model is not None:
-                model.probabilities(batch)
-
-    work(0.1)
-    night(8)
-    return seconds(lambda: work(8), 1)
-
-
-def bank() -> Rows:
-    images = night_seconds("arousal_distance_cnn")
-    yield (
-        "SleepTight's steps and bank / the night's ε-distance images",
-        night_seconds("arousal_sleeptight"),
-        images,
-        0.1,
-    )
-
-
-def night_net() -> Rows:
-    images = night_seconds("arousal_distance_cnn")
-    yield (
-        "night_net on 13 channels / the night's ε-distance images",
-        night_seconds("night_net"),
-        images,
-        1,
-    )
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(f"A simulated night of 8 hours, on {torch.get_num_threads()} threads.")
-    print(f"{'ours / peer':68}{'ours (s)':>10}{'peer (s)':>10}{'ratio':>9}{'aim':>6}")
-    for benchmark in chosen(
-        [distance, dwt, selfsimilarity, breathing, eigenvectors, rls, bank, night_net]
-    ):
-        for title, ours, theirs, aim in benchmark():
-            verdict = "" if theirs / ours >= aim else "  below the aim"
-            print(
-                f"{title:68}{ours:10.3g}{theirs:10.3g}{theirs / ours:9.4g}{aim:6g}{verdict}",
-                flush=True,
-            )
+    show(chosen([distance, dwt, selfsimilarity, breathing, eigenvectors, rls]))

@@ -1,5 +1,7 @@
 """What the tests share: running commands, and making small files."""
 
+import copy
+import functools
 import json
 import os
 import subprocess
@@ -9,6 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from somnotorch.cli import main
+from somnotorch.config.building import build_pipeline
+from somnotorch.config.composing import compose
+from somnotorch.data.montage import MontageSettings
 
 ROOT = Path(__file__).parents[1]
 REAL = Path(os.environ.get("SOMNOTORCH_REAL_DATA", ROOT.parent / "shared" / "data"))
@@ -22,6 +27,17 @@ QUICK = [
 BANK_ROWS = dict.fromkeys(["C3-M2", "C4-M1"], "eeg") | dict.fromkeys(["ABD", "CHEST"], "effort")
 BANK_ROWS |= {"SaO2": "spo2", "ECG": "ecg"}
 BANK_ROWS |= dict.fromkeys(["ABD marks", "CHEST marks", "ECG marks"], "marks")
+
+
+_composed = functools.cache(compose)
+
+
+def composed(experiment, *overrides):
+    return copy.deepcopy(_composed("config", (f"experiment={experiment}", *overrides)))
+
+
+def pipeline(experiment, *overrides):
+    return build_pipeline(composed(experiment, *overrides), MontageSettings())
 
 
 def run(*arguments):

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from scipy import signal
 from support import REAL
 
 from somnotorch import read_recording
@@ -14,11 +15,15 @@ from somnotorch.data import (
     SensorFilters,
     Surroundings,
 )
+from somnotorch.features.filters import by_fft, zero_phase
 from somnotorch.formats.wfdb_annotations import read_beats
+from somnotorch.models.night_net.bands import Bands
 from somnotorch.recording.channel import array_channel
+from somnotorch.steps import RobustScale
 from somnotorch.steps.base import Layout
 from somnotorch.steps.heart import HeartRate, detect_beats
 from somnotorch.steps.marking import detect_breaths
+from somnotorch.steps.tensors import at_rate, read_tensor
 
 CPU = torch.device("cpu")
 TIME = np.arange(24_000) / 200
@@ -120,6 +125,80 @@ def test_the_breathing_features_of_an_epoch():
     assert frequency == pytest.approx(0.3, abs=0.002)
     assert amplitude.std() < 0.01 * amplitude.mean()
     assert deviation.max() < 0.002
+
+
+def test_the_breathing_features_follow_deeper_and_faster_breaths():
+    time = np.arange(60_000) / 100
+    depth, pace = 1 + 0.5 * np.sin(2 * np.pi * time / 200), np.where(time < 300, 0.22, 0.33)
+    x = 40 * depth * np.sin(2 * np.pi * np.cumsum(pace) / 100)
+    rows = Observe()([channel(x, "effort", 100)], CPU)
+    amplitude, frequency, deviation = (row.read()[:234] for row in rows[-3:])
+    calm, middles = np.r_[10:105, 130:224], slice(128, 234 * 256, 256)
+    assert np.std(amplitude[calm] / depth[middles][calm]) < 0.03 * amplitude.mean()
+    assert frequency[calm] == pytest.approx(pace[middles][calm], abs=0.01)
+    assert deviation[117] > 0.04 > 0.005 > deviation[calm].max()
+
+
+@pytest.mark.parametrize(("before", "after"), [(200, 128), (200, 8), (25, 128), (199.97, 128)])
+@pytest.mark.parametrize("hole", [0, 300])
+def test_resampling_in_torch_equals_numpys(before, after, hole):
+    x = 500 + RNG.normal(size=9000)
+    x[4000 : 4000 + hole] = np.nan
+    source = channel(x, "eeg", before)
+    own, peer = at_rate(source, after, CPU), source.at_rate(after).read()
+    for start, stop in ((0, len(peer)), (0, 2), (41, 300), (len(peer) - 3, len(peer))):
+        found, wanted = own.read(start, stop), peer[start:stop]
+        known = np.isfinite(wanted)
+        np.testing.assert_allclose(found[known], wanted[known], atol=1e-9)
+        assert (np.isnan(found) != ~known).sum() <= 2 * (1 + after / before)
+
+
+def test_resampling_and_filtering_stay_on_their_device():
+    meta = torch.device("meta")
+    [clean] = LowPass()([at_rate(channel(tone(3), "eeg"), 128, meta)], meta)
+    [measured] = Bands()([clean], meta)
+    assert read_tensor(measured, 0, 10 * measured.rate, meta).is_meta
+    assert SensorFilters()([channel(tone(3), "eeg")], meta)[0].reader.compute(0, 9).is_meta
+
+
+@pytest.mark.parametrize("band", [(0.05, 15), (10, 95)])
+def test_the_recursive_filter_and_its_convolution_equal_scipys(band):
+    sections = signal.butter(2, band, "bandpass", fs=200, output="sos")
+    x = 300 + RNG.normal(size=60_000).cumsum()
+    wanted = signal.sosfiltfilt(sections, x, padtype="even", padlen=2000)
+    np.testing.assert_allclose(zero_phase(torch.tensor(x), sections, 200), wanted, atol=1e-6)
+    padded = torch.tensor(np.pad(x, 2000, "reflect"))
+    np.testing.assert_allclose(by_fft(padded, sections)[2000:-2000], wanted, atol=1e-6)
+    assert not zero_phase(torch.full((900,), 7.3).double(), sections, 200).any()
+
+
+def test_rolling_scale_in_pieces_equals_the_plain_formula_and_reads_once():
+    x = RNG.normal(size=100 * 1000) * np.geomspace(5, 50, 100_000) + np.linspace(0, 99, 100_000)
+    x[20_000:80_000], x[95_010:95_030] = 3, np.nan
+    means, spreads = (f(x.reshape(-1, 100), axis=1) for f in (np.nanmean, np.nanstd))
+    live = np.flatnonzero(spreads > 0)
+    centre, spread = (
+        np.interp(
+            np.arange(len(x)) / 100,
+            live + 0.5,
+            [np.median(values[live[np.abs(live - k) <= 54]]) for k in live],
+        )
+        for values in (means, spreads)
+    )
+    spread[20_000:80_000], source, counts = np.nan, channel(x, "eeg", 10), []
+    counting = replace(source, reader=lambda a, b: counts.append(b - a) or source.reader(a, b))
+    scaled, level = RollingScale()([counting], CPU)
+    found = np.concatenate([scaled.read(a, a + 2500) for a in range(0, len(x), 2500)])
+    np.testing.assert_allclose(found, (x - centre) / spread, atol=1e-9)
+    assert sum(counts) < 1.5 * len(x)  # only the flat stretch is read twice, to look beyond it
+    np.testing.assert_allclose(level.at_rate(1, held=True).read(), np.log(spread / 20)[::10])
+
+
+def test_robust_scale_takes_the_quartiles():
+    x = np.append(RNG.normal(5, 3, 1001), [np.nan, 1e6])
+    low, middle, high = np.nanpercentile(x, [25, 50, 75])
+    found = RobustScale()([channel(x, "eeg")], CPU)[0].read()
+    np.testing.assert_allclose(found, ((x - middle) / (high - low)).clip(-20, 20), atol=1e-6)
 
 
 def test_the_low_pass_takes_hum_out_and_keeps_the_rest_in_place():

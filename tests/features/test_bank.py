@@ -9,7 +9,7 @@ from scipy import signal, stats
 from support import BANK_ROWS as ROWS
 
 from somnotorch import features
-from somnotorch.features import cycles, sensors, statistics, visibility
+from somnotorch.features import cycles, dwt, sensors, statistics, visibility
 
 RATE = 200
 TIME = torch.arange(4000, dtype=torch.float64) / RATE
@@ -182,3 +182,26 @@ def test_the_bank_adapts_to_its_channels_and_computes_only_what_is_asked():
     assert part.restrict(columns) == {"C3-M2", "C4-M1", "CHEST", "CHEST marks"}
     assert len(part.units) == 3
     torch.testing.assert_close(part(windows)[:, columns], whole(windows)[:, columns])
+
+
+def rough_rows(seed, length):
+    """Noise, a walk, a constant with an offset, and an oximeter's steps."""
+    noise = torch.randn(2, length, generator=torch.Generator().manual_seed(seed))
+    steps = (95 + noise[1].cumsum(0) / 30).round() + 0.0004
+    return torch.stack([30 * noise[0], noise[1].cumsum(0), torch.full((length,), 94.9996), steps])
+
+
+@given(st.integers(0, 999), st.sampled_from([22, 257, 4000]))
+def test_the_kernels_equal_plain_torch(seed, length):
+    """An input that asks for a gradient takes the path of a GPU."""
+    x = rough_rows(seed, length)
+    valid = torch.arange(min(length, 150)) < torch.tensor([[150], [70], [9], [seed % 3]])
+    families = (
+        lambda x: statistics.time_family(x, 200),
+        lambda x: visibility.graph_measures(x[:, :150], valid),
+        lambda x: dict(enumerate(dwt.wavedec(x, "db4", 3))),
+    )
+    for family in families:
+        torch.testing.assert_close(
+            family(x), family(x.clone().requires_grad_()), rtol=1e-4, atol=1e-4
+        )

@@ -1,11 +1,17 @@
 import numpy as np
 import pytest
 import torch
+from support import composed
 
-from somnotorch.config.building import instantiate
-from somnotorch.config.composing import compose
+from somnotorch import read_recording
+from somnotorch.config.building import build_model, build_pipeline, instantiate
+from somnotorch.data.montage import MontageSettings
+from somnotorch.data.prepared import Night, Portion
+from somnotorch.devices import CPU
+from somnotorch.inference.predictor import ensemble_mean
 from somnotorch.models import USleep
 from somnotorch.models.base import Interface
+from somnotorch.models.night_net import bands
 from somnotorch.models.night_net.augment import read_slowly
 from somnotorch.models.night_net.context import means_around
 from somnotorch.models.night_net.encoder import steadiness
@@ -19,7 +25,7 @@ ABD, BELTS = slice(256, 264), slice(256, 272)
 
 def model(*overrides):
     torch.manual_seed(0)
-    config = compose("config", ["experiment=night_net", "model.network.spans=[1,4,16]", *overrides])
+    config = composed("night_net", "model.network.spans=[1,4,16]", *overrides)
     interface = Interface((275, 1), {"arousal": 2, "stage": 5}, LAYOUT, rates=RATES)
     return instantiate(config["model"], "model", interface).eval()
 
@@ -32,15 +38,59 @@ def rows(seconds):
 
 @pytest.mark.parametrize(
     ("settings", "tolerance"),
-    [("front_end=learned", 1e-5), ("front_end=scattering", 2e-3), ("block=dilated stride=2", 1e-5)],
+    [
+        ("front_end=bands", 1e-5),
+        ("front_end=learned", 1e-5),
+        ("front_end=scattering", 2e-3),
+        ("front_end=learned block=dilated stride=2 coarse_from=null", 1e-5),
+    ],
 )
 def test_a_chunk_with_context_equals_the_whole(settings, tolerance):
     net, x = model(*(f"model.network.{setting}" for setting in settings.split())), rows(400)
-    reach = net.network.reach + net.network.reach % 2
+    reach = net.network.reach + -net.network.reach % 10
     chunk = net.probabilities(x[..., 190 - reach : 210 + reach])["stage"]
     torch.testing.assert_close(
         chunk[:, reach:-reach], net.probabilities(x)["stage"][:, 190:210], atol=tolerance, rtol=0
     )
+
+
+def test_nothing_beyond_the_reach_changes_a_second():
+    net, x = model(), rows(400).requires_grad_()
+    for second in (200, 204):
+        (gradient,) = torch.autograd.grad(net.logits(x)["stage"][0, second, 0], x)
+        felt = gradient[0].nan_to_num().abs().amax(0).nonzero()[:, 0] - second
+        assert net.network.reach - 12 < felt.abs().max() <= net.network.reach
+
+
+def test_the_cached_front_end_and_longer_chunks_change_nothing(night):
+    config = composed("night_net", "channels=[C3-M2,ABD,SaO2]", "windows.length=60")
+    results, recording = [], read_recording(night)
+    for front_end in (True, False):
+        torch.manual_seed(0)
+        path = build_pipeline(config, MontageSettings(), front_end=front_end)
+        net, part = build_model(path, ()).eval(), Portion(Night.of(path, recording, None, CPU))
+        part = part.joined(path) if front_end else part
+        assert len(part.indices) == (1 if front_end else 15)
+        scores = part.scores(path, lambda x, net=net: ensemble_mean([net, net], x), CPU)
+        results.append(part.estimates(path, scores)["arousal"].raw.values)
+    np.testing.assert_allclose(*results, atol=1e-3)
+    assert results[0][:, 1].std() > 0.01
+
+
+def test_a_gain_on_the_measures_is_nearly_that_on_the_samples():
+    time, present = torch.arange(128 * 30) / 128, torch.ones(1, 30, 1)
+    x = (torch.randn(len(time), generator=torch.Generator().manual_seed(0)) + time.sin() / 2)[None]
+    before, wanted = bands.measure(x, present), bands.measure(-1.4 * x, present)
+    found = bands.amplified(before[None], torch.tensor([[[-1.4]]]))[0]
+    assert (found - wanted).abs().mean() < 0.02 < 0.2 < (before - wanted).abs().mean()
+
+
+def test_an_ensemble_runs_a_fixed_front_end_once(monkeypatch):
+    nets, calls, measure = [model(), model("model.network.width=8")], [], bands.measure
+    expected = sum(net.probabilities(rows(30))["stage"] for net in nets) / 2
+    monkeypatch.setattr(bands, "measure", lambda *given: calls.append(1) or measure(*given))
+    torch.testing.assert_close(ensemble_mean(nets, rows(30))["stage"], expected)
+    assert len(calls) == 2  # the EEG and the belts
 
 
 def test_padding_changes_nothing_and_no_channel_gives_finite_scores():

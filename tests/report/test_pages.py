@@ -13,11 +13,10 @@ from matplotlib.colors import to_rgb
 from support import metrics, run, train
 
 import somnotorch
-from somnotorch.analyses import drowsiness, sleep_index
 from somnotorch.inference import exports
 from somnotorch.inference.prediction import Detection
 from somnotorch.recording.channel import array_channel
-from somnotorch.report import style
+from somnotorch.report import comparison, style
 from somnotorch.report.page import write_report
 
 CHROMIUM = (
@@ -168,21 +167,22 @@ def test_compare_pairs_subjects_and_warns_of_other_splits(slpdb, tmp_path, capsy
         )
         == 0
     )
-    assert "splits differ" not in capsys.readouterr().err
+    said = capsys.readouterr()
+    assert "splits differ" not in said.err
+    assert f"{metrics(tmp_path / 'a')['subject_sim02-0001/test/auroc']:.3f}" in said.out
     first, twin, other = rows(tmp_path / "t.csv")[:3]
-    assert float(first["low"]) == metrics(tmp_path / "a")["test/auroc_low"] < float(first["high"])
-    assert float(twin["difference_low"]) == float(twin["difference_high"]) == 0
+    assert float(first["value"]) == pytest.approx(metrics(tmp_path / "a")["test/auroc_mean"])
+    assert (first["low"], float(twin["difference"])) == ("nan", 0)
+    runs = comparison.read_runs([tmp_path / "a", tmp_path / "twin"])
+    for one in runs:  # enough subjects for an interval
+        own = one.test["drowsiness"]
+        own |= {f"{name} {k}": counts for name, counts in own.items() for k in range(2)}
+    first_row, twin_row = comparison.compare(runs)[:2]
+    assert first_row[4] < first_row[3] < first_row[5]
+    assert twin_row[-2:] == (0, 0)
     assert float(other["difference"]) == pytest.approx(
         float(other["value"]) - float(first["value"])
     )
     assert run("compare", tmp_path / "a", tmp_path / "c", "--out", tmp_path / "t.html") == 0
     assert "splits differ" in capsys.readouterr().err
     assert "data:image/png" in (tmp_path / "t.html").read_text()
-
-
-def test_the_analyses_arithmetic():
-    assert [len(columns) for columns in drowsiness.feature_sets(4).values()] == [4, 10, 8]
-    assert drowsiness.traced_roc([(0.2, 0.8)])[0] == pytest.approx(0.8)
-    good, poor = ([np.eye(5) * (hits + k) + 1 for k in range(4)] for hits in (50, 5))
-    tests = sleep_index.mann_whitney({"Sleep": good, "EEG": poor})
-    assert tests[0] == ("accuracy", "EEG", 4, 16, pytest.approx(1 / 70, abs=1e-4))

@@ -69,14 +69,26 @@ def test_a_night_net_run_of_format_1_trains_on_with_its_own_method(tmp_path):
     """The first release's night_net had one rate, and its config had none of today's new keys."""
     somnotorch.simulate(nights := tmp_path / "nights", nights=3, hours=0.1, seed=1)
     small = [*SMALL["night_net"].split(), "split.val=0", "logger=none"]
-    old = ["~rates", "+rates={}", "steps.scale.absolute=[]"]
+    old = ["~rates", "+rates={}", "steps.scale.absolute=[]", "model.network.front_end=learned"]
+    old += ["model.network.coarse_from=null"]
     train("night_net", nights, folder := tmp_path / "run", *small, *old)
     config = yaml.safe_load((folder / "config.yaml").read_text())
     del config["rates"], config["subsets"], config["steps"]["scale"]["absolute"], config["tags"]
+    del config["montages"], config["model"]["network"]["coarse_from"], config["split"]["refit"]
     (folder / "config.yaml").write_text(yaml.safe_dump(config))
     for epochs in (3, 4):
         train("night_net", nights, folder, *small, "resume=true", f"trainer.max_epochs={epochs}")
     assert somnotorch.load(folder / "best.ckpt").pipeline.rates == {}
+    tuned = tmp_path / "tuned"
+    train(
+        "night_net",
+        nights,
+        tuned,
+        *small,
+        f"init={HERE / 'format_1/night_net/best.ckpt'}",
+        "data.target=all",
+    )
+    assert somnotorch.load(tuned / "best.ckpt").models[0].network.front_end == "learned"
 
 
 if __name__ == "__main__":

@@ -19,6 +19,8 @@ SMALL = {
         "model.reducer.count=8",
         "channels=[C3-M2,C4-M1,E1-M2,ABD,CHEST,SaO2,ECG]",
     ],
+    "sleep_index": ["model.reducer.landmarks=300", "montages=[[Fz,RESP],[EEG,RESP]]"],
+    "sleep_index_eeg": ["model.reducer.landmarks=300", "montages=[[C3-M2,O1-M2],[EEG]]"],
     "apnea": ["model.network.width=16", "split.seed=1"],
     "night_net": ["model.network.width=16"],
     "usleep": ["model.network.depth=4", "windows.length=120", "windows.context=30", "rate=32"],
@@ -89,6 +91,11 @@ def test_a_labs_edf_gives_the_same_prediction_as_wfdb(name, runs, lab):
         0.9 if "tight" in name else 0.98
     )
     assert own.channels != other.channels
+
+
+def test_the_first_montage_that_every_night_has_is_used(runs):
+    found = [metrics(runs[name][0])["channels"] for name in ("sleep_index", "sleep_index_eeg")]
+    assert found == ["EEG,RESP", "C3-M2,O1-M2"]
 
 
 def test_sleeptight_computes_only_the_selected_families(runs):

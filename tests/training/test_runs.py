@@ -122,13 +122,14 @@ def test_a_folder_of_edf_and_xml_trains_with_the_labs_target(lab, tmp_path):
     assert (tmp_path / "p" / "summary.csv").read_text().splitlines()[1].split(",")[3] == "all"
 
 
-def test_folds_are_pooled_and_become_one_ensemble(cohort, night, tmp_path):
+def test_folds_are_averaged_and_become_one_ensemble(cohort, night, tmp_path):
     figures = train(MLP, cohort, tmp_path, "split=kfold", "split.folds=3")
     folds = [figures[f"fold_{k}/test/auroc"] for k in range(3)]
     assert (figures["test/auroc_mean"], figures["test/auroc_std"]) == pytest.approx(
         (np.mean(folds), np.std(folds, ddof=1))
     )
-    assert figures["test/auroc_low"] < figures["test/auroc"] < figures["test/auroc_high"]
+    assert figures["test/auroc"] == pytest.approx(np.mean(folds))
+    assert figures["test/auroc_pooled"] != figures["test/auroc"]
     assert (figures["protocol"], figures["test/subjects"]) == ("kfold", 5)
     assert somnotorch.load(tmp_path / "best.ckpt").predict(night).model["members"] == 3
 

@@ -45,7 +45,8 @@ def traced_roc(points: list[tuple[float, float]]) -> tuple[float, np.ndarray]:
     return float(np.trapezoid(true, false)), np.interp(_RATES, false, true)
 
 
-def analyse(plan: Plan, folder: Path, note: str) -> None:
+def analyse(plan: Plan, folder: Path, note: str) -> dict[str, float]:
+    """Returns the mean areas of Tables I and II."""
     channels = plan.pipeline.montage.names
     results: dict[tuple, list[Any]] = defaultdict(list)
     for fold in progress(plan.folds.values(), "Repetitions"):
@@ -74,6 +75,8 @@ def analyse(plan: Plan, folder: Path, note: str) -> None:
         for ax, (way, trees) in zip(axes, product(ways, TREES), strict=True):
             curves = {name: results[way, trees, name] for name in feature_sets(len(channels))}
             _draw_rocs(ax, curves, f"{trees} trees, {ways[way]}")
+    areas = {f"AUC of {channel}": area for channel, area, *_ in single}
+    return areas | {f"AUC of {name}, {trees} trees": area for trees, name, area, *_ in forests}
 
 
 def _roc(labels: np.ndarray, scores: np.ndarray) -> tuple[float, np.ndarray]:
@@ -109,8 +112,11 @@ def _repetition(variants: Variants, channels: list[str], results: dict[tuple, li
         return
     for key, scores in _scores(variants, x, channels).items():
         results[("single", key) if key in channels else ("score", *key)].append(_roc(y, scores))
+    grown: dict[str, list[np.ndarray]] = {}  # with one channel, two of the sets are the same
     for name, columns in feature_sets(len(channels)).items():
-        votes = [_votes(variants, x, columns, cost) > 0.5 for cost in COSTS.tolist()]
+        votes = grown[str(columns)] = grown.get(str(columns)) or [
+            _votes(variants, x, columns, cost) > 0.5 for cost in COSTS.tolist()
+        ]
         for trees in TREES:
             decisions = [vote[:, :trees].mean(axis=1) > 0.5 for vote in votes]
             results["cost", trees, name].append(
@@ -119,23 +125,19 @@ def _repetition(variants: Variants, channels: list[str], results: dict[tuple, li
 
 
 def _on_unseen_subjects(plan: Plan) -> dict[Any, float]:
-    """The leak-free figures: pooled over folds by subject."""
+    """The leak-free figures: the mean over the folds by subject that have both classes."""
     subjects = len({night.subject for night in plan.nights})
     if subjects < 2:
         return {}
-    labels, pooled = [], defaultdict(list)
+    areas = defaultdict(list)
     for fold in replace(plan.split, name="kfold", folds=min(5, subjects), val=0).make(
         plan.nights, plan.pipeline
     ):
         variants = Variants(plan, fold, ["test"])
         x, y = variants.table("test")
-        labels.append(y)
         for key, scores in _scores(variants, x, plan.pipeline.montage.names).items():
-            pooled[key].append(scores)
-    return {
-        k: round(roc_auc_score(np.concatenate(labels), np.concatenate(s)), 4)
-        for k, s in pooled.items()
-    }
+            areas[key] += [roc_auc_score(y, scores)] if len(set(y)) == 2 else []
+    return {key: round(float(np.mean(own)), 4) for key, own in areas.items() if own}
 
 
 def _spread(results: list[tuple[float, np.ndarray]]) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """The comparison of the three indices, and the figures, of Wu et al. (2015)."""
 
 from collections import defaultdict
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +25,11 @@ from somnotorch.training.plan import Plan
 OVERRIDES = ["experiment=sleep_index"]
 
 
-def analyse(plan: Plan, folder: Path, note: str) -> None:
-    """Each fold gives a confusion matrix for each of its test subjects and each index."""
+def analyse(plan: Plan, folder: Path, note: str) -> dict[str, float]:
+    """Each fold gives a confusion matrix for each of its test subjects and each index.
+
+    Returns the paper's figures, which are means over those matrices.
+    """
     montage = plan.pipeline.montage
     lungs = {
         name
@@ -36,6 +40,7 @@ def analyse(plan: Plan, folder: Path, note: str) -> None:
     indices = {name: own for name, own in indices.items() if own}
     indices |= {"Sleep": set(montage.names)} if len(indices) > 1 else {}
     confusions: dict[str, list[np.ndarray]] = defaultdict(list)
+    owners: dict[str, list[str]] = defaultdict(list)  # the subject of each matrix
     for fold in progress(plan.folds.values(), "Folds"):
         variants = Variants(plan, fold, ["val", "test"])
         reducer: Any = variants.model.reducer
@@ -50,10 +55,9 @@ def analyse(plan: Plan, folder: Path, note: str) -> None:
                 {"": {o.subject: tally.tally(o.calibrated(calibration))}} for o in outcomes
             )
             confusions[name] += [counts["confusion"] for counts in subjects.get("", {}).values()]
+            owners[name] += subjects.get("", {})
     pooled = {name: np.sum(matrices, axis=0) for name, matrices in confusions.items()}
-    figures = {
-        name: agreement(matrix) | by_class(matrix, STAGES) for name, matrix in pooled.items()
-    }
+    figures = {name: _figures(matrix) for name, matrix in pooled.items()}
     rows = [
         (key, *(round(own[key], 4) for own in figures.values()))
         for key in next(iter(figures.values()))
@@ -62,19 +66,38 @@ def analyse(plan: Plan, folder: Path, note: str) -> None:
     if "Sleep" in confusions:
         write_table(
             folder / "mann_whitney.csv",
-            ["figure", "against", "samples", "u", "p"],
+            ["figure", "against", "samples", "u", "p", "p_two_sided"],
             mann_whitney(confusions),
         )
-    _draw_confusions(pooled, folder / "confusion.png", note)
+    _draw_by_subject(confusions, owners, folder / "by_subject.png", note)
+    _draw_confusions(confusions, folder / "confusion.png", note)
     if lungs:
         _draw_ridge(plan, min(lungs), folder / "synchrosqueezing.png", note)
+    return {
+        f"{name} Index, {key}": float(_mean([_figures(matrix)[key] for matrix in own]))
+        for name, own in confusions.items()
+        for key in _figures(own[0])
+    }
+
+
+def _figures(matrix: np.ndarray) -> dict[str, float]:
+    return agreement(matrix) | by_class(matrix, STAGES)
+
+
+def _mean(values: Any) -> np.ndarray:
+    """Over the first axis, of the values that are defined."""
+    return np.ma.masked_invalid(values).mean(axis=0, keepdims=True).filled(np.nan)[0]
+
+
+def mean_shares(matrices: list[np.ndarray]) -> np.ndarray:
+    """The mean of the confusion percentage matrices. A long night weighs as much as a short one."""
+    totals = np.sum(matrices, axis=2, keepdims=True)
+    return _mean(np.array(matrices) / np.where(totals, totals, np.nan))
 
 
 def mann_whitney(confusions: dict[str, list[np.ndarray]]) -> list[tuple[Any, ...]]:
-    """Whether the Sleep Index's figures exceed each other index's, one-sided."""
-    samples = {
-        name: [agreement(m) | by_class(m, STAGES) for m in own] for name, own in confusions.items()
-    }
+    """Whether the Sleep Index's figures exceed each other index's, and whether they differ."""
+    samples = {name: list(map(_figures, own)) for name, own in confusions.items()}
     rows = []
     for other in (name for name in samples if name != "Sleep"):
         for key in samples["Sleep"][0]:
@@ -82,20 +105,42 @@ def mann_whitney(confusions: dict[str, list[np.ndarray]]) -> list[tuple[Any, ...
                 [one[key] for one in samples[n] if np.isfinite(one[key])] for n in ("Sleep", other)
             )
             if a and b:
-                test = mannwhitneyu(a, b, alternative="greater")
-                rows.append(
-                    (key, other, len(a), float(test.statistic), float(f"{test.pvalue:.3g}"))
-                )
+                tests = [mannwhitneyu(a, b, alternative=side) for side in ("greater", "two-sided")]
+                chances = (float(f"{test.pvalue:.3g}") for test in tests)
+                rows.append((key, other, len(a), float(tests[0].statistic), *chances))
     return rows
 
 
-def _draw_confusions(pooled: dict[str, np.ndarray], path: Path, note: str) -> None:
-    with figure(path, 1, len(pooled), note=note) as axes:
-        for ax, (name, matrix) in zip(axes, pooled.items(), strict=True):
-            shares = matrix / np.maximum(matrix.sum(axis=1, keepdims=True), 1)
+def _draw_by_subject(
+    confusions: dict[str, list[np.ndarray]], owners: dict[str, list[str]], path: Path, note: str
+) -> None:
+    """The paper's Figure 3: each subject's mean and deviation over the repetitions."""
+    kinds = {"sensitivity": "Sensitivity", "rest_accuracy": "Specificity (rest accuracy)"}
+    with figure(path, 2, len(STAGES), note=note, size=(14, 6), sharex=True, sharey=True) as axes:
+        for ax, (kind, stage) in zip(axes, product(kinds, STAGES), strict=True):
+            for shift, (name, matrices) in enumerate(confusions.items()):
+                values = np.array([_figures(matrix)[f"{kind}_{stage}"] for matrix in matrices])
+                own = [values[np.array(owners[name]) == s] for s in sorted(set(owners[name]))]
+                means = np.array([_mean(v) for v in own])
+                spreads = [_mean((v - m) ** 2) ** 0.5 for v, m in zip(own, means, strict=True)]
+                places = np.arange(1, len(own) + 1) + 0.08 * (shift - 1)
+                ax.errorbar(places, means, spreads, marker="o", markersize=3, label=name)
+            ax.set(title=stage, ylim=(0, 1.02))
+            ax.set(ylabel=kinds[kind] * (stage == STAGES[0]))
+            ax.set(xlabel="Subject" * (kind != "sensitivity"))
+            ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+        axes[0].legend()
+
+
+def _draw_confusions(confusions: dict[str, list[np.ndarray]], path: Path, note: str) -> None:
+    """The paper's Figure 4."""
+    with figure(path, 1, len(confusions), note=note) as axes:
+        for ax, (name, matrices) in zip(axes, confusions.items(), strict=True):
+            shares = mean_shares(matrices)
+            accuracy = _mean([agreement(matrix)["accuracy"] for matrix in matrices])
             ax.imshow(shares, cmap="Blues", vmin=0, vmax=1)
             for (row, column), share in np.ndenumerate(shares):
-                text = f"{share:.0%}" if matrix[row].any() else "–"
+                text = f"{share:.0%}" if np.isfinite(share) else "–"
                 ax.text(
                     column,
                     row,
@@ -108,7 +153,7 @@ def _draw_confusions(pooled: dict[str, np.ndarray], path: Path, note: str) -> No
             ax.set(
                 xlabel="Predicted",
                 ylabel="Scored",
-                title=f"{name} Index, kappa {agreement(matrix)['kappa']:.2f}",
+                title=f"{name} Index, accuracy {accuracy:.2f}",
             )
 
 

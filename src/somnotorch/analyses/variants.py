@@ -34,7 +34,7 @@ class Variants:
 
     def __init__(self, plan: Plan, fold: Fold, roles: Sequence[str]) -> None:
         check_fold(fold, plan.pipeline, alone=False)
-        data = plan.data(fold)
+        data = plan.data(fold if "val" in roles else plan.split.final(fold))
         model = untrained_model(data, plan.device)
         if not isinstance(model, Classical):
             raise ConfigError("model", "must be a forest or an SVM for this analysis.")

@@ -1,11 +1,9 @@
 """``somnotorch analyse``."""
 
 import importlib
-from pathlib import Path
 
 from somnotorch.cli import parser_for
 from somnotorch.config import composing
-from somnotorch.files import new_folder
 
 _HELP = """\
 example:
@@ -22,26 +20,7 @@ def run(arguments: list[str]) -> None:
     paper = importlib.import_module(f"somnotorch.analyses.{given.paper}")
     config = composing.compose("config", [*paper.OVERRIDES, *given.overrides])
 
-    from somnotorch.devices import exact
-    from somnotorch.training import folder, sources
-    from somnotorch.training.plan import planned
-    from somnotorch.training.trainer import join_processes, session
+    from somnotorch.analyses.running import run_analysis
 
-    records = sources.scored_records(config["data"])
-    path = (
-        new_folder(Path(config["output"]).expanduser())
-        if config["output"]
-        else folder.fresh_path(given.paper)
-    )
-    with session(), planned(config, records, exact(join_processes(config["trainer"]))) as plan:
-        origin = plan.origin
-        note = (
-            f"{origin['data']}{' (simulated)' * origin['simulated']}, protocol {origin['protocol']}"
-        )
-        paper.analyse(
-            plan,
-            path,
-            note + " (optimistic: windows overlap)" * (origin["protocol"] == "random_windows"),
-        )
-    folder.write_config(path, config)
+    path, _ = run_analysis(paper, config)
     print(f"Wrote to {path}: {', '.join(sorted(file.name for file in path.iterdir()))}")

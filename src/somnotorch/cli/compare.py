@@ -8,7 +8,8 @@ from somnotorch.files import write_table
 
 _HELP = """\
 Intervals are 95% bootstrap intervals over test subjects. Differences are from the first run, and
-paired: both runs are scored on the same resampled subjects."""
+paired: both runs are scored on the same resampled subjects. With fewer than ten subjects there is
+no interval, and each subject's figures follow."""
 
 
 def run(arguments: list[str]) -> None:
@@ -35,6 +36,9 @@ def run(arguments: list[str]) -> None:
     runs = comparison.read_runs(given.runs)
     rows = comparison.compare(runs)
     console.table(comparison.HEADER, rows)
+    if subjects := comparison.by_subject(runs):
+        print()
+        console.table(comparison.SUBJECT_HEADER, subjects)
     if ending == ".csv":
         write_table(given.out, comparison.HEADER, rows)
     elif ending == ".html":

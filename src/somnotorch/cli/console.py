@@ -116,9 +116,13 @@ def show_metrics(metrics: Mapping[str, Any]) -> None:
                 folds * (f"{key}_mean" in metrics),
             )
         )
-    table(("figure", "pooled", "95% over subjects", "over folds" * ("folds" in metrics)), rows)
+    has_intervals = any(row[2] for row in rows)
+    header = ("95% over subjects" * has_intervals, "over folds" * ("folds" in metrics))
+    table(("figure", "value", *header), rows)
     groups = dict.fromkeys(
-        key.rpartition("/test/")[0] for key in metrics if key.startswith(("cohort_", "only_"))
+        key.rpartition("/test/")[0]
+        for key in metrics
+        if key.startswith(("cohort_", "only_", "subject_"))
     )
     if groups := [group for group in groups if group]:  # type: ignore[assignment]
         names = [n for n in _OF_GROUPS if any(f"{group}/test/{n}" in metrics for group in groups)]
@@ -127,6 +131,8 @@ def show_metrics(metrics: Mapping[str, Any]) -> None:
             ("tested on", *names),
             [(g, *(metrics.get(f"{g}/test/{n}") for n in names)) for g in groups],
         )
+    if not has_intervals:
+        print("Note: there is no interval, because that takes ten test subjects.")
     if "resolution" in metrics:
         print(f"Note: events are counted by coarse labels ({metrics['resolution']}).")
     if "warning" in metrics:

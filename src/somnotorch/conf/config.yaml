@@ -23,6 +23,7 @@ objective: val/auprc  # the figure that a Hydra sweeper is handed
 
 # The method. An experiment fills these in, and the checkpoint stores them.
 channels: ???
+montages: []       # if channels is the first of these lists, the first that every night has is used
 optional_channels: false
 rate: 200
 rates: {}          # kinds of channel with a rate of their own, for Chunks: {spo2: 1, effort: 8}
@@ -36,6 +37,7 @@ subsets: []        # of optional channels, each calibrated and tested apart: [[A
 
 split:
   val: 0.2         # share for early stopping, calibration and the threshold
+  refit: false     # then fit once more, on training and validation data together
   test: 0.2        # share for subject and random_windows
   folds: 5         # for kfold and blocked; all leaves one subject out
   fold: null       # run only this one

@@ -39,8 +39,10 @@ OmegaConf.register_new_resolver(
     ),
     replace=True,
 )
-
-
+OmegaConf.register_new_resolver(
+    "split_is", lambda name, *, _root_: _root_.split.name == name, replace=True
+)
+OmegaConf.register_new_resolver("either", lambda test, a, b: a if test else b, replace=True)
 OmegaConf.register_new_resolver("tasks", lambda devices: _count(devices), replace=True)
 OmegaConf.register_new_resolver(
     "gpus", lambda kind, devices: None if kind == "cpu" else _count(devices), replace=True

@@ -39,8 +39,11 @@ def _rules(name: str, config: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     for keys, protocols in _SPLITS.items():
         if (protocol := config["split"]["name"]) not in protocols.split():
             yield rf"split\.({keys})", f"split={protocol} does not read it"
+    if not config["split"]["val"] and config["split"]["name"] not in ("auto", "manifest"):
+        yield r"split\.refit", "split.val is 0, so training has all there is"
     if config["init"]:
         kept = "channels|optional_channels|rates?|steps|features|outputs|subsets"
+        kept += r"|model\.network\.(front_end|coarse_from)"
         yield rf"({kept})\b.*", "init= keeps the checkpoint's own"
     elif "arousal" not in config["outputs"]:
         yield r"(data\.)?target", "it defines arousals, which are no output"

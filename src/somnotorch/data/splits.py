@@ -38,6 +38,7 @@ class Split:
     block: float = 300
     margin: float = 30
     each_subject: bool = False
+    refit: bool = False
     fold: int | None = None
     seed: int = 0
 
@@ -51,6 +52,7 @@ class Split:
         require(shares, "split.val and split.test", "must be shares that leave some for training.")
         counted = self.folds == "all" or (isinstance(self.folds, int) and self.folds >= 2)
         require(counted, "split.folds", f"must be 2 or more, or all, not {self.folds!r}.")
+        require(isinstance(self.refit, bool), "split.refit", "must be true or false.")
         require(self.repeats >= 1, "split.repeats", "must be at least 1.")
         require(self.block > 0 and self.margin >= 0, "split.block", "must be seconds above 0.")
 
@@ -74,6 +76,17 @@ class Split:
             return folds
         require(self.fold in folds, "split.fold", f"must be 0 to {len(folds) - 1}.")
         return {self.fold: folds[self.fold]}
+
+    def final(self, fold: Fold) -> Fold:
+        """The fold that the kept model is fitted on. With `refit`, validation joins training."""
+        if not self.refit or not fold["val"]:
+            return fold
+        parts = {id(part.night): part for part in fold["train"]}
+        for part in fold["val"]:
+            if (known := parts.get(id(part.night))) is not None:
+                part = Portion(part.night, np.union1d(known.indices, part.indices))
+            parts[id(part.night)] = part
+        return {"train": list(parts.values()), "val": [], "test": fold["test"]}
 
     def _tested_on(self, test: list[Night], rest: list[Night], rng: np.random.Generator) -> Fold:
         """A fold whose validation takes its share of each remaining cohort's subjects."""

@@ -35,17 +35,23 @@ def histogram(probabilities: Tensor, truth: Tensor, weight: Tensor | None = None
 
 def at_or_above(counts: np.ndarray) -> np.ndarray:
     """The false and the true positives ``(2, BINS)`` at each threshold."""
-    return counts[:, ::-1].cumsum(axis=1)[:, ::-1].astype(float)
+    return counts[..., ::-1].cumsum(axis=-1)[..., ::-1].astype(float)
 
 
 def areas(counts: np.ndarray) -> Areas:
     """Rectangles under the PR curve and trapezoids under the ROC. NaN with only one class."""
-    false, true = at_or_above(counts)
-    if not false[0] or not true[0]:
-        return Areas(np.nan, np.nan)
-    auroc = (counts[0] * (true - counts[1] / 2)).sum() / (false[0] * true[0])
-    auprc = (counts[1] * true / np.maximum(true + false, 1)).sum() / true[0]
-    return Areas(float(auroc), float(auprc))
+    return Areas(*many_areas(counts).tolist())
+
+
+def many_areas(counts: np.ndarray) -> np.ndarray:
+    """The `areas` ``(2, ...)`` of histograms ``(..., 2, BINS)``."""
+    (negatives, positives), (false, true) = (
+        np.moveaxis(values, -2, 0) for values in (counts, at_or_above(counts))
+    )
+    found = np.where(false[..., 0] * true[..., 0] > 0, true[..., 0], np.nan)
+    auroc = (negatives * (true - positives / 2)).sum(axis=-1) / (false[..., 0] * found)
+    auprc = (positives * true / np.maximum(true + false, 1)).sum(axis=-1) / found
+    return np.array([auroc, auprc])
 
 
 class GrossAreas(Metric):

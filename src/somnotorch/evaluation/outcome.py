@@ -1,7 +1,7 @@
 """One night's predictions for one target, set against the scorer's labels."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -55,20 +55,18 @@ class Estimate:
         """Stitched, smoothed, pooled into epochs if the target has them, and then calibrated."""
         if self.target.is_event:
             return self._calibrated(self.raw)
-        starts, ends = epochs(self.duration)
-        values = self.raw.means(starts, ends)
-        values[self._mostly_dead(starts, ends)] = np.nan
-        return self._calibrated(Curve(np.append(starts, ends[-1]), values))
+        return self._by_epoch(self.raw.means, *epochs(self.duration))
 
     def steps(self, seconds: float) -> Curve:
         """The calibrated probability of an event in each coarse step."""
-        starts, ends = epochs(self.duration, seconds)
-        values = self.raw.pooled(starts, ends)
-        values[self._mostly_dead(starts, ends)] = np.nan
-        return self._calibrated(Curve(np.append(starts, ends[-1]), values))
+        return self._by_epoch(self.raw.pooled, *epochs(self.duration, seconds))
 
-    def _mostly_dead(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        return Track.paint((a, b, 0) for a, b in self.dead).shares(starts, ends, 1)[:, 0] > 0.5
+    def _by_epoch(
+        self, pool: Callable[..., np.ndarray], starts: np.ndarray, ends: np.ndarray
+    ) -> Curve:
+        values, dead = pool(starts, ends), Track.paint((a, b, 0) for a, b in self.dead)
+        values[dead.shares(starts, ends, 1)[:, 0] > 0.5] = np.nan
+        return self._calibrated(Curve(np.append(starts, ends[-1]), values))
 
     def _calibrated(self, curve: Curve) -> Curve:
         values = self.calibration(curve.values).copy()

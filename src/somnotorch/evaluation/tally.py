@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from somnotorch.evaluation.agreement import agreement, by_class, ratio
-from somnotorch.evaluation.areas import areas, histogram
+from somnotorch.evaluation.areas import Areas, areas, histogram, many_areas
 from somnotorch.evaluation.calibration import reliability
 from somnotorch.evaluation.outcome import Outcome
 from somnotorch.recording.scoring import STAGES
@@ -20,6 +20,9 @@ Tally = dict[str, np.ndarray]
 Tallies = dict[str, dict[str, Tally]]
 
 HEADLINES = ("auroc", "auprc", "accuracy", "kappa", "macro_f1")
+#: With fewer subjects a bootstrap interval is far too narrow, and each subject's figure is given.
+LEAST_FOR_INTERVAL = 10
+_OF_FOLD = "histogram of fold "
 _ONSET_STEP, _ONSET_BINS = 0.1, 600
 _RESAMPLES = 1000
 
@@ -74,16 +77,45 @@ def merge(parts: Iterable[Tallies]) -> Tallies:
     return merged
 
 
+def of_fold(tallies: Tallies, number: int) -> Tallies:
+    """With each histogram also under its fold's name, which keeps it apart in a merge."""
+    return {
+        output: {
+            subject: one | ({f"{_OF_FOLD}{number}": one["histogram"]} if "histogram" in one else {})
+            for subject, one in subjects.items()
+        }
+        for output, subjects in tallies.items()
+    }
+
+
+def _folds(counts: Iterable[str]) -> list[str]:
+    return sorted({name for name in counts if name.startswith(_OF_FOLD)})
+
+
 def headline(counts: Tally) -> dict[str, float]:
-    if "histogram" in counts:
-        return areas(counts["histogram"])._asdict()
-    return agreement(counts["confusion"])
+    """Areas are the mean of the folds' that have both classes.
+
+    Each fold has its own model and calibration, so pooled probabilities would rank folds as much as
+    windows. A confusion matrix holds decisions, and can be pooled.
+    """
+    if "histogram" not in counts:
+        return agreement(counts["confusion"])
+    values = many_areas(np.stack([counts[name] for name in _folds(counts) or ["histogram"]]))
+    return Areas(*_weighted_mean(values, np.ones(1)).tolist())._asdict()
+
+
+def _weighted_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Over the defined values of the last axis."""
+    total = (np.isfinite(values) * weights).sum(axis=-1)
+    return np.nansum(values * weights, axis=-1) / np.where(total > 0, total, np.nan)
 
 
 def figures(subjects: Mapping[str, Tally]) -> dict[str, float]:
     """Every figure of one output, with all subjects pooled."""
     counts = total(subjects.values())
     result = headline(counts)
+    if _folds(counts):
+        result |= {f"{k}_pooled": v for k, v in areas(counts["histogram"])._asdict().items()}
     units = counts.get("histogram", counts.get("confusion", np.zeros(1))).sum()
     result["calibration_error"] = ratio(np.abs(np.subtract(*counts["reliability"])).sum(), units)
     if "confusion" in counts:
@@ -115,12 +147,26 @@ def indices(subjects: Mapping[str, Tally]) -> np.ndarray:
 
 
 def resample(subjects: list[Tally]) -> dict[str, np.ndarray]:
-    """The headline figures of cohorts drawn with replacement. Equal counts get equal draws."""
-    name = "histogram" if "histogram" in subjects[0] else "confusion"
-    stack, count = np.stack([one[name] for one in subjects]), len(subjects)
+    """The headline figures of cohorts drawn with replacement; of none, if the subjects are too few.
+
+    Equal counts get equal draws. A fold weighs as much as the share of its subjects that was drawn.
+    """
+    if (count := len(subjects)) < LEAST_FOR_INTERVAL:
+        return dict.fromkeys(headline(total(subjects)), np.empty(0))
     weights = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
-    draws = [headline({name: counts}) for counts in np.tensordot(weights, stack.astype(float), 1)]
-    return {key: np.array([draw[key] for draw in draws]) for key in draws[0]}
+
+    def drawn(name: str) -> tuple[np.ndarray, np.ndarray]:
+        own = [k for k, one in enumerate(subjects) if name in one]
+        stack = np.array([subjects[k][name] for k in own], float)
+        return np.tensordot(weights[:, own], stack, 1), weights[:, own].mean(axis=1)
+
+    if "confusion" in subjects[0]:
+        draws = [agreement(counts) for counts in drawn("confusion")[0]]
+        return {key: np.array([draw[key] for draw in draws]) for key in draws[0]}
+    names = _folds(name for one in subjects for name in one) or ["histogram"]
+    folds = [(many_areas(counts), share) for counts, share in map(drawn, names)]
+    values, shares = (np.stack(parts, axis=-1) for parts in zip(*folds, strict=True))
+    return dict(zip(Areas._fields, _weighted_mean(values, shares), strict=True))
 
 
 def interval(draws: np.ndarray) -> tuple[float, float]:
@@ -142,11 +188,11 @@ def key(split: str, output: str, figure: str, outputs: Iterable[str]) -> str:
 def summarise(
     split: str, tallies: Tallies, outputs: list[str], *, intervals: bool
 ) -> dict[str, float]:
-    """The flat figures of a split, with bootstrap intervals over subjects if asked and possible."""
+    """The flat figures of a split. `intervals` adds those over subjects, or each one's figures."""
     result: dict[str, float] = {}
     for group in sorted(tallies, key=lambda g: (" " in g, outputs.index(g.split()[0]), g)):
         values = figures(tallies[group])
-        if intervals and len(tallies[group]) > 1:
+        if intervals and len(tallies[group]) >= LEAST_FOR_INTERVAL:
             subjects = [counts for _, counts in sorted(tallies[group].items())]
             for name, draws in resample(subjects).items():
                 values[f"{name}_low"], values[f"{name}_high"] = interval(draws)
@@ -157,4 +203,10 @@ def summarise(
         if prefix:
             values["subjects"] = len(tallies[group])
         result |= {key(prefix + split, output, name, outputs): v for name, v in values.items()}
+        if intervals and not prefix and 1 < len(tallies[group]) < LEAST_FOR_INTERVAL:
+            result |= {
+                key(f"subject_{subject}/{split}", output, name, outputs): value
+                for subject, counts in sorted(tallies[group].items())
+                for name, value in headline(counts).items()
+            }
     return result

@@ -93,7 +93,9 @@ class FeatureBank(Features):
         known: dict[Family, list[str]] = {}
         for family, rows in _plan(channels, kinds):
             if family not in known:
-                known[family] = list(family(*torch.zeros(len(rows), 1, 1, round(20 * rate)), rate))
+                # A gradient keeps the kernels out, which would have to be compiled for this.
+                zeros = torch.zeros(len(rows), 1, 1, round(20 * rate), requires_grad=True)
+                known[family] = list(family(*zeros, rate))
             sources = (row.removesuffix(MARKS).partition(sensors.AROUND)[0] for row in rows)
             sensor = " & ".join(dict.fromkeys(sources))
             columns = range(len(self.names), len(self.names) + len(known[family]))

@@ -20,16 +20,18 @@ class Graph(NamedTuple):
     bandwidths: Tensor
 
 
-def build_graph(points: Points, *, scale: int, neighbours: int | None = None) -> Graph:
+def build_graph(
+    points: Points, *, scale: int, neighbours: int | None = None, per_point: bool = True
+) -> Graph:
     """``exp(-d² / √(εᵢ εⱼ))`` with a zero diagonal, between all pairs or the nearest `neighbours`.
 
-    εᵢ is the squared distance to point i's `scale`-th neighbour. With one ε for all, the leading
-    eigenvectors each single out an artefact.
+    εᵢ is the squared distance to point i's `scale`-th neighbour. Unless `per_point`, it is the
+    median of those for all; the leading eigenvectors then each single out an artefact.
     """
     count = len(points.values)
     scale = min(scale, count - 1)
     if neighbours is not None:
-        return _neighbour_graph(points, scale, min(max(neighbours, scale), count - 1))
+        return _neighbour_graph(points, scale, min(max(neighbours, scale), count - 1), per_point)
     matrix = points.values.new_empty(count, count)
     for rows in row_blocks(count, count):
         matrix[rows] = one_sided(points.take(rows), points.values)
@@ -38,7 +40,7 @@ def build_graph(points: Points, *, scale: int, neighbours: int | None = None) ->
         matrix[rows, rows.start :], matrix[rows.start :, rows] = mean, mean.T
     matrix.fill_diagonal_(torch.inf)
     bandwidths = _positive(
-        torch.cat([_kth(matrix[rows], scale) for rows in row_blocks(count, count)])
+        torch.cat([_kth(matrix[rows], scale) for rows in row_blocks(count, count)]), per_point
     )
     # Clamped, because exp is slow where it underflows, and so is arithmetic on what it gives.
     matrix.mul_(-bandwidths.rsqrt()[:, None]).mul_(bandwidths.rsqrt()).clamp_(min=-40).exp_()
@@ -49,12 +51,15 @@ def _kth(squares: Tensor, k: int) -> Tensor:
     return squares.topk(k, largest=False, sorted=False).values.amax(dim=1)
 
 
-def _positive(bandwidths: Tensor) -> Tensor:
+def _positive(bandwidths: Tensor, per_point: bool) -> Tensor:
     """Identical points, as in a flat stretch, have none of their own."""
-    return bandwidths.clamp_min(1e-3 * bandwidths.median() + 1e-12)
+    median = bandwidths.median()
+    return (bandwidths if per_point else median.expand_as(bandwidths)).clamp_min(
+        1e-3 * median + 1e-12
+    )
 
 
-def _neighbour_graph(points: Points, scale: int, neighbours: int) -> Graph:
+def _neighbour_graph(points: Points, scale: int, neighbours: int, per_point: bool) -> Graph:
     count, device = len(points.values), points.values.device
     squares = points.values.new_empty(count, neighbours)
     columns = torch.empty(count, neighbours, dtype=torch.long, device=device)
@@ -62,7 +67,7 @@ def _neighbour_graph(points: Points, scale: int, neighbours: int) -> Graph:
         block = squared_distances(points.take(rows), points)
         block[:, rows].fill_diagonal_(torch.inf)
         squares[rows], columns[rows] = block.topk(neighbours, largest=False)
-    bandwidths = _positive(squares[:, scale - 1])
+    bandwidths = _positive(squares[:, scale - 1], per_point)
     weights = (-squares / (bandwidths[:, None] * bandwidths[columns]).sqrt()).clamp_min(-40).exp()
     starts = torch.arange(count, device=device).repeat_interleave(neighbours)
     both = torch.cat([starts * count + columns.flatten(), columns.flatten() * count + starts])
@@ -105,7 +110,12 @@ def dimension(eigenvalues: Tensor, delta: float, least: int, most: int) -> int:
 
 
 def extend(
-    new: Points, landmarks: Points, bandwidths: Tensor, vectors: Tensor, scale: int
+    new: Points,
+    landmarks: Points,
+    bandwidths: Tensor,
+    vectors: Tensor,
+    scale: int,
+    per_point: bool = True,
 ) -> Tensor:
     """One step of the random walk from new points to the landmarks (Nyström).
 
@@ -117,5 +127,6 @@ def extend(
     own = squares.gather(1, nearest)
     squares.scatter_(1, nearest, torch.where(own < _SELF * bandwidths[nearest], torch.inf, own))
     reach = _kth(squares, min(scale, len(bandwidths) - 1)).clamp_min(bandwidths.min())
+    reach = reach if per_point else bandwidths[:1]
     scores = squares.mul_(-reach.rsqrt()[:, None]).mul_(bandwidths.rsqrt())
     return (scores - scores.amax(dim=1, keepdim=True)).clamp_(min=-40).softmax(dim=1) @ vectors

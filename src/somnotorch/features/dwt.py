@@ -1,5 +1,7 @@
 """The discrete wavelet transform, and the statistics of Macias et al. (2018)."""
 
+from itertools import takewhile
+
 import numpy as np
 import pywt
 import torch
@@ -76,7 +78,12 @@ def torch_band_moments(rows: Tensor, wavelet: str, levels: int) -> Tensor:
 
 
 class DwtStatistics(Features):
-    """`dwt_statistics` of all channels in one vector, as ``log(floor + value)`` if `log`."""
+    """`dwt_statistics` of all channels in one vector, as ``log(floor + value)`` if `log`.
+
+    Each row that the step `Surroundings` has added gives its value in the middle of the window.
+    """
+
+    _around = 0
 
     def __init__(
         self, *, wavelet: str = "db6", levels: int = 7, log: bool = True, floor: float = 1.0
@@ -86,9 +93,14 @@ class DwtStatistics(Features):
             raise ValueError(f"floor must be positive, not {floor}")
         self.wavelet, self.levels, self.log, self.floor = wavelet, levels, log, floor
 
+    def bind(self, channels: list[str], kinds: list[str], rate: float) -> None:
+        self._around = len(list(takewhile(lambda kind: kind == "around", reversed(kinds))))
+
     def needs_unit(self, kind: str) -> bool:
         return True
 
     def forward(self, windows: Tensor) -> Tensor:
-        values = dwt_statistics(windows, wavelet=self.wavelet, levels=self.levels).flatten(-3)
+        signals, around = windows.tensor_split([windows.shape[-2] - self._around], -2)
+        values = dwt_statistics(signals, wavelet=self.wavelet, levels=self.levels).flatten(-3)
+        values = torch.cat([values, around[..., around.shape[-1] // 2]], -1)
         return (values + self.floor).log() if self.log else values

@@ -12,7 +12,7 @@ import numpy as np
 from somnotorch.datasets.pairing import unique_names
 from somnotorch.errors import DataError, warn
 from somnotorch.evaluation import tally
-from somnotorch.evaluation.areas import at_or_above
+from somnotorch.evaluation.areas import areas, at_or_above
 from somnotorch.evaluation.tally import Tallies
 from somnotorch.files import write_text
 from somnotorch.recording.scoring import STAGES
@@ -31,6 +31,7 @@ HEADER = (
     "difference_low",
     "difference_high",
 )
+SUBJECT_HEADER = ("output", "figure", "subject", "run", "value")
 
 
 @dataclass(frozen=True)
@@ -90,8 +91,19 @@ def _estimate(
     counts: dict[str, tally.Tally], subjects: list[str]
 ) -> tuple[dict[str, float], dict[str, np.ndarray]]:
     chosen = [counts[subject] for subject in subjects]
-    values = tally.headline(tally.total(chosen))
-    return values, tally.resample(chosen) if len(chosen) > 1 else dict.fromkeys(values, np.empty(0))
+    return tally.headline(tally.total(chosen)), tally.resample(chosen)
+
+
+def by_subject(runs: Sequence[Run]) -> list[tuple[Any, ...]]:
+    """Rows of `SUBJECT_HEADER`, for the runs with too few subjects for an interval."""
+    return sorted(
+        (output, name, subject, run.name, value)
+        for output, having in _by_output(runs).items()
+        for run in having
+        if 1 < len(run.test[output]) < tally.LEAST_FOR_INTERVAL
+        for subject, counts in sorted(run.test[output].items())
+        for name, value in tally.headline(counts).items()
+    )
 
 
 def _by_output(runs: Sequence[Run]) -> dict[str, list[Run]]:
@@ -118,9 +130,7 @@ def write_page(runs: Sequence[Run], rows: list[tuple[Any, ...]], path: Path) -> 
     with tempfile.TemporaryDirectory() as scratch:
         draw_comparison(runs, picture := Path(scratch, "curves.png"))
         encoded = base64.b64encode(picture.read_bytes()).decode()
-    cells = [
-        [c if isinstance(c, str) else f"{c:.3f}".replace("nan", "–") for c in row] for row in rows
-    ]
+    subjects = by_subject(runs)
     facts = ("experiment", "data", "target", "protocol", "test/subjects")
     about = [(run.name, *(run.metrics[key] for key in facts), "; ".join(run.notes)) for run in runs]
     write_text(
@@ -129,27 +139,31 @@ def write_page(runs: Sequence[Run], rows: list[tuple[Any, ...]], path: Path) -> 
         "<style>body{font:14px system-ui;margin:24px}"
         "td,th{padding:2px 12px 2px 0;text-align:left}</style>"
         f"<h1>Runs compared</h1>{table(('run', *facts, 'notes'), about)}"
-        "<p>95% bootstrap intervals over test subjects. "
+        f"<p>95% bootstrap intervals over test subjects, if there are {tally.LEAST_FOR_INTERVAL}. "
         "Differences are from the first run, and paired.</p>"
-        f"{table(HEADER, cells)}"
+        f"{table(HEADER, _cells(rows))}{table(SUBJECT_HEADER, _cells(subjects)) * bool(subjects)}"
         f'<img alt="Curves of each run" src="data:image/png;base64,{encoded}">',
     )
 
 
+def _cells(rows: list[tuple[Any, ...]]) -> list[list[str]]:
+    return [[c if isinstance(c, str) else f"{c:.3f}".replace("nan", "–") for c in r] for r in rows]
+
+
 def _curves(axes: Any, counts: tally.Tally, name: str) -> None:
     false, true = at_or_above(counts["histogram"])
-    areas, some = tally.headline(counts), true + false > 0
+    pooled, some = areas(counts["histogram"]), true + false > 0
     recall = true / max(true[0], 1)
     axes[0].step(
         recall[some],
         true[some] / (true + false)[some],
         where="post",
-        label=f"{name} ({areas['auprc']:.3f})",
+        label=f"{name} ({pooled.auprc:.3f})",
     )
     axes[1].plot(
         np.append(false / max(false[0], 1), 0),
         np.append(recall, 0),
-        label=f"{name} ({areas['auroc']:.3f})",
+        label=f"{name} ({pooled.auroc:.3f})",
     )
     axes[0].set(xlabel="Recall", ylabel="Precision")
     axes[1].set(xlabel="False positive rate", ylabel="True positive rate")

@@ -20,6 +20,7 @@ from somnotorch.inference.predictor import Predictor
 from somnotorch.recording.scoring import STAGES
 from somnotorch.recording.track import epochs
 from somnotorch.training.fit import untrained_model
+from somnotorch.training.plan import available_channels
 
 
 class Completer(Predictor):
@@ -27,7 +28,8 @@ class Completer(Predictor):
 
     def __init__(self, config: Mapping[str, Any], record: Record, device: torch.device) -> None:
         choices = construct(MontageSettings, config["montage"], "montage")
-        pipeline = build_pipeline(config, choices)
+        channels = available_channels(config, [record], choices)
+        pipeline = build_pipeline({**config, "channels": channels}, choices)
         night = self._night = Night.of(pipeline, *record.open(), device)
         require(pipeline.outputs == ["stage"], "experiment", "must be one of the Sleep Indices.")
         part = Portion(night, Portion(night).labelled(pipeline)[0])

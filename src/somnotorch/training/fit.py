@@ -28,6 +28,7 @@ from somnotorch.models.base import Model
 from somnotorch.models.classifier import GradientModel, WindowClassifier
 from somnotorch.models.sequence import SequenceClassifier
 from somnotorch.training import assess, board
+from somnotorch.training.folder import write_splits
 from somnotorch.training.plan import Plan
 from somnotorch.training.trainer import Checkpointer, make_trainer
 
@@ -63,20 +64,24 @@ class Fitter:
 
     def run(self, fold: Fold, folder: Path, *, intervals: bool) -> tuple[dict[str, Any], Tallies]:
         """Returns the fold's figures and its test counts."""
-        pipeline, metrics = self.plan.pipeline, dict[str, Any]()
+        pipeline, metrics, final = self.plan.pipeline, dict[str, Any](), self.plan.split.final(fold)
         for role in ROLES:
-            metrics |= assess.sizes(role, fold[role], pipeline)
-        count = max(self.plan.config["ensemble"], len(self.plan.initial))
-        places = [folder] if count == 1 else [folder / f"member_{i}" for i in range(count)]
-        models = [self._member(fold, place, i) for i, place in enumerate(places)]
+            metrics |= assess.sizes(role, final[role] or fold[role], pipeline)
+        first = folder if final is fold else folder / "inner"
+        models, epochs = self._members(fold, first)
         assessor = assess.Assessor(pipeline, models, self.plan.device)
         calibrations, val = assessor.calibrate(fold["val"])
+        if final is not fold:
+            if distributed.rank() == 0:
+                write_splits(first, {0: {role: fold[role] for role in ("train", "val")}})
+            models, _ = self._members(final, folder, epochs)
+            assessor = assess.Assessor(pipeline, models, self.plan.device)
         if distributed.rank() == 0:
             description = self._describe(models[0])
             parts = [{checkpoint.KEY: description, "state_dict": _on_cpu(m)} for m in models]
             combined = checkpoint.combine(parts, calibrations)
             checkpoint.write(folder / "best.ckpt", combined)
-            if count > 1 or not models[0].learns_by_gradient:
+            if len(models) > 1 or not models[0].learns_by_gradient:
                 checkpoint.write(folder / "last.ckpt", combined)
             if notes := models[0].notes():
                 write_text(folder / "model.json", to_json(notes))
@@ -90,8 +95,22 @@ class Fitter:
     def _describe(self, model: Model) -> dict[str, Any]:
         return checkpoint.describe(self.plan.pipeline, model.interface.shape, self.plan.origin)
 
-    def _member(self, fold: Fold, folder: Path, number: int) -> Model:
-        """Train one model, or go on with it. Returns it with its best weights."""
+    def _members(
+        self, fold: Fold, folder: Path, epochs: Sequence[int | None] = ()
+    ) -> tuple[Sequence[Model], Sequence[int | None]]:
+        count = max(self.plan.config["ensemble"], len(self.plan.initial))
+        places = [folder] if count == 1 else [folder / f"member_{i}" for i in range(count)]
+        lengths = epochs or [None] * count
+        found = [self._member(fold, place, i, lengths[i]) for i, place in enumerate(places)]
+        return [model for model, _ in found], [best for _, best in found]
+
+    def _member(
+        self, fold: Fold, folder: Path, number: int, epochs: int | None
+    ) -> tuple[Model, int | None]:
+        """Train one model, or go on with it. Returns it at its best, and the epochs that took.
+
+        `epochs` is the length of a refit, which has no validation to stop it.
+        """
         data = self.plan.data(fold, number)
         model = untrained_model(data, self.plan.device)
         last = folder / "last.ckpt"
@@ -107,6 +126,11 @@ class Fitter:
         settings = dict(self.plan.config["trainer"]) | (
             {} if fold["val"] else {"limit_val_batches": 0}
         )
+        if epochs is not None:
+            settings["max_epochs"] = epochs
+            callbacks = [
+                c for c in callbacks if not str(getattr(c, "monitor", "")).startswith("val")
+            ]
         if model.learns_by_gradient:
             if resuming:
                 log.info("Resuming from %s", last)
@@ -122,8 +146,11 @@ class Fitter:
                 raise ConfigError("trainer or callbacks", str(error)) from error
             best = folder / "best.ckpt"
             saved = distributed.rank() == 0 and checkpointer.best > -np.inf
-            weights = checkpoint.read(best)["state_dict"] if saved else _on_cpu(model)
-            model.load_state_dict(distributed.from_first(weights))
+            last_state = {"state_dict": _on_cpu(model), "epoch": trainer.current_epoch - 1}
+            kept = checkpoint.read(best) if saved else last_state
+            model.load_state_dict(distributed.from_first(kept["state_dict"]))
+            # A finished run's best.ckpt is for prediction, and has no epoch.
+            epochs = distributed.from_first(kept.get("epoch", last_state["epoch"]) + 1)
         elif fold["val"] and (loggers or callbacks):
             if self.plan.device.type == "cpu":
                 settings["accelerator"] = "cpu"
@@ -133,7 +160,7 @@ class Fitter:
         else:
             for logger in loggers:
                 logger.finalize("success")
-        return model.to(self.plan.device).eval()
+        return model.to(self.plan.device).eval(), epochs
 
     def _take_over(self, model: Model, weights: dict[str, torch.Tensor]) -> None:
         if not model.learns_by_gradient:

@@ -25,7 +25,12 @@ from somnotorch.recording.targets import CHALLENGE_RATE
 FORMAT = 2
 
 #: What may change when a run is resumed.
-_FREE = ("output", "resume", "cache", "trainer", "logger", "patience", "trust", "callbacks", "tags")
+_FREE = (
+    *("output", "resume", "cache", "cache_limit", "trainer", "logger"),
+    *("patience", "trust", "callbacks", "tags"),
+)
+#: A config without this key is of a release whose experiments had other defaults.
+_MARK = "montages"
 
 
 def fresh_path(kind: str) -> Path:
@@ -54,13 +59,12 @@ def default_path(config: Mapping[str, Any]) -> Path:
 
 
 def as_started(folder: Path, config: Mapping[str, Any]) -> Mapping[str, Any]:
-    """`config`, but a run of format 1 goes on with the method that its experiment then had."""
+    """`config`, but an earlier release's run goes on with the method that it started with."""
     path = folder / "config.yaml"
-    stored = yaml.safe_load(path.read_bytes()) if path.is_file() else {"rates": {}}
-    if "rates" in stored:
+    if not path.is_file() or _MARK in (stored := yaml.safe_load(path.read_bytes())):
         return config
-    rest = {key: value for key, value in config.items() if key not in ADDED_IN_FORMAT_2}
-    return rest | {key: stored[key] for key in METHOD_KEYS if key in stored}
+    rest = {key: value for key, value in config.items() if key not in (*ADDED_IN_FORMAT_2, _MARK)}
+    return rest | {key: stored[key] for key in (*METHOD_KEYS, "split") if key in stored}
 
 
 def check_free(folder: Path, config: Mapping[str, Any]) -> None:
@@ -83,6 +87,13 @@ def check_free(folder: Path, config: Mapping[str, Any]) -> None:
             folder / "config.yaml", "is not a run's. Name another output=."
         ) from error
     now = _comparable(config)
+    if _MARK not in before:  # these are today's defaults, and not the user's changes
+        if now.get("model.network.front_end") == "bands":
+            before.pop("model.network.front_end", None)
+        if [config["channels"]] == config.get(_MARK, [])[:1]:
+            before.pop("channels", None)
+        if (config["split"]["name"], config["split"]["val"]) == ("random_windows", 0):
+            before.pop("split.val", None)
     if changed := [key for key in before if before[key] != now.get(key)]:
         cause = f"holds a run with another {changed[0]} ({before[changed[0]]!r})."
         raise DataError(

@@ -3,6 +3,7 @@
 import logging
 import math
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,12 +17,12 @@ from somnotorch.config.trust import check_own
 from somnotorch.data.cache import Cache, find_cache
 from somnotorch.data.cohort import prepare_nights
 from somnotorch.data.datamodule import Loader, SleepDataModule
-from somnotorch.data.montage import MontageSettings
+from somnotorch.data.montage import Montage, MontageSettings
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.prepared import Night
 from somnotorch.data.splits import Fold, Split
 from somnotorch.datasets.record import Record
-from somnotorch.errors import construct, require, warn
+from somnotorch.errors import ChannelError, ConfigError, InputWarning, construct, require, warn
 from somnotorch.formats.read import read_recording
 from somnotorch.inference import checkpoint, shipped
 from somnotorch.training import assess, sources
@@ -29,9 +30,11 @@ from somnotorch.training import assess, sources
 log = logging.getLogger("somnotorch")
 
 LEAK = "overlapping windows of the same people are on both sides, so these figures are optimistic"
-
-
 SHARED = "the official split has nights of the same people on both sides, so it is optimistic"
+TRANSDUCTIVE = (
+    "the embedding has seen the test epochs' signals, but not their labels, so these figures are "
+    "transductive (model.reducer.whole_night=false keeps them out)"
+)
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,19 @@ class Plan:
     device: torch.device
     origin: dict[str, Any]
     initial: list[dict[str, torch.Tensor]]
+
+    @property
+    def is_transductive(self) -> bool:
+        reducer = self.pipeline.config["model"].get("reducer") or {}
+        return self.split.within_nights and bool(reducer.get("whole_night"))
+
+    def caveats(self) -> list[str]:
+        """What makes this protocol's figures better than those on someone new."""
+        shared = not self.split.within_nights and any(map(_shares_people, self.folds.values()))
+        found = {LEAK: self.split.name == "random_windows", SHARED: shared}
+        return [
+            text for text, holds in (found | {TRANSDUCTIVE: self.is_transductive}).items() if holds
+        ]
 
     def data(self, fold: Fold, member: int = 0) -> SleepDataModule:
         return SleepDataModule.of_fold(
@@ -95,6 +111,11 @@ def planned(
         yield Plan(config, pipeline, loader, split, records, nights, folds, device, origin, weights)
 
 
+def _shares_people(fold: Fold) -> bool:
+    train, test = ({part.night.subject for part in fold[role]} for role in ("train", "test"))
+    return bool(train & test)
+
+
 def _drop_untaught(pipeline: Pipeline, folds: dict[int, Fold]) -> None:
     taught = {
         output for fold in folds.values() for part in fold["train"] for output in part.night.truth
@@ -121,7 +142,9 @@ def _method(
         if not config["trust"]:
             check_own(stored, config["init"])
         kept = ("channels", "optional_channels", "rate", "steps", "features", "outputs", "units")
-        return method | {key: stored[key] for key in (*kept, "rates", "subsets")}
+        method |= {key: stored[key] for key in (*kept, "rates", "subsets")}
+        return method | {"model": _with_layers_of(stored["model"], method["model"])}
+    method["channels"] = available_channels(config, records, choices)
     if method["optional_channels"]:
         # A user's channels= may leave out some that the experiment's subsets name.
         montage = build_pipeline(method | {"subsets": []}, choices).montage
@@ -140,3 +163,35 @@ def _method(
             list(subset) for subset in dict.fromkeys(map(tuple, subsets)) if subset
         ]
     return method
+
+
+def _with_layers_of(stored: Mapping[str, Any], model: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A night network's weights suit only the front end and the order of blocks that they had."""
+    old, new = stored.get("network") or {}, model.get("network") or {}
+    if "front_end" not in old or "front_end" not in new:
+        return model
+    return {**model, "network": new | {key: old.get(key) for key in ("front_end", "coarse_from")}}
+
+
+def available_channels(
+    config: Mapping[str, Any], records: list[Record], choices: MontageSettings
+) -> list[str]:
+    """The config's channels; if they head its `montages`, the first of those that all have."""
+    montages = config.get("montages") or []
+    if not montages or config["channels"] != montages[0]:
+        return config["channels"]
+
+    def all_have(names: list[str]) -> bool:
+        try:
+            with warnings.catch_warnings(action="ignore", category=InputWarning):  # given later
+                montage = Montage(names, config["rate"], False, choices)
+                return all(montage.pick(read_recording(record.path)) for record in records)
+        except (ChannelError, ConfigError):
+            return False
+
+    names = next(filter(all_have, montages[:-1]), montages[-1])
+    if names != montages[0]:
+        log.info(
+            "Not every night has %s, so the channels are %s.", *map(", ".join, (montages[0], names))
+        )
+    return names

@@ -8,7 +8,7 @@ import numpy as np
 
 from somnotorch import distributed
 from somnotorch.evaluation.calibration import Calibration, mean_calibration
-from somnotorch.evaluation.tally import HEADLINES, Tallies, merge, summarise
+from somnotorch.evaluation.tally import HEADLINES, Tallies, merge, of_fold, summarise
 from somnotorch.inference import checkpoint
 from somnotorch.progress import progress
 from somnotorch.training import folder
@@ -16,7 +16,7 @@ from somnotorch.training.fit import Fitter
 
 
 def cross_validate(fitter: Fitter, path: Path) -> tuple[dict[str, Any], Tallies]:
-    """Pooled figures with intervals over subjects, the folds' mean and spread, and each fold's.
+    """The figures of all folds with intervals over subjects, their spread, and each fold's.
 
     The run's checkpoint is the ensemble of the folds by subject. Folds within nights see the same
     people, so only the first is kept.
@@ -41,7 +41,7 @@ def cross_validate(fitter: Fitter, path: Path) -> tuple[dict[str, Any], Tallies]
         combined = checkpoint.combine(parts, _mean_calibrations(parts))
         for name in ("best.ckpt", "last.ckpt"):
             checkpoint.write(path / name, combined)
-    test = merge(counts for _, counts in results)
+    test = merge(of_fold(counts, k) for k, (_, counts) in zip(folds, results, strict=True))
     metrics: dict[str, Any] = {
         "folds": len(folds),
         "calibrated": all(m["calibrated"] for m, _ in results),

@@ -9,13 +9,12 @@ from typing import Any
 from pytorch_lightning import Callback
 
 from somnotorch import distributed
-from somnotorch.data.splits import Fold
 from somnotorch.datasets.record import Record
 from somnotorch.devices import exact
 from somnotorch.errors import require
 from somnotorch.training import assess, board, folder, protocols, sources
 from somnotorch.training.fit import Fitter, check_fold, rehearse
-from somnotorch.training.plan import LEAK, SHARED, Plan, planned
+from somnotorch.training.plan import Plan, planned
 from somnotorch.training.trainer import join_processes
 
 log = logging.getLogger("somnotorch")
@@ -51,10 +50,12 @@ def train(
 
 def _train(plan: Plan, path: Path, callbacks: Sequence[Callback]) -> dict[str, Any]:
     facts = plan.origin | assess.meaning(plan.pipeline) | {"seed": plan.config["seed"]}
-    if plan.split.name == "random_windows":
-        facts["warning"] = LEAK
-    if any(_shares_people(fold) for fold in plan.folds.values()) and not plan.split.within_nights:
-        facts["warning"] = SHARED
+    if caveats := plan.caveats():
+        facts["warning"] = "; ".join(caveats)
+    if plan.is_transductive:
+        facts["transductive"] = True
+    if any(plan.split.final(fold) is not fold for fold in plan.folds.values()):
+        facts["refit"] = True
     if plan.config["tags"]:
         facts["tags"] = ",".join(map(str, plan.config["tags"]))
     fitter = Fitter(plan, callbacks)
@@ -66,7 +67,7 @@ def _train(plan: Plan, path: Path, callbacks: Sequence[Callback]) -> dict[str, A
     rehearse(plan.data(fold), plan.device)
     if distributed.rank() == 0:
         folder.write_config(path, plan.config)
-        folder.write_splits(path, plan.folds)
+        folder.write_splits(path, {k: plan.split.final(one) for k, one in plan.folds.items()})
         (path / "metrics.json").unlink(missing_ok=True)
     if len(plan.folds) == 1:
         metrics, test = fitter.run(fold, path, intervals=True)
@@ -77,8 +78,3 @@ def _train(plan: Plan, path: Path, callbacks: Sequence[Callback]) -> dict[str, A
         board.show_results(fitter.loggers(path), plan.config, metrics, test)
         folder.write_results(path, metrics, test)
     return metrics
-
-
-def _shares_people(fold: Fold) -> bool:
-    train, test = ({part.night.subject for part in fold[role]} for role in ("train", "test"))
-    return bool(train & test)

@@ -44,6 +44,7 @@ _SMALL = {
     "arousal_dwt_mlp": "channels=[C3-M2,ABD]",
     "arousal_sleeptight": "channels=[C3-M2,ABD,SaO2,ECG] model.head.forests=1",
     "night_net": "channels=[C3-M2,ABD,AIRFLOW,SaO2]",
+    "sleep_index": "channels=[C3-M2,ABD]",
     "arousal_distance_cnn": "windows.hop=30",
     "arousal_cwt_cnn": "windows.hop=30",
 }

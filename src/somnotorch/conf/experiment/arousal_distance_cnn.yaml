@@ -6,7 +6,7 @@ defaults:
 
 channels: [C3-M2, ABD, SaO2]
 windows: {_target_: somnotorch.data.Windows, length: 30, hop: 5}
-split: {folds: 3}
+split: {folds: 3, refit: "${split_is:kfold}"}
 loader: {balance: bootstrap}
 trainer: {max_epochs: 15}
 patience: 5

@@ -12,6 +12,7 @@ windows:
   skip_start: 500
   zero_tail: true
   rules_from: 1800
+split: {refit: "${split_is:kfold}"}
 loader: {balance: undersample, batch_size: 64}
 trainer: {max_epochs: 60}
 patience: 12

@@ -13,3 +13,4 @@ steps:
   around: {_target_: somnotorch.data.Surroundings, seconds: 60}
 windows: {_target_: somnotorch.data.Windows, length: 20, hop: 18, purity: [1, 0.8]}
 smoothing: 5
+split: {refit: "${split_is:kfold}"}

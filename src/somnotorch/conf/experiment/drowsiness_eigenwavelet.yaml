@@ -8,4 +8,4 @@ channels: [heart_rate, BP, EEG, RESP]
 rate: 4
 windows: {_target_: somnotorch.data.Windows, length: 120, hop: 30, purity: [1, 1], cover_edges: false}
 outputs: [drowsiness]
-split: {repeats: 100, block: 900}
+split: {repeats: 100, block: 900, refit: "${split_is:kfold}"}

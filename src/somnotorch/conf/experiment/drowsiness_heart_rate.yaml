@@ -6,3 +6,4 @@ defaults:
   - _self_
 
 channels: [heart_rate]
+split: {refit: false}

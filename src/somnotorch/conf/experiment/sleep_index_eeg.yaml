@@ -2,4 +2,4 @@
 # The EEG Index of Wu et al. (2015).
 defaults: [sleep_index, _self_]
 
-channels: [EEG]
+montages: [[C3-M2, C4-M1, O1-M2, O2-M1], [EEG]]

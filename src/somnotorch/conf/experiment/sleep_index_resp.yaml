@@ -2,4 +2,4 @@
 # The Respiratory Index of Wu et al. (2015).
 defaults: [sleep_index, _self_]
 
-channels: [RESP]
+montages: [[RESP]]

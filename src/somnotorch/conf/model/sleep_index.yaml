@@ -6,6 +6,7 @@ head:
 reducer:
   _target_: somnotorch.models.DiffusionEmbedding
   scale: 30
+  per_point: true
   neighbours: null
   delta: 0.01
   least: ${by_split:10,20}

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from somnotorch.data.datamodule import SleepDataModule
 from somnotorch.data.inputs import Inputs
+from somnotorch.errors import require
 from somnotorch.features import diffusion
 from somnotorch.features.geometry import Points, row_blocks
 from somnotorch.models.base import Fitted, Interface
@@ -44,6 +45,8 @@ class DiffusionEmbedding(Reducer):
     ----------
     scale : int
         The neighbour whose distance sets an epoch's bandwidth.
+    per_point : bool
+        False gives all epochs one bandwidth, the median of theirs, as the paper has one.
     neighbours : int, optional
         Join each epoch to only this many. By default the graph is complete.
     delta, least, most
@@ -68,6 +71,7 @@ class DiffusionEmbedding(Reducer):
         landmarks: int,
         whole_night: bool,
         observations: bool,
+        per_point: bool = True,
     ) -> None:
         super().__init__()
         names, kinds, _ = interface.layout
@@ -75,12 +79,9 @@ class DiffusionEmbedding(Reducer):
             raise ValueError(
                 "needs 1 <= least <= most < landmarks, scale >= 1, and the Observe step"
             )
-        self.scale, self.neighbours, self.landmarks, self.whole_night = (
-            scale,
-            neighbours,
-            landmarks,
-            whole_night,
-        )
+        require(not interface.has_features, "features", "must be null for the Sleep Index.")
+        self.scale, self.per_point, self.neighbours = scale, per_point, neighbours
+        self.landmarks, self.whole_night = landmarks, whole_night
         self.delta, self.least, self.most = delta, least, most
         passed = ("breathing", "observation") if observations else ("breathing",)
         self.plain = [i for i, kind in enumerate(kinds) if kind in passed]
@@ -104,11 +105,16 @@ class DiffusionEmbedding(Reducer):
             table = data.windows.table(positions, device).flatten(1)
         for channel in self.maps:
             rows = table[:, channel.span].to(device).contiguous()
-            key = (hash(rows.cpu().numpy().tobytes()), self.scale, self.neighbours, self.most)
+            settings: Any = {"scale": self.scale, "per_point": self.per_point}
+            key = (
+                hash(rows.cpu().numpy().tobytes()),
+                *settings.values(),
+                self.neighbours,
+                self.most,
+            )
             if key not in _solved:
-                graph = diffusion.build_graph(
-                    channel.points(rows), scale=self.scale, neighbours=self.neighbours
-                )
+                points = channel.points(rows)
+                graph = diffusion.build_graph(points, neighbours=self.neighbours, **settings)
                 _solved[key] = (
                     graph.bandwidths,
                     *diffusion.laplacian_eigenvectors(graph.affinity, self.most),
@@ -129,7 +135,12 @@ class DiffusionEmbedding(Reducer):
             new, known = channel.points(inputs[:, channel.span]), channel.points(channel.rows)
             blocks = [
                 diffusion.extend(
-                    new.take(rows), known, channel.bandwidths, channel.vectors, self.scale
+                    new.take(rows),
+                    known,
+                    channel.bandwidths,
+                    channel.vectors,
+                    self.scale,
+                    self.per_point,
                 )
                 for rows in row_blocks(len(inputs), len(channel.rows))
             ]

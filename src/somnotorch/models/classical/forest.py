@@ -1,6 +1,7 @@
 """Random forests: fitted by scikit-learn, kept and run as tensors."""
 
 import logging
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ class Forest(Fitted):
         The fewest training windows in a leaf.
     cost : float, optional
         W_v of Lucas et al.: of two classes, each weighs its share of the windows, the first times
-        this. By default all windows weigh the same.
+        this. A tree draws its windows by those weights. By default all windows weigh the same.
     """
 
     children_: Tensor
@@ -52,16 +53,22 @@ class Forest(Fitted):
 
     def _grow(self, x: np.ndarray, y: np.ndarray, seed: int) -> Any:
         from sklearn.ensemble import RandomForestClassifier
+        from sklearn.tree import DecisionTreeClassifier
 
-        weights = self.cost and {0: self.cost * np.mean(y == 0), 1: np.mean(y == 1)}
-        return RandomForestClassifier(
-            self.trees,
-            max_features="sqrt",
-            min_samples_leaf=self.min_leaf,
-            class_weight=weights,
-            random_state=seed % 2**32,
-            n_jobs=torch.get_num_threads(),
-        ).fit(x, y)
+        settings = {"max_features": "sqrt", "min_samples_leaf": self.min_leaf}
+        if self.cost is None:
+            jobs = torch.get_num_threads()
+            forest = RandomForestClassifier(self.trees, random_state=seed % 2**32, n_jobs=jobs)
+            return forest.set_params(**settings).fit(x, y)
+        # The windows are drawn here, because scikit-learn's class_weight does so only from its
+        # release 1.8. Before, it weighs the leaves, which in a full tree hold one class anyway.
+        weights = np.where(y == 0, self.cost * np.mean(y == 0), np.mean(y == 1))
+        rng, x, trees = np.random.default_rng(seed), np.ascontiguousarray(x, np.float32), []
+        for _ in range(self.trees):
+            counts = rng.multinomial(len(y), weights / weights.sum())
+            tree = DecisionTreeClassifier(random_state=int(rng.integers(2**31)), **settings)
+            trees.append(tree.fit(x, y, counts.astype(float), check_input=False))
+        return SimpleNamespace(estimators_=trees, classes_=np.unique(y))
 
     def adopt(self, forests: list[Any]) -> None:
         """Take over the trees of fitted scikit-learn forests. A leaf is its own child."""

@@ -15,7 +15,7 @@ _SHARPNESS = 2.0
 
 
 class Svm(Fitted):
-    """The kernel is ``exp(-|a - b|² / 2σ²)``, on standardised features.
+    """The kernel is ``exp(-|a - b|² / 2σ²)``.
 
     Parameters
     ----------
@@ -25,6 +25,8 @@ class Svm(Fitted):
         The cost of a window inside the margin.
     weighted : bool
         Give a class and the rest equal weight in each machine.
+    standardise : bool
+        Give each feature zero mean and unit variance over the training windows.
     """
 
     vectors: Tensor
@@ -39,18 +41,20 @@ class Svm(Fitted):
         sigma: float | str = 1.0,
         c: float = 1.0,
         weighted: bool = True,
+        standardise: bool = True,
     ) -> None:
         super().__init__()
         if c <= 0 or not (sigma == "scale" or float(sigma) > 0):
             raise ValueError("c must be above 0, and sigma above 0 or scale")
         self.classes, self.sigma, self.c, self.weighted = interface.classes, sigma, c, weighted
-        self.scaler = Standardise()
+        self.scaler, self.standardise = Standardise(), standardise
         self.declare("vectors", "weights", "intercepts", "gamma", dtype=torch.float64)
 
     def fit(self, x: np.ndarray, y: np.ndarray, seed: int) -> None:
         from sklearn.svm import SVC
 
-        self.scaler.fit([torch.from_numpy(x)])
+        if self.standardise:
+            self.scaler.fit([torch.from_numpy(x)])
         scaled = self.scaler(torch.from_numpy(x).to(self.gamma.device)).cpu().double().numpy()
         gamma = 1 / x.shape[1] if self.sigma == "scale" else 0.5 / float(self.sigma) ** 2
 

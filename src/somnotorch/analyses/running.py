@@ -1,0 +1,27 @@
+"""Running a paper's analysis on the nights that a config names."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from somnotorch.devices import exact
+from somnotorch.files import new_folder
+from somnotorch.training import folder, sources
+from somnotorch.training.plan import planned
+from somnotorch.training.trainer import join_processes, session
+
+
+def run_analysis(paper: ModuleType, config: Mapping[str, Any]) -> tuple[Path, dict[str, float]]:
+    """Returns the folder with its tables and plots, and its headline figures by name."""
+    records, name = sources.scored_records(config["data"]), paper.__name__.rpartition(".")[2]
+    output = config["output"]
+    path = new_folder(Path(output).expanduser()) if output else folder.fresh_path(name)
+    with session(), planned(config, records, exact(join_processes(config["trainer"]))) as plan:
+        origin = plan.origin
+        note = f"{origin['data']}{' (simulated)' * origin['simulated']}"
+        note += f", protocol {origin['protocol']}"
+        note += " (optimistic: windows overlap)" * (origin["protocol"] == "random_windows")
+        figures = paper.analyse(plan, path, note + ", transductive" * plan.is_transductive)
+    folder.write_config(path, config)
+    return path, figures or {}
