@@ -1,4 +1,6 @@
 import copy
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -84,6 +86,86 @@ def test_mrmr_skips_copies_and_constants(criterion):
     assert relevance[1] == pytest.approx(
         mutual_info_score(mrmr.quantile_codes(table, 8)[4], labels), abs=1e-5
     )
+
+
+@pytest.mark.parametrize("criterion", ["difference", "quotient"])
+def test_mrmr_equals_the_greedy_search_written_plainly(criterion):
+    rng = np.random.default_rng(0)
+    labels = rng.integers(0, 2, 400)
+    table = rng.normal(size=(400, 3)) @ rng.normal(size=(3, 9)) + rng.normal(size=(400, 9))
+    table += labels[:, None] * np.linspace(0, 3, 9)
+    codes = [np.searchsorted(np.sort(column)[[100, 200, 300]], column) for column in table.T]
+    relevance, chosen, scores = np.array([mutual_info_score(labels, c) for c in codes]), [], []
+    for _ in range(4):
+        shared = [np.mean([mutual_info_score(c, codes[k]) for k in chosen] or 0) for c in codes]
+        score = (
+            relevance - shared
+            if criterion == "difference" or not chosen
+            else relevance / np.add(shared, 1e-3)
+        )
+        score[chosen] = -np.inf
+        chosen, scores = [*chosen, int(score.argmax())], [*scores, score.max()]
+    found = mrmr.select(torch.tensor(table).float(), torch.tensor(labels), 4, 4, criterion)
+    np.testing.assert_allclose(np.array(found), [chosen, relevance[chosen], scores], atol=1e-4)
+
+
+class Table:
+    """Stands in for the training windows. Only columns 1 and 4 tell of the label."""
+
+    def __init__(self):
+        self.label = (np.arange(300) % 4 == 0).astype(np.int8)
+        self.x = torch.randn(300, 6, generator=torch.Generator().manual_seed(0))
+        self.x[:, [1, 4]] += torch.tensor(self.label)[:, None] * torch.tensor([2.0, 5])
+        self.asked = []
+
+    def table(self, positions, device):
+        self.asked.append(positions)
+        return self.x[positions]
+
+    def stream(self, positions, device):
+        return self.table(positions, device).split(64)
+
+    def sample(self, most, rng):
+        return np.sort(rng.choice(300, min(most, 300), replace=False))
+
+
+@pytest.mark.parametrize("head", [lambda i: models.Forest(i, trees=9), models.Svm])
+def test_a_classical_model_selects_on_equal_classes_and_learns_the_right_labels(head):
+    own = replace(interface(2), names=list("abcdef"))
+    fits = []
+    for seed in (0, 0, 1):
+        reducer, windows = models.Mrmr(own, count=2, sample=100), Table()
+        model = models.Classical(own, head=head(own), reducer=reducer, max_windows=200)
+        model.prepare(SimpleNamespace(windows=windows, seed=seed))
+        fits.append(model.probabilities(windows.x)["y"])
+    selected, fitted = windows.asked
+    assert np.bincount(windows.label[np.unique(selected)]).tolist() == [50, 50]
+    assert (len(fitted), model.columns()) == (200, [4, 1])
+    assert [one["name"] for one in model.notes()["selected"]] == ["e", "b"]
+    assert (fits[2][:, 0].argmax(-1).numpy() == windows.label).mean() > 0.97
+    assert torch.equal(*fits[:2]) and not torch.equal(*fits[1:])
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: models.Forest(interface(2), trees=0),
+        lambda: models.Forest(interface(2), trees=1, min_leaf=0),
+        lambda: models.Forest(interface(2), trees=1, cost=0),
+        lambda: models.Forest(interface(5), trees=1, cost=1),
+        lambda: models.BalancedForests(interface(2), forests=0, trees=1),
+        lambda: models.BalancedForests(interface(5), forests=1, trees=1),
+        lambda: models.Svm(interface(2), c=0),
+        lambda: models.Svm(interface(2), sigma=0),
+        lambda: models.Mrmr(interface(2), count=0),
+        lambda: models.Mrmr(interface(5), bins=4),
+        lambda: models.Mrmr(interface(2), bins=256),
+        lambda: models.Mrmr(interface(2), criterion="sum"),
+    ],
+)
+def test_a_head_refuses_impossible_settings(make):
+    with pytest.raises(ValueError, match="must be|needs"):
+        make()
 
 
 def test_standardising_in_batches():

@@ -5,10 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import REAL
 
-from somnotorch import InputWarning, read_scoring
+from somnotorch import EventTarget, InputError, InputWarning, read_scoring
 from somnotorch.formats.scorings.reading import Reading
 from somnotorch.formats.wfdb_annotations import read_arousal_events
 from somnotorch.recording import targets
+from somnotorch.recording.coarse import Resolution
 from somnotorch.recording.scoring import Event, Scoring
 from somnotorch.recording.track import Track
 
@@ -56,6 +57,79 @@ def test_a_hypnogram_alone_says_nothing_of_arousals():
         f(scoring, 300).is_scored
         for f in (targets.all_arousals, targets.challenge_arousals, targets.apneas)
     )
+
+
+STAGED = Track.paint([(0, 30, 0), (30, 60, 1), (60, 90, -1), (90, 120, 4)])
+
+
+def labels(output, *events, stages=STAGED, target="all", **known):
+    """A letter for every 10 s of 130: 0, 1, or a dash for unscored."""
+    scoring = Scoring("", stages, tuple(Event(*event) for event in events), **known)
+    track = targets.find_target(output, target).labels(scoring, 130)
+    return "".join("01-"[label] for label in track.samples(1, 130)[5::10])
+
+
+@pytest.mark.parametrize(
+    ("output", "kind"), [("apnea",) * 2, ("arousal",) * 2, ("arousal", "rera")]
+)
+def test_events_count_wherever_they_are_and_their_absence_only_in_sleep(output, kind):
+    events = [(10, 10, kind), (40, 10, kind), (100, 10, "other"), (0.5, 0, kind)]
+    assert labels(output, *events) == "-1-010---000-"
+    assert labels(output, *events, stages=Track.paint([])) == "0100100000000"
+    assert labels(output, (40, 0, kind)) == "-" * 13
+    assert labels(output, complete=True) == "---000---000-"
+    assert labels(output, examined={output: (40, 110)}) == "----00---00--"
+    coarse = labels(output, (41, 2, kind), (118, 0, kind), resolution=Resolution(30, "any"))
+    assert coarse == "---111---000-"
+
+
+def test_the_challenges_rule_needs_to_know_that_arousals_were_scored():
+    own = {"output": "arousal", "target": "challenge"}
+    assert labels(**own, complete=True) == "----000000000"
+    assert labels(**own, examined={"arousal": (0, 130)}) == "----00---000-"
+    for kind in ("arousal", "airway"):
+        assert labels("arousal", (100, 10, kind), target="challenge") == "----00---010-"
+    assert labels("arousal", (100, 10, "rera"), target="challenge") == "----00---011-"
+
+
+def test_stages_and_drowsiness_take_no_notice_of_a_resolution():
+    assert labels("drowsiness", resolution=Resolution(60, "any")) == "000111-------"
+    assert targets.find_target("stage", "all").labels(Scoring("", STAGED), 130) is STAGED
+
+
+def test_which_events_a_target_calls_its_own():
+    kinds = ["arousal", "rera", "airway", "apnea", "other"]
+    choices = [("arousal", "all"), ("arousal", "challenge"), ("apnea", "all"), ("stage", "all")]
+    found = [[k for k in kinds if targets.find_target(*c).uses(Event(0, 1, k))] for c in choices]
+    assert found == [kinds[:2], kinds[:3], ["apnea"], []]
+
+
+def test_an_event_target_matches_any_part_of_a_label_in_any_case():
+    own = EventTarget("leg", ["leg [l]*", "Why?"], during="N1")
+    texts = {"LEG [L] kick": True, "x| why? ": True, "leg l": False, "whyy": False}
+    assert {text: own.uses(Event(0, 1, "other", text)) for text in texts} == texts
+    events = [(onset, 10, "other", "Why?") for onset in (10, 40)]
+    assert labels(own, *events) == "---010-------"
+    assert labels(EventTarget("leg", "why?"), *events) == "010010---000-"
+    assert (labels(own), labels(own, examined={"leg": (0, 130)})) == ("-" * 13, "---000-------")
+    assert targets.find_target(own, "all").shortest == 0.5
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: EventTarget("apnea", ["x"]), "one word"),
+        (lambda: EventTarget("arousal", ["x"]), "one word"),
+        (lambda: EventTarget("a b", ["x"]), "one word"),
+        (lambda: EventTarget("leg", []), "at least one"),
+        (lambda: EventTarget("leg", ["x"], ["N4"]), "no stage"),
+        (lambda: targets.find_target("stages", "all"), "Did you mean stage"),
+        (lambda: targets.find_target("stage", "some"), "all, challenge"),
+    ],
+)
+def test_an_unknown_target_is_refused(make, cause):
+    with pytest.raises(InputError, match=cause):
+        make()
 
 
 @pytest.mark.realdata

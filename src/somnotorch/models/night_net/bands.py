@@ -98,7 +98,7 @@ class BandEncoder(nn.Module):
         self.takes_samples = rate in RATES
         count = count_measures(rate) if self.takes_samples else rate
         self.scaler = Standardise((count,), encoder.LEAST_VARIANCE)
-        self.project = nn.Linear(count + 2, width)
+        self.project, self.norm = nn.Linear(count + 2, width), nn.LayerNorm(width)
         #: The seconds on each side that can change a vector.
         self.reach = encoder.STEADINESS_REACH * self.takes_samples
 
@@ -110,4 +110,4 @@ class BandEncoder(nn.Module):
 
     def forward(self, measures: Tensor, present: Tensor, level: Tensor) -> Tensor:
         values = self.scaler(measures).nan_to_num_().clamp_(-encoder.LARGEST, encoder.LARGEST)
-        return gelu(self.project(encoder.with_level(values, level)))
+        return self.norm(gelu(self.project(encoder.with_level(values, level))))

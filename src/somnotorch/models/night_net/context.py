@@ -86,15 +86,16 @@ class BlockSummary(nn.Module):
     _FAR = 11  # blocks on each side
     reach = BLOCK * _FAR
 
-    def __init__(self, groups: int, channel_width: int, width: int) -> None:
+    def __init__(self, groups: int, channel_width: int, width: int, dropout: float) -> None:
         super().__init__()
+        self.dropout = SteadyDropout(dropout)
         self.mix = nn.Linear(2 * groups * channel_width, width)
 
-    def forward(self, sums: Tensor) -> Tensor:
-        """Takes the `block_sums` of each group's vector, with its presence behind it."""
+    def forward(self, sums: Tensor, count: Tensor) -> Tensor:
+        """Takes the `block_sums` of each group's vector, and of its presence."""
         with no_autocast(sums.device):
-            near, count = sums.float().tensor_split([-1], -1)
-            near = near / count.clamp_min(1)
+            count = count.float()
+            near = sums.float() / count.clamp_min(1)
             ends = range(self._FAR + 1, self._FAR + 1 + near.shape[1])
             total, mean, square = (
                 _sums(v.flatten(2), 2 * self._FAR + 1, ends).view_as(v)
@@ -102,7 +103,7 @@ class BlockSummary(nn.Module):
             )
             mean, square = mean / total.clamp_min(1), square / total.clamp_min(1)
         deviation = 0.5 * ((square - mean.square()).clamp_min(0) + 1e-3).log() + 1
-        return self.mix(torch.cat([mean, deviation], -1).flatten(2))
+        return self.mix(self.dropout(torch.cat([mean, deviation], -1).flatten(2)))
 
 
 def block_sums(x: Tensor) -> Tensor:

@@ -138,7 +138,7 @@ class NightNetwork(nn.Module):
         self._summed = [k for k, g in enumerate(dict.fromkeys(groups)) if g not in self.trends]
         self.summary = None
         if front_end == "bands" and self._summed:
-            self.summary = BlockSummary(len(self._summed), channel_width, width)
+            self.summary = BlockSummary(len(self._summed), channel_width, width, dropout)
         rounding = (BLOCK - 1) * bool(wide or self.summary) - sum(span % BLOCK for span in wide)
         reach = stride * rounding + max(
             e.reach + stride * BlockSummary.reach * isinstance(e, BandEncoder)
@@ -229,28 +229,26 @@ class NightNetwork(nn.Module):
         """Each output's scores ``(B, S, classes)``."""
         counts = self.membership @ present
         weights = (present / (self.membership.T @ counts).clamp_min(1))[..., None]
-        if self.training:  # one draw for all of a channel's frames
-            vectors = vectors * self.dropout(torch.ones_like(vectors[:, None, :, 0]))[:, 0, :, None]
         means = vectors * weights
         if counts.shape[1] < present.shape[1]:  # or each channel is a group of its own
             means = (self.membership @ means.flatten(2)).unflatten(2, means.shape[2:])
         there, anything = counts.clamp(max=1).mT[..., None], present.amax(1)[..., None]
-        groups = torch.cat([means.transpose(1, 2), there], -1)
-        x = self.fuse(groups.flatten(2))
+        means = means.transpose(1, 2)
+        x = self.fuse(torch.cat([self.dropout(means), there], -1).flatten(2))
         if self.summary is not None or self.coarse:
-            x = x + each_second(self._slow_change(x, groups, anything), x.shape[1])
+            x = x + each_second(self._slow_change(x, means, there, anything), x.shape[1])
         for block in self.blocks:
             x = block(x, anything)
         x = self.dropout(self.norm(x))
         return {name: self._by_second(head(x)) for name, head in self.heads.items()}
 
-    def _slow_change(self, x: Tensor, groups: Tensor, present: Tensor) -> Tensor:
+    def _slow_change(self, x: Tensor, means: Tensor, there: Tensor, present: Tensor) -> Tensor:
         """What the summary and the coarse context add to each five frames."""
         count = block_sums(present)
         before = after = block_sums(x * present) / count.clamp_min(1)
         if self.summary is not None:
-            sums = block_sums(groups).unbind(2)
-            after = after + self.summary(torch.stack([sums[k] for k in self._summed], 2))
+            sums = (block_sums(values)[:, :, self._summed] for values in (means, there))
+            after = after + self.summary(*sums)
         for block in self.coarse:
             after = block(after, count.clamp(max=1))
         return after - before
