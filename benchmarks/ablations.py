@@ -24,12 +24,10 @@ TABLES = {
         [
             "seed=0",
             "seed=1",
-            "model.network.front_end=learned",
             "model.network.coarse_from=null",
             "model.network.spans=[1]",
             "model.augment=null",
-            "steps.hum=null",
-            "trainer.max_epochs=12",
+            "model.network.front_end=learned",
         ],
     ),
     "dwt_mlp": (
@@ -43,7 +41,8 @@ TABLES = {
         ],
     ),
     "distance_cnn": (
-        f"arousal_distance_cnn channels=[O2-M1,ABD,AIRFLOW] {FOLDS} trainer.max_epochs=5",
+        f"arousal_distance_cnn channels=[O2-M1,ABD,AIRFLOW] {FOLDS} split.folds=2 "
+        "trainer.max_epochs=5",
         ["seed=0", "smoothing=60"],
     ),
 }

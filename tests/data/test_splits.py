@@ -84,6 +84,7 @@ def test_a_cohort_is_tested_without_its_people_and_the_others_share_validation()
     first, *others = Split(name="cohort").make(nights, PIPE)
     train, val, test = ("".join(s[0] for s in side) for side in subjects(first))
     assert (train, val, test, len(others)) == ("b" * 16 + "cd", "bbbbd", "a" * 10, 3)
+    assert sizes(Split(name="cohort", val=0.01).make(nights, PIPE)[0]) == [21, 2, 10]
     assert sizes(Split(name="cohort", val=0).make(nights, PIPE)[0]) == [23, 0, 10]
 
 
@@ -133,6 +134,30 @@ def test_blocks_take_turns_and_only_the_margin_is_dropped():
     assert [sizes(fold) for fold in short] == [[1, 0, 1]] * 4
 
 
+@pytest.mark.parametrize(
+    ("seconds", "val", "blocks"),
+    [(1000, 0, []), (1000, 0.01, [5]), (1000, 0.2, [3, 7]), (400, 0.75, [3]), (400, 0.2, [3])],
+)
+def test_validation_takes_evenly_spread_blocks_but_never_all(seconds, val, blocks):
+    split = Split(name="blocked", block=100, margin=0, folds=2, val=val)
+    parts = split.make(people(1, seconds=seconds), PIPE)[0]["val"]
+    assert sorted({int(i * 5 // 100) for part in parts for i in part.indices}) == blocks
+
+
+def test_the_margin_is_exact_and_each_subject_gets_its_own_model():
+    split = Split(name="blocked", block=100, margin=0.5, val=0, each_subject=True)
+    folds = split.make(people(3), PIPE)
+    assert [subjects(fold)[2] for fold in folds[::5]] == [["s000"], ["s001"], ["s002"]]
+    train, test = (5 * folds[1][role][0].indices for role in ("train", "test"))
+    gaps = train[:, None] - test
+    assert (gaps[gaps > 0].min(), gaps[gaps < 0].max()) == (15, -15)
+
+
+def test_a_share_of_windows_is_never_rounded_up_beyond_itself():
+    [fold] = Split(name="random_windows", repeats=1).make(people(5), PIPE)
+    assert [sum(len(part.indices) for part in fold[role]) for role in ROLES] == [477, 159, 159]
+
+
 @pytest.mark.parametrize(("val", "expected"), [(0, [254, 0, 64]), (0.1, [222, 32, 64])])
 def test_random_windows_share_out_the_labelled_windows(val, expected):
     folds = Split(name="random_windows", val=val, repeats=3).make(people(2), PIPE)
@@ -160,6 +185,7 @@ def test_random_windows_share_out_the_labelled_windows(val, expected):
         ({"name": "kfold", "fold": 5}, 9, "split.fold: must be 0 to 4"),
         ({"name": "kfold"}, 4, "at least 5 subjects, and the data has 4"),
         ({"name": "subject"}, 2, "at least 3 subjects"),
+        ({"name": "subject"}, 1, "at least 3 subjects"),
         ({"name": "subject", "val": 0.45, "test": 0.5}, 4, "at least 5 subjects"),
         ({"name": "blocked", "folds": "all"}, 1, "must be a number"),
         ({"name": "cohort"}, 9, "several cohorts"),

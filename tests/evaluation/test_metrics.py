@@ -7,10 +7,11 @@ from scipy.special import expit, logit
 from sklearn import metrics
 
 from somnotorch.evaluation import agreement, events, tally
-from somnotorch.evaluation.areas import GrossAreas
+from somnotorch.evaluation.areas import GrossAreas, to_bins
 from somnotorch.evaluation.calibration import fit_calibration, reliability
 from somnotorch.evaluation.curve import Curve, Frames, stitch
 from somnotorch.evaluation.outcome import Estimate, Outcome, calibrate
+from somnotorch.recording.coarse import Resolution
 from somnotorch.recording.targets import find_target
 from somnotorch.recording.track import Track
 
@@ -38,7 +39,7 @@ def test_the_official_scorers_reference_values(records, expected):
     np.testing.assert_allclose(gross(*records), expected)
 
 
-@pytest.mark.parametrize("predictions", [[1.001, 0, 0], [1, 0, np.nan], [1.0, 0.0]])
+@pytest.mark.parametrize("predictions", [[1.001, 0, 0], [1, -0.001, 0], [1, 0, np.nan], [1.0, 0.0]])
 def test_what_the_official_scorer_refuses(predictions):
     with pytest.raises(ValueError, match="between 0 and 1|do not fit"):
         gross(([1, 0, -1], predictions))
@@ -59,6 +60,16 @@ def test_areas_and_agreement_equal_scikit_learn(seed):
     ]
     own = agreement.agreement(metrics.confusion_matrix(a, b, labels=range(5)))
     np.testing.assert_allclose(list(own.values()), expected, atol=1e-12)
+
+
+def test_the_ends_of_the_range_have_bins_of_their_own():
+    values = torch.tensor([-0.0005, 0.0004, 0.0006, 0.999, 1, 1.0005], dtype=torch.float64)
+    assert to_bins(values).tolist() == [0, 0, 1, 999, 1000, 1000]
+
+
+def test_a_class_that_occurs_once_counts_and_an_empty_matrix_has_no_figures():
+    assert agreement.agreement(np.array([[2, 0, 0], [1, 0, 0], [0, 0, 0]]))["macro_f1"] == 0.4
+    assert np.isnan(list(agreement.agreement(np.zeros((2, 2), int)).values())).all()
 
 
 def test_the_two_specificities():
@@ -127,11 +138,42 @@ def test_event_figures_and_the_threshold():
     expected = {
         "event_precision": 2 / 3,
         "event_recall": 0.5,
+        "event_f1": 4 / 7,
         "index_error": 2,
         "onset_error": 1,
         "prevalence": 1 / 45,
     }
     assert {name: own[name] for name in expected} == pytest.approx(expected)
+
+
+def counted(output, values, truth, seconds=30.0, **options):
+    starts = seconds * np.arange(len(values))
+    frames = Frames(starts, starts + seconds, values)
+    estimate = Estimate(find_target(output, "all"), frames, seconds * len(values))
+    return tally.tally(Outcome("s", estimate, Track.paint(truth), None, **options))
+
+
+def test_a_stages_confusion_has_the_scorer_in_its_rows():
+    own = counted("stage", np.eye(5)[[0, 2, 2, 4]], [(0, 60, 0), (60, 90, 2)])
+    assert np.argwhere(own["confusion"]).tolist() == [[0, 0], [0, 2], [2, 2]]
+    assert tally.of_fold({"stage": {"s": own}}, 0)["stage"]["s"].keys() == own.keys()
+
+
+def test_coarse_steps_are_right_or_wrong_and_their_events_are_counted():
+    p, truth = [0.9, 0.01, 0.9, 0.01, 0.01, 0.01], [(0, 180, 0), (0, 30, 1), (90, 150, 1)]
+    own = counted("apnea", binary(p), truth, resolution=Resolution(30, "end"))
+    assert own["index"] == pytest.approx([2, 3, 0.05])
+    own = counted(
+        "apnea", binary([*p, 0.01, 0.01]), [(0, 240, 0), *truth], resolution=Resolution(30, "any")
+    )
+    assert tally.figures({"s": own})["step_accuracy"] == 5 / 8
+
+
+def test_the_onset_error_is_a_median_and_takes_a_hit():
+    p, truth = np.zeros(900), [(0, 900, 0), (100, 120, 1), (200, 220, 1), (300, 600, 1)]
+    assert np.isnan(tally.figures({"s": counted("apnea", binary(p), truth, 1.0)})["onset_error"])
+    p[101:120] = p[204:220] = p[390:600] = 1
+    assert tally.figures({"s": counted("apnea", binary(p), truth, 1.0)})["onset_error"] == 4
 
 
 def test_the_bootstrap_resamples_subjects():

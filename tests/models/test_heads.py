@@ -16,7 +16,7 @@ from somnotorch import models
 from somnotorch.config.building import instantiate
 from somnotorch.config.composing import compose
 from somnotorch.models.base import Interface
-from somnotorch.models.classical import mrmr
+from somnotorch.models.classical import forest, mrmr
 from somnotorch.models.standardise import Standardise
 from somnotorch.steps.base import Layout
 
@@ -41,12 +41,12 @@ def reloaded(head, fresh):
 @given(st.integers(0, 999), st.sampled_from([(0, 1), (0, 2, 4)]))
 def test_the_forest_equals_scikit_learn_even_at_its_thresholds(seed, labels):
     x, y = problem(seed, labels)
-    forest = models.Forest(interface(5), trees=10)
-    forest.fit(x[:200], y[:200], seed)
+    head = models.Forest(interface(5), trees=10)
+    head.fit(x[:200], y[:200], seed)
     peer = RandomForestClassifier(10, random_state=seed).fit(x[:200], y[:200])
     for row, tree in enumerate(peer.estimators_):
         x[row, tree.tree_.feature[0]] = tree.tree_.threshold[0]
-    own = reloaded(forest, models.Forest(interface(5), trees=10))(torch.from_numpy(x))
+    own = reloaded(head, models.Forest(interface(5), trees=10))(torch.from_numpy(x))
     np.testing.assert_allclose(own[:, labels], peer.predict_proba(x), atol=1e-5)
 
 
@@ -67,12 +67,15 @@ def test_the_svm_equals_scikit_learn_and_lacks_a_class_gracefully():
 @pytest.mark.parametrize(
     ("negatives", "uses"), [(500, {0, 1}), (200, {1}), (70, {2, 3}), (15, {10})]
 )
-def test_forests_get_all_positives_and_even_shares_of_negatives(negatives, uses):
+def test_forests_get_all_positives_and_even_shares_of_negatives(negatives, uses, monkeypatch):
+    said = []
+    monkeypatch.setattr(forest.log, "info", lambda text, *values: said.append(values[-1]))
     y = np.repeat([1, 0], [20, negatives])
     shares = models.BalancedForests(interface(2), forests=10, trees=1).shares(y, 0)
     counts = np.bincount(np.concatenate(shares), minlength=len(y))
     assert (set(counts[:20]), set(counts[20:])) == ({10}, uses)
     assert {len(set(share)) for share in shares} == {20 + min(20, negatives)}
+    assert said == [pytest.approx(counts[20:].mean())] * (negatives < 200)
 
 
 @pytest.mark.parametrize("criterion", ["difference", "quotient"])
@@ -82,7 +85,8 @@ def test_mrmr_skips_copies_and_constants(criterion):
     table = torch.stack([0 * a, c, a, a.exp(), b], dim=1)
     chosen, relevance, _ = mrmr.select(table, labels, 5, 8, criterion)
     assert chosen[:2].tolist() == [2, 4]
-    assert 0 not in chosen
+    assert sorted(chosen.tolist()) == [1, 2, 3, 4]
+    assert len(mrmr.select(table, labels, 1, 8, criterion)[0]) == 1
     assert relevance[1] == pytest.approx(
         mutual_info_score(mrmr.quantile_codes(table, 8)[4], labels), abs=1e-5
     )
@@ -144,6 +148,18 @@ def test_a_classical_model_selects_on_equal_classes_and_learns_the_right_labels(
     assert [one["name"] for one in model.notes()["selected"]] == ["e", "b"]
     assert (fits[2][:, 0].argmax(-1).numpy() == windows.label).mean() > 0.97
     assert torch.equal(*fits[:2]) and not torch.equal(*fits[1:])
+
+
+def test_a_reducer_decides_what_the_head_sees_and_is_optional():
+    own, x = interface(2), Table().x
+    reducer = models.Mrmr(own, count=1, bins=2)
+    reducer.keep(chosen=[4], relevance=[1], score=[1])
+    reduced, plain = (
+        models.Classical(own, head=models.Svm(own), reducer=r) for r in (reducer, None)
+    )
+    assert torch.equal(reduced.reduce(x), x[:, [4]]) and torch.equal(plain.reduce(x), x)
+    assert (plain.columns(), plain.notes()) == (None, {})
+    assert reduced.notes()["selected"][0]["name"] == "4"
 
 
 @pytest.mark.parametrize(

@@ -92,6 +92,27 @@ def test_the_challenges_rule_needs_to_know_that_arousals_were_scored():
     assert labels("arousal", (100, 10, "rera"), target="challenge") == "----00---011-"
 
 
+def test_the_challenges_margins_around_wake_and_the_first_second():
+    scoring = Scoring("", Track.paint([(0, 60, 2), (60, 90, 0), (90, 120, 2)]), complete=True)
+    samples = targets.challenge_arousals(scoring, 120).samples(200, 24_000)
+    assert np.flatnonzero(samples)[[0, -1]].tolist() == [12_000 - 2002, 18_000 + 1998]
+    assert targets.apneas(Scoring("", Track.paint([]), complete=True), 9).spans() == [(0, 9, 0)]
+
+
+def test_events_that_touch_end_in_their_own_steps_unless_they_are_masked():
+    ends, asleep = {"resolution": Resolution(10, "end")}, Track.paint([(0, 130, 2)])
+    touching = [(12, 13, "arousal"), (25, 20, "arousal"), (72, 3, "arousal")]
+    assert labels("arousal", *touching, stages=asleep, **ends) == "0010100100000"
+    assert (
+        labels("arousal", *touching, stages=asleep, examined={"arousal": (0, 70)}, **ends)
+        == "0010100------"
+    )
+    given = Track.paint([(0, 130, 0), (12, 45, 1)])
+    scoring = Scoring("", asleep, target=given, **ends)
+    track = targets.find_target("arousal", "challenge").labels(scoring, 130)
+    assert track.spans(1) == [(40, 50, 1)]
+
+
 def test_stages_and_drowsiness_take_no_notice_of_a_resolution():
     assert labels("drowsiness", resolution=Resolution(60, "any")) == "000111-------"
     assert targets.find_target("stage", "all").labels(Scoring("", STAGED), 130) is STAGED
@@ -110,6 +131,7 @@ def test_an_event_target_matches_any_part_of_a_label_in_any_case():
     assert {text: own.uses(Event(0, 1, "other", text)) for text in texts} == texts
     events = [(onset, 10, "other", "Why?") for onset in (10, 40)]
     assert labels(own, *events) == "---010-------"
+    assert labels(EventTarget("leg", "why?", ["W", "R"]), *events) == "010------000-"
     assert labels(EventTarget("leg", "why?"), *events) == "010010---000-"
     assert (labels(own), labels(own, examined={"leg": (0, 130)})) == ("-" * 13, "---000-------")
     assert targets.find_target(own, "all").shortest == 0.5
