@@ -170,7 +170,8 @@ def _with_layers_of(stored: Mapping[str, Any], model: Mapping[str, Any]) -> Mapp
     old, new = stored.get("network") or {}, model.get("network") or {}
     if "front_end" not in old or "front_end" not in new:
         return model
-    return {**model, "network": new | {key: old.get(key) for key in ("front_end", "coarse_from")}}
+    keys = {"front_end", "coarse_from"} & {*old, *new}
+    return {**model, "network": new | {key: old.get(key) for key in keys}}
 
 
 def available_channels(

@@ -11,10 +11,10 @@ Training data:
     ODC-By 1.0), scored by its experts.
 Figures:
   - >-
-    HuGCDN, by five folds over subjects: AUROC over 30 s epochs of 0.93 from both inputs, 0.92 from
-    SpO2 and 0.86 from the heart rate. The index errs by a mean of 5.6, 6.8 and 10.8 events an hour;
+    HuGCDN, by five folds over subjects: AUROC over 30 s epochs of 0.93 from both inputs, 0.93 from
+    SpO2 and 0.87 from the heart rate. The index errs by a mean of 5.6, 6.8 and 10.8 events an hour;
     counting 4% desaturations errs by 6.8. The shipped model is the ensemble of these folds.
-  - "Apnea-ECG, by the same folds: AUROC over minutes of 0.92, and an accuracy of 0.85."
+  - "Apnea-ECG, by the same folds: AUROC over minutes of 0.93, and an accuracy of 0.85."
   - >-
     One night of another hospital (UCDDB): AUROC 0.80, and 8.9 events an hour where the scorer
     found 20.3.
