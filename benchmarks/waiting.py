@@ -66,7 +66,7 @@ def untrained(members: int) -> somnotorch.Predictor:
 
 def scoring() -> Rows:
     models = {
-        "one night_net, 13 channels": (untrained(1), 1),
+        "one night_net, 13 channels": (one := untrained(1), 1),
         "three night_nets, 13 channels": (untrained(3), None),
         "apnea, from SpO2 and an ECG at 200 Hz": (somnotorch.load("apnea", device="cpu"), 10),
         "apnea, from SpO2 at 200 Hz": (
@@ -77,6 +77,13 @@ def scoring() -> Rows:
     for title, (model, aim) in models.items():
         ours = seconds(lambda model=model: model.predict(night()).events)
         yield f"{title}, from file to events / YASA", ours, yasa_seconds(), aim
+    ours = seconds(lambda: one.predict(night(), explain=True).events, 1)
+    yield (
+        "one night_net, with the channels that drove each event / YASA",
+        ours,
+        yasa_seconds(),
+        None,
+    )
 
 
 @functools.cache

@@ -109,7 +109,7 @@ def test_the_estimate_is_the_size_and_a_full_disk_is_refused_first(
     pipe, records = pipeline(experiment), find_records("challenge2018", night.parent)
     size = pipe.cache_bytes(records[0].open()[0])
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=size - 1))
-    with pytest.raises(InputError, match=r"needs about [\d.]+ MB for 1 night.*--prune"):
+    with pytest.raises(InputError, match=r"needs about [\d.]+ [kM]B for 1 night.*--prune"):
         open_nights(records, pipe, CPU, Cache(tmp_path))
     assert not entries(tmp_path)
     monkeypatch.undo()

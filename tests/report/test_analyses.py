@@ -51,6 +51,8 @@ def test_the_drowsiness_tables_find_the_channel_that_knows(nights, tmp_path, mon
     assert len(list(tmp_path.glob("figure*.png"))) == 4
     again = ["drowsiness", *QUIET, f"data.root={nights / 'W'}", f"output={tmp_path}"]
     assert "there already" in failure(capsys, "reproduce", *again)
+    for command in ("analyse", "reproduce"):
+        assert "cannot be chosen" in failure(capsys, command, *again, "features=features1")
 
 
 def test_the_sleep_index_tables_find_the_index_that_knows(nights, tmp_path):

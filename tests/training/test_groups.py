@@ -45,6 +45,8 @@ def test_no_experiment_overwrites_a_choice(experiment):
     [
         ("sleep_index_resp", "features=dwt", "must be null for the Sleep Index"),
         ("night_net", "features=dwt", "no features"),
+        ("night_net", "rate=100", "must be one of"),
+        ("night_net", "rates.effort=44", "must be one of"),
         ("night_net", "model=forest", "must be Windows"),
         ("apnea", "model=mlp", "must be Windows"),
         ("arousal_dwt_mlp", "model=cnn_table1", "takes images"),

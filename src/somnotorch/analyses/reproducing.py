@@ -9,7 +9,7 @@ import numpy as np
 import yaml
 
 from somnotorch.analyses import drowsiness, sleep_index
-from somnotorch.analyses.running import run_analysis
+from somnotorch.analyses.running import check_overrides, run_analysis
 from somnotorch.config.composing import compose
 from somnotorch.errors import DataError
 from somnotorch.files import write_table
@@ -32,6 +32,7 @@ Figures = dict[str, float]
 
 def reproduce(paper: str, overrides: Sequence[str]) -> tuple[Path, list[tuple[Any, ...]]]:
     """Writes ``paper.csv``, beside the runs behind it. Returns its path and its rows."""
+    check_overrides(paper, overrides)
     settings = [*PROTOCOLS[paper].split(), *overrides]
     config = compose("config", settings)
     records = sources.scored_records(config["data"])

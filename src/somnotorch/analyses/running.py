@@ -1,15 +1,24 @@
 """Running a paper's analysis on the nights that a config names."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from somnotorch.devices import exact
+from somnotorch.errors import require
 from somnotorch.files import new_folder
 from somnotorch.training import folder, sources
 from somnotorch.training.plan import planned
 from somnotorch.training.trainer import join_processes, session
+
+#: The choices that a paper's tables go through themselves.
+_VARIED = {"drowsiness": ("features", "features.parts"), "distance_cnn": ("features", "model")}
+
+
+def check_overrides(paper: str, overrides: Sequence[str]) -> None:
+    for key in (override.lstrip("+").partition("=")[0] for override in overrides):
+        require(key not in _VARIED.get(paper, ()), key, "cannot be chosen: the tables have each.")
 
 
 def run_analysis(paper: ModuleType, config: Mapping[str, Any]) -> tuple[Path, dict[str, float]]:

@@ -20,7 +20,8 @@ def run(arguments: list[str]) -> None:
     paper = importlib.import_module(f"somnotorch.analyses.{given.paper}")
     config = composing.compose("config", [*paper.OVERRIDES, *given.overrides])
 
-    from somnotorch.analyses.running import run_analysis
+    from somnotorch.analyses.running import check_overrides, run_analysis
 
+    check_overrides(given.paper, given.overrides)
     path, _ = run_analysis(paper, config)
     print(f"Wrote to {path}: {', '.join(sorted(file.name for file in path.iterdir()))}")

@@ -57,7 +57,7 @@ class Cache:
         if path.exists():
             if footer := read_footer(path):
                 with contextlib.suppress(OSError):  # a shared cache may be read-only
-                    path.touch()  # the least recently used are pruned first
+                    os.utime(path)  # the least recently used are pruned first
                 return Entry(path, tuple(footer["shape"]), footer["dtype"], footer["notes"])
             warn(path, "is damaged, and is computed again.")
         self.computed += 1

@@ -6,6 +6,7 @@ length and CRC-32.
 
 import contextlib
 import json
+import math
 import os
 import struct
 import zlib
@@ -40,7 +41,7 @@ class Entry:
 
     @property
     def _row_bytes(self) -> int:
-        return int(np.prod(self.shape[1:])) * np.dtype(self.dtype).itemsize
+        return math.prod(self.shape[1:]) * np.dtype(self.dtype).itemsize
 
     def read(self, rows: slice | np.ndarray) -> np.ndarray:
         """Copy rows out. A damaged file is made again first, and so is one that was pruned."""
@@ -67,10 +68,14 @@ class Entry:
             self._sound[identity] = np.zeros(-(-self.shape[0] * size // _BLOCK), bool)
         if isinstance(rows, slice):
             start, stop, _ = rows.indices(self.shape[0])
-            runs = [(start, max(start, stop))]
+            runs = [[start, max(start, stop)]]
         else:
-            cuts = np.flatnonzero(np.diff(rows, prepend=-2) != 1)
-            runs = list(zip(rows[cuts], rows[cuts] + np.diff(cuts, append=len(rows)), strict=True))
+            runs = []
+            for row in rows.tolist():
+                if runs and runs[-1][1] == row:
+                    runs[-1][1] += 1
+                else:
+                    runs.append([row, row + 1])
         parts = [self._bytes(file, a * size, b * size, self._sound[identity]) for a, b in runs]
         data = parts[0] if len(parts) == 1 else np.concatenate([np.empty(0, np.uint8), *parts])
         return data.view(self.dtype).reshape(-1, *self.shape[1:])

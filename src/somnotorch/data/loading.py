@@ -17,9 +17,17 @@ __getattr__ = released.getattr_of(__name__)
 Batch = dict[str, Any]
 
 
-def make_batch(parts: Sequence[Portion], pipeline: Pipeline, seconds: int, *, raw: bool) -> Batch:
+def make_batch(
+    parts: Sequence[Portion],
+    pipeline: Pipeline,
+    seconds: int,
+    *,
+    raw: bool,
+    known: np.ndarray | None = None,
+) -> Batch:
     """The windows of some portions, with chunks padded to `seconds`.
 
+    `known` are the labels of `Windows`, if the caller has them.
     If `raw`, `finished` is left to the batch's device, if there are features or folded rows.
     """
     pieces = [part.night.inputs.tensor(part.indices, seconds) for part in parts]
@@ -27,7 +35,10 @@ def make_batch(parts: Sequence[Portion], pipeline: Pipeline, seconds: int, *, ra
         inputs = torch.cat([piece.mT for piece in pieces]).mT if len(pieces) > 1 else pieces[0]
     else:
         inputs = _stacked([piece.cpu().numpy() for piece in pieces], np.nan)
-    labels = [part.labels(pipeline) for part in parts]
+    if known is None:
+        labels = [part.labels(pipeline) for part in parts]
+    else:
+        labels = [{pipeline.outputs[0]: known[:, None]}]
     rows = [part.night for part in parts for _ in part.indices]
     names = pipeline.montage.names
     batch: Batch = {
@@ -95,9 +106,10 @@ class WindowSet(Dataset):
 
     def __getitem__(self, positions: np.ndarray) -> dict[str, Any]:
         """The windows at `positions`, in ascending order."""
-        parts = list(self._portions(np.sort(positions)))
+        parts = list(self._portions(positions := np.sort(positions)))
+        known = None if self.pipeline.is_dense else self.label[positions]
         seconds = self.pipeline.padded([self._longest] if self._longest else [])
-        return make_batch(parts, self.pipeline, seconds, raw=self.raw)
+        return make_batch(parts, self.pipeline, seconds, raw=self.raw, known=known)
 
     def _portions(self, positions: np.ndarray) -> Iterator[Portion]:
         for group in np.split(positions, np.flatnonzero(np.diff(self.night[positions])) + 1):

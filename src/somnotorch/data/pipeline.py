@@ -27,6 +27,7 @@ from somnotorch.recording.targets import EventTarget, find_target
 from somnotorch.steps.base import FrontEnd, Layout, Step
 
 _BATCH_VALUES = 2**22  # samples in a batch of windows that is scored or turned into features
+_is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)  # from 2.7
 _LONGEST_CHUNK = 3600  # of a model's steps; over more, its running sums would lose precision
 
 
@@ -92,9 +93,9 @@ class Pipeline:
         except ValueError as error:
             raise ConfigError("channels, rate, steps or features", f"{error}.") from error
         self.front_end = front_end if self._can_fold and self.layout.rate % 1 == 0 else None
+        self._sampled = self.layout.folds(self.rates) if self.rates or self.front_end else []
         if self.front_end is not None:
             self.rates = self.front_end.rates(self.layout, self.rates)
-            self.steps = [*steps, self.front_end]
         #: The rows that each of the layout's channels is folded into, if kinds have own rates.
         self.folds = self.layout.folds(self.rates) if self.rates else []
 
@@ -172,8 +173,9 @@ class Pipeline:
                 for step in self.steps:
                     channels = step(channels, device)
             if self.folds:  # rows that a step has added at another rate change slowly
-                pairs = zip(channels, self.folds, strict=True)
+                pairs = zip(channels, self._sampled, strict=True)
                 channels = [channel.at_rate(fold, held=True) for channel, fold in pairs]
+            channels = channels if self.front_end is None else self.front_end(channels, device)
             return Inputs(grid, rate, channels, folds=self.folds, device=device)
 
         self._check_units(recording, picked)
@@ -220,8 +222,8 @@ class Pipeline:
         return sum(self.folds) or len(self.layout.names) * self.layout.rate
 
     def _contents(self) -> str:
-        parts = [*self.steps, *[self.features] * self.caches_features]
-        names = ", ".join(type(part).__name__ for part in parts) or "samples"
+        parts = [*self.steps, self.front_end, self.features if self.caches_features else None]
+        names = ", ".join(type(part).__name__ for part in parts if part is not None) or "samples"
         return f"{names} of {counted(len(self.montage.names), 'channel')}"
 
     def feature_state(self) -> dict[str, Tensor]:
@@ -328,7 +330,7 @@ def _row_blocks(inputs: Inputs) -> Iterator[np.ndarray]:
 
 def fill_missing(windows: Tensor) -> Tensor:
     """Hold the last value over NaN, and the first back to the start. All NaN gives zeros."""
-    if torch.compiler.is_compiling():  # an exported graph's contract asks for finite inputs
+    if _is_exporting():  # an exported graph's contract asks for finite inputs
         return windows
     if exact(windows.device) != windows.device:
         return fill_missing(windows.cpu()).to(windows.device)

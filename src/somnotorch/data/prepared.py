@@ -132,11 +132,12 @@ class Portion:
     def labels(self, pipeline: Pipeline) -> dict[str, np.ndarray]:
         """Each output's labels ``(N, frames)``: unscored where the night has none, or no signal."""
         night, grid, labels = self.night, self.night.inputs.grid, {}
-        dead = Track.paint((start, end, 1) for start, end in night.coverage.dead)
+        spans = [(start, end, 1) for start, end in night.coverage.dead]
+        dead = Track.paint(spans) if spans else None
         for target in pipeline.targets:
             track = night.truth.get(target.output) or Track.paint([])
             own = pipeline.windows.labels(track, grid, self.indices, len(target.classes))
-            if dead.is_scored:  # in most of a window, or of a second
+            if dead is not None:  # in most of a window, or of a second
                 own[pipeline.windows.commonest(dead, grid, self.indices, 2) == 1] = UNSCORED
             labels[target.output] = own
         return labels

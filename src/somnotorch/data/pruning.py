@@ -33,7 +33,8 @@ class Stored(NamedTuple):
 
 
 def gigabytes(size: float) -> str:
-    return f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{size / 1e6:.1f} MB"
+    power = (size >= 1e6) + (size >= 1e9)
+    return f"{size / 1000 ** (power + 1):.1f} {'kMG'[power]}B"
 
 
 def limit_bytes(limit: object = None) -> float:

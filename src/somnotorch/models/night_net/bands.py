@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn.functional import gelu
 
 from somnotorch.devices import no_autocast
+from somnotorch.errors import require
 from somnotorch.models.night_net import encoder
 from somnotorch.models.night_net.front_ends import RATES, SLOW_RATE, Learned
 from somnotorch.models.standardise import Standardise
@@ -55,6 +56,9 @@ class Bands(FrontEnd):
 
     def rates(self, layout: Layout, before: Mapping[str, int]) -> dict[str, int]:
         own = dict(zip(layout.kinds, layout.folds(before), strict=True))
+        for kind, rate in own.items():
+            taken = kind != "level" and rate in map(count_measures, RATES)  # for measures
+            require(not taken, f"rates.{kind}", f"is {rate} Hz, and must be one of {RATES}.")
         return {k: count_measures(r) if _is_waveform(k, r) else r for k, r in own.items()}
 
     def __call__(self, channels: list[Channel], device: torch.device) -> list[Channel]:

@@ -64,11 +64,16 @@ class NightModel(GradientModel):
     @property
     def seamless(self) -> bool:
         # Scattering's filters have no end, so it keeps the chunks that it was tested with.
-        context = getattr(self.interface.windows, "context", 0)
-        return context >= self.network.reach and self.network.front_end != "scattering"
+        enough = getattr(self.interface.windows, "context", 0) >= self.network.reach
+        return self._is_plain and enough and self.network.front_end != "scattering"
+
+    @property
+    def _is_plain(self) -> bool:
+        """Nothing is known of what a subclass does."""
+        return type(self) is NightModel and type(self.network) is NightNetwork
 
     def shared(self, inputs: Tensor) -> Tensor | Measured:
-        is_fixed = self.network.front_end != "learned" and type(self) is NightModel
+        is_fixed = self._is_plain and self.network.front_end != "learned"
         return self._measure(inputs) if is_fixed else inputs
 
     def _measure(self, inputs: Tensor) -> Measured:
