@@ -48,6 +48,10 @@ def progress(items: Collection[T], description: str) -> Iterator[T]:
         return
     pace = Pace()
     for done, item in enumerate(items):
-        if done and pace.is_due():
-            say(f"{description}: {done} of {len(items)}, {pace.left(done, len(items))} left")
+        if done == 1:  # the first item often pays for compiling, or for sizing the cache
+            pace.start = time.monotonic()
+        if done > 1 and pace.is_due():
+            say(
+                f"{description}: {done} of {len(items)}, {pace.left(done - 1, len(items) - 1)} left"
+            )
         yield item

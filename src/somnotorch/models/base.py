@@ -145,7 +145,8 @@ class Model(pl.LightningModule):
     def inputs_of(self, batch: Batch) -> Tensor:
         """A batch's inputs as `probabilities` takes them, with NaN for the missing samples."""
         inputs = batch["inputs"]
-        return inputs.masked_fill(batch["missing"], torch.nan) if "missing" in batch else inputs
+        # Not masked_fill, which would reorder folded rows in memory, and take far longer.
+        return torch.where(batch["missing"], torch.nan, inputs) if "missing" in batch else inputs
 
     def batch_probabilities(self, batch: Batch) -> dict[str, Tensor]:
         """`probabilities` of a batch of `SleepDataModule`."""

@@ -6,13 +6,13 @@ night's edges, its gaps and a batch's padding are all alike.
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, gelu, pad
+from torch.nn.functional import gelu, pad
 
 from somnotorch.devices import no_autocast
 
 #: The seconds of a step in which slow summaries are taken.
 BLOCK = 5
-_LONGEST_POOLED = 4  # seconds of a span up to which pooling is the fastest way to sum it
+_LONGEST_SHIFTED = 4  # seconds of a span up to which adding shifted copies is the fastest
 _LONGEST_PRODUCT = 128  # seconds up to which a matrix product sums faster than cumsum
 
 
@@ -136,10 +136,10 @@ def _means(x: Tensor, present: Tensor, span: int, ends: range) -> Tensor:
 
 def _sums(x: Tensor, span: int, ends: range) -> Tensor:
     seconds = x.shape[1]
-    if span <= _LONGEST_POOLED:
+    if span <= _LONGEST_SHIFTED:
         padded = pad(x, (0, 0, span - ends.start, ends.stop - seconds - 1))
-        image = padded[:, None].permute(0, 3, 1, 2)  # the features stay on the last axis in memory
-        return padded if span == 1 else span * avg_pool2d(image, (1, span), 1)[:, :, 0].mT
+        parts = [padded[:, k : k + len(ends)] for k in range(span)]
+        return sum(parts[1:], parts[0])
     if seconds > _LONGEST_PRODUCT:
         total = pad(x, (0, 0, span + 1 - ends.start, ends.stop - seconds - 1)).mT.cumsum(-1).mT
         return total[:, span:] - total[:, :-span]
