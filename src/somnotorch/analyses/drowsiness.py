@@ -129,7 +129,7 @@ def _on_unseen_subjects(plan: Plan) -> dict[Any, float]:
     subjects = len({night.subject for night in plan.nights})
     if subjects < 2:
         return {}
-    areas = defaultdict(list)
+    areas: dict[Any, list[float]] = defaultdict(list)
     for fold in replace(plan.split, name="kfold", folds=min(5, subjects), val=0).make(
         plan.nights, plan.pipeline
     ):

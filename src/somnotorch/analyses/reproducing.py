@@ -11,7 +11,7 @@ import yaml
 from somnotorch.analyses import drowsiness, sleep_index
 from somnotorch.analyses.running import check_overrides, run_analysis
 from somnotorch.config.composing import compose
-from somnotorch.errors import DataError
+from somnotorch.errors import DataError, counted
 from somnotorch.files import write_table
 from somnotorch.training import api, folder, sources
 
@@ -41,7 +41,7 @@ def reproduce(paper: str, overrides: Sequence[str]) -> tuple[Path, list[tuple[An
         raise DataError(table, "is there already. Name another output=.")
     ours = _RUNNERS[paper](settings, path)
     subjects = len({record.subject for record in records})
-    data = f"{sources.data_name(config['data'])}, {subjects} subjects"
+    data = f"{sources.data_name(config['data'])}, {counted(subjects, 'subject')}"
     data += " (simulated)" * any(record.is_simulated for record in records)
     published = yaml.safe_load(Path(__file__).with_name("published.yaml").read_bytes())[paper]
     rows = [

@@ -31,7 +31,7 @@ def read_tensor(channel: Channel, start: int, stop: int, device: torch.device) -
     """`Channel.read` on `device`. The result may be the channel's own, so never write to it."""
     first, last = max(start, 0), min(stop, channel.length)
     if first >= last or channel.fault or not isinstance(channel.reader, TensorReader):
-        return torch.from_numpy(np.require(channel.read(start, stop), None, "CW")).to(device)
+        return torch.from_numpy(np.require(channel.read(start, stop), None, ["C", "W"])).to(device)
     values = channel.reader.compute(first, last).to(device)
     lacking = (first - start, stop - last)
     return pad(values.double(), lacking, value=torch.nan) if any(lacking) else values
@@ -85,8 +85,8 @@ class Taps:
             rest = [count - own for count, own in zip(lacking, near, strict=True)]
             values = pad(pad(values[None], near, mode), rest, "replicate")[0]
         if matrices is None:  # a ratio of large numbers, such as a drifting clock gives
-            result = resampling.polyphase(values.cpu().numpy(), self.values, self.up, self.down)
-            return torch.from_numpy(result[given + start % given :][: stop - start]).to(device)
+            whole = resampling.polyphase(values.cpu().numpy(), self.values, self.up, self.down)
+            return torch.from_numpy(whole[given + start % given :][: stop - start]).to(device)
         blocks, matrices = values.view(-1, size), matrices.to(device)
         # Asking whether any sample is missing would stall a GPU.
         if device.type != "cpu" or not values.sum().isfinite():

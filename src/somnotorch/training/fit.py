@@ -146,7 +146,10 @@ class Fitter:
                 raise ConfigError("trainer or callbacks", str(error)) from error
             best = folder / "best.ckpt"
             saved = distributed.rank() == 0 and checkpointer.best > -np.inf
-            last_state = {"state_dict": _on_cpu(model), "epoch": trainer.current_epoch - 1}
+            last_state: dict[str, Any] = {
+                "state_dict": _on_cpu(model),
+                "epoch": trainer.current_epoch - 1,
+            }
             kept = checkpoint.read(best) if saved else last_state
             model.load_state_dict(distributed.from_first(kept["state_dict"]))
             # A finished run's best.ckpt is for prediction, and has no epoch.
