@@ -11,6 +11,7 @@ import sys
 import tempfile
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import mne
 import numpy as np
@@ -108,6 +109,10 @@ def sleeptight() -> Rows:
 
 
 def training() -> Rows:
+    # braindecode imports torchaudio, whose CUDA build does not load beside a CPU build of torch.
+    # U-Sleep does not use it.
+    for name in ("torchaudio", "torchaudio.functional", "torchaudio.transforms"):
+        sys.modules[name] = mock.MagicMock()
     from braindecode.models import USleep
 
     size, loading, for_gpu, learning = in_both_releases("training", nights(3, 4))

@@ -137,7 +137,7 @@ def test_an_empty_list_is_negative_only_for_what_its_cohort_scores(tmp_path):
 
 def test_each_kind_keeps_its_rate_and_spo2_its_level(night):
     path, recording = (
-        pipeline("night_net", "channels=[C3-M2,ABD,SaO2]"),
+        pipeline("night_net", "channels=[C3-M2,ABD,SaO2]", "model.network.front_end=learned"),
         somnotorch.read_recording(night),
     )
     rows = path.open(recording, CPU).inputs.read(np.array([0]))[0]

@@ -14,6 +14,7 @@ from somnotorch.inference.checkpoint import FORMAT
 EXPERIMENTS = sorted(path.stem for path in (ROOT / "conf" / "experiment").glob("*.yaml"))
 SMALL = {
     "arousal_cwt_cnn": ["trainer.max_epochs=1", "loader.epoch_size=128"],
+    "arousal_distance_cnn": ["loader.epoch_size=256"],
     "arousal_sleeptight": [
         "model.head.trees=5",
         "model.reducer.count=8",

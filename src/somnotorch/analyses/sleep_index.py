@@ -125,7 +125,7 @@ def _draw_by_subject(
                 spreads = [_mean((v - m) ** 2) ** 0.5 for v, m in zip(own, means, strict=True)]
                 places = np.arange(1, len(own) + 1) + 0.08 * (shift - 1)
                 ax.errorbar(places, means, spreads, marker="o", markersize=3, label=name)
-            ax.set(title=stage, ylim=(0, 1.02))
+            ax.set(title=stage, xlim=(0.5, len(own) + 0.5), ylim=(0, 1.02))
             ax.set(ylabel=kinds[kind] * (stage == STAGES[0]))
             ax.set(xlabel="Subject" * (kind != "sensitivity"))
             ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)

@@ -52,7 +52,11 @@ class Inputs:
             return torch.from_numpy(self.features.read(indices))
         onsets, ends = self.grid.starts[indices], self.grid.ends[indices]
         starts, lengths = np.round(np.array([onsets, ends - onsets]) * self.rate).astype(np.int64)
-        windows = self._empty(len(indices), max(lengths.max(), round(seconds * self.rate)))
+        width = max(lengths.max(), round(seconds * self.rate))
+        is_one = len(indices) == 1 and width == lengths[0] and not self.hidden
+        if is_one and self.folds and self.rows and starts[0] + width <= self.rows.shape[0]:
+            return self.block(starts[0], starts[0] + width)[None]  # which is a copy already
+        windows = self._empty(len(indices), width)
         # Windows that touch are read in one piece.
         steps = np.diff(starts)
         breaks = np.flatnonzero((steps < 0) | (steps > lengths[:-1])) + 1

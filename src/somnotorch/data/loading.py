@@ -15,6 +15,7 @@ from somnotorch.data.prepared import Night, Portion
 __getattr__ = released.getattr_of(__name__)
 
 Batch = dict[str, Any]
+Labels = dict[str, np.ndarray]
 
 
 def make_batch(
@@ -23,11 +24,11 @@ def make_batch(
     seconds: int,
     *,
     raw: bool,
-    known: np.ndarray | None = None,
+    known: list[Labels] | None = None,
 ) -> Batch:
     """The windows of some portions, with chunks padded to `seconds`.
 
-    `known` are the labels of `Windows`, if the caller has them.
+    `known` are the portions' labels, if the caller has them.
     If `raw`, `finished` is left to the batch's device, if there are features or folded rows.
     """
     pieces = [part.night.inputs.tensor(part.indices, seconds) for part in parts]
@@ -35,10 +36,7 @@ def make_batch(
         inputs = torch.cat([piece.mT for piece in pieces]).mT if len(pieces) > 1 else pieces[0]
     else:
         inputs = _stacked([piece.cpu().numpy() for piece in pieces], np.nan)
-    if known is None:
-        labels = [part.labels(pipeline) for part in parts]
-    else:
-        labels = [{pipeline.outputs[0]: known[:, None]}]
+    labels = known or [part.labels(pipeline) for part in parts]
     rows = [part.night for part in parts for _ in part.indices]
     names = pipeline.montage.names
     batch: Batch = {
@@ -72,13 +70,16 @@ def finished(windows: torch.Tensor, pipeline: Pipeline) -> Batch:
     """A batch's ``inputs``, and without features its ``missing``."""
     if pipeline.features is not None:
         return {"inputs": pipeline.transform(windows).float()}
-    missing = (windows := windows.float()).isnan()
+    windows = windows.float()
+    if windows.is_cpu and not windows.sum().isnan():  # one fast pass in place of two slow ones
+        return {"inputs": windows, "missing": torch.zeros_like(windows, dtype=torch.bool)}
+    missing = windows.isnan()
     filled = windows.nan_to_num() if pipeline.folds else fill_missing(windows)
     return {"inputs": filled, "missing": missing}
 
 
 class WindowSet(Dataset):
-    """The labelled windows of some parts, at nine bytes each. An item is a batch of positions."""
+    """The labelled windows of some parts, without their samples. An item is a batch."""
 
     def __init__(self, parts: Sequence[Portion], pipeline: Pipeline) -> None:
         self.pipeline, self.nights = pipeline, [_bare(part.night) for part in parts]
@@ -90,14 +91,17 @@ class WindowSet(Dataset):
         #: For each output, how often each class occurs.
         self.counts = {t.output: np.zeros(len(t.classes), np.int64) for t in pipeline.targets}
         windows, highest = [], [np.empty(0, np.int8)]
-        for part in parts:
-            indices, labels = part.labelled(pipeline)
+        self._labels: list[Labels] = []
+        for part, night in zip(parts, self.nights, strict=True):
+            indices, labels = Portion(night, part.chosen).labelled(pipeline)
+            self._labels.append(labels)
             windows.append(indices.astype(np.int32))
             highest.append(labels[pipeline.outputs[0]].max(axis=1))
             for output, counts in self.counts.items():
                 counts += np.bincount(labels[output][labels[output] >= 0], minlength=len(counts))
         self.window = np.concatenate([np.empty(0, np.int32), *windows])
         self.night = np.repeat(np.arange(len(parts), dtype=np.int32), [len(w) for w in windows])
+        self._firsts = np.cumsum([0, *map(len, windows)])
         #: Each window's label for the first output; of several, the highest.
         self.label = np.concatenate(highest)
 
@@ -106,8 +110,10 @@ class WindowSet(Dataset):
 
     def __getitem__(self, positions: np.ndarray) -> dict[str, Any]:
         """The windows at `positions`, in ascending order."""
-        parts = list(self._portions(positions := np.sort(positions)))
-        known = None if self.pipeline.is_dense else self.label[positions]
+        parts, known = list(self._portions(positions := np.sort(positions))), []
+        for number in np.unique(nights := self.night[positions]):
+            rows = positions[nights == number] - self._firsts[number]
+            known.append({output: values[rows] for output, values in self._labels[number].items()})
         seconds = self.pipeline.padded([self._longest] if self._longest else [])
         return make_batch(parts, self.pipeline, seconds, raw=self.raw, known=known)
 

@@ -6,6 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import torch
 from torch import Tensor, nn
 
+_WORTH_THREADS = 2**21  # values; for fewer, starting threads costs more than they save
+
 
 class Features(nn.Module):
     """Maps windows ``(B, C, T)`` to a model's input. Deterministic, and fitted to nothing."""
@@ -76,7 +78,10 @@ def by_rows(kernel: Callable[..., None], x: Tensor, width: int, *settings: objec
         own = (s.flatten()[part].numpy() if isinstance(s, Tensor) else s for s in settings)
         kernel(rows[part], out[part].numpy(), *own)
 
-    in_threads(work, len(rows))
+    if rows.size < _WORTH_THREADS:
+        work(slice(None))
+    else:
+        in_threads(work, len(rows))
     return out.view(*x.shape[:-1], width)
 
 
