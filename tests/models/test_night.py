@@ -77,6 +77,12 @@ def test_the_cached_front_end_and_longer_chunks_change_nothing(night):
     assert results[0][:, 1].std() > 0.01
 
 
+def test_one_row_is_measured_as_it_is_among_others():
+    x, present = torch.randn(2, 32 * 20), torch.ones(2, 20, 1)
+    alone, both = bands.measure(x[:1], present[:1]), bands.measure(x, present)
+    torch.testing.assert_close(alone, both[:1], atol=1e-4, rtol=0)
+
+
 def test_a_gain_on_the_measures_is_nearly_that_on_the_samples():
     time, present = torch.arange(128 * 30) / 128, torch.ones(1, 30, 1)
     x = (torch.randn(len(time), generator=torch.Generator().manual_seed(0)) + time.sin() / 2)[None]

@@ -38,12 +38,31 @@ class FilterBank(nn.Module):
     def forward(self, x: Tensor, frames: int) -> Tensor:
         """``(N, T) -> (N, seconds, values)``, with the power averaged into `frames` in all."""
         margin = (self.taps - self.hop) // 2
-        patches = pad(x, (margin, margin)).unfold(-1, self.taps, self.hop)
-        power = (patches.flatten(0, 1) @ (self.filters.T * self.gain)).square()
+        padded, filters = pad(x, (margin, margin)), self.filters.T * self.gain
+        if self.taps == 4 * self.hop and frames * self.taps == 2 * x.shape[-1] and _is_one(x):
+            return _log(_by_phase(padded[0], filters))[None]
+        patches = padded.unfold(-1, self.taps, self.hop)
+        power = (patches.flatten(0, 1) @ filters).square()
         power = power.reshape(x.shape[0], frames, -1)
         bands = len(self.filters) // 2
         pooling = torch.eye(bands, device=x.device).repeat(power.shape[-1] // bands, 1)
-        return 0.5 * (power @ (pooling * 2 * bands / len(pooling)) + _FLOOR).log() + 2
+        return _log(power @ (pooling * 2 * bands / len(pooling)))
+
+
+def _is_one(x: Tensor) -> bool:
+    return isinstance(x.shape[0], int) and x.shape[0] == 1  # and not the free size of an export
+
+
+def _by_phase(x: Tensor, filters: Tensor) -> Tensor:
+    """The power in each half of a filter's length. Every fourth patch is a view, and no copy."""
+    taps, hop = len(filters), len(filters) // 4
+    a, b, c, d = (x[k * hop :][: len(x) - 3 * hop].view(-1, taps) @ filters for k in range(4))
+    halves = torch.stack([torch.addcmul(p * p, q, q) for p, q in ((a, b), (c, d))], 1)
+    return torch.add(*halves.flatten(0, 1).chunk(2, -1)) / 2
+
+
+def _log(power: Tensor) -> Tensor:
+    return 0.5 * (power + _FLOOR).log() + 2
 
 
 class Learned(nn.Module):
