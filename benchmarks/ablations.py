@@ -27,7 +27,6 @@ TABLES = {
             "model.network.coarse_from=null",
             "model.network.spans=[1]",
             "model.augment=null",
-            "model.network.front_end=learned",
         ],
     ),
     "dwt_mlp": (
