@@ -164,9 +164,9 @@ def test_coarse_steps_are_right_or_wrong_and_their_events_are_counted():
     own = counted("apnea", binary(p), truth, resolution=Resolution(30, "end"))
     assert own["index"] == pytest.approx([2, 3, 0.05])
     own = counted(
-        "apnea", binary([*p, 0.01, 0.01]), [(0, 240, 0), *truth], resolution=Resolution(30, "any")
+        "apnea", binary([0.6, *[0.01] * 7]), [(0, 240, 0), *truth], resolution=Resolution(30, "any")
     )
-    assert tally.figures({"s": own})["step_accuracy"] == 5 / 8
+    assert tally.figures({"s": own})["step_accuracy"] == 6 / 8
 
 
 def test_the_onset_error_is_a_median_and_takes_a_hit():
