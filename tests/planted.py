@@ -32,8 +32,9 @@ def write_night(folder, name, signals, labels, seconds, *, stages=("N2", "N1"), 
     return somnotorch.Record(write_edf(folder / f"{name}.edf", rows), scoring, **options)
 
 
-def train(settings, records, output, *overrides):
+def train(settings, records, output, *overrides, **options):
     """`settings` are an experiment and its overrides, in one string."""
     experiment, *own = settings.split()
     common = ["channels=[C3-M2]", f"rate={RATE}", "logger=none", f"output={output}"]
-    return somnotorch.train(experiment, *QUICK, *common, *own, *overrides, records=records)
+    overrides = [*QUICK, *common, *own, *overrides]
+    return somnotorch.train(experiment, *overrides, records=records, **options)

@@ -16,6 +16,7 @@ from somnotorch import InputError, InputWarning, Recording
 from somnotorch.config.composing import compose
 from somnotorch.config.trust import check_own
 from somnotorch.inference import shipped
+from somnotorch.inference.prediction import Detection
 
 
 @pytest.fixture(scope="module")
@@ -72,6 +73,20 @@ def test_the_report_and_the_summary_have_the_same_figures(oximetry, model, tmp_p
     assert f"Severity class: <strong>{row['severity']}" in page
     assert "not an AHI" in page
     assert "expert" not in page.lower()
+
+
+def test_the_hypoxic_burden_is_of_the_dips_that_follow_the_events_ends(model):
+    """Events of 10 to 120 s each end 10 s before a dip of 5 points for 24 s: 2 %·min."""
+    ends, saturation = np.arange(300, 7200, 300), 96 + 0.02 * (-1.0) ** np.arange(7200)
+    for end in ends:
+        saturation[end + 10 : end + 34] -= 5
+    prediction = model.predict(Recording.from_array(saturation, rate=1, unit="%", labels="SpO2"))
+    durations = np.linspace(10, 120, len(ends)).round()
+    prediction.events = [
+        Detection(end - duration, duration, "apnea", 1, {})
+        for end, duration in zip(ends, durations, strict=True)
+    ]
+    assert prediction.statistics["hypoxic_burden"] == pytest.approx(2 * len(ends) / 2, rel=0.02)
 
 
 @pytest.mark.parametrize("rate", [0.25, 3, 32])

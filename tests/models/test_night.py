@@ -126,6 +126,42 @@ def test_an_output_without_labels_gets_no_gradient_even_in_mixed_precision():
     assert 0 < net.network.heads["arousal"].weight.grad.abs().max() < torch.inf
 
 
+NO_AUGMENTATION = [
+    f"model.augment.{name}=0" for name in ("gain", "flip", "shift", "swap", "drop", "subset")
+]
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        None,
+        "gain=0.5",
+        "flip=1",
+        "shift=9",
+        "swap=1",
+        "drop=0.5",
+        "subset=1",
+        "oximeter=1",
+        "lag=9",
+    ],
+)
+def test_each_augmentation_acts_in_training_and_only_there(setting):
+    chosen = [f"model.augment.{setting}"] if setting else []
+    net, x = model("model.network.dropout=0", *NO_AUGMENTATION, *chosen), rows(30)
+    plain = net.logits(x)["stage"]
+    assert torch.equal(net.logits(x)["stage"], plain)
+    change = (net.train().logits(x)["stage"] - plain).abs().max()
+    assert change > 1e-2 if setting else change < 1e-4
+
+
+def test_each_outputs_loss_has_its_weight():
+    net, x = model("model.loss_weights={arousal:3,stage:0.5}"), rows(30)
+    labels = {"arousal": torch.ones(2, 30).long(), "stage": torch.full((2, 30), 4)}
+    found = net.probabilities(x)
+    expected = -3 * found["arousal"][..., 1].log().mean() - found["stage"][..., 4].log().mean() / 2
+    torch.testing.assert_close(net.loss(x, labels), expected)
+
+
 def test_augmentation_always_keeps_a_channel_and_stays_on_its_device():
     net = model("model.augment.drop=0.9").train()
     signals = net.augment(net.network.unpack(rows(2).repeat(100, 1, 1)), net.network.trends)

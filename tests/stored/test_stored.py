@@ -12,13 +12,19 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import pytorch_lightning as pl
+import torch
 import yaml
+from planted import draw_signals, write_night
 from support import metrics, run, train
 
 import somnotorch
 from somnotorch.inference.checkpoint import FORMAT
+from somnotorch.models.night_net import bands
 
 HERE = Path(__file__).resolve().parent
+#: From the release that brought ``front_end: bands``: its default night_net, and an unfinished run.
+BANDS = HERE / "format_2_bands"
 SMALL = {
     "night_net": "channels=[C3-M2,ABD] model.network.width=8 model.network.channel_width=4",
     "arousal_dwt_mlp": "channels=[C3-M2,ABD] model.network.hidden=[8] model.optimizer.lr=0.01",
@@ -39,10 +45,11 @@ KEPT = ("best.ckpt", "metrics.json", "counts.npz", "splits.csv")
 
 
 def probabilities(folder):
-    """Of five simulated minutes, which are stored too, because the simulator may change."""
+    """Of a few simulated minutes, which are stored too, because the simulator may change."""
     signals = np.load(folder.parent / "night.npz")
+    units = ["%" if label == "SaO2" else "uV" for label in signals]
     night = somnotorch.Recording.from_array(
-        np.stack(list(signals.values())), rate=200, unit="uV", labels=list(signals)
+        np.stack(list(signals.values())), rate=200, unit=units, labels=list(signals)
     )
     prediction = somnotorch.load(folder / "best.ckpt").predict(night)
     found = {output: prediction.probability(output) for output in prediction.targets}
@@ -63,6 +70,57 @@ def test_a_stored_run_predicts_and_compares_as_it_did(number, name, capsys):
     assert run("compare", folder) == 0
     figures = metrics(folder)
     assert f"{figures.get('test/auroc', figures.get('test/kappa')):.3f}" in capsys.readouterr().out
+
+
+def test_the_default_night_net_predicts_what_it_did():
+    folder = BANDS / "night_net"
+    now, then = probabilities(folder), dict(np.load(folder / "probabilities.npz"))
+    assert list(now) == list(then) == ["arousal", "apnea", "stage"]
+    for output, values in then.items():
+        assert values.std(axis=0).max() > 5e-3
+        np.testing.assert_allclose(now[output], values, atol=1e-3)
+
+
+@pytest.mark.parametrize("rate", [8, 16, 32, 64, 128, 256])
+def test_the_fixed_filters_are_those_that_checkpoints_were_trained_with(rate):
+    """No checkpoint holds these filters. A chirp passes through each of their bands."""
+    time = torch.arange(12 * rate, dtype=torch.float64) / rate
+    chirp = torch.sin(2 * torch.pi * (0.2 + rate / 50 * time) * time)
+    samples = (chirp + 0.5 * torch.sin(2 * torch.pi * 0.4 * time)).float()
+    found = bands.measure(samples[None], torch.ones(1, 12, 1))[0]
+    np.testing.assert_allclose(found, np.load(BANDS / "measures.npz")[str(rate)], atol=5e-4)
+
+
+class LearningRates(pl.Callback):
+    def __init__(self):
+        self.rates = []
+
+    def on_before_optimizer_step(self, trainer, model, optimizer):
+        self.rates.append(optimizer.param_groups[0]["lr"])
+
+
+def test_an_unfinished_run_resumes_on_its_learning_rate_schedule(tmp_path):
+    """It was stopped after two of its four epochs, each of four steps."""
+    records = []
+    for seed, split in enumerate(["train", "val", "test"]):
+        states = np.roll([0, 1, 1, 0, 1, 0], seed)
+        signals = draw_signals(states, 60, seed)
+        records.append(
+            write_night(tmp_path / "nights", f"n{seed}", signals, states, 60, split=split)
+        )
+    settings = (
+        "channels=[C3-M2] rate=32 steps.hum=null outputs=[arousal] ensemble=1 logger=none "
+        "model.network.width=8 model.network.channel_width=4 windows.length=120 "
+        "loader.batch_seconds=0 loader.least_batches=4 trainer.max_epochs=4 "
+        "trainer.check_val_every_n_epoch=1"
+    )
+    folder, seen = shutil.copytree(BANDS / "unfinished", tmp_path / "run"), LearningRates()
+    overrides = [*settings.split(), f"output={folder}"]
+    somnotorch.train("night_net", *overrides, records=records, callbacks=[seen])
+    uninterrupted = np.load(BANDS / "uninterrupted.npz")
+    np.testing.assert_allclose(seen.rates, uninterrupted["learning_rates"][8:], rtol=1e-12)
+    weights = [w.flatten() for w in torch.load(folder / "last.ckpt")["state_dict"].values()]
+    assert np.abs(torch.cat(weights).numpy() - uninterrupted["weights"]).mean() < 1e-5
 
 
 def test_a_night_net_run_of_format_1_trains_on_with_its_own_method(tmp_path):
