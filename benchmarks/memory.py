@@ -70,9 +70,9 @@ def length(scratch: Path) -> Rows:
 def night_net(scratch: Path) -> Rows:
     then = """
 from somnotorch.config.building import build_model
-from somnotorch.data.prepared import Night, Portion
+from somnotorch.data.prepared import Night, NightWindows
 model = build_model(path, ()).eval()
-whole = Portion(Night.of(path, recording, None, cpu)).joined(path)
+whole = NightWindows(Night.of(path, recording, None, cpu)).joined(path)
 estimates = whole.estimates(path, whole.scores(path, model.probabilities, cpu))
 """
     for times in (1, 10):

@@ -11,8 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from somnotorch.cli import main
-from somnotorch.config.building import build_pipeline
+from somnotorch.config.building import build_task
 from somnotorch.config.composing import compose
+from somnotorch.config.method import Method
 from somnotorch.data.montage import MontageSettings
 
 ROOT = Path(__file__).parents[1]
@@ -36,8 +37,16 @@ def composed(experiment, *overrides):
     return copy.deepcopy(_composed("config", (f"experiment={experiment}", *overrides)))
 
 
+def method(experiment, *overrides):
+    return Method.from_config(composed(experiment, *overrides))
+
+
+def task(experiment, *overrides, **options):
+    return build_task(method(experiment, *overrides), MontageSettings(), **options)
+
+
 def pipeline(experiment, *overrides):
-    return build_pipeline(composed(experiment, *overrides), MontageSettings())
+    return task(experiment, *overrides).pipeline
 
 
 def run(*arguments):

@@ -10,8 +10,8 @@ import pytest
 from support import ROOT
 
 import somnotorch
-from somnotorch import released
-from somnotorch.config.trust import TRUSTED, own_part
+from somnotorch.config.trust import TRUSTED, own_class
+from somnotorch.runtime import released
 
 #: What the first release exported or documented.
 FIRST = {
@@ -34,6 +34,12 @@ FIRST = {
     ".models.classical": "Reducer",
     ".cli": "main",
 }
+#: Where the second release's reference had the names that have moved since.
+SECOND = {
+    ".errors": "InputError InputWarning ConfigError",
+    ".inference.prediction": "Prediction Detection",
+    ".models.base": "Interface Fitted",
+}
 
 
 @pytest.mark.parametrize("module", FIRST)
@@ -42,8 +48,15 @@ def test_released_names_import_from_where_they_were(module):
     exec(f"from somnotorch{module} import {FIRST[module].replace(' ', ', ')}", names)
     if module in (".data", ".features", ".models"):
         classes = {name for name in FIRST[module].split() if name[0].isupper()}
-        assert all(own_part(f"somnotorch{module}.{name}") is names[name] for name in classes)
+        assert all(own_class(f"somnotorch{module}.{name}") is names[name] for name in classes)
         assert classes <= set(importlib.import_module(f"somnotorch{module}").__all__)
+
+
+@pytest.mark.parametrize("module", SECOND)
+def test_names_that_moved_later_import_too(module):
+    exec(f"from somnotorch{module} import {SECOND[module].replace(' ', ', ')}", {})
+    assert somnotorch.errors.InputError is somnotorch.InputError
+    assert somnotorch.models.base.Interface is somnotorch.Interface
 
 
 def test_every_entry_of_the_tables_leads_somewhere():
@@ -54,7 +67,7 @@ def test_every_entry_of_the_tables_leads_somewhere():
         module, _, name = old.rpartition(".")
         assert isinstance(getattr(importlib.import_module(f"somnotorch.{module}"), name), type)
     assert all(
-        own_part(f"{package}.{name}")
+        own_class(f"{package}.{name}")
         for package, names in TRUSTED.items()
         for name in names.split()
     )

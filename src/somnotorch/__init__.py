@@ -2,8 +2,9 @@
 
 import lazy_loader
 
-from somnotorch import released
+from somnotorch.runtime import released
 
 released.install()
 __version__ = "0.1.0"
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_present, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__ = released.getattr_of(__name__, _present)

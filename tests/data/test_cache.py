@@ -10,21 +10,25 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import failure, pipeline, run
+from support import failure, run, task
 
 from somnotorch import InputError, InputWarning, find_records
 from somnotorch.data.cache import Cache
 from somnotorch.data.cohort import open_nights
-from somnotorch.data.datamodule import Loader, SleepDataModule
-from somnotorch.data.prepared import Portion
-from somnotorch.devices import CPU
+from somnotorch.data.datamodule import Loader
+from somnotorch.data.night_cache import NightCache
+from somnotorch.data.prepared import NightWindows
+from somnotorch.data.windows import Chunking
+from somnotorch.runtime.devices import CPU
 
 MLP = "arousal_dwt_mlp"
 VALUES = np.arange(90_000, dtype=np.float32).reshape(-1, 3)
 
 
 def table(nights):
-    return torch.cat([x for n in nights for _, x in pipeline(MLP).batches(n.inputs, CPU)]).numpy()
+    return torch.cat(
+        [x for n in nights for _, x in task(MLP).pipeline.batches(n.inputs, CPU)]
+    ).numpy()
 
 
 def entries(folder):
@@ -63,7 +67,7 @@ def test_a_block_is_checked_when_it_is_read_and_not_before(tmp_path):
 
 def test_only_what_changed_is_damaged_or_is_gone_is_computed_again(night, tmp_path):
     records = find_records("challenge2018", shutil.copytree(night.parent, tmp_path / "n"))
-    pipe, cache = pipeline(MLP), Cache(tmp_path / "cache")
+    pipe, cache = task(MLP), Cache(tmp_path / "cache")
     fresh = table(open_nights(records, pipe, CPU, None))
     for _ in range(2):
         np.testing.assert_array_equal(
@@ -83,7 +87,7 @@ def test_only_what_changed_is_damaged_or_is_gone_is_computed_again(night, tmp_pa
         np.testing.assert_array_equal(table(nights), fresh)
     path.unlink()
     np.testing.assert_array_equal(table(pickle.loads(pickle.dumps(nights))), fresh)
-    open_nights(records, pipeline(MLP, "features.log=false"), CPU, cache)
+    open_nights(records, task(MLP, "features.log=false"), CPU, cache)
     os.utime(records[0].path.with_suffix(".mat"), (0, 0))
     open_nights(records, pipe, CPU, cache)
     assert len(entries(cache.folder)) == 3
@@ -106,8 +110,8 @@ def test_concurrent_writers_and_a_failed_one_leave_one_whole_entry(tmp_path):
 def test_the_estimate_is_the_size_and_a_full_disk_is_refused_first(
     experiment, night, tmp_path, monkeypatch
 ):
-    pipe, records = pipeline(experiment), find_records("challenge2018", night.parent)
-    size = pipe.cache_bytes(records[0].open()[0])
+    pipe, records = task(experiment), find_records("challenge2018", night.parent)
+    size = NightCache(Cache(tmp_path), pipe.pipeline).size(records[0].open()[0])
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=size - 1))
     with pytest.raises(InputError, match=r"needs about [\d.]+ [kM]B for 1 night.*--prune"):
         open_nights(records, pipe, CPU, Cache(tmp_path))
@@ -125,7 +129,7 @@ def aged(cache, key, days):
 
 
 def test_the_limit_takes_the_least_recently_used_but_never_a_runs_own(cohort, tmp_path):
-    pipe, records = pipeline(MLP), find_records("challenge2018", cohort)[:2]
+    pipe, records = task(MLP), find_records("challenge2018", cohort)[:2]
     open_nights(records[:1], pipe, CPU, cache := Cache(tmp_path))
     os.utime(own := entries(tmp_path)[0], (0, 0))
     old, used = aged(cache, "old", 2), aged(cache, "used", 3)
@@ -133,13 +137,13 @@ def test_the_limit_takes_the_least_recently_used_but_never_a_runs_own(cohort, tm
     open_nights(records[::-1], pipe, CPU, Cache(tmp_path, limit=0.0006))
     assert [path.exists() for path in (own, old, used)] == [True, False, True]
     with pytest.warns(InputWarning, match="will pass its limit"):
-        open_nights(records, pipeline(MLP, "features.log=false"), CPU, Cache(tmp_path, limit=0))
+        open_nights(records, task(MLP, "features.log=false"), CPU, Cache(tmp_path, limit=0))
     assert len(entries(tmp_path)) == 2
 
 
 def test_the_command_shows_and_prunes_only_the_caches_own_files(night, tmp_path, capsys):
     nights, cache = shutil.copytree(night.parent, tmp_path / "n"), Cache(tmp_path / "cache")
-    open_nights(find_records("challenge2018", nights), pipeline(MLP), CPU, cache)
+    open_nights(find_records("challenge2018", nights), task(MLP), CPU, cache)
     paths = [*entries(cache.folder), *(aged(cache, k, days) for k, days in enumerate((9, 9, 2, 1)))]
     flip(paths[1], -20)
     busy, foreign = (paths[0].with_name(name) for name in (f".{'0' * 32}.part", "mine.array"))
@@ -165,13 +169,13 @@ def test_the_command_shows_and_prunes_only_the_caches_own_files(night, tmp_path,
         Cache(tmp_path, "lots")
 
 
-def test_folded_rows_wait_in_half_precision_for_the_trainers_device(night):
-    pipe = pipeline("night_net", "channels=[C3-M2,ABD,SaO2]")
+def test_packed_rows_wait_in_half_precision_for_the_trainers_device(night):
+    pipe = task("night_net", "channels=[C3-M2,ABD,SaO2]")
     parts = list(
-        map(Portion, open_nights(find_records("challenge2018", night.parent), pipe, CPU, None))
+        map(NightWindows, open_nights(find_records("challenge2018", night.parent), pipe, CPU, None))
     )
-    data = SleepDataModule.of_fold(pipe, {"train": parts}, Loader(batch_size=2), 0)
-    expected, data.windows.raw = data.windows[np.arange(2)], True
+    data = Loader(batch_size=2).datamodule(pipe, {"train": parts}, Chunking())
+    expected = data.windows.batch(np.arange(2))
     raw = data.windows[np.arange(2)]
     assert (raw["inputs"].dtype, "missing" in raw) == (torch.float16, False)
     found = data.on_after_batch_transfer(raw, 0)

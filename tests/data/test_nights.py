@@ -3,12 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from support import REAL, composed, pipeline
+from support import REAL, composed, task
 
 from somnotorch import InputError
 from somnotorch.data.cohort import open_nights
 from somnotorch.data.loading import WindowSet
-from somnotorch.data.prepared import Portion
+from somnotorch.data.prepared import NightWindows
 from somnotorch.data.splits import Split
 from somnotorch.datasets.catalog import find_records
 
@@ -21,7 +21,7 @@ def split(name, **settings):
 
 @pytest.fixture(scope="module")
 def prepared(cohort):
-    pipe = pipeline("arousal_dwt_mlp", "windows.hop=5")
+    pipe = task("arousal_dwt_mlp", "windows.hop=5")
     nights = open_nights(find_records("challenge2018", cohort), pipe, CPU, None)
     return [
         replace(night, subject=subject) for night, subject in zip(nights, "aabcd", strict=True)
@@ -30,7 +30,7 @@ def prepared(cohort):
 
 def test_unscored_windows_are_left_out(prepared):
     nights, pipe = prepared
-    windows = WindowSet([Portion(nights[0])], pipe)
+    windows = WindowSet([NightWindows(nights[0])], pipe)
     truth = nights[0].truth["arousal"].samples(200, 180_000)
     votes = [np.bincount(truth[1000 * i :][:2500] + 1, minlength=3) for i in range(178)]
     labels = [1 - int(np.argmax(vote[::-1])) for vote in votes]
@@ -77,8 +77,8 @@ def test_random_windows_are_80_to_20_within_each_subject(prepared):
 @pytest.mark.realdata
 @pytest.mark.filterwarnings("ignore::somnotorch.InputWarning")
 def test_the_drowsiness_windows_of_slpdb():
-    pipe = pipeline("drowsiness_heart_rate")
+    pipe = task("drowsiness_heart_rate")
     nights = open_nights(find_records("slpdb", REAL / "slpdb-beats"), pipe, CPU, None)
-    counts = WindowSet([Portion(night) for night in nights], pipe).counts
+    counts = WindowSet([NightWindows(night) for night in nights], pipe).counts
     assert counts["drowsiness"].tolist() == [2315, 558]
     assert len({night.subject for night in nights}) == 16

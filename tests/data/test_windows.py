@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from somnotorch.data import Chunks, Windows
-from somnotorch.data.pipeline import fill_missing
+from somnotorch.data.missing import fill_missing
 from somnotorch.data.samplers import EpochSampler
 from somnotorch.recording.track import Track
 
@@ -75,6 +75,6 @@ def test_balancing(balance, counts):
 @pytest.mark.parametrize(("windows", "cap", "batches"), [(5, None, 8), (40, None, 20), (5, 6, 3)])
 def test_a_small_cohort_is_drawn_several_times_up_to_the_cap(windows, cap, batches):
     sampler = EpochSampler(
-        np.zeros(windows), balance="none", batch_size=2, epoch_size=cap, seed=0, least_batches=8
+        np.zeros(windows), balance="none", batch_size=2, epoch_size=cap, seed=0, min_batches=8
     )
     assert [len(batch) for batch in sampler] == [2] * batches

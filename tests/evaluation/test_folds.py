@@ -1,40 +1,44 @@
-"""Figures over folds and subjects."""
+"""Metrics over folds and subjects."""
 
 import numpy as np
 import pytest
 import torch
 from sklearn.metrics import average_precision_score, roc_auc_score
 
-from somnotorch.evaluation import tally
 from somnotorch.evaluation.areas import histogram
 from somnotorch.evaluation.calibration import reliability
+from somnotorch.evaluation.counts import Counts, merge_folds
+from somnotorch.evaluation.groups import Group
+from somnotorch.evaluation.metrics import bootstrap, interval, primary_metrics
+from somnotorch.evaluation.summary import summarise
 
 
 def subject(truth, scores):
     counts = histogram(torch.tensor(scores), torch.tensor(truth)).numpy()
     rows = np.column_stack([1 - np.array(scores), scores])
-    return {"histogram": counts, "reliability": reliability(rows, np.eye(2)[truth])}
+    return Counts(histogram=counts, reliability=reliability(rows, np.eye(2)[truth]))
 
 
 def folds_of(subjects, size):
     names = list(subjects)
     parts = [
-        {"y": {n: subjects[n] for n in names[k : k + size]}} for k in range(0, len(names), size)
+        {Group("y"): {n: subjects[n] for n in names[k : k + size]}}
+        for k in range(0, len(names), size)
     ]
-    return tally.merge(tally.of_fold(part, k) for k, part in enumerate(parts))
+    return merge_folds(dict(enumerate(parts)))
 
 
 def test_folds_that_know_only_their_prevalence_are_at_chance():
     blind = {"a": subject([0, 0, 0, 1], [0.25] * 4), "b": subject([0, 1, 1, 1], [0.75] * 4)}
     blind["one class"] = subject([0, 0], [0.1, 0.1])
-    found = tally.summarise("test", folds_of(blind, 1), ["y"], intervals=False)
+    found = summarise("test", folds_of(blind, 1), ["y"], intervals=False)
     assert (found["test/auroc"], found["test/auprc"]) == (0.5, 0.5)
     truth, scores = [0, 0, 0, 1, 0, 1, 1, 1, 0, 0], [0.25] * 4 + [0.75] * 4 + [0.1] * 2
     assert found["test/auroc_pooled"] == pytest.approx(roc_auc_score(truth, scores))
     assert found["test/prevalence"] == 0.4
     assert found["test/calibration_error"] == pytest.approx(0.02)
     assert not [key for key in found if key.startswith("subject") or key.endswith("_low")]
-    assert np.isnan(tally.headline(blind["one class"])["auroc"])
+    assert np.isnan(primary_metrics(blind["one class"])["auroc"])
 
 
 def cohort(count):
@@ -46,11 +50,11 @@ def cohort(count):
 
 
 @pytest.mark.parametrize("size", [12, 4])
-def test_the_interval_is_that_of_a_plain_bootstrap_of_the_headline(size):
+def test_the_interval_is_that_of_a_plain_bootstrap_of_the_primary_metrics(size):
     rows, subjects = cohort(12)
-    tallies = {"y": subjects} if size == 12 else folds_of(subjects, size)
-    found = tally.summarise("test", tallies, ["y"], intervals=True)
-    draws = tally.resample(list(tallies["y"].values()))
+    tallies = {Group("y"): subjects} if size == 12 else folds_of(subjects, size)
+    found = summarise("test", tallies, ["y"], intervals=True)
+    draws = bootstrap(list(tallies[Group("y")].values()))
     truth, scores = (np.array(column) for column in zip(*rows.values(), strict=True))
     weights = np.random.default_rng(0).multinomial(12, np.full(12, 1 / 12), 5)
     for name, area in {"auroc": roc_auc_score, "auprc": average_precision_score}.items():
@@ -68,24 +72,33 @@ def test_the_interval_is_that_of_a_plain_bootstrap_of_the_headline(size):
 
 
 @pytest.mark.parametrize(
-    ("count", "each", "interval"), [(1, 0, 0), (2, 2, 0), (9, 9, 0), (10, 0, 1)]
+    ("count", "each", "has_interval"), [(1, 0, 0), (2, 2, 0), (9, 9, 0), (10, 0, 1)]
 )
-def test_fewer_than_ten_subjects_get_their_own_figures_and_no_interval(count, each, interval):
+def test_fewer_than_ten_subjects_get_their_own_results_and_no_interval(count, each, has_interval):
     rows, subjects = cohort(count)
-    found = tally.summarise("test", {"y": subjects}, ["y"], intervals=True)
+    found = summarise("test", {Group("y"): subjects}, ["y"], intervals=True)
     own = {key: v for key, v in found.items() if key.startswith("subject") and "auroc" in key}
     expected = {f"subject_{name}/test/auroc": roc_auc_score(*row) for name, row in rows.items()}
     assert own == pytest.approx(expected if each else {})
-    assert ("test/auroc_low" in found) == interval
-    ends = tally.interval(tally.resample(list(subjects.values()))["auroc"])
-    assert np.isfinite(ends).all() == interval
+    assert ("test/auroc_low" in found) == has_interval
+    ends = interval(bootstrap(list(subjects.values()))["auroc"])
+    assert np.isfinite(ends).all() == has_interval
 
 
 def test_outputs_subsets_and_cohorts_have_their_own_keys():
     _, subjects = cohort(2)
-    stages = {"s": {"confusion": np.eye(5, dtype=int) + 1, "reliability": np.array([[9.0], [6]])}}
-    groups = dict.fromkeys(["y", "z", "y from A+B", "z in lab", "y from A in lab"], subjects)
-    found = tally.summarise("val", groups | {"stage": stages}, ["y", "z", "stage"], intervals=True)
+    stages = {"s": Counts(confusion=np.eye(5, dtype=int) + 1, reliability=np.array([[9.0], [6]]))}
+    names = {
+        "y": Group("y"),
+        "z": Group("z"),
+        "y from A+B": Group("y", ("A", "B")),
+        "z in lab": Group("z", cohort="lab"),
+        "y from A in lab": Group("y", ("A",), "lab"),
+    }
+    for stored, group in names.items():
+        assert (str(group), Group.from_stored(stored)) == (stored, group)
+    groups = dict.fromkeys(names.values(), subjects) | {Group("stage"): stages}
+    found = summarise("val", groups, ["y", "z", "stage"], intervals=True)
     prefixes = ["val/", "val/z_", "only_A+B/val/", "cohort_lab/val/z_", "cohort_lab/only_A/val/"]
     prefixes += [f"subject_s0{k}/val/{output}" for k in (0, 1) for output in ("", "z_")]
     assert {key.removesuffix("auroc") for key in found if key.endswith("auroc")} == set(prefixes)

@@ -6,21 +6,24 @@ from hypothesis import strategies as st
 from scipy.special import expit, logit
 from sklearn import metrics
 
-from somnotorch.evaluation import agreement, events, tally
-from somnotorch.evaluation.areas import GrossAreas, to_bins
+from somnotorch.evaluation import agreement, events
+from somnotorch.evaluation.areas import auroc_auprc, histogram, to_bins
 from somnotorch.evaluation.calibration import fit_calibration, reliability
+from somnotorch.evaluation.counts import Counts, count, merge_folds
 from somnotorch.evaluation.curve import Curve, Frames, stitch
-from somnotorch.evaluation.outcome import Estimate, Outcome, calibrate
+from somnotorch.evaluation.estimate import Estimate
+from somnotorch.evaluation.groups import Group
+from somnotorch.evaluation.metrics import all_metrics, bootstrap, interval
+from somnotorch.evaluation.outcome import Outcome
+from somnotorch.evaluation.thresholds import calibrate
 from somnotorch.recording.coarse import Resolution
-from somnotorch.recording.targets import find_target
+from somnotorch.recording.targets import EventRule, find_target
 from somnotorch.recording.track import Track
 
 
 def gross(*records):
-    metric = GrossAreas()
-    for truth, predictions in records:
-        metric.update(torch.tensor(predictions), torch.tensor(truth))
-    return [float(value) for value in metric.compute().values()]
+    counts = sum(histogram(torch.tensor(p), torch.tensor(truth)) for truth, p in records)
+    return list(auroc_auprc(counts.numpy()))
 
 
 @pytest.mark.parametrize(
@@ -67,7 +70,7 @@ def test_the_ends_of_the_range_have_bins_of_their_own():
     assert to_bins(values).tolist() == [0, 0, 1, 999, 1000, 1000]
 
 
-def test_a_class_that_occurs_once_counts_and_an_empty_matrix_has_no_figures():
+def test_a_class_that_occurs_once_counts_and_an_empty_matrix_has_no_results():
     assert agreement.agreement(np.array([[2, 0, 0], [1, 0, 0], [0, 0, 0]]))["macro_f1"] == 0.4
     assert np.isnan(list(agreement.agreement(np.zeros((2, 2), int)).values())).all()
 
@@ -102,7 +105,9 @@ def test_events_are_bridged_filtered_and_matched_one_to_one():
     curve = Curve(
         np.array([0, 10, 14, 16, 20, 40, 42, 60.0]), binary([0, 0.9, 0.2, 0.9, 0, 0.9, np.nan])
     )
-    assert events.detect(curve, 0.5).tolist() == [[10, 20]]
+    assert events.detect(curve, 0.5, EventRule()).tolist() == [[10, 20]]
+    unbridged = events.detect(curve, 0.5, EventRule(shortest=2, shortest_pause=1))
+    assert unbridged.tolist() == [[10, 14], [16, 20], [40, 42]]
     found, true = np.array([[0, 4], [5, 11], [30, 32.0]]), np.array([[0, 10], [30, 40.0]])
     assert events.match(found, true) == [(1, 0)]
 
@@ -124,7 +129,7 @@ def test_calibration_undoes_balanced_training():
     assert errors[1] < 0.01
 
 
-def test_event_figures_and_the_threshold():
+def test_event_results_and_the_threshold():
     p = np.full(3600, 0.3)
     p[101:111] = p[503:513] = p[900:910] = p[3300:3310] = 0.6
     truth = Track.paint(
@@ -134,7 +139,7 @@ def test_event_figures_and_the_threshold():
     outcome = Outcome(
         "s", Estimate(find_target("arousal", "all"), frames, 3600), truth, np.empty(0)
     )
-    own = tally.figures({"s": tally.tally(outcome.calibrated(calibrate([outcome])))})
+    own = all_metrics({"s": count(outcome.calibrated(calibrate([outcome])))})
     expected = {
         "event_precision": 2 / 3,
         "event_recall": 0.5,
@@ -150,35 +155,35 @@ def counted(output, values, truth, seconds=30.0, **options):
     starts = seconds * np.arange(len(values))
     frames = Frames(starts, starts + seconds, values)
     estimate = Estimate(find_target(output, "all"), frames, seconds * len(values))
-    return tally.tally(Outcome("s", estimate, Track.paint(truth), None, **options))
+    return count(Outcome("s", estimate, Track.paint(truth), None, **options))
 
 
 def test_a_stages_confusion_has_the_scorer_in_its_rows():
     own = counted("stage", np.eye(5)[[0, 2, 2, 4]], [(0, 60, 0), (60, 90, 2)])
-    assert np.argwhere(own["confusion"]).tolist() == [[0, 0], [0, 2], [2, 2]]
-    assert tally.of_fold({"stage": {"s": own}}, 0)["stage"]["s"].keys() == own.keys()
+    assert np.argwhere(own.confusion).tolist() == [[0, 0], [0, 2], [2, 2]]
+    assert not merge_folds({0: {Group("stage"): {"s": own}}})[Group("stage")]["s"].fold_histograms
 
 
 def test_coarse_steps_are_right_or_wrong_and_their_events_are_counted():
     p, truth = [0.9, 0.01, 0.9, 0.01, 0.01, 0.01], [(0, 180, 0), (0, 30, 1), (90, 150, 1)]
     own = counted("apnea", binary(p), truth, resolution=Resolution(30, "end"))
-    assert own["index"] == pytest.approx([2, 3, 0.05])
+    assert own.event_index == pytest.approx([2, 3, 0.05])
     own = counted(
         "apnea", binary([0.6, *[0.01] * 7]), [(0, 240, 0), *truth], resolution=Resolution(30, "any")
     )
-    assert tally.figures({"s": own})["step_accuracy"] == 6 / 8
+    assert all_metrics({"s": own})["step_accuracy"] == 6 / 8
 
 
 def test_the_onset_error_is_a_median_and_takes_a_hit():
     p, truth = np.zeros(900), [(0, 900, 0), (100, 120, 1), (200, 220, 1), (300, 600, 1)]
-    assert np.isnan(tally.figures({"s": counted("apnea", binary(p), truth, 1.0)})["onset_error"])
+    assert np.isnan(all_metrics({"s": counted("apnea", binary(p), truth, 1.0)})["onset_error"])
     p[101:120] = p[204:220] = p[390:600] = 1
-    assert tally.figures({"s": counted("apnea", binary(p), truth, 1.0)})["onset_error"] == 4
+    assert all_metrics({"s": counted("apnea", binary(p), truth, 1.0)})["onset_error"] == 4
 
 
 def test_the_bootstrap_resamples_subjects():
     shares = np.random.default_rng(0).uniform(0.5, 1, 60)
-    subjects = [{"confusion": np.array([[s, 1 - s], [1 - s, s]]) * 1000} for s in shares]
-    low, high = tally.interval(tally.resample(subjects)["accuracy"])
+    subjects = [Counts(confusion=np.array([[s, 1 - s], [1 - s, s]]) * 1000) for s in shares]
+    low, high = interval(bootstrap(subjects)["accuracy"])
     assert (high - low) / 2 == pytest.approx(1.96 * shares.std() / np.sqrt(60), rel=0.12)
     assert low < shares.mean() < high

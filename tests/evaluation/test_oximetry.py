@@ -26,10 +26,10 @@ def by_pobm(saturation, drop, monkeypatch):
 
 def test_a_hand_built_hour():
     saturation = dips([2, 3, 4, 10, 0, 0] * 5)
-    figures = oximetry_statistics(saturation, np.empty(0))
-    assert (figures["odi3"], figures["odi4"], figures["lowest_spo2"]) == (15, 10, 87)
-    assert figures["t90_min"] * 60 == pytest.approx(5 * 11)
-    assert figures["mean_spo2"] == pytest.approx(97 - 5 * 19 * 20 / 3600)
+    results = oximetry_statistics(saturation, np.empty(0))
+    assert (results["odi3"], results["odi4"], results["lowest_spo2"]) == (15, 10, 87)
+    assert results["t90_min"] * 60 == pytest.approx(5 * 11)
+    assert results["mean_spo2"] == pytest.approx(97 - 5 * 19 * 20 / 3600)
     saturation[1800:] = np.nan
     assert oximetry_statistics(saturation, np.empty(0))["odi4"] == 2 * 5
 

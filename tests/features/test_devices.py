@@ -5,7 +5,7 @@ import torch
 from support import BANK_ROWS as ROWS
 
 from somnotorch import features
-from somnotorch.data.pipeline import fill_missing
+from somnotorch.data.missing import fill_missing
 from somnotorch.features import diffusion, geometry, synchrosqueezing
 from somnotorch.features.scattering import scattering
 

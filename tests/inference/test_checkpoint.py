@@ -1,14 +1,21 @@
 import fractions
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from support import failure, run
+from support import failure, noise, run, signal, task, write_edf
 
 import somnotorch
 from somnotorch import InputError, InputWarning, Recording
+from somnotorch.data.cohort import open_nights
+from somnotorch.evaluation.calibration import Calibration
+from somnotorch.evaluation.groups import Group
+from somnotorch.inference import shipped
+from somnotorch.inference.checkpoint import Checkpoint
 from somnotorch.recording.channel import array_channel
 from somnotorch.recording.track import runs_of
+from somnotorch.runtime.devices import CPU
 
 
 def edited(run_folder, tmp_path, edit):
@@ -112,6 +119,29 @@ def test_a_blank_unit_stops_only_a_method_that_depends_on_scale(mlp_run, net_run
     np.testing.assert_array_equal(
         told.probability(), somnotorch.load(mlp_run / "best.ckpt").predict(night).probability()
     )
+
+
+def test_a_method_that_depends_on_scale_needs_one_unit_in_all_nights(tmp_path):
+    records = []
+    for name, unit in (("a", "mmHg"), ("b", "cmH2O")):
+        path = write_edf(tmp_path / f"{name}.edf", [signal("AIRFLOW", noise(6000), 100, unit)])
+        (tmp_path / f"{name}.txt").write_text("N2\nW\n")
+        records.append(somnotorch.Record(path, tmp_path / f"{name}.txt"))
+    sleeptight = task(
+        "arousal_sleeptight", "channels=[AIRFLOW]", "outputs=[stage]", "windows.purity=null"
+    )
+    assert open_nights(records[:1], sleeptight, CPU, None)[0].units == {"AIRFLOW": "mmHg"}
+    with pytest.raises(InputError, match="b.edf: AIRFLOW is in 'cmH2O', not in 'mmHg'"):
+        open_nights(records, sleeptight, CPU, None)
+
+
+def test_a_calibration_finds_its_subset_whatever_the_channels_are_called(tmp_path):
+    stored = Checkpoint.load(shipped.find("apnea"), trust=False)
+    channels = ["Flow + Thor in lab", "heart_rate"]
+    method = replace(stored.method, channels=channels, subsets=[channels[:1]])
+    calibrations = {Group("apnea", tuple(channels[:1])): Calibration(2.0, (0.0, 1.0))}
+    replace(stored, method=method, calibrations=calibrations).save(tmp_path / "a.ckpt")
+    assert Checkpoint.load(tmp_path / "a.ckpt", trust=False).calibrations == calibrations
 
 
 def test_the_night_network_on_subsets_other_sites_and_other_chunks(net_run, night, tmp_path):

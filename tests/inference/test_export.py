@@ -7,10 +7,10 @@ import torch
 from support import ROOT, failure, run
 
 import somnotorch
-from somnotorch.config.building import build_pipeline
+from somnotorch.config.building import build_task
 from somnotorch.data.montage import MontageSettings
-from somnotorch.devices import CPU
-from somnotorch.inference.predictor import ensemble_mean
+from somnotorch.models.ensemble import Ensemble
+from somnotorch.runtime.devices import CPU
 
 STORED = ROOT / "tests" / "stored"
 SLOW = ["net_run", "format_1/arousal_distance_cnn", "format_1/night_net", "format_2/usleep"]
@@ -30,15 +30,16 @@ def test_onnxruntime_gives_the_checkpoints_probabilities(name, night, tmp_path, 
     assert all(channel in contract["before"][0] for channel in predictor.channels)
     assert contract["calibration"].keys() == predictor.calibrations.keys()
     own, batches = predictor.pipeline, []
-    for path_ in (own, build_pipeline(own.config, MontageSettings(), front_end=False)):
+    bare = build_task(predictor.checkpoint.method, MontageSettings(), front_end=False).pipeline
+    for path_ in (own, bare):
         inputs = path_.open(somnotorch.read_recording(night), CPU).inputs
-        length = contract["input"]["shape"][-1] / inputs.rate * path_.is_dense
+        length = contract["input"]["shape"][-1] / inputs.rate * path_.has_chunks
         batches.append(
             path_.transform(torch.from_numpy(inputs.read(np.array([1]), length))).float()
         )
     found = session.run(list(contract["outputs"]), {"inputs": batches[1].numpy()})
     with torch.no_grad():
-        expected = ensemble_mean(predictor.models, batches[0])
+        expected = Ensemble(predictor.models).probabilities(batches[0])
     for values, wanted in zip(found, expected.values(), strict=True):
         np.testing.assert_allclose(values, wanted, atol=5e-3 if own.front_end else 1e-4)
     assert "there already" in failure(capsys, "export", source, "--onnx", path)

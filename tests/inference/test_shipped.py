@@ -42,21 +42,21 @@ def summary(folder):
         return list(csv.DictReader(file))
 
 
-def test_the_report_and_the_summary_have_the_same_figures(oximetry, model, tmp_path):
+def test_the_report_and_the_summary_have_the_same_results(oximetry, model, tmp_path):
     assert run("predict", "apnea", oximetry, "--out", tmp_path) == 0
     [row], page, prediction = (
         summary(tmp_path),
         (tmp_path / "night.html").read_text(),
         model.predict(oximetry),
     )
-    figures = prediction.statistics
-    assert figures["apneas"] == len(prediction.events) == 2 * figures["apneas_per_recorded_hour"]
+    results = prediction.statistics
+    assert results["apneas"] == len(prediction.events) == 2 * results["apneas_per_recorded_hour"]
     assert (
-        figures["apnea_index_low"]
-        < figures["apneas_per_recorded_hour"]
-        < figures["apnea_index_high"]
+        results["apnea_index_low"]
+        < results["apneas_per_recorded_hour"]
+        < results["apnea_index_high"]
     )
-    assert (figures["apneas_per_recorded_hour"], figures["odi4"]) == (pytest.approx(30, abs=3), 30)
+    assert (results["apneas_per_recorded_hour"], results["odi4"]) == (pytest.approx(30, abs=3), 30)
     assert prediction.probability("apnea").shape == (7200 * 200,)
     for name in (
         "apneas_per_recorded_hour",
@@ -68,8 +68,8 @@ def test_the_report_and_the_summary_have_the_same_figures(oximetry, model, tmp_p
         "hypoxic_burden",
         "valid_min",
     ):
-        assert float(row[name]) == pytest.approx(figures[name], abs=0.006)
-        assert f"<td>{figures[name]:.1f}</td>" in page
+        assert float(row[name]) == pytest.approx(results[name], abs=0.006)
+        assert f"<td>{results[name]:.1f}</td>" in page
     assert f"Severity class: <strong>{row['severity']}" in page
     assert "not an AHI" in page
     assert "expert" not in page.lower()
@@ -102,10 +102,10 @@ def test_a_probe_that_is_off_is_missing_and_no_desaturation(oximetry, model, off
 
     with pytest.warns(InputWarning, match="60 minutes are flat or missing"):
         prediction = model.predict(edited(oximetry, lose_half))
-    figures = prediction.statistics
-    assert (figures["valid_min"], prediction.unscored) == (60, [(3600, 7200)])
-    assert figures["lowest_spo2"] > 85
-    assert figures["apneas_per_recorded_hour"] == figures["apneas"] > 20
+    results = prediction.statistics
+    assert (results["valid_min"], prediction.unscored) == (60, [(3600, 7200)])
+    assert results["lowest_spo2"] > 85
+    assert results["apneas_per_recorded_hour"] == results["apneas"] > 20
     assert np.isnan(prediction.probability()[200 * 3600 :]).all()
 
 
@@ -207,9 +207,9 @@ def test_yasa_gives_yasas_own_stages(lab, tmp_path):
     ours = somnotorch.read_scoring(tmp_path / "sim01-0001_hypnogram.csv").stage_codes
     assert (ours == own.as_int().to_numpy()).mean() > 0.9
     record = somnotorch.Record(lab / "sim01-0001.edf", lab / "sim01-0001-nsrr.xml")
-    figures = somnotorch.evaluate("yasa", records=[record])
-    assert figures["test/accuracy"] == pytest.approx((ours == record.open()[1].stage_codes).mean())
-    assert figures["experiment"].startswith("YASA")
+    results = somnotorch.evaluate("yasa", records=[record])
+    assert results["test/accuracy"] == pytest.approx((ours == record.open()[1].stage_codes).mean())
+    assert results["experiment"].startswith("YASA")
 
 
 @pytest.mark.realdata

@@ -15,7 +15,7 @@ from sklearn.svm import SVC
 from somnotorch import models
 from somnotorch.config.building import instantiate
 from somnotorch.config.composing import compose
-from somnotorch.models.base import Interface
+from somnotorch.data.interface import Interface
 from somnotorch.models.classical import forest, mrmr
 from somnotorch.models.standardise import Standardise
 from somnotorch.steps.base import Layout

@@ -1,20 +1,19 @@
 import numpy as np
 import pytest
 import torch
-from support import composed
+from support import composed, method, task
 
 from somnotorch import read_recording
-from somnotorch.config.building import build_model, build_pipeline, instantiate
-from somnotorch.data.montage import MontageSettings
-from somnotorch.data.prepared import Night, Portion
-from somnotorch.devices import CPU
-from somnotorch.inference.predictor import ensemble_mean
-from somnotorch.models import USleep
-from somnotorch.models.base import Interface
+from somnotorch.config.building import build_model, instantiate
+from somnotorch.data.interface import Interface
+from somnotorch.data.prepared import Night, NightWindows
+from somnotorch.models import NightModel, NightNetwork, USleep, stitching
+from somnotorch.models.ensemble import Ensemble
 from somnotorch.models.night_net import bands
 from somnotorch.models.night_net.augment import read_slowly
 from somnotorch.models.night_net.context import means_around
-from somnotorch.models.night_net.encoder import steadiness
+from somnotorch.models.night_net.encoder import Encoder, steadiness
+from somnotorch.runtime.devices import CPU
 from somnotorch.steps.base import Layout
 
 NAMES = ["C3", "C4", "ABD", "CHEST", "SaO2", "C3 level", "C4 level"]
@@ -47,7 +46,7 @@ def rows(seconds):
 )
 def test_a_chunk_with_context_equals_the_whole(settings, tolerance):
     net, x = model(*(f"model.network.{setting}" for setting in settings.split())), rows(400)
-    reach = net.network.reach + -net.network.reach % 10
+    reach = net.network.receptive_field + -net.network.receptive_field % 10
     chunk = net.probabilities(x[..., 190 - reach : 210 + reach])["stage"]
     torch.testing.assert_close(
         chunk[:, reach:-reach], net.probabilities(x)["stage"][:, 190:210], atol=tolerance, rtol=0
@@ -59,20 +58,24 @@ def test_nothing_beyond_the_reach_changes_a_second():
     for second in (200, 204):
         (gradient,) = torch.autograd.grad(net.logits(x)["stage"][0, second, 0], x)
         felt = gradient[0].nan_to_num().abs().amax(0).nonzero()[:, 0] - second
-        assert net.network.reach - 12 < felt.abs().max() <= net.network.reach
+        assert net.network.receptive_field - 12 < felt.abs().max() <= net.network.receptive_field
 
 
 def test_the_cached_front_end_and_longer_chunks_change_nothing(night):
-    config = composed("night_net", "channels=[C3-M2,ABD,SaO2]", "windows.length=60")
+    settings = ("night_net", "channels=[C3-M2,ABD,SaO2]", "windows.length=60")
     results, recording = [], read_recording(night)
     for front_end in (True, False):
         torch.manual_seed(0)
-        path = build_pipeline(config, MontageSettings(), front_end=front_end)
-        net, part = build_model(path, ()).eval(), Portion(Night.of(path, recording, None, CPU))
-        part = part.joined(path) if front_end else part
-        assert len(part.indices) == (1 if front_end else 15)
-        scores = part.scores(path, lambda x, net=net: ensemble_mean([net, net], x), CPU)
-        results.append(part.estimates(path, scores)["arousal"].raw.values)
+        own = task(*settings, front_end=front_end)
+        net = build_model(method(*settings), own.interface(())).eval()
+        windows = NightWindows(Night.of(recording, own.pipeline.open(recording, CPU)))
+        windows = windows.in_long_chunks(own.pipeline, net.chunking) if front_end else windows
+        assert len(windows.indices) == (1 if front_end else 15)
+        answers = [
+            stitching.Answers.of(indices, Ensemble([net, net]).probabilities(inputs))
+            for indices, inputs in own.pipeline.batches(windows.night.inputs, CPU)
+        ]
+        results.append(stitching.estimates(own, windows.night, answers)["arousal"].raw.values)
     np.testing.assert_allclose(*results, atol=1e-3)
     assert results[0][:, 1].std() > 0.01
 
@@ -95,7 +98,7 @@ def test_an_ensemble_runs_a_fixed_front_end_once(monkeypatch):
     nets, calls, measure = [model(), model("model.network.width=8")], [], bands.measure
     expected = sum(net.probabilities(rows(30))["stage"] for net in nets) / 2
     monkeypatch.setattr(bands, "measure", lambda *given: calls.append(1) or measure(*given))
-    torch.testing.assert_close(ensemble_mean(nets, rows(30))["stage"], expected)
+    torch.testing.assert_close(Ensemble(nets).probabilities(rows(30))["stage"], expected)
     assert len(calls) == 2  # the EEG and the belts
 
 
@@ -164,7 +167,8 @@ def test_each_outputs_loss_has_its_weight():
 
 def test_augmentation_always_keeps_a_channel_and_stays_on_its_device():
     net = model("model.augment.drop=0.9").train()
-    signals = net.augment(net.network.unpack(rows(2).repeat(100, 1, 1)), net.network.trends)
+    forms = {"eeg": "samples", "effort": "samples", "spo2": "trend"}
+    signals = net.augment(net.network.unpack(rows(2).repeat(100, 1, 1)), forms)
     augmented = torch.cat([own.samples[..., 0] for own in signals.values()], dim=1)
     assert augmented.isfinite().any(dim=1).all()
     assert augmented.isnan().float().mean() > 0.15
@@ -196,18 +200,41 @@ def test_the_scalers_see_only_what_is_present():
     x[:, BELTS] = torch.nan
     net.fit_scalers([torch.cat([x, x * torch.nan], dim=-1)[:1], x[1:]])
     eeg, effort = net.encoders["eeg"], net.encoders["effort"]
-    scaled = eeg.scaler(
-        eeg.measures(net.unpack(x)["eeg"].samples.flatten(0, 1), torch.ones(4, 150, 1))
-    ).flatten(0, 1)
+    scaled = eeg.scaler(eeg.measure(net.unpack(x)["eeg"])).flatten(0, 1)
     assert scaled.mean(0).abs().max() < 0.15
     assert 0.9 < scaled.std(0).max() < 1.1
     assert effort.scaler.mean.abs().max() == 0
 
 
+class MeanEncoder(Encoder):
+    receptive_field, scaler = 0, None
+
+    def measure(self, signals):
+        return signals.samples.flatten(0, 1).nan_to_num().unflatten(1, (-1, signals.rate))
+
+    def forward(self, measures, signals):
+        return measures.mean(-1, keepdim=True).expand(-1, -1, 4)
+
+
+def test_the_network_uses_an_encoder_that_it_is_handed():
+    interface = Interface((275, 1), {"stage": 5}, LAYOUT, rates=RATES)
+    size = {"channel_width": 4, "width": 8, "spans": [1], "dropout": 0}
+    net = NightModel(
+        interface, network=NightNetwork(interface, encoders={"eeg": MeanEncoder()}, **size)
+    )
+    x = rows(10)
+    shuffled, shifted = x.clone(), x.clone()
+    shuffled[:, :128], shifted[:, :128] = x[:, :128].flip(1), x[:, :128] + 1
+    torch.testing.assert_close(net.logits(shuffled), net.logits(x))
+    assert not torch.allclose(net.logits(shifted)["stage"], net.logits(x)["stage"], atol=1e-3)
+    with pytest.raises(ValueError, match="encoder for ecg, but no such channel"):
+        NightNetwork(interface, encoders={"ecg": MeanEncoder()}, **size)
+
+
 def test_another_oximeter_averages_holds_and_lags():
     x = torch.tensor([[[0.0, 3, 9, 3, torch.nan, 6, 12, 0]]])
     one = torch.ones(1, 1, 1, dtype=torch.long)
-    slow = read_slowly(x, reach=one, held=2 * one, late=one)
+    slow = read_slowly(x, span=one, held=2 * one, late=one)
     np.testing.assert_allclose(slow[0, 0], [1.5, 1.5, 1.5, 5, 5, np.nan, np.nan, 6])
 
 

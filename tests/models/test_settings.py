@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 import torch
-from support import composed, pipeline
+from support import composed, pipeline, task
 
 from somnotorch.config.building import instantiate
+from somnotorch.data.interface import Interface
 from somnotorch.data.samplers import EpochSampler
 from somnotorch.evaluation.curve import Frames
-from somnotorch.evaluation.outcome import Estimate
+from somnotorch.evaluation.estimate import Estimate
 from somnotorch.features import diffusion
-from somnotorch.models.base import Interface
 from somnotorch.recording.track import Track
 from somnotorch.steps.base import Layout
 
@@ -237,7 +237,7 @@ def test_purity_and_hop_decide_which_segments_are_learnt_from():
 def test_smoothing_spreads_a_step_over_its_seconds():
     frames = Frames(np.array([0.0, 20]), np.array([20.0, 40]), np.eye(2))
     for seconds in (5, 10):
-        path = pipeline(TIGHT, "channels=[C3-M2]", f"smoothing={seconds}")
+        path = task(TIGHT, "channels=[C3-M2]", f"smoothing={seconds}")
         curve = Estimate(path.targets[0], frames, 40, path.smoothing).curve()
         rising = (curve.values[:, 1] > 1e-6) & (curve.values[:, 1] < 1 - 1e-6)
         assert np.diff(curve.edges)[rising].sum() == pytest.approx(seconds)

@@ -134,7 +134,7 @@ def test_an_event_target_matches_any_part_of_a_label_in_any_case():
     assert labels(EventTarget("leg", "why?", ["W", "R"]), *events) == "010------000-"
     assert labels(EventTarget("leg", "why?"), *events) == "010010---000-"
     assert (labels(own), labels(own, examined={"leg": (0, 130)})) == ("-" * 13, "---000-------")
-    assert targets.find_target(own, "all").shortest == 0.5
+    assert targets.find_target(own, "all").event_rule.shortest == 0.5
 
 
 @pytest.mark.parametrize(

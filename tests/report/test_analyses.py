@@ -74,8 +74,8 @@ def test_sleeptights_analysis_and_five_folds(nights, tmp_path):
     small += ["model.reducer.count=5"]
     found = reproduced("sleeptight", nights / "N2", tmp_path / "folds", *small)
     assert found["Median AUPRC"] == (0.29, pytest.approx(1, abs=0.05))
-    figures = metrics(tmp_path / "folds" / "run")
-    assert (figures["folds"], figures["train/subjects"]) == (5, 4)
+    results = metrics(tmp_path / "folds" / "run")
+    assert (results["folds"], results["train/subjects"]) == (5, 4)
     place = [f"data.root={nights / 'N2'}", f"output={tmp_path / 'a'}"]
     assert run("analyse", "sleeptight", *QUIET, *small, *place) == 0
     rows = table(tmp_path / "a" / "auprc.csv")

@@ -154,11 +154,13 @@ def test_score_reports_a_bad_file_and_pads_a_short_one(cohort, tmp_path, capsys,
 
 
 def test_the_next_night_is_read_while_this_one_is_scored(mlp_run, cohort, tmp_path, monkeypatch):
-    from somnotorch.inference import ahead, batch
+    from somnotorch.inference import ahead, output_folder
 
     begun, seen, read = queue.Queue(), [], ahead._read
     monkeypatch.setattr(ahead, "_read", lambda files, stop: begun.put(files) or read(files, stop))
-    monkeypatch.setattr(batch.Batch, "score", lambda _, record: seen.append(begun.get(timeout=9)))
+    monkeypatch.setattr(
+        output_folder.OutputFolder, "score", lambda _, record: seen.append(begun.get(timeout=9))
+    )
     nights = sorted(cohort.rglob("*.hea"))[:2]
     assert run("predict", mlp_run / "best.ckpt", *nights, "--out", tmp_path) == 0
     assert [set(files) for files in seen] == [{nights[1], nights[1].with_suffix(".mat")}, set()]

@@ -13,6 +13,7 @@ from matplotlib.colors import to_rgb
 from support import metrics, run, train
 
 import somnotorch
+from somnotorch.evaluation.groups import Group
 from somnotorch.inference import exports
 from somnotorch.inference.prediction import Detection
 from somnotorch.recording.channel import array_channel
@@ -175,7 +176,7 @@ def test_compare_pairs_subjects_and_warns_of_other_splits(slpdb, tmp_path, capsy
     assert (first["low"], float(twin["difference"])) == ("nan", 0)
     runs = comparison.read_runs([tmp_path / "a", tmp_path / "twin"])
     for one in runs:  # enough subjects for an interval
-        own = one.test["drowsiness"]
+        own = one.test[Group("drowsiness")]
         own |= {f"{name} {k}": counts for name, counts in own.items() for k in range(2)}
     first_row, twin_row = comparison.compare(runs)[:2]
     assert first_row[4] < first_row[3] < first_row[5]

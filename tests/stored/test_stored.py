@@ -68,8 +68,8 @@ def test_a_stored_run_predicts_and_compares_as_it_did(number, name, capsys):
         # In the mean, because rounding on another processor can tip a tree's vote.
         assert np.abs(now[output] - values).mean() < 0.02 * spread
     assert run("compare", folder) == 0
-    figures = metrics(folder)
-    assert f"{figures.get('test/auroc', figures.get('test/kappa')):.3f}" in capsys.readouterr().out
+    results = metrics(folder)
+    assert f"{results.get('test/auroc', results.get('test/kappa')):.3f}" in capsys.readouterr().out
 
 
 def test_the_default_night_net_predicts_what_it_did():
@@ -77,7 +77,7 @@ def test_the_default_night_net_predicts_what_it_did():
     now, then = probabilities(folder), dict(np.load(folder / "probabilities.npz"))
     assert list(now) == list(then) == ["arousal", "apnea", "stage"]
     for output, values in then.items():
-        assert values.std(axis=0).max() > 5e-3
+        assert values.std(axis=0).max() > 0.02
         np.testing.assert_allclose(now[output], values, atol=1e-3)
 
 
@@ -136,7 +136,7 @@ def test_a_night_net_run_of_format_1_trains_on_with_its_own_method(tmp_path):
     (folder / "config.yaml").write_text(yaml.safe_dump(config))
     for epochs in (3, 4):
         train("night_net", nights, folder, *small, "resume=true", f"trainer.max_epochs={epochs}")
-    assert somnotorch.load(folder / "best.ckpt").pipeline.rates == {}
+    assert somnotorch.load(folder / "best.ckpt").pipeline.montage.rates == {}
     tuned = tmp_path / "tuned"
     train(
         "night_net",

@@ -9,18 +9,18 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.metrics import roc_auc_score
-from support import QUICK, REAL, oximetry_night, run
+from support import QUICK, REAL, oximetry_night, pipeline, run, task
 
 import somnotorch
 from somnotorch import InputWarning, Record, Recording
-from somnotorch.config.building import build_pipeline
-from somnotorch.config.composing import compose
 from somnotorch.data.cohort import open_nights
-from somnotorch.data.montage import MontageSettings
 from somnotorch.data.splits import Split
 from somnotorch.evaluation.calibration import Calibration
 from somnotorch.evaluation.curve import Curve, Frames
-from somnotorch.evaluation.outcome import Estimate, Outcome, calibrate
+from somnotorch.evaluation.estimate import Estimate
+from somnotorch.evaluation.groups import Group
+from somnotorch.evaluation.outcome import Outcome
+from somnotorch.evaluation.thresholds import calibrate
 from somnotorch.models.losses import pooled
 from somnotorch.recording.coarse import Resolution
 from somnotorch.recording.scoring import Event, Scoring
@@ -30,12 +30,6 @@ from somnotorch.training.folder import read_splits
 
 CPU = torch.device("cpu")
 APNEA = find_target("apnea", "all")
-
-
-def pipeline(experiment, *overrides):
-    return build_pipeline(
-        compose("config", [f"experiment={experiment}", *overrides]), MontageSettings()
-    )
 
 
 @pytest.mark.parametrize(("marks", "labels"), [("end", [0, 1, 1, 1, 0]), ("any", [1, 1, 1, 1, 0])])
@@ -85,7 +79,7 @@ def test_the_index_grows_with_runs_of_events_whose_moments_the_model_cannot_tell
         outcomes.append(Outcome(str(events), estimate, truth, None, True, Resolution(30, "end")))
     calibration = calibrate(outcomes)
     for outcome in (outcome.calibrated(calibration) for outcome in outcomes):
-        found, true, hours = outcome.count_events(outcome.estimate.curve())
+        found, true, hours = outcome.count_coarse_events(outcome.estimate.curve())
         assert (true, hours) == (int(outcome.subject), 2)
         assert found == pytest.approx(true, rel=0.1)
 
@@ -94,8 +88,8 @@ def test_each_stretch_gets_the_calibration_and_threshold_of_its_channels():
     frames = Frames(np.array([0.0, 50]), np.array([50.0, 100]), np.full((2, 2), 0.5))
     subsets = {("A", "B"): [(0, 50)], ("B",): [(50, 100)]}
     calibrations = {
-        "apnea": Calibration(threshold=0.4),
-        "apnea from B": Calibration(1, (0, 1), 0.8),
+        Group("apnea"): Calibration(threshold=0.4),
+        Group("apnea", ("B",)): Calibration(1, (0, 1), 0.8),
     }
     estimate = Estimate(APNEA, frames, 100, subsets=subsets).calibrated(calibrations)
     np.testing.assert_allclose(estimate.curve().values[:, 1], [0.5, 1 / (1 + np.exp(-1))])
@@ -121,7 +115,7 @@ def test_a_scored_night_without_events_is_negative_and_an_unscored_one_is_out(
         oximetry_night(tmp_path / f"{name}.edf", 0, seconds=300)
     (tmp_path / "b_events.tsv").write_text(text)
     records = [replace(r, scored=scored) for r in somnotorch.find_records(tmp_path)]
-    nights = open_nights(records, pipeline("apnea", "outputs=[apnea,drowsiness]"), CPU, None)
+    nights = open_nights(records, task("apnea", "outputs=[apnea,drowsiness]"), CPU, None)
     assert [night.truth["apnea"].spans() for night in nights[1:] if "apnea" in night.truth] == [
         [(0, 300, 0)]
     ] * kept
@@ -130,7 +124,7 @@ def test_a_scored_night_without_events_is_negative_and_an_unscored_one_is_out(
 def test_an_empty_list_is_negative_only_for_what_its_cohort_scores(tmp_path):
     for name, events in (("a", 60), ("b", 0)):
         oximetry_night(tmp_path / f"{name}.edf", 0, seconds=300, an_hour=events)
-    records, path = somnotorch.find_records(tmp_path), pipeline("apnea", "outputs=[apnea,arousal]")
+    records, path = somnotorch.find_records(tmp_path), task("apnea", "outputs=[apnea,arousal]")
     assert [set(night.truth) for night in open_nights(records, path, CPU, None)] == [{"apnea"}] * 2
     assert "apnea" in open_nights(records[1:], path, CPU, None)[0].truth
 
@@ -141,7 +135,7 @@ def test_each_kind_keeps_its_rate_and_spo2_its_level(night):
         somnotorch.read_recording(night),
     )
     rows = path.open(recording, CPU).inputs.read(np.array([0]))[0]
-    assert (path.folds, rows.shape) == ([128, 8, 1, 1], (138, 900))
+    assert (path.rows_per_channel, rows.shape) == ([128, 8, 1, 1], (138, 900))
     np.testing.assert_allclose(rows[136], recording.signal("SaO2", rate=1), atol=0.04)
     assert np.corrcoef(rows[128:136].T.ravel(), recording.signal("ABD", rate=8))[0, 1] > 0.98
 
@@ -202,19 +196,19 @@ def cohorts(tmp_path_factory):
     ]
 
 
-def test_it_learns_from_coarse_labels_with_figures_for_each_cohort_and_subset(cohorts):
+def test_it_learns_from_coarse_labels_with_results_for_each_cohort_and_subset(cohorts):
     root, settings = cohorts
     done = somnotorch.train("apnea", *settings, f"output={root / 'run'}")
-    figures = done.metrics
+    results = done.metrics
     for group in (
         "cohort_ends",
         "cohort_minutes",
         "cohort_ends/only_SaO2",
         "cohort_ends/only_heart_rate",
     ):
-        assert figures[f"{group}/test/auroc"] > 0.8
-    assert "cohort_minutes/test/index_error" not in figures
-    assert "test/event_f1" not in figures
+        assert results[f"{group}/test/auroc"] > 0.8
+    assert "cohort_minutes/test/index_error" not in results
+    assert "test/event_f1" not in results
     assert done.config["data"]["also"][0]["labels"] == {"EvtType7": ["ignore"]}
     assert set(done.load().calibrations) == {"apnea", "apnea from SaO2", "apnea from heart_rate"}
     [name] = [
@@ -227,12 +221,12 @@ def test_it_learns_from_coarse_labels_with_figures_for_each_cohort_and_subset(co
         event.onset // 30
         for event in somnotorch.read_scoring(root / "ends" / f"{name}_events.tsv").events
     ]
-    assert figures["cohort_ends/test/index_bias"] == pytest.approx(
+    assert results["cohort_ends/test/index_bias"] == pytest.approx(
         prediction.statistics["apneas"] - len(ends)
     )
     steps = prediction.probability().reshape(120, -1).mean(axis=1)
     assert roc_auc_score(np.isin(range(120), ends), steps) == pytest.approx(
-        figures["cohort_ends/test/auroc"], abs=0.03
+        results["cohort_ends/test/auroc"], abs=0.03
     )
     assert run("compare", done.folder) == 0
 
@@ -253,7 +247,7 @@ def test_a_person_in_two_cohorts_is_not_trained_on_while_one_is_tested(tmp_path)
         for k, (subject, cohort) in enumerate(zip("abac", "xxyy", strict=True))
         for path in [oximetry_night(tmp_path / f"{k}.edf", k, seconds=300)]
     ]
-    path = pipeline("apnea")
+    path = task("apnea")
     fold = Split(name="cohort", val=0).make(open_nights(records, path, CPU, None), path)[0]
     assert [[part.night.subject for part in parts] for parts in fold.values()] == [
         ["c"],
@@ -267,7 +261,7 @@ def test_training_names_the_labels_that_it_does_not_use_once(tmp_path):
         table = oximetry_night(tmp_path / f"{k}.edf", k, seconds=300).with_name(f"{k}_events.tsv")
         table.write_text(table.read_text() + "9\t9\tEvtType7\n" * (k + 1))
     with pytest.warns(InputWarning, match=r"not used: 'EvtType7' \(3 times\)") as said:
-        open_nights(somnotorch.find_records(tmp_path), pipeline("apnea"), CPU, None)
+        open_nights(somnotorch.find_records(tmp_path), task("apnea"), CPU, None)
     assert len(said) == 1
 
 

@@ -65,8 +65,8 @@ def test_trains_reloads_in_a_fresh_process_and_predicts_the_same(name, runs, tmp
     np.testing.assert_allclose(np.load(folder / "fresh.npy"), probability, atol=1e-6)
     assert np.isfinite(probability).all()
     assert np.ptp(probability, axis=0).max() > 0
-    figures = metrics(folder)
-    data = [f"data={figures['data']}", f"data.root={night.parents[0 if 'drows' in name else 2]}"]
+    results = metrics(folder)
+    data = [f"data={results['data']}", f"data.root={night.parents[0 if 'drows' in name else 2]}"]
     assert (
         run(
             "evaluate",
@@ -77,7 +77,7 @@ def test_trains_reloads_in_a_fresh_process_and_predicts_the_same(name, runs, tmp
         )
         == 0
     )
-    tested = {key: value for key, value in figures.items() if key.startswith("test/")}
+    tested = {key: value for key, value in results.items() if key.startswith("test/")}
     assert {key: metrics(tmp_path / "e")[key] for key in tested} == pytest.approx(tested, abs=1e-4)
     assert run("predict", folder / "best.ckpt", night, "--out", tmp_path / "p") == 0
     assert (tmp_path / "p" / f"{night.stem}.html").exists()

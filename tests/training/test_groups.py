@@ -2,7 +2,7 @@
 
 import pytest
 import yaml
-from support import ROOT, composed, pipeline
+from support import ROOT, composed, method, task
 
 from somnotorch import InputError
 from somnotorch.config.building import build_model
@@ -56,4 +56,4 @@ def test_no_experiment_overwrites_a_choice(experiment):
 )
 def test_a_choice_that_cannot_work_is_refused(experiment, choice, cause):
     with pytest.raises(InputError, match=cause):
-        build_model(pipeline(experiment, choice), (4,))
+        build_model(method(experiment, choice), task(experiment, choice).interface((4,)))

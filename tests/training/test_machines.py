@@ -15,10 +15,11 @@ import pytorch_lightning as pl
 import torch
 from support import QUICK, failure, metrics, run
 
-from somnotorch import devices, features, progress
+from somnotorch import features
+from somnotorch.cli import selfcheck
 from somnotorch.config.composing import CONF, compose
 from somnotorch.features import distance
-from somnotorch.training import launch, selfcheck
+from somnotorch.runtime import devices, processes, progress
 from somnotorch.training.trainer import processes_to_start
 
 pytestmark = [
@@ -175,7 +176,7 @@ def test_the_slurm_launcher_asks_for_whole_numbers(devices_, wanted):
 def test_cpus_are_counted_by_affinity(monkeypatch):
     monkeypatch.setattr(os, "cpu_count", lambda: 128)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {3, 4, 5}, raising=False)
-    assert launch.usable_cpus() == 3
+    assert processes.usable_cpus() == 3
 
 
 def test_hydras_parser_survives_an_argparse_that_expands_each_help(monkeypatch, capsys):
@@ -234,9 +235,9 @@ def test_features_keep_their_precision_under_autocast():
 
 
 def test_work_that_a_device_cannot_do_moves_to_the_cpu_and_back(monkeypatch):
-    assert devices.exact(torch.device("mps")) == devices.CPU
+    assert devices.float64_device(torch.device("mps")) == devices.CPU
     seen = []
-    monkeypatch.setattr(devices, "exact", lambda _: torch.device("meta"))
+    monkeypatch.setattr(devices, "float64_device", lambda _: torch.device("meta"))
     devices.anywhere(lambda x: seen.append(x.device.type) or torch.ones(1))(torch.ones(1))
     assert seen == ["meta"]
 

@@ -310,8 +310,7 @@ def test_lightnings_parts_take_effect_and_the_callers_state_stays(lab, tmp_path,
     assert list(tmp_path.rglob("mine.ckpt"))
     assert somnotorch.Run(tmp_path).load().outputs == ["arousal"]  # without trust
     assert repr(done).endswith(f"test/auprc {done.metrics['test/auprc']:.3f})")
-    with pytest.raises(InputError, match=r"somnotorch.load\(PATH\)"):
-        WindowClassifier.load_from_checkpoint(done.checkpoint)
+    assert isinstance(WindowClassifier.load_from_checkpoint(done.checkpoint), WindowClassifier)
 
 
 def test_a_plain_module_as_features_keeps_its_weights(lab, night, tmp_path):

@@ -12,6 +12,7 @@ from support import QUICK, failure, metrics, run, train
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import somnotorch
+from somnotorch.evaluation.groups import Group
 from somnotorch.training.folder import read_results, read_splits
 
 MLP = "arousal_dwt_mlp"
@@ -123,19 +124,19 @@ def test_a_folder_of_edf_and_xml_trains_with_the_labs_target(lab, tmp_path):
 
 
 def test_folds_are_averaged_and_become_one_ensemble(cohort, night, tmp_path):
-    figures = train(MLP, cohort, tmp_path, "split=kfold", "split.folds=3")
-    folds = [figures[f"fold_{k}/test/auroc"] for k in range(3)]
-    assert (figures["test/auroc_mean"], figures["test/auroc_std"]) == pytest.approx(
+    results = train(MLP, cohort, tmp_path, "split=kfold", "split.folds=3")
+    folds = [results[f"fold_{k}/test/auroc"] for k in range(3)]
+    assert (results["test/auroc_mean"], results["test/auroc_std"]) == pytest.approx(
         (np.mean(folds), np.std(folds, ddof=1))
     )
-    assert figures["test/auroc"] == pytest.approx(np.mean(folds))
-    assert figures["test/auroc_pooled"] != figures["test/auroc"]
-    assert (figures["protocol"], figures["test/subjects"]) == ("kfold", 5)
+    assert results["test/auroc"] == pytest.approx(np.mean(folds))
+    assert results["test/auroc_pooled"] != results["test/auroc"]
+    assert (results["protocol"], results["test/subjects"]) == ("kfold", 5)
     assert somnotorch.load(tmp_path / "best.ckpt").predict(night).model["members"] == 3
 
 
 def test_random_windows_say_that_they_leak_and_compute_features_once(slpdb, tmp_path, capsys):
-    figures = train(
+    results = train(
         "drowsiness_heart_rate",
         slpdb,
         tmp_path,
@@ -145,7 +146,7 @@ def test_random_windows_say_that_they_leak_and_compute_features_once(slpdb, tmp_
         data="slpdb",
     )
     said = capsys.readouterr()
-    assert "both sides" in figures["warning"]
+    assert "both sides" in results["warning"]
     assert "optimistic" in said.out
     assert said.err.count("Computed 4 nights") == 1
 
@@ -166,7 +167,7 @@ def test_ensembles_and_fine_tuning(mlp_run, cohort, lab, tmp_path):
 
 def test_data_sets_with_other_channels_and_labels_train_together(cohort, slpdb, tmp_path):
     also = f"data.also=[{{name:slpdb,root:'{slpdb}'}}]"
-    figures = train(
+    results = train(
         "night_net",
         cohort,
         tmp_path,
@@ -176,16 +177,16 @@ def test_data_sets_with_other_channels_and_labels_train_together(cohort, slpdb, 
         "trainer.precision=bf16-mixed",
         "loader.epoch_size=8",
     )
-    assert sum(figures[f"{role}/records"] for role in ("train", "val", "test")) == 9
+    assert sum(results[f"{role}/records"] for role in ("train", "val", "test")) == 9
 
 
 def test_the_night_network_on_blocks_of_nights_counts_only_their_epochs(cohort, tmp_path):
     small = ["channels=[C3-M2]", "model.network.spans=[1]", "windows.length=60"]
     split = ["split=blocked", "split.folds=2", "split.fold=0", "split.block=450", "split.val=0"]
-    figures = train("night_net", cohort, tmp_path, *small, "windows.context=125", *split)
+    results = train("night_net", cohort, tmp_path, *small, "windows.context=125", *split)
     _, counts = read_results(tmp_path)
-    epochs = sum(subject["confusion"].sum() for subject in counts["stage"].values())
-    assert 0 <= 2 * figures["test/windows"] - epochs <= 5  # a night's first epoch has no stage
+    epochs = sum(subject.confusion.sum() for subject in counts[Group("stage")].values())
+    assert 0 <= 2 * results["test/windows"] - epochs <= 5  # a night's first epoch has no stage
 
 
 @pytest.mark.parametrize(

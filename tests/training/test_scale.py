@@ -14,7 +14,7 @@ TWO = ["trainer.accelerator=cpu", "trainer.devices=2"]
 pytestmark = pytest.mark.usefixtures("loopback")
 
 
-def figures(folder):
+def results(folder):
     return {key: value for key, value in metrics(folder).items() if "/" in key}
 
 
@@ -41,7 +41,7 @@ def test_two_processes_train_as_one_does_on_uneven_shares(cohort, tmp_path, monk
     )
     torch.testing.assert_close(a["state_dict"], b["state_dict"], atol=1e-5, rtol=0)
     assert a["callbacks"]["Keeper"] == pytest.approx(b["callbacks"]["Keeper"], abs=1e-3)
-    assert figures(two) == pytest.approx(figures(tmp_path / "one"), abs=1e-3)
+    assert results(two) == pytest.approx(results(tmp_path / "one"), abs=1e-3)
     assert len(list((tmp_path / "fresh").glob("*/*"))) == 5
 
 
@@ -82,7 +82,7 @@ def test_two_torchrun_nodes_fit_a_forest_on_all_the_data(slpdb, tmp_path):
         for node in nodes:
             node.terminate()
     train("drowsiness_heart_rate", slpdb, tmp_path / "one", data="slpdb")
-    assert figures(tmp_path / "two") == pytest.approx(figures(tmp_path / "one"))
+    assert results(tmp_path / "two") == pytest.approx(results(tmp_path / "one"))
 
 
 @pytest.mark.slow

@@ -11,12 +11,12 @@ import torch
 from sklearn.metrics import roc_auc_score, roc_curve
 
 from somnotorch.analyses.variants import Variants
-from somnotorch.data.pipeline import fill_missing
-from somnotorch.data.prepared import Portion
+from somnotorch.data.missing import fill_missing
+from somnotorch.data.prepared import NightWindows
 from somnotorch.features.selfsimilar import selfsimilarity
-from somnotorch.files import write_table
-from somnotorch.progress import progress
 from somnotorch.report.style import figure
+from somnotorch.runtime.files import write_table
+from somnotorch.runtime.progress import progress
 from somnotorch.training.plan import Plan
 
 OVERRIDES = [
@@ -47,7 +47,7 @@ def traced_roc(points: list[tuple[float, float]]) -> tuple[float, np.ndarray]:
 
 def analyse(plan: Plan, folder: Path, note: str) -> dict[str, float]:
     """Returns the mean areas of Tables I and II."""
-    channels = plan.pipeline.montage.names
+    channels = plan.task.pipeline.montage.names
     results: dict[tuple, list[Any]] = defaultdict(list)
     for fold in progress(plan.folds.values(), "Repetitions"):
         _repetition(Variants(plan, fold, ["test"]), channels, results)
@@ -87,9 +87,8 @@ def _scores(variants: Variants, x: np.ndarray, channels: list[str]) -> dict[Any,
     """Each exponent, turned the way that suits the training windows, and each forest's scores."""
     scores: dict[Any, np.ndarray] = {}
     for column, channel in enumerate(channels):
-        scores[channel] = x[:, column] * (
-            1 if roc_auc_score(variants.y, variants.x[:, column]) >= 0.5 else -1
-        )
+        rises_with_drowsiness = roc_auc_score(variants.y, variants.x[:, column]) >= 0.5
+        scores[channel] = x[:, column] if rises_with_drowsiness else -x[:, column]
     for name, columns in feature_sets(len(channels)).items():
         votes = _votes(variants, x, columns, None)
         scores |= {(trees, name): votes[:, :trees].mean(axis=1) for trees in TREES}
@@ -99,11 +98,8 @@ def _scores(variants: Variants, x: np.ndarray, channels: list[str]) -> dict[Any,
 def _votes(variants: Variants, x: np.ndarray, columns: list[int], cost: float | None) -> np.ndarray:
     """Trees are independent, so the first of a large forest are a small one."""
     forest = variants.fit(columns, trees=max(TREES), cost=cost)
-    return (
-        forest.by_tree(torch.from_numpy(x[:, columns]).to(variants.plan.device))[..., 1]
-        .cpu()
-        .numpy()
-    )
+    features = torch.from_numpy(x[:, columns]).to(variants.plan.device)
+    return forest.by_tree(features)[..., 1].cpu().numpy()
 
 
 def _repetition(variants: Variants, channels: list[str], results: dict[tuple, list[Any]]) -> None:
@@ -112,31 +108,30 @@ def _repetition(variants: Variants, channels: list[str], results: dict[tuple, li
         return
     for key, scores in _scores(variants, x, channels).items():
         results[("single", key) if key in channels else ("score", *key)].append(_roc(y, scores))
-    grown: dict[str, list[np.ndarray]] = {}  # with one channel, two of the sets are the same
+    grown: dict[tuple[int, ...], list[np.ndarray]] = {}
     for name, columns in feature_sets(len(channels)).items():
-        votes = grown[str(columns)] = grown.get(str(columns)) or [
-            _votes(variants, x, columns, cost) > 0.5 for cost in COSTS.tolist()
-        ]
+        if tuple(columns) not in grown:  # with one channel, two of the sets are the same
+            by_cost = [_votes(variants, x, columns, cost) > 0.5 for cost in COSTS.tolist()]
+            grown[tuple(columns)] = by_cost
         for trees in TREES:
-            decisions = [vote[:, :trees].mean(axis=1) > 0.5 for vote in votes]
-            results["cost", trees, name].append(
-                traced_roc([(d[y == 0].mean(), d[y == 1].mean()) for d in decisions])
-            )
+            decisions = [votes[:, :trees].mean(axis=1) > 0.5 for votes in grown[tuple(columns)]]
+            points = [(alarms[y == 0].mean(), alarms[y == 1].mean()) for alarms in decisions]
+            results["cost", trees, name].append(traced_roc(points))
 
 
 def _on_unseen_subjects(plan: Plan) -> dict[Any, float]:
-    """The leak-free figures: the mean over the folds by subject that have both classes."""
+    """The leak-free areas: the mean over the folds by subject that have both classes."""
     subjects = len({night.subject for night in plan.nights})
     if subjects < 2:
         return {}
     areas: dict[Any, list[float]] = defaultdict(list)
-    for fold in replace(plan.split, name="kfold", folds=min(5, subjects), val=0).make(
-        plan.nights, plan.pipeline
-    ):
+    by_subject = replace(plan.split, name="kfold", folds=min(5, subjects), val=0)
+    for fold in by_subject.make(plan.nights, plan.task):
         variants = Variants(plan, fold, ["test"])
         x, y = variants.table("test")
-        for key, scores in _scores(variants, x, plan.pipeline.montage.names).items():
-            areas[key] += [roc_auc_score(y, scores)] if len(set(y)) == 2 else []
+        for key, scores in _scores(variants, x, plan.task.pipeline.montage.names).items():
+            if len(set(y)) == 2:
+                areas[key].append(roc_auc_score(y, scores))
     return {key: round(float(np.mean(own)), 4) for key, own in areas.items() if own}
 
 
@@ -164,8 +159,10 @@ def _draw_rocs(ax: Any, curves: dict[str, list[tuple[float, np.ndarray]]], title
 
 def _draw_window(plan: Plan, folder: Path, note: str) -> None:
     """The wavelet spectrum and the eigenvalues of the first labelled window."""
-    pipeline, settings = plan.pipeline, plan.config["features"]
-    night, found = next((n, w) for n in plan.nights if len(w := Portion(n).labelled(pipeline)[0]))
+    pipeline, settings = plan.task.pipeline, plan.config["features"]
+    night, found = next(
+        (n, w) for n in plan.nights if len(w := NightWindows(n).labelled(plan.task)[0])
+    )
     recording, _ = next(record for record in plan.records if record.name == night.name).open()
     window = torch.from_numpy(pipeline.open(recording, plan.device)[0].read(found[:1]))
     result = selfsimilarity(fill_missing(window)[0], settings["j1"], settings["j2"])

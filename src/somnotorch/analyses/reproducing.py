@@ -1,4 +1,4 @@
-"""Each paper's own protocol, and its figures beside ours."""
+"""Each paper's own protocol, and its results beside ours."""
 
 from collections.abc import Callable, Sequence
 from itertools import product
@@ -11,8 +11,8 @@ import yaml
 from somnotorch.analyses import drowsiness, sleep_index
 from somnotorch.analyses.running import check_overrides, run_analysis
 from somnotorch.config.composing import compose
-from somnotorch.errors import DataError, counted
-from somnotorch.files import write_table
+from somnotorch.runtime.errors import DataError, counted
+from somnotorch.runtime.files import write_table
 from somnotorch.training import api, folder, sources
 
 HEADER = ("figure", "paper", "ours", "our data")
@@ -27,7 +27,7 @@ PROTOCOLS = {
     "model.head.standardise=false",
 }
 
-Figures = dict[str, float]
+Results = dict[str, float]
 
 
 def reproduce(paper: str, overrides: Sequence[str]) -> tuple[Path, list[tuple[Any, ...]]]:
@@ -42,7 +42,8 @@ def reproduce(paper: str, overrides: Sequence[str]) -> tuple[Path, list[tuple[An
     ours = _RUNNERS[paper](settings, path)
     subjects = len({record.subject for record in records})
     data = f"{sources.data_name(config['data'])}, {counted(subjects, 'subject')}"
-    data += " (simulated)" * any(record.is_simulated for record in records)
+    if any(record.is_simulated for record in records):
+        data += " (simulated)"
     published = yaml.safe_load(Path(__file__).with_name("published.yaml").read_bytes())[paper]
     rows = [
         (name, value, round(ours[name], 4) if np.isfinite(ours.get(name, np.nan)) else None, data)
@@ -61,17 +62,17 @@ def _trained(settings: Sequence[str], path: Path) -> dict[str, Any]:
     return api.train(*settings).metrics
 
 
-def _distance_cnn(settings: Sequence[str], path: Path) -> Figures:
-    figures = {}
+def _distance_cnn(settings: Sequence[str], path: Path) -> Results:
+    results = {}
     for model, features in product(("cnn_table1", "cnn_table3"), ("distance", "cwt")):
         own = [*settings, f"features={features}", f"model={model}"]
         metrics = _trained(own, path / f"{features}_{model}")
         for area in ("auprc", "auroc"):
-            figures[f"{area.upper()} of {features} with {model}"] = metrics[f"test/{area}"]
-    return figures
+            results[f"{area.upper()} of {features} with {model}"] = metrics[f"test/{area}"]
+    return results
 
 
-def _dwt_mlp(settings: Sequence[str], path: Path) -> Figures:
+def _dwt_mlp(settings: Sequence[str], path: Path) -> Results:
     """Thirty subjects train, or half if there are fewer than 60. A fifth of them first validate."""
     records = sources.scored_records(compose("config", settings)["data"])
     count = len({record.subject for record in records})
@@ -81,16 +82,16 @@ def _dwt_mlp(settings: Sequence[str], path: Path) -> Figures:
     return {"Training subjects": metrics["train/subjects"], "AUPRC": metrics["test/auprc"]}
 
 
-def _sleeptight(settings: Sequence[str], path: Path) -> Figures:
+def _sleeptight(settings: Sequence[str], path: Path) -> Results:
     metrics = _trained(settings, path / "run")
     areas = [metrics[f"fold_{k}/test/auprc"] for k in range(metrics.get("folds", 0))]
-    figures = {f"AUPRC of fold {k}": area for k, area in enumerate(areas, 1)}
+    results = {f"AUPRC of fold {k}": area for k, area in enumerate(areas, 1)}
     defined = [area for area in areas or [metrics["test/auprc"]] if np.isfinite(area)]
-    return figures | {"Median AUPRC": float(np.median(defined)) if defined else np.nan}
+    return results | {"Median AUPRC": float(np.median(defined)) if defined else np.nan}
 
 
-def _analysed(paper: Any) -> Callable[[Sequence[str], Path], Figures]:
-    def run(settings: Sequence[str], path: Path) -> Figures:
+def _analysed(paper: Any) -> Callable[[Sequence[str], Path], Results]:
+    def run(settings: Sequence[str], path: Path) -> Results:
         return run_analysis(paper, compose("config", [*settings, f"output={path}"]))[1]
 
     return run

@@ -5,11 +5,11 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from somnotorch.devices import exact
-from somnotorch.errors import require
-from somnotorch.files import new_folder
+from somnotorch.runtime.devices import float64_device
+from somnotorch.runtime.errors import require
+from somnotorch.runtime.files import new_folder
 from somnotorch.training import folder, sources
-from somnotorch.training.plan import planned
+from somnotorch.training.plan import Plan, planned
 from somnotorch.training.trainer import join_processes, session
 
 #: The choices that a paper's tables go through themselves.
@@ -22,15 +22,27 @@ def check_overrides(paper: str, overrides: Sequence[str]) -> None:
 
 
 def run_analysis(paper: ModuleType, config: Mapping[str, Any]) -> tuple[Path, dict[str, float]]:
-    """Returns the folder with its tables and plots, and its headline figures by name."""
+    """Returns the folder with its tables and plots, and its main results by name."""
     records, name = sources.scored_records(config["data"]), paper.__name__.rpartition(".")[2]
     output = config["output"]
     path = new_folder(Path(output).expanduser()) if output else folder.fresh_path(name)
-    with session(), planned(config, records, exact(join_processes(config["trainer"]))) as plan:
-        origin = plan.origin
-        note = f"{origin['data']}{' (simulated)' * origin['simulated']}"
-        note += f", protocol {origin['protocol']}"
-        note += " (optimistic: windows overlap)" * (origin["protocol"] == "random_windows")
-        figures = paper.analyse(plan, path, note + ", transductive" * plan.is_transductive)
+    with (
+        session(),
+        planned(config, records, float64_device(join_processes(config["trainer"]))) as plan,
+    ):
+        results = paper.analyse(plan, path, _note(plan))
     folder.write_config(path, config)
-    return path, figures or {}
+    return path, results or {}
+
+
+def _note(plan: Plan) -> str:
+    """What every plot says of its data and its protocol."""
+    note = plan.origin["data"]
+    if plan.origin["simulated"]:
+        note += " (simulated)"
+    note += f", protocol {plan.split.name}"
+    if plan.split.name == "random_windows":
+        note += " (optimistic: windows overlap)"
+    if plan.is_transductive:
+        note += ", transductive"
+    return note

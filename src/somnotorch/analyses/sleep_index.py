@@ -10,14 +10,14 @@ import torch
 from scipy.stats import mannwhitneyu
 
 from somnotorch.analyses.variants import Variants
-from somnotorch.evaluation import tally
 from somnotorch.evaluation.agreement import agreement, by_class
-from somnotorch.evaluation.outcome import calibrate
+from somnotorch.evaluation.counts import count
+from somnotorch.evaluation.thresholds import calibrate
 from somnotorch.features.synchrosqueezing import STEP, breathing, synchrosqueeze
-from somnotorch.files import write_table
-from somnotorch.progress import progress
 from somnotorch.recording.scoring import STAGES
 from somnotorch.report.style import COLOURS, STAGE_COLOURS, figure
+from somnotorch.runtime.files import write_table
+from somnotorch.runtime.progress import progress
 from somnotorch.steps.base import bridged
 from somnotorch.steps.observe import BREATHING_KINDS
 from somnotorch.training.plan import Plan
@@ -28,59 +28,65 @@ OVERRIDES = ["experiment=sleep_index"]
 def analyse(plan: Plan, folder: Path, note: str) -> dict[str, float]:
     """Each fold gives a confusion matrix for each of its test subjects and each index.
 
-    Returns the paper's figures, which are means over those matrices.
+    Returns the paper's results, which are means over those matrices.
     """
-    montage = plan.pipeline.montage
-    lungs = {
-        name
-        for name, kind in zip(montage.names, montage.kinds, strict=True)
-        if kind in BREATHING_KINDS
-    }
-    indices = {"Respiratory": lungs, "EEG": set(montage.names) - lungs}
-    indices = {name: own for name, own in indices.items() if own}
-    indices |= {"Sleep": set(montage.names)} if len(indices) > 1 else {}
+    indices = _channels_by_index(plan)
     confusions: dict[str, list[np.ndarray]] = defaultdict(list)
     owners: dict[str, list[str]] = defaultdict(list)  # the subject of each matrix
     for fold in progress(plan.folds.values(), "Folds"):
         variants = Variants(plan, fold, ["val", "test"])
-        reducer: Any = variants.model.reducer
         if not confusions:
             _draw_embedding(variants, folder / "embedding.png", note)
         for name, channels in indices.items():
-            columns = [i for i, source in enumerate(reducer.sources()) if source in channels]
-            head = variants.fit(columns)
-            calibration = calibrate(variants.outcomes("val", head, columns))
-            outcomes = variants.outcomes("test", head, columns)
-            subjects = tally.merge(
-                {"": {o.subject: tally.tally(o.calibrated(calibration))}} for o in outcomes
-            )
-            confusions[name] += [counts["confusion"] for counts in subjects.get("", {}).values()]
-            owners[name] += subjects.get("", {})
-    pooled = {name: np.sum(matrices, axis=0) for name, matrices in confusions.items()}
-    figures = {name: _figures(matrix) for name, matrix in pooled.items()}
-    rows = [
-        (key, *(round(own[key], 4) for own in figures.values()))
-        for key in next(iter(figures.values()))
-    ]
-    write_table(folder / "indices.csv", ["figure", *figures], rows)
-    if "Sleep" in confusions:
-        write_table(
-            folder / "mann_whitney.csv",
-            ["figure", "against", "samples", "u", "p", "p_two_sided"],
-            mann_whitney(confusions),
-        )
+            by_subject = _test(variants, channels)
+            confusions[name] += by_subject.values()
+            owners[name] += by_subject
+    _write_tables(confusions, folder)
     _draw_by_subject(confusions, owners, folder / "by_subject.png", note)
     _draw_confusions(confusions, folder / "confusion.png", note)
-    if lungs:
-        _draw_ridge(plan, min(lungs), folder / "synchrosqueezing.png", note)
-    return {
-        f"{name} Index, {key}": float(_mean([_figures(matrix)[key] for matrix in own]))
-        for name, own in confusions.items()
-        for key in _figures(own[0])
-    }
+    if "Respiratory" in indices:
+        _draw_ridge(plan, min(indices["Respiratory"]), folder / "synchrosqueezing.png", note)
+    means = {}
+    for name, matrices in confusions.items():
+        each = [_metrics(matrix) for matrix in matrices]
+        for key in each[0]:
+            means[f"{name} Index, {key}"] = float(_mean([metrics[key] for metrics in each]))
+    return means
 
 
-def _figures(matrix: np.ndarray) -> dict[str, float]:
+def _channels_by_index(plan: Plan) -> dict[str, set[str]]:
+    """The indices that the run's channels allow. The Sleep Index joins the other two."""
+    montage = plan.task.pipeline.montage
+    pairs = zip(montage.names, montage.kinds, strict=True)
+    breathing_channels = {name for name, kind in pairs if kind in BREATHING_KINDS}
+    indices = {"Respiratory": breathing_channels, "EEG": set(montage.names) - breathing_channels}
+    if all(indices.values()):
+        return indices | {"Sleep": set(montage.names)}
+    return {name: channels for name, channels in indices.items() if channels}
+
+
+def _test(variants: Variants, channels: set[str]) -> dict[str, np.ndarray]:
+    """Fit and calibrate a head on some channels. Returns each test subject's confusion matrix."""
+    reducer: Any = variants.model.reducer
+    columns = [column for column, source in enumerate(reducer.sources()) if source in channels]
+    head = variants.fit(columns)
+    calibration = calibrate(variants.outcomes("val", head, columns))
+    confusions: dict[str, Any] = defaultdict(int)
+    for outcome in variants.outcomes("test", head, columns):
+        confusions[outcome.subject] += count(outcome.calibrated(calibration)).confusion
+    return confusions
+
+
+def _write_tables(confusions: dict[str, list[np.ndarray]], folder: Path) -> None:
+    pooled = [_metrics(np.sum(matrices, axis=0)) for matrices in confusions.values()]
+    rows = [(key, *(round(metrics[key], 4) for metrics in pooled)) for key in pooled[0]]
+    write_table(folder / "indices.csv", ["figure", *confusions], rows)
+    if "Sleep" in confusions:
+        header = ["figure", "against", "samples", "u", "p", "p_two_sided"]
+        write_table(folder / "mann_whitney.csv", header, mann_whitney(confusions))
+
+
+def _metrics(matrix: np.ndarray) -> dict[str, float]:
     return agreement(matrix) | by_class(matrix, STAGES)
 
 
@@ -96,18 +102,21 @@ def mean_shares(matrices: list[np.ndarray]) -> np.ndarray:
 
 
 def mann_whitney(confusions: dict[str, list[np.ndarray]]) -> list[tuple[Any, ...]]:
-    """Whether the Sleep Index's figures exceed each other index's, and whether they differ."""
-    samples = {name: list(map(_figures, own)) for name, own in confusions.items()}
+    """Whether the Sleep Index's metrics exceed each other index's, and whether they differ."""
+    samples = {name: list(map(_metrics, own)) for name, own in confusions.items()}
+
+    def defined(index: str, key: str) -> list[float]:
+        return [metrics[key] for metrics in samples[index] if np.isfinite(metrics[key])]
+
     rows = []
-    for other in (name for name in samples if name != "Sleep"):
-        for key in samples["Sleep"][0]:
-            a, b = (
-                [one[key] for one in samples[n] if np.isfinite(one[key])] for n in ("Sleep", other)
-            )
-            if a and b:
-                tests = [mannwhitneyu(a, b, alternative=side) for side in ("greater", "two-sided")]
-                chances = (float(f"{test.pvalue:.3g}") for test in tests)
-                rows.append((key, other, len(a), float(tests[0].statistic), *chances))
+    others = [name for name in samples if name != "Sleep"]
+    for other, key in product(others, samples["Sleep"][0]):
+        own, theirs = defined("Sleep", key), defined(other, key)
+        if own and theirs:
+            greater = mannwhitneyu(own, theirs, alternative="greater")
+            different = mannwhitneyu(own, theirs, alternative="two-sided")
+            p_values = [float(f"{test.pvalue:.3g}") for test in (greater, different)]
+            rows.append((key, other, len(own), float(greater.statistic), *p_values))
     return rows
 
 
@@ -119,15 +128,15 @@ def _draw_by_subject(
     with figure(path, 2, len(STAGES), note=note, size=(14, 6), sharex=True, sharey=True) as axes:
         for ax, (kind, stage) in zip(axes, product(kinds, STAGES), strict=True):
             for shift, (name, matrices) in enumerate(confusions.items()):
-                values = np.array([_figures(matrix)[f"{kind}_{stage}"] for matrix in matrices])
+                values = np.array([_metrics(matrix)[f"{kind}_{stage}"] for matrix in matrices])
                 own = [values[np.array(owners[name]) == s] for s in sorted(set(owners[name]))]
                 means = np.array([_mean(v) for v in own])
                 spreads = [_mean((v - m) ** 2) ** 0.5 for v, m in zip(own, means, strict=True)]
                 places = np.arange(1, len(own) + 1) + 0.08 * (shift - 1)
                 ax.errorbar(places, means, spreads, marker="o", markersize=3, label=name)
             ax.set(title=stage, xlim=(0.5, len(own) + 0.5), ylim=(0, 1.02))
-            ax.set(ylabel=kinds[kind] * (stage == STAGES[0]))
-            ax.set(xlabel="Subject" * (kind != "sensitivity"))
+            ax.set(xlabel="Subject", ylabel=kinds[kind])
+            ax.label_outer()
             ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
         axes[0].legend()
 
@@ -186,7 +195,7 @@ def _draw_embedding(variants: Variants, path: Path, note: str) -> None:
 def _draw_ridge(plan: Plan, name: str, path: Path, note: str) -> None:
     """Five minutes from the middle of the first night."""
     recording, rate = plan.records[0].open()[0], 4
-    channels = plan.pipeline.montage.pick(recording).channels
+    channels = plan.task.pipeline.montage.pick(recording).channels
     channel = next(channel for channel in channels if channel.label == name).at_rate(rate)
     start = max(0, channel.length // 2 - 150 * rate)
     x = torch.from_numpy(

@@ -2,52 +2,52 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from somnotorch.data.prepared import Portion
+from somnotorch.data.prepared import NightWindows
 from somnotorch.data.splits import Fold
-from somnotorch.errors import ConfigError
 from somnotorch.evaluation.outcome import Outcome
+from somnotorch.models import stitching
 from somnotorch.models.classical.model import Classical
-from somnotorch.training.fit import check_fold, untrained_model
+from somnotorch.models.stitching import Answers
+from somnotorch.runtime.errors import ConfigError
+from somnotorch.training.fold import check_fold
 from somnotorch.training.plan import Plan
 
+_BATCH_SIZE = 1024
 
-@dataclass(frozen=True)
-class _Reduced:
-    """Stands in for a cache entry."""
 
-    indices: np.ndarray
-    values: np.ndarray
+class _Reduced(NamedTuple):
+    """Some `windows` of a night, and their reduced `features`."""
 
-    def read(self, rows: np.ndarray) -> np.ndarray:
-        return self.values[np.searchsorted(self.indices, rows)]
+    windows: NightWindows
+    features: Tensor
 
 
 class Variants:
     """`x` and `y` are the training table, and `model` has its reducer fitted."""
 
     def __init__(self, plan: Plan, fold: Fold, roles: Sequence[str]) -> None:
-        check_fold(fold, plan.pipeline, alone=False)
-        data = plan.data(fold if "val" in roles else plan.split.final(fold))
-        model = untrained_model(data, plan.device)
+        check_fold(fold, plan.task, alone=False)
+        model = plan.untrained_model(fold)
         if not isinstance(model, Classical):
             raise ConfigError("model", "must be a forest or an SVM for this analysis.")
-        self.plan, self.model, self.seed = plan, model, data.seed
+        data = plan.data(fold if "val" in roles else plan.split.final(fold), model)
+        self.plan = plan
+        self.model = model
+        self.seed = data.seed
         self.x, self.y = model.training_table(data)
-        self.parts = {role: [self._reduced(part) for part in fold[role]] for role in roles}
+        self._nights = {role: [self._reduce(windows) for windows in fold[role]] for role in roles}
 
-    def _reduced(self, part: Portion) -> Portion:
-        batches = self.plan.pipeline.batches(part.night.inputs, self.plan.device, part.indices)
-        values = torch.cat([self.model.reduce(batch).cpu() for _, batch in batches]).numpy()
-        stored: Any = _Reduced(part.indices, values)
-        return replace(
-            part, night=replace(part.night, inputs=replace(part.night.inputs, features=stored))
+    def _reduce(self, windows: NightWindows) -> _Reduced:
+        pipeline = self.plan.task.pipeline
+        batches = pipeline.batches(windows.night.inputs, self.plan.device, windows.indices)
+        return _Reduced(
+            windows, torch.cat([self.model.reduce(batch).cpu() for _, batch in batches])
         )
 
     def fit(self, columns: Sequence[int], **settings: Any) -> Any:
@@ -59,18 +59,20 @@ class Variants:
 
     def table(self, role: str) -> tuple[np.ndarray, np.ndarray]:
         """The reduced features and the labels of a role's labelled windows."""
-        parts, output = self.parts[role], self.plan.pipeline.outputs[0]
-        x = np.concatenate([part.night.inputs.read(part.indices) for part in parts])
-        y = np.concatenate([part.labels(self.plan.pipeline)[output][:, 0] for part in parts])
+        task, nights = self.plan.task, self._nights[role]
+        x = torch.cat([night.features for night in nights]).numpy()
+        y = np.concatenate([night.windows.labels(task)[task.outputs[0]][:, 0] for night in nights])
         return x[y >= 0], y[y >= 0]
 
+    @torch.no_grad()
     def outcomes(
         self, role: str, head: Callable[[Tensor], Tensor], columns: Sequence[int]
     ) -> list[Outcome]:
-        def scorer(batch: Tensor) -> dict[str, Tensor]:
-            return {self.plan.pipeline.outputs[0]: head(batch[:, columns])[:, None]}
-
-        parts = self.parts[role]
-        return [
-            o for part in parts for o in part.outcomes(self.plan.pipeline, scorer, self.plan.device)
-        ]
+        """What a head that was fitted on `columns` makes of each of a role's nights."""
+        task, found = self.plan.task, list[Outcome]()
+        for windows, features in self._nights[role]:
+            batches = features[:, columns].to(self.plan.device).split(_BATCH_SIZE)
+            probabilities = torch.cat([head(batch) for batch in batches])[:, None]
+            answers = Answers.of(windows.indices, {task.outputs[0]: probabilities})
+            found += stitching.outcomes(task, windows, [answers]).values()
+        return found

@@ -6,7 +6,7 @@ import sys
 
 import somnotorch
 from somnotorch.cli import console, signals
-from somnotorch.errors import InputError
+from somnotorch.runtime.errors import InputError
 
 COMMANDS = {
     "models": "list the models that come with somnotorch, or show one's card",
@@ -18,7 +18,7 @@ COMMANDS = {
     "inspect": "show a recording's channels, quality and scoring, or a checkpoint's card",
     "compare": "put runs side by side",
     "analyse": "draw a paper's tables and figures",
-    "reproduce": "run a paper's own protocol, and write its figures beside ours",
+    "reproduce": "run a paper's own protocol, and write its results beside ours",
     "simulate": "write simulated nights",
     "download": "fetch a database from PhysioNet",
     "check": "test every feature and model on this machine's devices",

@@ -7,7 +7,8 @@ from collections import defaultdict
 from pathlib import Path
 
 from somnotorch.cli import console, parser_for
-from somnotorch.errors import DataError, require
+from somnotorch.runtime.errors import DataError, require
+from somnotorch.runtime.files import format_bytes
 
 _HELP = """\
 --prune removes what no run can use any more, and then the least recently used until the rest
@@ -36,28 +37,25 @@ def run(arguments: list[str]) -> None:
     folder, limit = given.folder or default_folder(), pruning.limit_bytes(given.limit)
     if given.prune:
         since = 0 if given.older_than is None else time.time() - 86_400 * given.older_than
-        freed = pruning.remove(
-            file
-            for file in pruning.stored(folder)
-            if file.used < since or pruning.describe(file.path) == pruning.STALE
-        )
-        print(f"Freed {pruning.gigabytes(freed + pruning.shrink(folder, limit))}.")
-    files, groups = pruning.stored(folder), defaultdict(list)
+        print(f"Freed {format_bytes(pruning.prune(folder, limit, unused_since=since))}.")
+    _show(folder, limit)
+
+
+def _show(folder: Path, limit: float) -> None:
+    from somnotorch.data import pruning
+
+    files = pruning.stored(folder)
+    by_contents = defaultdict(list)
     for file in files:
-        groups[pruning.describe(file.path)].append(file)
-    rows = [
-        (
-            len(own),
-            pruning.gigabytes(sum(file.size for file in own)),
-            str(datetime.date.fromtimestamp(own[-1].used)),
-            contents,
-        )
-        for contents, own in groups.items()
-    ]
+        by_contents[pruning.describe(file.path)].append(file)
+    rows = []
+    for contents, own in by_contents.items():
+        last_used = datetime.date.fromtimestamp(own[-1].used)
+        rows.append((len(own), format_bytes(sum(file.size for file in own)), last_used, contents))
     if rows:
         console.table(("entries", "size", "last used", "contents"), rows)
-    total = pruning.gigabytes(sum(file.size for file in files))
-    line = f"{folder} holds {total}, of a limit of {pruning.gigabytes(limit)}."
+    total = format_bytes(sum(file.size for file in files))
+    line = f"{folder} holds {total}, of a limit of {format_bytes(limit)}."
     if folder.is_dir():
-        line += f" Its disk has {pruning.gigabytes(shutil.disk_usage(folder).free)} free."
+        line += f" Its disk has {format_bytes(shutil.disk_usage(folder).free)} free."
     print(console.printable(line))

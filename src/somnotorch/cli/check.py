@@ -14,26 +14,19 @@ def run(arguments: list[str]) -> int:
     )
     given = parser.parse_args(arguments)
 
-    from somnotorch import devices
-    from somnotorch.state import preserved_state
-    from somnotorch.training import selfcheck
+    from somnotorch.cli import selfcheck
+    from somnotorch.runtime import devices
+    from somnotorch.runtime.state import preserved_state
 
-    chosen = (
-        [devices.pick_device(name) for name in given.device]
-        if given.device
-        else devices.available()
-    )
+    chosen = [devices.pick_device(name) for name in given.device or ()] or devices.available()
     console.table(("part", "version"), selfcheck.machine(chosen).items())
     print(f"\n{'part':34}{'device':8}{'seconds':>8}{'difference':>12}  result")
-    bad = total = 0
+    verdicts = []
     with preserved_state():
-        for part, device, seconds, difference, verdict in selfcheck.check(chosen):
-            print(
-                console.printable(
-                    f"{part:34}{device:8}{seconds:8.3f}{difference:12.1e}  {verdict}"
-                ),
-                flush=True,
-            )
-            bad, total = bad + (verdict != "ok"), total + 1
-    print(f"\n{total - bad} of {total} agree with the CPU to within {selfcheck.TOLERANCE:.0%}.")
-    return int(bool(bad))
+        for name, device, seconds, difference, verdict in selfcheck.check(chosen):
+            line = f"{name:34}{device:8}{seconds:8.3f}{difference:12.1e}  {verdict}"
+            print(console.printable(line), flush=True)
+            verdicts.append(verdict)
+    good = verdicts.count("ok")
+    print(f"\n{good} of {len(verdicts)} agree with the CPU to within {selfcheck.TOLERANCE:.0%}.")
+    return 0 if good == len(verdicts) else 1

@@ -3,13 +3,13 @@
 from pathlib import Path
 
 from somnotorch.cli import console, parser_for
-from somnotorch.errors import DataError, require
-from somnotorch.files import write_table
+from somnotorch.runtime.errors import DataError, require
+from somnotorch.runtime.files import write_table
 
 _HELP = """\
 Intervals are 95% bootstrap intervals over test subjects. Differences are from the first run, and
 paired: both runs are scored on the same resampled subjects. With fewer than ten subjects there is
-no interval, and each subject's figures follow."""
+no interval, and each subject's metrics follow."""
 
 
 def run(arguments: list[str]) -> None:

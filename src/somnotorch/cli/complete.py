@@ -25,12 +25,12 @@ def run(arguments: list[str]) -> int:
     )
 
     from somnotorch.datasets.record import Record
-    from somnotorch.devices import exact
+    from somnotorch.runtime.devices import float64_device
     from somnotorch.training.complete import Completer
     from somnotorch.training.trainer import join_processes, session
 
     record = Record(given.file, given.scoring, **predict.reading_options(config, given))
     with session():
-        completer = Completer(config, record, exact(join_processes(config["trainer"])))
-        batch = predict.open_batch(completer, predict.identify(given.scoring, config), given)
-        return predict.score_all(batch, [record])
+        completer = Completer(config, record, float64_device(join_processes(config["trainer"])))
+        output = predict.open_folder(completer, predict.identify(given.scoring, config), given)
+        return predict.score_all(output, [record])

@@ -2,7 +2,6 @@
 
 import logging
 import re
-import sys
 import textwrap
 import warnings
 from collections import Counter
@@ -10,19 +9,13 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from somnotorch.errors import InputWarning, counted
+from somnotorch.runtime.errors import InputWarning, counted
+from somnotorch.runtime.progress import printable, say
 
 _OF_GROUPS = ("subjects", "auroc", "auprc", "step_accuracy", "index_error", "index_bias", "kappa")
+#: The endings of the keys that get no row of their own.
+_DETAIL = re.compile(r"(_low|_high|_mean|_std|_W|_R|_N\d|/subjects|/records)$")
 _REPEATS = 3  # of one warning, over a cohort
-
-
-def printable(text: object) -> str:
-    """A file's labels must not steer the terminal."""
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "?", str(text))
-
-
-def say(text: object) -> None:
-    print(printable(text), file=sys.stderr)
 
 
 def error(text: object) -> None:
@@ -80,18 +73,21 @@ def card(sections: Mapping[str, Any]) -> None:
     """Headings, each with a text or a list. A command stays on one line, to be copied."""
     for heading, body in sections.items():
         print(heading)
-        for item in body if isinstance(body, list) else [body]:
-            text, mark = printable(item), "- " if isinstance(body, list) else ""
-            width = len(text) + 4 if text.startswith("somnotorch ") else 100
-            print(
-                textwrap.fill(
-                    text,
-                    width,
-                    initial_indent=f"  {mark}",
-                    subsequent_indent="  " + " " * len(mark),
-                    break_on_hyphens=False,
-                )
-            )
+        if isinstance(body, list):
+            for item in body:
+                print(_wrapped(item, bullet="- "))
+        else:
+            print(_wrapped(body, bullet=""))
+
+
+def _wrapped(item: object, bullet: str) -> str:
+    text = printable(item)
+    if text.startswith("somnotorch "):
+        return f"  {bullet}{text}"
+    first, rest = f"  {bullet}", " " * (2 + len(bullet))
+    return textwrap.fill(
+        text, 100, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
+    )
 
 
 def _cell(value: object) -> str:
@@ -101,37 +97,17 @@ def _cell(value: object) -> str:
 
 
 def show_metrics(metrics: Mapping[str, Any]) -> None:
+    """Print the flat keys of a ``metrics.json`` as tables, with what limits their worth."""
     print(f"{metrics['experiment']} on {metrics['data']}: target {metrics['target']}, ", end="")
     print(f"protocol {metrics['protocol']}, {counted(metrics['test/subjects'], 'test subject')}")
-    hidden = re.compile(r"(_low|_high|_mean|_std|_W|_R|_N\d|/subjects|/records)$")
-    rows = []
-    for key in (key for key in metrics if key.startswith("test/") and not hidden.search(key)):
-        interval = "..".join(_cell(metrics.get(f"{key}_{end}")) for end in ("low", "high"))
-        folds = " ± ".join(_cell(metrics.get(f"{key}_{end}")) for end in ("mean", "std"))
-        rows.append(
-            (
-                key,
-                metrics[key],
-                interval * (f"{key}_low" in metrics),
-                folds * (f"{key}_mean" in metrics),
-            )
-        )
-    has_intervals = any(row[2] for row in rows)
-    header = ("95% over subjects" * has_intervals, "over folds" * ("folds" in metrics))
-    table(("figure", "value", *header), rows)
-    groups = dict.fromkeys(
-        key.rpartition("/test/")[0]
-        for key in metrics
-        if key.startswith(("cohort_", "only_", "subject_"))
-    )
-    if groups := [group for group in groups if group]:  # type: ignore[assignment]
-        names = [n for n in _OF_GROUPS if any(f"{group}/test/{n}" in metrics for group in groups)]
-        print()
-        table(
-            ("tested on", *names),
-            [(g, *(metrics.get(f"{g}/test/{n}") for n in names)) for g in groups],
-        )
-    if not has_intervals:
+    shown = [key for key in metrics if key.startswith("test/") and not _DETAIL.search(key)]
+    intervals = [_pair(metrics, f"{key}_low", "..", f"{key}_high") for key in shown]
+    spreads = [_pair(metrics, f"{key}_mean", " ± ", f"{key}_std") for key in shown]
+    header = ["metric", "value", "95% over subjects" if any(intervals) else ""]
+    header.append("over folds" if "folds" in metrics else "")
+    table(header, zip(shown, [metrics[key] for key in shown], intervals, spreads, strict=True))
+    _show_groups(metrics)
+    if not any(intervals):
         print("Note: there is no interval, because that takes ten test subjects.")
     if "resolution" in metrics:
         print(f"Note: events are counted by coarse labels ({metrics['resolution']}).")
@@ -139,3 +115,20 @@ def show_metrics(metrics: Mapping[str, Any]) -> None:
         print(f"Note: {metrics['warning']}.")
     if metrics["simulated"]:
         print("Note: simulated data shows that the code works, not that a method does.")
+
+
+def _pair(metrics: Mapping[str, Any], first: str, between: str, second: str) -> str:
+    return f"{_cell(metrics[first])}{between}{_cell(metrics[second])}" if first in metrics else ""
+
+
+def _show_groups(metrics: Mapping[str, Any]) -> None:
+    """A row for each cohort, subset of the channels, or subject that has metrics of its own."""
+    groups: dict[str, dict[str, Any]] = {}
+    for key, value in metrics.items():
+        group, _, name = key.rpartition("/test/")
+        if group.startswith(("cohort_", "only_", "subject_")):
+            groups.setdefault(group, {})[name] = value
+    if groups:
+        names = [name for name in _OF_GROUPS if any(name in own for own in groups.values())]
+        print()
+        table(("tested on", *names), [(g, *map(own.get, names)) for g, own in groups.items()])

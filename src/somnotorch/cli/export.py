@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from somnotorch.cli import console, parser_for
-from somnotorch.errors import DataError
+from somnotorch.runtime.errors import DataError
 
 _HELP = """\
 The graph maps a batch of windows to each output's probabilities. Its metadata says, under the key

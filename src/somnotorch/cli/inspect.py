@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from somnotorch.cli import READING, add_reading_options, console, parser_for
-from somnotorch.files import to_json
 from somnotorch.formats.fields import read_bytes
 from somnotorch.inference import shipped
+from somnotorch.runtime.files import to_json
 
 
 def run(arguments: list[str]) -> None:

@@ -11,4 +11,4 @@ def run(arguments: list[str]) -> None:
         console.card(shipped.card(name))
         return
     console.table(("name", "what it does"), [(n, shipped.card(n)["Model"]) for n in shipped.NAMES])
-    print("\nFor research only. somnotorch models NAME shows a model's data, figures and limits.")
+    print("\nFor research only. somnotorch models NAME shows a model's data, results and limits.")

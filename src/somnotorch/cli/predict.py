@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 from somnotorch.cli import add_reading_options, console, parser_for, sweeping
 from somnotorch.config import composing
-from somnotorch.errors import ConfigError, InputError, counted, require, suggest, warn
 from somnotorch.inference import shipped
-from somnotorch.progress import progress
-from somnotorch.training import launch
+from somnotorch.runtime.errors import InputError, counted, require, suggest, warn
+from somnotorch.runtime.processes import start_processes
+from somnotorch.runtime.progress import progress
 
 if TYPE_CHECKING:
     from somnotorch.datasets.record import Record
-    from somnotorch.inference.batch import Batch
+    from somnotorch.inference.output_folder import OutputFolder
 
 _HELP = """\
 overrides:
@@ -46,12 +46,12 @@ def run(arguments: list[str]) -> int:
     require(paths, "FILE_OR_FOLDER", "is missing. Name the recordings to score.")
     config = composing.compose("predict", overrides)
 
-    from somnotorch.inference.batch import find_inputs
+    from somnotorch.datasets.inputs import find_inputs
     from somnotorch.inference.predictor import load
     from somnotorch.training.trainer import join_processes, processes_to_start, session
 
     if count := processes_to_start(config["trainer"]):
-        launch.start_processes(["predict", *arguments], count, {})
+        start_processes(["predict", *arguments], count, {})
         return 0
     with session():
         device = join_processes(config["trainer"])
@@ -60,7 +60,7 @@ def run(arguments: list[str]) -> int:
         predictor = load(given.checkpoint, device=device, trust=trust, **settings)
         records = find_inputs(paths, **reading_options(config, given))
         model = identify(shipped.find(given.checkpoint), settings)
-        return score_all(open_batch(predictor, model, given), records)
+        return score_all(open_folder(predictor, model, given), records)
 
 
 def reading_options(config: dict[str, Any], given: argparse.Namespace) -> dict[str, Any]:
@@ -89,61 +89,75 @@ def identify(path: Path, settings: dict[str, Any]) -> str:
     return digest.hexdigest()[:16]
 
 
-def open_batch(predictor: Any, model: str, given: argparse.Namespace) -> "Batch":
-    from somnotorch.inference.batch import Batch, check_summary
-    from somnotorch.inference.exports import ENDINGS, possible_kinds
+def open_folder(predictor: Any, model: str, given: argparse.Namespace) -> "OutputFolder":
+    from somnotorch.inference.output_folder import OutputFolder, check_summary
     from somnotorch.report.page import write_report
 
-    kinds = possible = possible_kinds(predictor.outputs)
-    if given.write is not None:
-        kinds = [kind.strip() for kind in given.write.split(",")]
-        for kind in set(kinds) - set(ENDINGS):
-            raise ConfigError("--write", f"{kind!r} is unknown. {suggest(kind, ENDINGS)}")
-        if lacking := [kind for kind in kinds if kind not in possible]:
-            cause = f"a model of {', '.join(predictor.outputs)} gives no {' or '.join(lacking)}."
-            require(
-                set(kinds) & set(possible),
-                "--write",
-                f"{cause} Choose from: {', '.join(possible)}.",
-            )
-            warn("--write", cause)
+    kinds = _kinds_to_write(predictor, given.write)
     check_summary(given.out)
     given.out.mkdir(parents=True, exist_ok=True)
-    return Batch(
-        predictor, model, given.out, [kind for kind in possible if kind in kinds], write_report
-    )
+    return OutputFolder(predictor, model, given.out, kinds, write_report)
 
 
-def score_all(batch: "Batch", records: "list[Record]") -> int:
-    from somnotorch import distributed
+def _kinds_to_write(predictor: Any, asked: str | None) -> list[str]:
+    """The kinds of file that ``--write`` has `asked` for and the model can fill; by default all."""
+    from somnotorch.inference.exports import ENDINGS, possible_kinds
+
+    possible = possible_kinds(predictor.task.targets)
+    if asked is None:
+        return possible
+    wanted = [kind.strip() for kind in asked.split(",")]
+    for kind in wanted:
+        require(kind in ENDINGS, "--write", f"{kind!r} is unknown. {suggest(kind, ENDINGS)}")
+    kinds = [kind for kind in possible if kind in wanted]
+    if lacking := [kind for kind in wanted if kind not in possible]:
+        cause = f"a model of {', '.join(predictor.outputs)} gives no {' or '.join(lacking)}."
+        require(kinds, "--write", f"{cause} Choose from: {', '.join(possible)}.")
+        warn("--write", cause)
+    return kinds
+
+
+def score_all(output: "OutputFolder", records: "list[Record]") -> int:
+    """Score the records with all processes, and write the summary. Returns the exit status."""
+    from somnotorch.inference.output_folder import write_summary
+    from somnotorch.runtime import distributed
+
+    results = distributed.gather(_score_each(output, distributed.scatter(records)))
+    if not distributed.leave():
+        return 0
+    failures = {name: reason for own, _ in results for name, reason in own.items()}
+    write_summary(output.folder, failures)
+    done = f"Scored {len(records) - len(failures)} of {counted(len(records), 'recording')}"
+    done += f" into {output.folder}"
+    if done_before := sum(count for _, count in results):
+        done += f" ({done_before} were done before)"
+    print(console.printable(done))
+    targets = "; ".join(f"{t.output}: {t.meaning}" for t in output.predictor.task.targets)
+    print(f"Outputs are {targets}.")
+    if output.predictor.origin["simulated"]:
+        print("Note: this model was trained on simulated data, and says nothing about real sleep.")
+    return 1 if failures else 0
+
+
+def _score_each(output: "OutputFolder", records: "list[Record]") -> tuple[dict[str, str], int]:
+    """Returns the reason for each failure, and how many records were done before."""
     from somnotorch.inference.ahead import reading_ahead
-    from somnotorch.inference.batch import write_summary
 
-    failures, skipped, shown = {}, 0, set()
-    own_share = distributed.share(records)
-    for record, following in progress(list(zip_longest(own_share, own_share[1:])), "Scoring"):
+    failures = {}
+    done_before = 0
+    shown_mappings = []
+    for record, following in progress(list(zip_longest(records, records[1:])), "Scoring"):
         try:
             with reading_ahead(following):
-                mapping = batch.score(record)
+                mapping = output.score(record)
         except InputError as error:
             console.error(error)
             failures[record.name] = f"{Path(error.source).name}: {error.cause}"
             continue
-        skipped += mapping is None
-        if mapping and (line := ", ".join(f"{a} <- {b}" for a, b in mapping.items())) not in shown:
-            console.say(f"Channels of {record.name}: {line}")
-            shown.add(line)
-    results = distributed.gather((failures, skipped))
-    failures = {name: why for own, _ in results for name, why in own.items()}
-    if not distributed.leave():
-        return 0
-    write_summary(batch.folder, failures)
-    earlier = sum(count for _, count in results)
-    targets = "; ".join(f"{t.output}: {t.meaning}" for t in batch.predictor.pipeline.targets)
-    done = f"Scored {len(records) - len(failures)} of {counted(len(records), 'recording')}"
-    done += f" into {batch.folder}"
-    print(console.printable(done) + f" ({earlier} were done before)" * bool(earlier))
-    print(f"Outputs are {targets}.")
-    if batch.predictor.origin["simulated"]:
-        print("Note: this model was trained on simulated data, and says nothing about real sleep.")
-    return int(bool(failures))
+        if mapping is None:
+            done_before += 1
+        elif mapping not in shown_mappings:
+            shown_mappings.append(mapping)
+            found = ", ".join(f"{name} <- {origin}" for name, origin in mapping.items())
+            console.say(f"Channels of {record.name}: {found}")
+    return failures, done_before

@@ -21,5 +21,5 @@ def run(arguments: list[str]) -> None:
 
     path, rows = reproduce(given.paper, given.overrides)
     console.table(HEADER, rows)
-    print("The paper's figures are of its own data, and are comparable only if that is yours too.")
+    print("The paper's results are of its own data, and are comparable only if that is yours too.")
     print(console.printable(f"Wrote {path}"))

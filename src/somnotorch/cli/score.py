@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from somnotorch.cli import READING, add_reading_options, console, parser_for
-from somnotorch.errors import DataError, InputError
-from somnotorch.files import to_json
-from somnotorch.progress import progress
+from somnotorch.runtime.errors import DataError, InputError
+from somnotorch.runtime.files import to_json
+from somnotorch.runtime.progress import progress
 
 if TYPE_CHECKING:
     import numpy as np
@@ -30,14 +30,14 @@ def run(arguments: list[str]) -> int:
     parser.add_argument("--json", action="store_true")
     given = parser.parse_args(arguments)
 
-    from somnotorch.evaluation.areas import areas
+    from somnotorch.evaluation.areas import auroc_auprc
 
     counts, failures = _count(
         given.vecs, given.data, given.target, {name: getattr(given, name) for name in READING}
     )
     if counts:
-        gross = areas(sum(counts.values()))  # type: ignore[arg-type]
-        records = {name: areas(histogram) for name, histogram in counts.items()}
+        gross = auroc_auprc(sum(counts.values()))  # type: ignore[arg-type]
+        records = {name: auroc_auprc(histogram) for name, histogram in counts.items()}
         if given.json:
             result: dict[str, Any] = gross._asdict() | {"errors": failures}
             print(
@@ -77,8 +77,7 @@ def _noted_target(vec: Path) -> str:
     from somnotorch.datasets.pairing import PREDICTION_MARK
 
     try:
-        return json.loads(vec.with_name(vec.stem + PREDICTION_MARK).read_bytes())["targets"][
-            "arousal"
-        ]
+        mark = json.loads(vec.with_name(vec.stem + PREDICTION_MARK).read_bytes())
+        return mark["targets"]["arousal"]
     except (OSError, ValueError, KeyError):
         return "challenge"

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from somnotorch.cli import console
-from somnotorch.training.launch import follow_parent, is_child
+from somnotorch.runtime.processes import follow_parent, is_child
 
 
 class Terminated(BaseException):

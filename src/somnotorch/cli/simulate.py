@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from somnotorch.cli import console, parser_for
+from somnotorch.runtime.errors import counted
 
 
 def run(arguments: list[str]) -> None:
@@ -24,4 +25,4 @@ def run(arguments: list[str]) -> None:
     simulate(
         given.folder, nights=given.nights, hours=given.hours, seed=given.seed, layout=given.format
     )
-    console.say(f"Wrote {given.nights} simulated night{'s' * (given.nights > 1)} to {given.folder}")
+    console.say(f"Wrote {counted(given.nights, 'simulated night')} to {given.folder}")

@@ -8,7 +8,6 @@ import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -27,6 +26,7 @@ def run_hydra(name: str, arguments: list[str], task: Callable[[dict[str, Any]], 
     sweep = bool({"-m", "--multirun"} & set(arguments))
     argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
     flags, overrides = _flags_first(arguments)
+    # Hydra has no public way to sweep but through sys.argv.
     sys.argv = [argv[0], *(literal(argument, sweep=sweep) for argument in overrides), *flags]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra prints the error itself, with a traceback
     try:
@@ -42,7 +42,10 @@ def run_hydra(name: str, arguments: list[str], task: Callable[[dict[str, Any]], 
 
 @contextlib.contextmanager
 def _lazy_help_allowed() -> Iterator[None]:
-    """From Python 3.14 argparse expands each help at once, and one of Hydra's is no string."""
+    """From Python 3.14 argparse expands each help at once, and one of Hydra's is no string.
+
+    Hydra builds and runs its parser in one call, so the method itself is replaced meanwhile.
+    """
     add = argparse.ArgumentParser.add_argument
 
     def add_with_text(parser: argparse.ArgumentParser, *names: str, **options: Any) -> Any:
@@ -50,8 +53,11 @@ def _lazy_help_allowed() -> Iterator[None]:
             options["help"] = "install or uninstall shell completion"
         return add(parser, *names, **options)
 
-    with mock.patch.object(argparse.ArgumentParser, "add_argument", add_with_text):
+    argparse.ArgumentParser.add_argument = add_with_text  # type: ignore[assignment, method-assign]
+    try:
         yield
+    finally:
+        argparse.ArgumentParser.add_argument = add  # type: ignore[method-assign]
 
 
 def split_overrides(arguments: list[str]) -> tuple[list[Path], list[str]]:
@@ -68,10 +74,12 @@ def _flags_first(arguments: list[str]) -> tuple[list[str], list[str]]:
     overrides: list[str] = []
     valued = ("--config-dir", "-cd", "--config-name", "-cn", "--config-path", "-cp", "--cfg", "-c")
     for before, argument in zip(["", *arguments], arguments, strict=False):
-        is_flag = argument.startswith("-") or before in (*valued, "--package", "-p")
-        (flags if is_flag or (before == "--info" and "=" not in argument) else overrides).append(
-            argument
-        )
+        is_value = before in (*valued, "--package", "-p")
+        is_value |= before == "--info" and "=" not in argument
+        if argument.startswith("-") or is_value:
+            flags.append(argument)
+        else:
+            overrides.append(argument)
     return flags, overrides
 
 

@@ -14,7 +14,7 @@ data:
   marks: null      # whether such a step is marked for the `end` of an event, or for `any` part
   scored: null     # outputs for which no event means none; null infers them from the cohort
   split: null      # train, val or test, for all records that records.csv gives none
-  cohort: null     # its name in the figures, if there are several
+  cohort: null     # its name in the metrics, if there are several
   _target_: null   # a function of your own that lists the Records
   also: []         # more cohorts, each with these keys: [{name: sleep_edf, root: DIR}, ...]
 

@@ -19,7 +19,7 @@ resume: false      # an unfinished run resumes anyway; true also trains a finish
 init: null         # a checkpoint to fine-tune
 ensemble: 1        # models with different seeds, in one checkpoint
 patience: null     # validations without a better val/score before training stops
-objective: val/auprc  # the figure that a Hydra sweeper is handed
+objective: val/auprc  # the metric that a Hydra sweeper is handed
 
 # The method. An experiment fills these in, and the checkpoint stores them.
 channels: ???

@@ -3,6 +3,7 @@ defaults:
   - _self_
   - data: simulated
   - trainer: default
+  - callbacks: none
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 

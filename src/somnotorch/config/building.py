@@ -1,4 +1,4 @@
-"""Building a pipeline and a model from plain settings."""
+"""Building a pipeline, a task and a model from plain settings."""
 
 import functools
 from collections.abc import Mapping
@@ -6,24 +6,28 @@ from typing import Any
 
 import torch
 from hydra.utils import get_object
+from torch import Tensor, nn
 
-from somnotorch.config.trust import own_part
-from somnotorch.data.montage import MontageSettings
+from somnotorch.config.method import Method, Settings
+from somnotorch.config.trust import own_class
+from somnotorch.data.interface import Interface
+from somnotorch.data.montage import Montage, MontageSettings
 from somnotorch.data.pipeline import Pipeline
-from somnotorch.errors import ConfigError, construct, parameters_of, require
-from somnotorch.models.base import Interface, Model
-from somnotorch.models.night_net.bands import Bands
+from somnotorch.data.task import Task
+from somnotorch.features.base import Features, Wrapped
+from somnotorch.models.base import Model
+from somnotorch.recording.targets import find_target
+from somnotorch.runtime.errors import ConfigError, construct, parameters_of, require
+from somnotorch.steps.base import FrontEnd
 
-#: The settings that define a method, and that a checkpoint stores.
-METHOD_KEYS = (
-    *("channels", "optional_channels", "rate", "rates", "steps", "windows", "features"),
-    *("outputs", "target", "smoothing", "subsets", "model"),
-)
 _SPECIAL = ("_target_", "_partial_", "_args_", "_convert_", "_recursive_")
 
 
 def instantiate(config: Any, key: str, interface: Interface | None = None) -> Any:
-    """Build every ``_target_`` in `config`. Unlike Hydra's, this never resolves ``${...}``."""
+    """Build every ``_target_`` in `config`, whose place is `key`.
+
+    Unlike Hydra's own, this never resolves ``${...}``, which a checkpoint must not be able to do.
+    """
     if isinstance(config, list):
         return [instantiate(item, key, interface) for item in config]
     if not isinstance(config, Mapping):
@@ -33,82 +37,108 @@ def instantiate(config: Any, key: str, interface: Interface | None = None) -> An
         arguments = {n: instantiate(v, f"{key}.{n}", interface) for n, v in arguments.items()}
     if "_target_" not in config:
         return arguments
-    part = find_part(config["_target_"], key)
-    if "interface" in (parameters_of(part) or ()):
+    factory = find_class(config["_target_"], key)
+    if "interface" in (parameters_of(factory) or ()):
         arguments["interface"] = interface
     if positional := instantiate(list(config.get("_args_", ())), key, interface):
-        part = functools.partial(part, *positional)
+        factory = functools.partial(factory, *positional)
     if config.get("_partial_"):
-        return construct(part, arguments, key, later=True)
+        return construct(factory, arguments, key, later=True)
     if key.endswith(".loss") and isinstance(arguments.get("weight"), list):
         arguments["weight"] = torch.tensor(arguments["weight"], dtype=torch.float32)
-    return construct(part, arguments, key)
+    return construct(factory, arguments, key)
 
 
-def listed(settings: Any, key: str) -> list[Mapping[str, Any]]:
-    """The settings of each part in one, in a list, or in a dictionary by name; null is none."""
-    if isinstance(settings, Mapping):
-        settings = [settings] if "_target_" in settings else list(settings.values())
-    parts = [] if settings is None else settings if isinstance(settings, list) else [settings]
-    parts = [part for part in parts if part is not None]
-    named = all(isinstance(part, Mapping) and "_target_" in part for part in parts)
+def listed(settings: Any, key: str) -> list[Settings]:
+    """Components' settings as a list. They may be one, a list, a dictionary by name, or null."""
+    if isinstance(settings, Mapping) and "_target_" not in settings:
+        settings = list(settings.values())
+    elif not isinstance(settings, list):
+        settings = [settings]
+    components = [one for one in settings if one is not None]
+    named = all(isinstance(one, Mapping) and "_target_" in one for one in components)
     require(named, key, "must each have a _target_ that names a class.")
-    return parts
+    return components
 
 
-def find_part(name: str, key: str) -> Any:
-    """What a ``_target_`` names."""
+def find_class(target: Any, key: str) -> Any:
+    """The class or function that a ``_target_`` names."""
+    if isinstance(target, type):
+        return target
     try:
-        return own_part(str(name)) or get_object(str(name))
+        return own_class(str(target)) or get_object(str(target))
     except (ImportError, AttributeError, ValueError) as error:
-        cause = f"{name!r} cannot be imported ({error.__cause__ or error})."
+        cause = f"{target!r} cannot be imported ({error.__cause__ or error})."
         raise ConfigError(f"{key}._target_", f"{cause} Is its folder on PYTHONPATH?") from error
 
 
-def build_pipeline(
-    config: Mapping[str, Any], choices: MontageSettings, *, front_end: bool = True
-) -> Pipeline:
-    """Without `front_end`, the night network is left to run its fixed one itself."""
-    steps = instantiate(config["steps"], "steps")
-    require(isinstance(config["outputs"], list), "outputs", "must be a list: outputs=[stage].")
+def build_montage(method: Method, settings: MontageSettings) -> Montage:
+    return Montage.of(
+        method.channels,
+        method.rate,
+        settings,
+        optional=method.optional_channels,
+        rates=method.rates,
+    )
+
+
+def build_task(
+    method: Method,
+    settings: MontageSettings,
+    feature_state: Mapping[str, Tensor] | None = None,
+    *,
+    front_end: bool = True,
+) -> Task:
+    """A method's pipeline and targets.
+
+    `feature_state` holds the weights of a plain module that serves as features. Without
+    `front_end`, a network is left to run its fixed front end itself.
+    """
+    pipeline = Pipeline.of(
+        build_montage(method, settings),
+        steps=_build_steps(method),
+        windows=instantiate(method.windows, "windows"),
+        features=_build_features(method, feature_state),
+        front_end=_front_end(method) if front_end else None,
+        channel_subsets=method.subsets or [],
+        units=method.units,
+    )
+    outputs = instantiate(method.outputs, "outputs")
+    targets = [find_target(output, method.target) for output in outputs]
+    return Task(pipeline, targets, float(method.smoothing))
+
+
+def _build_steps(method: Method) -> list[Any]:
+    built = instantiate(method.steps, "steps")
+    steps = built.values() if isinstance(built, dict) else built
+    return [step for step in steps if step is not None]
+
+
+def _build_features(method: Method, state: Mapping[str, Tensor] | None) -> nn.Module | None:
+    if not method.features:
+        return None
     with torch.random.fork_rng([]):  # features with random weights are the same in every process
         torch.default_generator.manual_seed(0)
-        features = instantiate(config["features"], "features") if config["features"] else None
-    network = (config.get("model") or {}).get("network")
-    has_bands = isinstance(network, Mapping) and network.get("front_end") == "bands"
-    has_bands = has_bands and network["_target_"] == "somnotorch.models.NightNetwork"  # type: ignore[index]
-    return Pipeline(
-        config,
-        choices,
-        steps=[s for s in (steps.values() if isinstance(steps, dict) else steps) if s is not None],
-        windows=instantiate(config["windows"], "windows"),
-        features=features,
-        outputs=instantiate(config["outputs"], "outputs"),
-        front_end=Bands() if has_bands and front_end else None,
-    )
+        features = instantiate(method.features, "features")
+    if state:
+        (features if isinstance(features, Features) else Wrapped(features)).load_state_dict(state)
+    return features
 
 
-def build_model(pipeline: Pipeline, shape: tuple[int, ...]) -> Model:
-    """An untrained model for inputs of `shape`. The pipeline then pads chunks to suit it."""
-    outputs = {target.output: len(target.classes) for target in pipeline.targets}
-    features = pipeline.features
-    names = None if features is None else features.names
-    interface = Interface(
-        shape,
-        outputs,
-        pipeline.layout,
-        names,
-        pipeline.windows,
-        pipeline.rates,
-        features is not None,
-    )
-    model = instantiate(pipeline.config["model"], "model", interface)
+def _front_end(method: Method) -> FrontEnd | None:
+    """A network's class may offer its fixed first layers as a night step."""
+    if "_target_" not in method.network:
+        return None
+    network_class = find_class(method.network["_target_"], "model.network")
+    offer = getattr(network_class, "night_step", None)
+    return offer(method.network) if offer else None
+
+
+def build_model(method: Method, interface: Interface) -> Model:
+    """An untrained model."""
+    model = instantiate(method.model, "model", interface)
     if not isinstance(model, Model):
-        cause = (
-            "must name one of somnotorch's models. Put a network of your own in the `network` of"
-        )
-        raise ConfigError(
-            "model", f"{cause} somnotorch.models.SequenceClassifier or WindowClassifier."
-        )
-    pipeline.align, pipeline.seamless = model.align, model.seamless
+        cause = "must name one of somnotorch's models. Put a network of your own in the `network`"
+        remedy = "of somnotorch.models.SequenceClassifier or WindowClassifier."
+        raise ConfigError("model", f"{cause} {remedy}")
     return model

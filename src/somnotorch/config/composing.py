@@ -15,7 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from somnotorch.config.unused import warn_of_unused
-from somnotorch.errors import ConfigError, suggest
+from somnotorch.runtime.errors import ConfigError, suggest
 
 log = logging.getLogger("somnotorch")
 CONF = Path(__file__).parents[1] / "conf"
@@ -24,6 +24,12 @@ _PATH_KEYS = re.compile(
     r"\+{0,2}(data\.root|output|checkpoint|init|cache|montage\.spellings|data\.labels)"
 )
 _TABLE_KEYS = re.compile(r"\+{0,2}(montage\.(?:map|units)\.[\w-]+|data\._target_)")
+#: The keys that each command's config gets from its groups.
+_GROUPS = {
+    "config": {"trainer", "logger", "model", "callbacks"},
+    "evaluate": {"trainer", "callbacks"},
+    "predict": {"trainer"},
+}
 #: Settings that are read if they are there, and so need no plus.
 _OPTIONAL = re.compile(
     r"(rates|trainer\.(callbacks|plugins|logger)|model\.(loss|scheduler))(\.[\w.]+)?"
@@ -61,22 +67,28 @@ def choices(group: str) -> str:
 
 
 def literal(argument: str, *, sweep: bool = False) -> str:
-    """Quote the values that are paths or labels, which Hydra's grammar would stumble over."""
+    """An override as Hydra needs it: with paths and labels quoted, and a plus where one is due."""
     key, equals, value = argument.partition("=")
-    if _OPTIONAL.fullmatch(key):
+    if _OPTIONAL.fullmatch(key) or (key == "data.labels" and value.startswith("{")):
         return f"++{argument}"
-    if found := _TABLE_KEYS.fullmatch(key):
-        key = f"++{found[1]}"
-    elif key == "channels" and re.fullmatch(r"\[[^'\"\[\]]*\]", value):
+    if table_key := _TABLE_KEYS.fullmatch(key):
+        return f"++{table_key[1]}{equals}{_as_text(value) if equals else ''}"
+    if key == "channels" and re.fullmatch(r"\[[^'\"\[\]]*\]", value):
         return f"{key}=[{','.join(_quoted(name.strip()) for name in value[1:-1].split(','))}]"
-    elif key == "data.coding" and "=" in value:
+    if key == "data.coding" and "=" in value:
         return f"{key}={_quoted(value)}"
-    elif key == "data.labels" and value.startswith("{"):
-        return f"++{argument}"
-    elif not _PATH_KEYS.fullmatch(key) or value in ("null", "false") or (sweep and "," in value):
-        return argument
-    keep = not equals or re.fullmatch(r"'.*'|\".*\"", value) or "${" in value
-    return f"{key}{equals}{value if keep else _quoted(value)}"
+    if equals and _PATH_KEYS.fullmatch(key) and _is_one_path(value, sweep):
+        return f"{key}={_as_text(value)}"
+    return argument
+
+
+def _is_one_path(value: str, sweep: bool) -> bool:
+    return value not in ("null", "false") and not (sweep and "," in value)
+
+
+def _as_text(value: str) -> str:
+    """Quote a value, unless the user has quoted it, or it is an interpolation."""
+    return value if re.fullmatch(r"'.*'|\".*\"", value) or "${" in value else _quoted(value)
 
 
 def _quoted(text: str) -> str:
@@ -128,7 +140,7 @@ def _untangle_optimizer(optimizer: Any) -> None:
     """Hydra merges a user's optimiser into the experiment's, whose own keys then have to go."""
     if isinstance(optimizer, dict) and "_target_" in optimizer and "name" in optimizer:
         has_momentum = str(optimizer["_target_"]).endswith((".SGD", ".RMSprop"))
-        own = ["name", "schedule", *["momentum"] * (not has_momentum)]
+        own = ["name", "schedule"] if has_momentum else ["name", "schedule", "momentum"]
         dropped = ", ".join(f"{key}={optimizer.pop(key)}" for key in own if key in optimizer)
         log.warning(
             "warning: model.optimizer: %s takes the place of %s.", optimizer["_target_"], dropped
@@ -137,8 +149,7 @@ def _untangle_optimizer(optimizer: Any) -> None:
 
 def _known_keys(name: str) -> list[str]:
     keys = {str(key) for file in (name, "common") for key in OmegaConf.load(CONF / f"{file}.yaml")}
-    groups = {"trainer", "logger", "model", "callbacks"} if name == "config" else {"trainer"}
-    return sorted((keys | groups) - {"defaults", "hydra"})
+    return sorted((keys | _GROUPS[name]) - {"defaults", "hydra"})
 
 
 def explained(error: Exception, name: str) -> ConfigError:

@@ -4,7 +4,7 @@ import importlib
 from collections.abc import Mapping
 from typing import Any
 
-from somnotorch.errors import CheckpointError
+from somnotorch.runtime.errors import CheckpointError
 
 #: By the package that stored configs name. Checkpoints depend on each entry, so none may go.
 #: A class belongs here only if no arguments can make it touch a file or run other code.
@@ -20,7 +20,7 @@ TRUSTED = {
 }
 
 
-def own_part(name: str) -> type | None:
+def own_class(name: str) -> type | None:
     """The class of that name in `TRUSTED`. Nothing else is imported."""
     package, _, attribute = name.rpartition(".")
     if attribute not in TRUSTED.get(package, "").split():
@@ -29,17 +29,19 @@ def own_part(name: str) -> type | None:
 
 
 def check_own(config: Any, source: object) -> None:
-    """Refuse a stored config that names any code but somnotorch's own parts."""
-    if (
-        isinstance(config, Mapping)
-        and "_target_" in config
-        and not own_part(str(config["_target_"]))
-    ):
-        raise CheckpointError(
-            source,
-            f"would run {config['_target_']!r}, which is not part of somnotorch. If you trust "
-            "whoever made it, pass --trust (trust=true as an override, trust=True in Python).",
-        )
-    children = config.values() if isinstance(config, Mapping) else config
-    for child in children if isinstance(config, Mapping | list | tuple) else ():
-        check_own(child, source)
+    """Refuse a stored config that names any code but somnotorch's own classes."""
+    if isinstance(config, Mapping):
+        if "_target_" in config and not own_class(str(config["_target_"])):
+            raise CheckpointError(source, untrusted(repr(config["_target_"])))
+        config = list(config.values())
+    if isinstance(config, list | tuple):
+        for child in config:
+            check_own(child, source)
+
+
+def untrusted(code: str) -> str:
+    """Why a checkpoint that names some `code` is refused, and the remedy."""
+    return (
+        f"would run {code}, which is not part of somnotorch. If you trust whoever made it, "
+        "pass --trust (trust=true as an override, trust=True in Python)."
+    )

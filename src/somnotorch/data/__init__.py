@@ -2,7 +2,7 @@
 
 import lazy_loader
 
-from somnotorch import released
+from somnotorch.runtime import released
 
 _present, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 __getattr__ = released.getattr_of(__name__, _present)

@@ -14,8 +14,9 @@ import numpy as np
 
 from somnotorch.data import pruning
 from somnotorch.data.entry import Entry, read_footer, write_entry
-from somnotorch.data.pruning import VERSION, gigabytes
-from somnotorch.errors import DataError, counted, warn
+from somnotorch.data.pruning import VERSION
+from somnotorch.runtime.errors import DataError, counted, warn
+from somnotorch.runtime.files import format_bytes
 
 log = logging.getLogger("somnotorch")
 
@@ -34,9 +35,6 @@ class Cache:
     def __init__(self, folder: Path, limit: float | None = None) -> None:
         self.folder, self.limit = folder, pruning.limit_bytes(limit)
         self.computed = 0
-        #: Gives the file and the expected bytes of every entry that is about to be asked for. It
-        #: is called before the first one is computed, so a run that finds them all never waits.
-        self.survey: Callable[[], Mapping[Path, int]] | None = None
 
     def path_of(self, key: object) -> Path:
         name = hashlib.sha256(json.dumps([VERSION, key], default=str).encode()).hexdigest()[:40]
@@ -48,10 +46,12 @@ class Cache:
         compute: Callable[[], Iterable[np.ndarray]],
         notes: Callable[[], Any] = dict,
         about: Mapping[str, Any] | None = None,
+        before_computing: Callable[[], object] | None = None,
     ) -> Entry:
         """The entry for `key`. If it is absent or damaged, `compute` gives its rows, in blocks.
 
-        `about` has the ``contents`` to show for it, and the fingerprint of its ``sources``.
+        `notes` gives plain values to store with it. `about` has the ``contents`` to show for it,
+        and the fingerprint of its ``sources``.
         """
         path = self.path_of(key)
         if path.exists():
@@ -62,32 +62,33 @@ class Cache:
             warn(path, "is damaged, and is computed again.")
         self.computed += 1
         try:
-            if (survey := self.survey) is not None:
-                self.survey = None
-                self._make_room(survey())
+            if before_computing is not None:
+                before_computing()
             known = notes()  # first, because it refuses a night without signal
             return write_entry(path, compute(), known, {"version": VERSION, **(about or {})})
         except OSError as error:
             cause = f"cannot be written ({error.strerror}). Set cache=FOLDER, or cache=null."
             raise DataError(self.folder, cause) from error
 
-    def _make_room(self, wanted: Mapping[Path, int]) -> None:
-        """Keep to the limit, and refuse to start what the disk cannot hold."""
+    def make_room(self, wanted: Mapping[Path, int]) -> None:
+        """Prune for the `wanted` files and their bytes, and refuse what the disk cannot hold."""
         self.folder.mkdir(parents=True, exist_ok=True)
         absent = [size for path, size in wanted.items() if not path.exists()]
         needed = sum(absent)
         removed = pruning.shrink(self.folder, self.limit - needed, keep=wanted)
         if removed:
-            log.info("Pruned %s from the cache, to keep to its limit.", gigabytes(removed))
+            log.info("Pruned %s from the cache, to keep to its limit.", format_bytes(removed))
         free = shutil.disk_usage(self.folder).free
-        estimate = f"about {gigabytes(needed)} for {counted(len(absent), 'night')}"
+        estimate = f"about {format_bytes(needed)} for {counted(len(absent), 'night')}"
         if needed > free:
-            cause = f"needs {estimate}, and its disk has {gigabytes(free)} free. Make room with"
+            cause = f"needs {estimate}, and its disk has {format_bytes(free)} free. Make room with"
             raise DataError(self.folder, f"{cause} somnotorch cache --prune, or set cache=FOLDER.")
-        log.info("The cache needs %s; %s are free.", estimate, gigabytes(free))
+        log.info("The cache needs %s; %s are free.", estimate, format_bytes(free))
         if (total := sum(wanted.values())) > self.limit:
-            cause = f"will pass its limit of {gigabytes(self.limit)}, because this run alone needs"
-            warn(self.folder, f"{cause} {gigabytes(total)}. Raise cache_limit.")
+            cause = (
+                f"will pass its limit of {format_bytes(self.limit)}, because this run alone needs"
+            )
+            warn(self.folder, f"{cause} {format_bytes(total)}. Raise cache_limit.")
 
 
 def find_cache(setting: str | Path | bool | None, limit: float | None = None) -> Cache | None:

@@ -1,137 +1,42 @@
 """Opening every night of a data set, with the work shared among processes."""
 
-import contextlib
 import logging
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from pathlib import Path
 
 import torch
 
-from somnotorch import distributed
 from somnotorch.data.cache import Cache
+from somnotorch.data.night_cache import NightCache
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.prepared import Night
+from somnotorch.data.scale import check_units
+from somnotorch.data.task import Task
 from somnotorch.datasets.record import Record
-from somnotorch.devices import CPU
-from somnotorch.errors import DataError, InputError, InputWarning, UnusableError, counted, warn
-from somnotorch.formats.read import read_recording
-from somnotorch.memory import release_freed_memory
-from somnotorch.progress import progress
 from somnotorch.recording.scoring import REMEDY, listing
+from somnotorch.runtime import distributed
+from somnotorch.runtime.devices import CPU
+from somnotorch.runtime.errors import DataError, InputError, UnusableError, counted, warn
+from somnotorch.runtime.memory import release_freed_memory
+from somnotorch.runtime.progress import progress
 
 log = logging.getLogger("somnotorch")
-_MOST_ERRORS = 5
-
-
-def open_nights(
-    records: Sequence[Record], pipeline: Pipeline, device: torch.device, cache: Cache | None
-) -> list[Night]:
-    """The nights that have labels for the pipeline's outputs.
-
-    A figure must not quietly rest on fewer nights than were given, so bad records stop the run.
-    Up to five are reported at once. A night without labels or signal is left out, with a warning.
-    """
-
-    if cache is not None:
-        cache.survey = partial(_survey, records, pipeline, cache)
-    elif not pipeline.steps:  # the loader's workers will read the nights, and have no GPU
-        device = CPU
-
-    def open_night(record: Record) -> Night:
-        release_freed_memory()
-        return Night.of(pipeline, *record.open(), device, cache, record)
-
-    results: list[Night | InputError] = []
-    failures = 0
-    for record in progress(distributed.share(records), "Preparing nights"):
-        try:
-            results.append(open_night(record))
-        except InputError as error:
-            results.append(error)
-            if (failures := failures + _is_fatal(error)) == _MOST_ERRORS:
-                break
-    if cache is not None:
-        cache.survey = None
-    results = distributed.unshare(results)
-    errors = list({str(r): r for r in results if isinstance(r, InputError)}.values())
-    if errors := list(filter(_is_fatal, errors)) or errors * (len(errors) == len(records)):
-        more = [f"\n{e}" for e in errors[1:_MOST_ERRORS] if e.cause != errors[0].cause]
-        raise type(errors[0])(errors[0].source, errors[0].cause + "".join(more))
-    nights, scored = [], _scored_outputs([r for r in results if isinstance(r, Night)])
-    wanted = " or ".join(target.meaning for target in pipeline.targets)
-    for record, night in zip(records, results, strict=True):
-        if isinstance(night, InputError):
-            warn(night.source, f"is left out: it {night.cause}")
-            continue
-        # Without a shared disk, another machine's cache is not here.
-        if not night.inputs.is_available:
-            night = open_night(record)
-        if cache is not None:
-            rebuild = partial(_rebuild, record, pipeline, cache.folder)
-            night = replace(night, inputs=night.inputs.mended_by(rebuild))
-        negatives = {o: track for o, track in night.presumed.items() if o in scored[night.cohort]}
-        if truth := night.truth | negatives:
-            nights.append(replace(night, truth=truth))
-        else:
-            warn(record.scorings[0], f"has no labels for {wanted}, so its night is left out.")
-    opened = [result for result in results if isinstance(result, Night)]
-    if unused := sum((night.unused for night in opened), Counter[str]()):
-        warn("scorings", f"some labels are not used: {listing(unused)}. {REMEDY}")
-    if not nights:
-        cause = (
-            f"has no labels for {wanted}, nor has any other scoring. Check experiment= and target=."
-        )
-        raise DataError(records[0].scorings[0], cause)
-    return nights
-
-
-def _survey(records: Sequence[Record], pipeline: Pipeline, cache: Cache) -> dict[Path, int]:
-    """Each night's file in the cache, and its bytes. What is wrong with a night is said later."""
-    sizes = {}
-    for record in progress(records, "Sizing the cache"):
-        with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
-            recording = read_recording(record.path)
-            key = pipeline.cache_key(recording, pipeline.montage.pick(recording))
-            sizes[cache.path_of(key)] = pipeline.cache_bytes(recording)
-    return sizes
-
-
-def _rebuild(record: Record, pipeline: Pipeline, folder: Path) -> None:
-    """On the CPU, because a loader's worker may be the one to find the damage."""
-    with warnings.catch_warnings(action="ignore", category=InputWarning):  # given the first time
-        pipeline.open(read_recording(record.path), CPU, Cache(folder))
-
-
-def _is_fatal(error: InputError) -> bool:
-    return not isinstance(error, UnusableError)
-
-
-def _scored_outputs(nights: Sequence[Night]) -> dict[str, set[str]]:
-    """What each cohort's scorers looked for: what some night has, or all if none has anything."""
-    scored: dict[str, set[str]] = {night.cohort: set() for night in nights}
-    marked = {night.cohort for night in nights if night.marked}
-    for night in nights:
-        scored[night.cohort] |= set(night.truth if night.cohort in marked else night.presumed)
-    return scored
+_MAX_ERRORS = 5
 
 
 def prepare_nights(
-    records: Sequence[Record], pipeline: Pipeline, device: torch.device, cache: Cache | None
+    records: Sequence[Record], task: Task, device: torch.device, cache: Cache | None
 ) -> list[Night]:
-    """`open_nights`, with an account of the channels, the labels and the cache."""
-    nights = open_nights(records, pipeline, device, cache)
-    for line in describe_mappings(nights):
-        log.info("Channel %s", line)
+    """`open_nights`, and a log of the channels, the labels and the cache."""
+    nights = open_nights(records, task, device, cache)
+    mappings = Counter(pair for night in nights for pair in night.mapping.items())
+    for (name, origin), count in mappings.items():
+        log.info("Channel %s <- %s (%s)", name, origin, counted(count, "night"))
     negatives = Counter(o for night in nights for o in night.presumed if o in night.truth)
     for output, count in negatives.items():
-        log.info(
-            "No %s among the events of %s, which count as negatives unless data.scored=[].",
-            *(output, counted(count, "night")),
-        )
+        message = "No %s among the events of %s, which count as negatives unless data.scored=[]."
+        log.info(message, output, counted(count, "night"))
     if cache:
         computed = sum(distributed.gather(cache.computed))
         found = len(records) - computed
@@ -139,10 +44,120 @@ def prepare_nights(
     return nights
 
 
-def describe_mappings(nights: Sequence[Night]) -> list[str]:
-    """A line for each way in which a channel was found."""
-    counts = Counter(pair for night in nights for pair in night.mapping.items())
-    return [
-        f"{name} <- {origin} ({counted(count, 'night')})"
-        for (name, origin), count in counts.items()
-    ]
+def open_nights(
+    records: Sequence[Record], task: Task, device: torch.device, cache: Cache | None
+) -> list[Night]:
+    """The nights that have labels for the task's outputs.
+
+    A metric must not quietly rest on fewer nights than were given, so bad records stop the run.
+    Up to five are reported at once. A night without labels or signal is left out, with a warning.
+    """
+    source: Pipeline | NightCache = task.pipeline
+    if cache is not None:
+        source = NightCache(cache, task.pipeline, [record.path for record in records])
+    elif not task.pipeline.steps:  # the loader's workers will read the nights, and have no GPU
+        device = CPU
+    results = distributed.gather_scattered(_open_own(records, source, task, device))
+    _stop_for_errors([result for result in results if isinstance(result, InputError)], len(records))
+    opened = []
+    for record, night in zip(records, results, strict=True):
+        if isinstance(night, InputError):
+            warn(night.source, f"is left out: it {night.cause}")
+            continue
+        if not night.inputs.is_available:  # without a shared disk, it is in another node's cache
+            night = open_night(record, source, task, device)
+        if isinstance(source, NightCache):
+            night = replace(night, inputs=source.repairable(night.inputs, record.path))
+        opened.append((record, night))
+    _check_same_units(opened)
+    return _with_labels(opened, task)
+
+
+def open_night(
+    record: Record, source: Pipeline | NightCache, task: Task, device: torch.device
+) -> Night:
+    """One night, with its labels if it has a scoring."""
+    release_freed_memory()
+    recording, scoring = record.open()
+    night = Night.of(recording, source.open(recording, device), record)
+    if not scoring:
+        return night
+    if scoring.source != recording.source:  # a recording's own annotations may be mere notes
+        scoring.check_understood(lambda event: any(t.uses(event) for t in task.targets))
+    return night.labelled(scoring, task.targets, record.scored)
+
+
+def _open_own(
+    records: Sequence[Record], source: Pipeline | NightCache, task: Task, device: torch.device
+) -> list[Night | InputError]:
+    """This process's nights. It gives up once it has as many errors as will be reported."""
+    results: list[Night | InputError] = []
+    fatal_errors = 0
+    for record in progress(distributed.scatter(records), "Preparing nights"):
+        try:
+            results.append(open_night(record, source, task, device))
+        except UnusableError as error:
+            results.append(error)
+        except InputError as error:
+            results.append(error)
+            fatal_errors += 1
+            if fatal_errors == _MAX_ERRORS:
+                break
+    return results
+
+
+def _stop_for_errors(errors: Sequence[InputError], record_count: int) -> None:
+    """A flat night is left out, unless all are flat. Any other error stops the run."""
+    distinct = list({str(error): error for error in errors}.values())
+    reasons = [error for error in distinct if not isinstance(error, UnusableError)]
+    if not reasons and len(distinct) == record_count:
+        reasons = distinct
+    if reasons:
+        first, *others = reasons[:_MAX_ERRORS]
+        more = "".join(f"\n{error}" for error in others if error.cause != first.cause)
+        raise type(first)(first.source, first.cause + more)
+
+
+def common_units(nights: Sequence[Night]) -> dict[str, str]:
+    """Each channel's unit, in the first night that has the channel."""
+    units: dict[str, str] = {}
+    for night in nights:
+        for name, unit in night.units.items():
+            units.setdefault(name, unit)
+    return units
+
+
+def _check_same_units(opened: Sequence[tuple[Record, Night]]) -> None:
+    expected = common_units([night for _, night in opened])
+    for record, night in opened:
+        check_units(record.path, night.mapping, night.units, expected)
+
+
+def _with_labels(opened: Sequence[tuple[Record, Night]], task: Task) -> list[Night]:
+    """Add the negatives that a night's cohort implies, and leave out nights without any label."""
+    scored = _scored_outputs([night for _, night in opened])
+    wanted = " or ".join(target.meaning for target in task.targets)
+    nights = []
+    unused_labels = Counter[str]()
+    for record, night in opened:
+        unused_labels += night.unused_labels
+        negatives = {o: track for o, track in night.presumed.items() if o in scored[night.cohort]}
+        if night.truth or negatives:
+            nights.append(replace(night, truth=night.truth | negatives))
+        else:
+            warn(record.scorings[0], f"has no labels for {wanted}, so its night is left out.")
+    if unused_labels:
+        warn("scorings", f"some labels are not used: {listing(unused_labels)}. {REMEDY}")
+    if not nights:
+        cause = f"has no labels for {wanted}, nor has any other scoring."
+        raise DataError(opened[0][0].scorings[0], f"{cause} Check experiment= and target=.")
+    return nights
+
+
+def _scored_outputs(nights: Sequence[Night]) -> dict[str, set[str]]:
+    """What each cohort's scorers looked for: what some night has, or all if none has any event."""
+    with_events = {night.cohort for night in nights if night.has_events}
+    scored: dict[str, set[str]] = {night.cohort: set() for night in nights}
+    for night in nights:
+        scored[night.cohort] |= set(night.truth if night.cohort in with_events else night.presumed)
+    return scored

@@ -1,59 +1,69 @@
 """The Lightning DataModule: of a user's own loop, and of every run of ours."""
 
-import hashlib
-import inspect
-import pickle
+import functools
 import tempfile
-import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Dataset, Sampler
 
-from somnotorch import devices
+from somnotorch.data.batch import Batch, finish_batch
 from somnotorch.data.cache import Cache, find_cache
 from somnotorch.data.cohort import prepare_nights
-from somnotorch.data.loading import Batch, NightBatches, WindowSet, finished
-from somnotorch.data.montage import MontageSettings
+from somnotorch.data.interface import Interface
+from somnotorch.data.loading import NightBatches, WindowSet
+from somnotorch.data.montage import Montage, MontageSettings
 from somnotorch.data.pipeline import Pipeline
+from somnotorch.data.prepared import Night
 from somnotorch.data.samplers import BALANCES, EpochSampler, InOrder
 from somnotorch.data.splits import Fold, Split
-from somnotorch.data.windows import Chunks, Windows
+from somnotorch.data.task import Task
+from somnotorch.data.windows import Chunking, Chunks, Windows
 from somnotorch.datasets.catalog import find_records, named_apart, scored
 from somnotorch.datasets.record import Record
-from somnotorch.errors import DataError, construct, require, suggest
-from somnotorch.recording.targets import EventTarget
+from somnotorch.recording.targets import EventTarget, find_target
+from somnotorch.runtime.devices import CPU, float64_device
+from somnotorch.runtime.errors import DataError, construct, require, suggest
 from somnotorch.steps.base import Step
 
 
-@dataclass(frozen=True, kw_only=True)
-class Loader:
-    """The settings of the training loader; ``conf/config.yaml`` explains each."""
+class PreparedFold(NamedTuple):
+    """Nights that are opened and split already. A run does that once for all its models."""
 
-    batch_size: int
+    task: Task
+    fold: Fold
+
+
+class Batching(NamedTuple):
+    """How batches are made, beyond their size. The defaults are those of a user's own loop.
+
+    Attributes
+    ----------
+    batch_seconds, epoch_size, min_batches
+        As ``conf/config.yaml`` explains them under ``loader``.
+    equal_sizes : bool
+        Even the training batches out, so that the last is not smaller than the others.
+    whole_nights : bool
+        Outside training, give every window, labelled or not, in batches that suit the memory.
+        Events can be counted only in whole nights.
+    chunking : Chunking
+        What the model asks of chunks.
+    """
+
     batch_seconds: float = 0
-    balance: str = "none"
     epoch_size: int | None = None
-    least_batches: int = 0
-    workers: int = 0
-
-    def __post_init__(self) -> None:
-        require(
-            self.balance in BALANCES,
-            "loader.balance",
-            f"is unknown. {suggest(self.balance, BALANCES)}",
-        )
-        require(self.batch_size >= 1, "loader.batch_size", "must be at least 1.")
-        whole = isinstance(self.least_batches, int) and self.least_batches >= 0
-        require(whole, "loader.least_batches", "must be a whole number, 0 or more.")
-        require(self.workers >= 0, "loader.workers", "must not be negative.")
+    min_batches: int = 0
+    equal_sizes: bool = False
+    whole_nights: bool = False
+    chunking: Chunking = Chunking()
 
 
 class SleepDataModule(pl.LightningDataModule):
@@ -68,7 +78,8 @@ class SleepDataModule(pl.LightningDataModule):
     Parameters
     ----------
     data : path or list of Record
-        A folder of recordings and scorings, or the records themselves.
+        A folder of recordings and scorings, or the records themselves. somnotorch's own runs pass
+        nights that they have prepared already, and then none of the settings that prepare them.
     channels : list of str
         Such as ``["C3-M2", "EOG"]``. They are found by meaning, however a file spells them.
     rate : float
@@ -77,7 +88,8 @@ class SleepDataModule(pl.LightningDataModule):
     outputs : list of str or EventTarget
         Out of ``stage``, ``arousal``, ``apnea`` and ``drowsiness``, or your own.
     batch_size : int
-        Of training, over all processes. Other batches keep to one night, and can be smaller.
+        The windows in a training batch, over all processes. Other batches keep to one night, and
+        can be smaller.
     steps : list of Step
         Work on whole nights, such as filters and scaling.
     features : torch.nn.Module, optional
@@ -89,7 +101,7 @@ class SleepDataModule(pl.LightningDataModule):
     cache : path, "auto" or None
         Where resampled nights and features are kept. It never changes a batch.
     seed : int
-        Of the order of the training batches. The split has a seed of its own.
+        Decides the order of the training batches. The split has a seed of its own.
     balance : str
         ``none``, ``bootstrap`` or ``undersample``, for the classes of the first output.
     optional_channels : bool
@@ -98,16 +110,18 @@ class SleepDataModule(pl.LightningDataModule):
         Which arousals count: ``all``, or those of the ``challenge``.
     montage : dict, optional
         ``map``, ``units`` and ``spellings``, as for `load`.
+    batching : Batching, optional
+        Further settings of the loaders, which somnotorch's own runs give.
     """
 
     def __init__(
         self,
-        data: str | PathLike[str] | Sequence[Record],
+        data: str | PathLike[str] | Sequence[Record] | PreparedFold,
         *,
-        channels: Sequence[str],
-        rate: float,
-        windows: Windows | Chunks,
-        outputs: Sequence[str | EventTarget],
+        channels: Sequence[str] | None = None,
+        rate: float | None = None,
+        windows: Windows | Chunks | None = None,
+        outputs: Sequence[str | EventTarget] | None = None,
         batch_size: int = 32,
         steps: Sequence[Step] | Mapping[str, Step] = (),
         features: nn.Module | None = None,
@@ -119,141 +133,206 @@ class SleepDataModule(pl.LightningDataModule):
         optional_channels: bool = False,
         target: str = "all",
         montage: Mapping[str, Any] | None = None,
+        batching: Batching | None = None,
     ) -> None:
-        require(not isinstance(channels, str), "channels", f"must be a list: [{channels!r}].")
-        require(isinstance(outputs, list | tuple), "outputs", f"must be a list: [{outputs!r}].")
-        steps = list(steps.values() if isinstance(steps, Mapping) else steps)
-        config = {"channels": list(channels), "rate": rate, "optional_channels": optional_channels}
-        config |= {"outputs": list(outputs), "target": target, "smoothing": 0}
-        config |= {
-            "steps": _digest(steps),
-            "features": _digest([features]),
-            "windows": repr(windows),
-        }
-        choices = construct(MontageSettings, montage or {}, "montage")
-        parts: dict[str, Any] = {"windows": windows, "features": features, "outputs": outputs}
-        pipeline = Pipeline(config, choices, steps=steps, **parts)
-        # A user's module may depend on what its digest does not see.
-        pipeline.caches_features &= type(features).__module__.startswith("somnotorch.")
-        loader = Loader(batch_size=batch_size, balance=balance, workers=num_workers)
-        self._start(pipeline, None, loader, seed)
-        is_folder = isinstance(data, str | PathLike)
-        records = find_records(Path(data)) if is_folder else named_apart(list(data))  # type: ignore[arg-type]
-        self._records = scored(records, data if is_folder else "data")
-        settings = {"name": split} if isinstance(split, str) else split
-        self._split: Split = construct(Split, settings, "split").settled(self._records)
-        self._cache = find_cache(cache)  # type: ignore[arg-type]
-
-    def _start(self, pipeline: Pipeline, fold: Fold | None, loader: Loader, seed: int) -> None:
         super().__init__()
-        self.pipeline, self.loader, self.seed = pipeline, loader, seed
-        self._fold, self._is_run = fold, fold is not None
-        self._windows: WindowSet | None = None
+        self.loader = Loader(batch_size=batch_size, balance=balance, workers=num_workers)
+        self.batching = batching or Batching()
+        self.seed = seed
+        self._source: PreparedFold | _Records
+        if isinstance(data, PreparedFold):
+            self._source = data
+            return
+        pipeline = Pipeline.of(
+            _montage(channels, rate, optional_channels, montage),
+            steps=list(steps.values() if isinstance(steps, Mapping) else steps),
+            windows=windows,  # type: ignore[arg-type]
+            features=features,
+        )
+        require(isinstance(outputs, list | tuple), "outputs", f"must be a list: [{outputs!r}].")
+        task = Task(pipeline, [find_target(output, target) for output in outputs or ()])
+        self._source = _Records(data, task, split, cache)
 
-    @classmethod
-    def of_fold(
-        cls, pipeline: Pipeline, fold: Fold, loader: Loader, seed: int
-    ) -> "SleepDataModule":
-        """For a run of ours, whose nights are prepared and split once for all its models."""
-        module = cls.__new__(cls)
-        module._start(pipeline, fold, loader, seed)
-        return module
+    @property
+    def task(self) -> Task:
+        return self._source.task
+
+    @property
+    def pipeline(self) -> Pipeline:
+        return self.task.pipeline
 
     def setup(self, stage: str | None = None) -> None:
-        """Prepare and split the nights. Lightning calls this, and so does the first loader."""
-        if self._fold is not None:
-            return
-        cache = self._cache
-        if cache is None and self.pipeline.steps:  # or they would hold every night in memory
-            self._scratch = _Scratch()
-            cache = Cache(self._scratch.path, np.inf)
-        nights = prepare_nights(self._records, self.pipeline, devices.exact(self._device), cache)
-        self._fold = next(iter(self._split.chosen(nights, self.pipeline).values()))
+        """Prepare and split the nights. Lightning calls this, and so does the first use of them.
+
+        It is not in ``prepare_data``, because all processes share the work.
+        """
+        if isinstance(self._source, _Records):
+            self._source.prepare(float64_device(self._device))
 
     @property
     def fold(self) -> Fold:
-        """The portions of nights that are for ``train``, ``val`` and ``test``."""
+        """The nights, or the windows of nights, that are for ``train``, ``val`` and ``test``."""
         self.setup()
-        assert self._fold is not None
-        return self._fold
+        return self._source.fold
 
-    @property
+    @functools.cached_property
     def windows(self) -> WindowSet:
         """The labelled training windows. Their ``counts`` say how often each class occurs."""
-        if self._windows is None:
-            self._windows = WindowSet(self.fold["train"], self.pipeline)
-        return self._windows
+        return WindowSet(self.fold["train"], self.task, self.batching.chunking.align)
+
+    @functools.cached_property
+    def interface(self) -> Interface:
+        """What somnotorch's own networks, heads and LightningModules take as their first argument.
+
+        It tells the shape of an input, so the nights are prepared when it is first asked for.
+        """
+        nights = [windows.night for side in self.fold.values() for windows in side]
+        return interface_for(self.task, nights[0], float64_device(self._device))
 
     @property
     def _device(self) -> torch.device:
-        return self.trainer.strategy.root_device if self.trainer else devices.CPU
+        return self.trainer.strategy.root_device if self.trainer else CPU
 
     def train_dataloader(self) -> DataLoader:
         """Labelled windows of all training nights, shuffled anew for each epoch."""
-        settings = self.loader
         if not len(self.windows):
             raise DataError("the train split", "has no labelled window. Check outputs and split.")
         grids = [night.inputs.grid for night in self.windows.nights]
-        seconds = np.median([grid.ends[0] - grid.starts[0] for grid in grids])
+        window_seconds = np.median([grid.ends[0] - grid.starts[0] for grid in grids])
+        enough_seconds = round(self.batching.batch_seconds / window_seconds)
         sampler = EpochSampler(
             self.windows.label,
-            balance=settings.balance,
-            batch_size=max(settings.batch_size, round(settings.batch_seconds / seconds)),
-            epoch_size=settings.epoch_size,
+            balance=self.loader.balance,
+            batch_size=max(self.loader.batch_size, enough_seconds),
+            epoch_size=self.batching.epoch_size,
             seed=self.seed,
-            least_batches=settings.least_batches,
+            min_batches=self.batching.min_batches,
+            equal_sizes=self.batching.equal_sizes,
         )
-        sampler.exact = not self._is_run
-        return self._loader(self.windows, sampler)
+        return self._dataloader(self.windows, sampler)
 
     def val_dataloader(self) -> DataLoader:
         """The validation nights' labelled windows, in order."""
-        return self._in_order("val")
+        return self._in_order("val", predicting=False)
 
     def test_dataloader(self) -> DataLoader:
         """The test nights' labelled windows, in order."""
-        return self._in_order("test")
+        return self._in_order("test", predicting=False)
 
     def predict_dataloader(self) -> DataLoader:
         """Every window of the test nights, labelled or not, in order."""
         return self._in_order("test", predicting=True)
 
-    def _in_order(self, role: str, *, predicting: bool = False) -> DataLoader:
-        # A run stitches whole nights, and so needs the unlabelled windows too.
-        size = None if self._is_run else self.loader.batch_size
-        labelled = not (self._is_run or predicting)
-        batches = NightBatches(self.fold[role], self.pipeline, size, labelled=labelled)
-        return self._loader(batches, InOrder(len(batches), even=not predicting))
+    def _in_order(self, role: str, *, predicting: bool) -> DataLoader:
+        whole_nights = self.batching.whole_nights
+        batches = NightBatches(
+            self.fold[role],
+            self.task,
+            size=None if whole_nights else self.loader.batch_size,
+            only_labelled=not (whole_nights or predicting),
+            chunking=self.batching.chunking,
+        )
+        # A user would get a repeated batch's predictions twice, but stitching knows to skip it.
+        return self._dataloader(batches, InOrder(len(batches), even=whole_nights or not predicting))
 
-    def _loader(self, dataset: WindowSet | NightBatches, sampler: Any) -> DataLoader:
-        dataset.raw = self._device != devices.CPU
-        return _Loader(
+    def _dataloader(self, dataset: Dataset, sampler: Sampler) -> DataLoader:
+        pipeline = self.pipeline
+        # A GPU is faster at features, and packed windows get there faster in half precision.
+        suits_a_gpu = pipeline.features is not None or bool(pipeline.rows_per_channel)
+        finishes_later = suits_a_gpu and self._device != CPU
+        return DataLoader(
             dataset,
-            batch_size=None,
+            batch_size=None,  # the sampler gives whole batches
             sampler=sampler,
+            collate_fn=dict if finishes_later else partial(finish_batch, pipeline=pipeline),
             num_workers=self.loader.workers,
             pin_memory=self._device.type == "cuda",
             generator=torch.Generator(),  # or starting the loader would draw from dropout's
         )
 
-    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+    def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
         """Do the work that was left to the batch's device."""
-        if isinstance(batch, dict) and batch.get("is_raw"):
-            rest = {key: value for key, value in batch.items() if key != "is_raw"}
-            return rest | finished(batch["inputs"], self.pipeline)
-        return batch
+        return finish_batch(batch, self.pipeline) if isinstance(batch, dict) else batch
 
 
-class _Loader(DataLoader):
-    """Turns a batch's ``piece`` from a number, which a worker can send, into what it stands for."""
+def interface_for(task: Task, night: Night, device: torch.device) -> Interface:
+    """The task's interface, with the shape that the first training input of `night` has."""
+    inputs = night.without_context().inputs
+    _, first = next(task.pipeline.batches(inputs, device, np.array([0])))
+    return task.interface(first.shape[1:])
 
-    def __iter__(self) -> Iterator[Batch]:  # type: ignore[override]
-        return map(self._with_piece, super().__iter__())
 
-    def _with_piece(self, batch: Batch) -> Batch:
-        if isinstance(self.dataset, NightBatches):
-            batch["piece"] = self.dataset.piece(batch["piece"])
-        return batch
+@dataclass(frozen=True, kw_only=True)
+class Loader:
+    """A run's settings for its loaders. ``conf/config.yaml`` explains each."""
+
+    batch_size: int
+    batch_seconds: float = 0
+    balance: str = "none"
+    epoch_size: int | None = None
+    least_batches: int = 0
+    workers: int = 0
+
+    def __post_init__(self) -> None:
+        is_known = self.balance in BALANCES
+        require(is_known, "loader.balance", f"is unknown. {suggest(self.balance, BALANCES)}")
+        require(self.batch_size >= 1, "loader.batch_size", "must be at least 1.")
+        is_whole = isinstance(self.least_batches, int) and self.least_batches >= 0
+        require(is_whole, "loader.least_batches", "must be a whole number, 0 or more.")
+        require(self.workers >= 0, "loader.workers", "must not be negative.")
+
+    def datamodule(
+        self, task: Task, fold: Fold, chunking: Chunking, seed: int = 0
+    ) -> SleepDataModule:
+        """The DataModule that a run uses for one model."""
+        return SleepDataModule(
+            PreparedFold(task, fold),
+            batch_size=self.batch_size,
+            balance=self.balance,
+            num_workers=self.workers,
+            seed=seed,
+            batching=Batching(
+                batch_seconds=self.batch_seconds,
+                epoch_size=self.epoch_size,
+                min_batches=self.least_batches,
+                equal_sizes=True,
+                whole_nights=True,
+                chunking=chunking,
+            ),
+        )
+
+
+def _montage(channels: Any, rate: Any, optional: bool, settings: Mapping | None) -> Montage:
+    require(not isinstance(channels, str), "channels", f"must be a list: [{channels!r}].")
+    names = [] if channels is None else list(channels)
+    own = construct(MontageSettings, settings or {}, "montage")
+    return Montage.of(names, rate, own, optional=optional)
+
+
+class _Records:
+    """A user's records. Once `prepare` has run, they have a `fold` as a `PreparedFold` has."""
+
+    fold: Fold
+
+    def __init__(self, data: Any, task: Task, split: str | Mapping[str, Any], cache: Any) -> None:
+        self.task = task
+        if isinstance(data, str | PathLike):
+            self._records = scored(find_records(Path(data)), data)
+        else:
+            self._records = scored(named_apart(list(data)), "data")
+        settings = {"name": split} if isinstance(split, str) else split
+        self._split: Split = construct(Split, settings, "split").settled(self._records)
+        self._cache = find_cache(cache)
+
+    def prepare(self, device: torch.device) -> None:
+        if hasattr(self, "fold"):
+            return
+        cache = self._cache
+        if cache is None and self.task.pipeline.steps:  # or they would hold every night in memory
+            self._scratch = _Scratch()
+            cache = Cache(self._scratch.path, np.inf)
+        nights = prepare_nights(self._records, self.task, device, cache)
+        self.fold = next(iter(self._split.chosen(nights, self.task).values()))
 
 
 class _Scratch:
@@ -265,12 +344,3 @@ class _Scratch:
 
     def __getstate__(self) -> dict[str, Path]:
         return {"path": self.path}
-
-
-def _digest(parts: Sequence[object]) -> str:
-    """Names objects in the cache by their state and their code; uniquely if either is unknown."""
-    try:
-        code = [inspect.getsource(type(part)) for part in parts if part is not None]
-        return hashlib.sha256(pickle.dumps([parts, code])).hexdigest()
-    except (OSError, TypeError, AttributeError, pickle.PicklingError):
-        return uuid.uuid4().hex

@@ -1,7 +1,8 @@
 """One array of the cache, checked block by block as it is read.
 
 Its file holds the array's bytes, a CRC-32 for each block of them, a JSON footer, and the footer's
-length and CRC-32.
+length and CRC-32. A ``.npy`` file would not do: it has no checksums, so damage would go unseen, and
+its header needs the number of rows before they are computed.
 """
 
 import contextlib
@@ -17,8 +18,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from somnotorch.errors import DataError, warn
-from somnotorch.files import atomic
+from somnotorch.runtime.errors import DataError, warn
+from somnotorch.runtime.files import atomic
 
 _BLOCK = 2**16  # bytes
 _TRAILER = struct.Struct("<II")

@@ -1,8 +1,7 @@
 """Reading a night's windows, wherever they are kept."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import repeat
 
 import numpy as np
 import torch
@@ -10,21 +9,51 @@ from torch import Tensor
 
 from somnotorch.data.entry import Entry
 from somnotorch.data.windows import Grid
-from somnotorch.devices import CPU
 from somnotorch.recording.channel import Channel
+from somnotorch.runtime.devices import CPU
 from somnotorch.steps.tensors import read_tensor
 
+#: About how many values are read, predicted or turned into features at a time.
+BATCH_VALUES = 2**22
 _LARGEST_HALF = torch.finfo(torch.float16).max
+
+
+class _LatestRead:
+    """Remembers the columns that were read last, so that the next read can reuse the overlap."""
+
+    def __init__(self) -> None:
+        self._start = 0
+        self._columns: Tensor | None = None
+
+    def keep(self, start: int, columns: Tensor) -> None:
+        self._start, self._columns = start, columns
+
+    def copy_into(self, start: int, columns: Tensor) -> int:
+        """Fill the beginning of `columns` with what is known. Returns how many that is."""
+        if self._columns is None or start < self._start:
+            return 0
+        overlap = self._columns[:, start - self._start :][:, : columns.shape[1]]
+        columns[:, : overlap.shape[1]] = overlap
+        return overlap.shape[1]
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """Where a night's windows come from: its channels, cached rows, or cached features.
+    """Where a night's windows come from: its `channels`, cached `rows`, or cached `features`.
 
-    With `folds`, a channel gives that many rows, which take its samples in turn: so channels of
-    different rates share one array, with a column a second. `hidden` rows are read as missing.
-    A `latest` list keeps the block last read from the channels, for the next to take their overlap.
-    Channels are put together on `device`.
+    A window usually has a row for each channel and a column for each sample. Channels at different
+    rates are *packed* instead: a column is a second, and a channel's rows take its samples in turn.
+
+    Attributes
+    ----------
+    rate : float
+        The columns in a second.
+    rows_per_channel : list of int
+        Empty unless the windows are packed.
+    hidden : list of int
+        Rows that are read as missing.
+    device : torch.device
+        Where the channels are put together.
     """
 
     grid: Grid
@@ -32,14 +61,21 @@ class Inputs:
     channels: Sequence[Channel] = ()
     rows: Entry | None = None
     features: Entry | None = None
-    latest: list[tuple[int, Tensor]] | None = None
-    folds: Sequence[int] = ()
+    rows_per_channel: Sequence[int] = ()
     hidden: Sequence[int] = ()
     device: torch.device = CPU
+    latest: _LatestRead | None = None
 
     @property
     def height(self) -> int:
-        return self.rows.shape[1] if self.rows else sum(self.folds) or len(self.channels)
+        """The rows of a window."""
+        if self.rows:
+            return self.rows.shape[1]
+        return sum(self.rows_per_channel) or len(self.channels)
+
+    def for_reading_in_order(self) -> "Inputs":
+        """A copy that does not compute twice what consecutive reads have in common."""
+        return replace(self, latest=_LatestRead())
 
     def read(self, indices: np.ndarray, seconds: float = 0) -> np.ndarray:
         """Features if they are cached, or else windows ``(B, C, T)``, NaN-padded to `seconds`."""
@@ -47,63 +83,79 @@ class Inputs:
         return (values if self.features else values.float()).cpu().numpy()
 
     def tensor(self, indices: np.ndarray, seconds: float = 0) -> Tensor:
-        """What `read` gives, but folded rows in half precision, and with a second's together."""
+        """What `read` gives. Packed windows stay in half precision, with a second contiguous."""
         if self.features:
             return torch.from_numpy(self.features.read(indices))
         onsets, ends = self.grid.starts[indices], self.grid.ends[indices]
         starts, lengths = np.round(np.array([onsets, ends - onsets]) * self.rate).astype(np.int64)
         width = max(lengths.max(), round(seconds * self.rate))
-        is_one = len(indices) == 1 and width == lengths[0] and not self.hidden
-        if is_one and self.folds and self.rows and starts[0] + width <= self.rows.shape[0]:
-            return self.block(starts[0], starts[0] + width)[None]  # which is a copy already
+        if len(indices) == 1 and width == lengths[0] and self._is_stored_as_is(starts[0] + width):
+            return self.columns(starts[0], starts[0] + width)[None]
         windows = self._empty(len(indices), width)
-        # Windows that touch are read in one piece.
-        steps = np.diff(starts)
-        breaks = np.flatnonzero((steps < 0) | (steps > lengths[:-1])) + 1
-        for run in np.split(np.arange(len(indices)), breaks):
+        for run in _touching(starts, lengths):
             first = starts[run[0]]
-            block = self.block(first, (starts + lengths)[run].max())
-            for i in run:
-                window = block[:, starts[i] - first : starts[i] - first + lengths[i]]
-                windows[i, :, : window.shape[1]] = window
-                if window.shape[1] < windows.shape[2]:
-                    windows[i, :, window.shape[1] :] = torch.nan
+            columns = self.columns(first, (starts + lengths)[run].max())
+            for number in run:
+                window = columns[:, starts[number] - first :][:, : lengths[number]]
+                windows[number, :, : window.shape[1]] = window
+                if window.shape[1] < width:
+                    windows[number, :, window.shape[1] :] = torch.nan
         if self.hidden:
             windows[:, list(self.hidden)] = torch.nan
         return windows
 
-    def _empty(self, count: int, length: int) -> Tensor:
-        if not self.folds:
-            return torch.empty(count, self.height, length, dtype=torch.float32, device=self.device)
-        # Folded rows are scaled, so half precision holds them, and halves the cache.
-        return torch.empty(count, length, self.height, dtype=torch.float16, device=self.device).mT
+    def _is_stored_as_is(self, stop: int) -> bool:
+        """Whether the cache has a window up to `stop` in its final form, which saves a copy."""
+        if self.rows is None or self.hidden:
+            return False
+        return bool(self.rows_per_channel) and stop <= self.rows.shape[0]
 
-    def block(self, start: int, stop: int) -> Tensor:
+    def _empty(self, count: int, width: int) -> Tensor:
+        if not self.rows_per_channel:
+            return torch.empty(count, self.height, width, dtype=torch.float32, device=self.device)
+        # Packed channels are scaled, so half precision holds them, and halves the cache.
+        return torch.empty(count, width, self.height, dtype=torch.float16, device=self.device).mT
+
+    def columns(self, start: int, stop: int) -> Tensor:
+        """All rows, from the column `start` to `stop`."""
         if self.rows:
             return torch.from_numpy(self.rows.read(slice(start, stop))).T
         start, stop = int(start), int(stop)
-        block, known = self._empty(1, stop - start)[0], 0
-        if self.latest and self.latest[0][0] <= start:
-            first, earlier = self.latest[0]
-            overlap = earlier[:, start - first : stop - first]
-            known = overlap.shape[1]
-            block[:, :known] = overlap
+        columns = self._empty(1, stop - start)[0]
+        known = self.latest.copy_into(start, columns) if self.latest else 0
+        heights = self.rows_per_channel or [1] * len(self.channels)
         row = 0
-        for channel, fold in zip(self.channels, self.folds or repeat(1), strict=False):
-            values = read_tensor(channel, (start + known) * fold, stop * fold, self.device)
-            if self.folds:
+        for channel, height in zip(self.channels, heights, strict=True):
+            values = read_tensor(channel, (start + known) * height, stop * height, self.device)
+            if self.rows_per_channel:
                 values = values.float().clamp(-_LARGEST_HALF, _LARGEST_HALF)
-            rows = values.view(-1, fold).T if fold > 1 else values
-            block[row : (row := row + fold), known:] = rows
-        if self.latest is not None:
-            self.latest[:] = [(start, block)]
-        return block
+            columns[row : row + height, known:] = values.view(-1, height).T
+            row += height
+        if self.latest:
+            self.latest.keep(start, columns)
+        return columns
 
-    def mended_by(self, rebuild: Callable[[], object]) -> "Inputs":
-        """With a way to make the cache's entry again, should it turn out damaged or gone."""
-        rows, features = (e and replace(e, rebuild=rebuild) for e in (self.rows, self.features))
+    def whole_night(self) -> Iterator[np.ndarray]:
+        """All columns of the channels, some at a time, and transposed as the cache stores them."""
+        first_height = self.rows_per_channel[0] if self.rows_per_channel else 1
+        length = -(-self.channels[0].length // first_height)
+        at_a_time = BATCH_VALUES // self.height
+        for start in range(0, length, at_a_time):
+            yield self.columns(start, min(start + at_a_time, length)).T.cpu().numpy()
+
+    def with_rebuild(self, rebuild: Callable[[], object]) -> "Inputs":
+        """A copy that can make its cache entry again, should that turn out damaged or gone."""
+        rows = self.rows and replace(self.rows, rebuild=rebuild)
+        features = self.features and replace(self.features, rebuild=rebuild)
         return replace(self, rows=rows, features=features)
 
     @property
     def is_available(self) -> bool:
         return all(entry.path.exists() for entry in (self.rows, self.features) if entry)
+
+
+def _touching(starts: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:
+    """Group consecutive windows that touch or overlap, so that each group is read in one piece."""
+    hops = np.diff(starts)
+    breaks = np.flatnonzero((hops < 0) | (hops > lengths[:-1])) + 1
+    return np.split(np.arange(len(starts)), breaks)

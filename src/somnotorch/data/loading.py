@@ -1,131 +1,88 @@
-"""Streaming labelled windows from many nights."""
+"""The two datasets behind the loaders: windows to shuffle, and whole nights in order."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch.utils.data import Dataset
 
-from somnotorch import released
-from somnotorch.data.pipeline import Pipeline, fill_missing
-from somnotorch.data.prepared import Night, Portion
+from somnotorch.data.batch import Batch, Selection, finish_batch, read_batch
+from somnotorch.data.prepared import NightWindows
+from somnotorch.data.task import Task
+from somnotorch.data.windows import Chunking
+from somnotorch.runtime import released
 
 __getattr__ = released.getattr_of(__name__)
 
-Batch = dict[str, Any]
-Labels = dict[str, np.ndarray]
-
-
-def make_batch(
-    parts: Sequence[Portion],
-    pipeline: Pipeline,
-    seconds: int,
-    *,
-    raw: bool,
-    known: list[Labels] | None = None,
-) -> Batch:
-    """The windows of some portions, with chunks padded to `seconds`.
-
-    `known` are the portions' labels, if the caller has them.
-    If `raw`, `finished` is left to the batch's device, if there are features or folded rows.
-    """
-    pieces = [part.night.inputs.tensor(part.indices, seconds) for part in parts]
-    if pipeline.folds:  # joined as they lie in memory
-        inputs = torch.cat([piece.mT for piece in pieces]).mT if len(pieces) > 1 else pieces[0]
-    else:
-        inputs = _stacked([piece.cpu().numpy() for piece in pieces], np.nan)
-    labels = known or [part.labels(pipeline) for part in parts]
-    rows = [part.night for part in parts for _ in part.indices]
-    names = pipeline.montage.names
-    batch: Batch = {
-        "labels": {
-            output: _stacked([one[output] for one in labels], -1, seconds).long()
-            for output in pipeline.outputs
-        },
-        "record": [night.name for night in rows],
-        "onset": _stacked([p.night.inputs.grid.starts[p.indices, None] for p in parts], 0)[
-            :, 0
-        ].float(),
-        "channels": torch.tensor([[name in night.mapping for name in names] for night in rows]),
-    }
-    if not pipeline.is_dense:
-        batch["labels"] = {output: values[:, 0] for output, values in batch["labels"].items()}
-    elif any(night.resolution for night in rows):
-        steps = [night.resolution.seconds if night.resolution else 1 for night in rows]
-        batch["resolution"] = torch.tensor(steps)
-    if parts[0].night.inputs.features:
-        return {"inputs": inputs.float(), **batch}
-    if raw and (pipeline.folds or pipeline.features is not None):
-        return {
-            "inputs": inputs if pipeline.folds else fill_missing(inputs),
-            "is_raw": True,
-            **batch,
-        }
-    return finished(inputs, pipeline) | batch
-
-
-def finished(windows: torch.Tensor, pipeline: Pipeline) -> Batch:
-    """A batch's ``inputs``, and without features its ``missing``."""
-    if pipeline.features is not None:
-        return {"inputs": pipeline.transform(windows).float()}
-    windows = windows.float()
-    if windows.is_cpu and not windows.sum().isnan():  # one fast pass in place of two slow ones
-        return {"inputs": windows, "missing": torch.zeros_like(windows, dtype=torch.bool)}
-    missing = windows.isnan()
-    filled = windows.nan_to_num() if pipeline.folds else fill_missing(windows)
-    return {"inputs": filled, "missing": missing}
-
 
 class WindowSet(Dataset):
-    """The labelled windows of some parts, without their samples. An item is a batch."""
+    """The labelled windows of some nights, without their context. An item is a raw batch.
 
-    def __init__(self, parts: Sequence[Portion], pipeline: Pipeline) -> None:
-        self.pipeline, self.nights = pipeline, [_bare(part.night) for part in parts]
-        #: Whether features and unpacking are left to the batch's device.
-        self.raw = False
-        self._longest = max(
-            (n.inputs.grid for n in self.nights), key=lambda g: g.longest, default=None
-        )
-        #: For each output, how often each class occurs.
-        self.counts = {t.output: np.zeros(len(t.classes), np.int64) for t in pipeline.targets}
-        windows, highest = [], [np.empty(0, np.int8)]
-        self._labels: list[Labels] = []
-        for part, night in zip(parts, self.nights, strict=True):
-            indices, labels = Portion(night, part.chosen).labelled(pipeline)
-            self._labels.append(labels)
-            windows.append(indices.astype(np.int32))
-            highest.append(labels[pipeline.outputs[0]].max(axis=1))
-            for output, counts in self.counts.items():
-                counts += np.bincount(labels[output][labels[output] >= 0], minlength=len(counts))
-        self.window = np.concatenate([np.empty(0, np.int32), *windows])
-        self.night = np.repeat(np.arange(len(parts), dtype=np.int32), [len(w) for w in windows])
-        self._firsts = np.cumsum([0, *map(len, windows)])
-        #: Each window's label for the first output; of several, the highest.
-        self.label = np.concatenate(highest)
+    A window is known by its *position*, from 0 to the length of the set. Chunks are padded to a
+    multiple of `align` seconds.
+
+    Attributes
+    ----------
+    counts : dict
+        For each output, how often each class occurs.
+    label, night, window : array
+        For each position: its label for the first output (of a chunk, the highest), the number of
+        its night, and its number within that night.
+    """
+
+    def __init__(self, nights: Sequence[NightWindows], task: Task, align: int = 1) -> None:
+        self.task = task
+        self.nights = [own.night.without_context() for own in nights]
+        self._align = align
+        grids = [night.inputs.grid for night in self.nights]
+        self._seconds = task.pipeline.windows.padded_length(grids, align)
+        self._selections = [
+            Selection(night, *NightWindows(night, own.chosen).labelled(task))
+            for night, own in zip(self.nights, nights, strict=True)
+        ]
+        sizes = [len(selection.indices) for selection in self._selections]
+        self._firsts = np.cumsum([0, *sizes])
+        self.night = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+        self.counts = {t.output: self._count(t.output, len(t.classes)) for t in task.targets}
+        highest = [own.labels[task.outputs[0]].max(axis=1) for own in self._selections]
+        self.label = np.concatenate([np.empty(0, np.int8), *highest])
+
+    def _count(self, output: str, classes: int) -> np.ndarray:
+        counts = np.zeros(classes, np.int64)
+        for selection in self._selections:
+            labels = selection.labels[output]
+            counts += np.bincount(labels[labels >= 0], minlength=classes)
+        return counts
+
+    @property
+    def window(self) -> np.ndarray:
+        return np.concatenate([np.empty(0, int), *(own.indices for own in self._selections)])
 
     def __len__(self) -> int:
-        return len(self.window)
+        return len(self.night)
 
-    def __getitem__(self, positions: np.ndarray) -> dict[str, Any]:
-        """The windows at `positions`, in ascending order."""
-        parts, known = list(self._portions(positions := np.sort(positions))), []
-        for number in np.unique(nights := self.night[positions]):
-            rows = positions[nights == number] - self._firsts[number]
-            known.append({output: values[rows] for output, values in self._labels[number].items()})
-        seconds = self.pipeline.padded([self._longest] if self._longest else [])
-        return make_batch(parts, self.pipeline, seconds, raw=self.raw, known=known)
+    def __getitem__(self, positions: np.ndarray) -> Batch:
+        return read_batch(list(self._select(np.sort(positions))), self.task.pipeline, self._seconds)
 
-    def _portions(self, positions: np.ndarray) -> Iterator[Portion]:
+    def batch(self, positions: np.ndarray) -> Batch:
+        """The finished batch of the windows at `positions`, in ascending order."""
+        return finish_batch(self[positions], self.task.pipeline)
+
+    def _select(self, positions: np.ndarray) -> Iterator[Selection]:
+        """Ascending `positions`, night by night."""
         for group in np.split(positions, np.flatnonzero(np.diff(self.night[positions])) + 1):
-            yield Portion(self.nights[self.night[group[0]]], self.window[group])
+            number = self.night[group[0]]
+            night, indices, labels = self._selections[number]
+            rows = group - self._firsts[number]
+            yield Selection(night, indices[rows], {o: own[rows] for o, own in labels.items()})
 
     def stream(self, positions: np.ndarray, device: torch.device) -> Iterator[torch.Tensor]:
         """The model's inputs at ascending `positions`, in batches."""
-        for part in self._portions(positions):
-            batches = self.pipeline.batches(part.night.inputs, device, part.indices)
-            yield from (batch for _, batch in batches)
+        for night, indices, _ in self._select(positions):
+            for _, inputs in self.task.pipeline.batches(night.inputs, device, indices, self._align):
+                yield inputs
 
     def table(self, positions: np.ndarray, device: torch.device) -> torch.Tensor:
         """The model's inputs at ascending `positions`, all at once."""
@@ -136,68 +93,68 @@ class WindowSet(Dataset):
         return np.sort(rng.choice(len(self), min(most, len(self)), replace=False))
 
 
-class Piece:
-    """Says which windows of which portion a batch holds, so that a model can stitch its night.
+class Piece(NamedTuple):
+    """Which windows a batch holds: those from `start` to `stop` of the loader's `night`."""
 
-    It is no dataclass, because Lightning would look through one for tensors to move.
-    """
-
-    def __init__(self, nights: "NightBatches", number: int, indices: np.ndarray) -> None:
-        self.nights, self.number, self.indices = nights, number, indices
+    night: int
+    start: int
+    stop: int
 
 
 class NightBatches(Dataset):
-    """Every window of some portions in order, with its context. A batch keeps to one night.
+    """The windows of some nights in order, with their context. An item is a raw batch of one night.
 
-    With `labelled`, only the windows that have a label. With no `size`, batches fit the memory.
+    Parameters
+    ----------
+    size : int or None
+        The windows in a batch. With None, a batch is as large as suits the memory, and chunks are
+        as long as `chunking` allows.
+    only_labelled : bool
+        Leave out the windows that have no label.
     """
 
     def __init__(
-        self, parts: Sequence[Portion], pipeline: Pipeline, size: int | None, *, labelled: bool
+        self,
+        nights: Sequence[NightWindows],
+        task: Task,
+        *,
+        size: int | None,
+        only_labelled: bool,
+        chunking: Chunking,
     ) -> None:
-        self.pipeline, self.raw = pipeline, False
-        self.parts = [part if size else part.joined(pipeline) for part in parts]
-        for number, part in enumerate(parts if labelled else ()):
-            if len(indices := part.labelled(pipeline)[0]) < len(part.indices):
-                self.parts[number] = Portion(part.night, indices)
-        self.seconds = pipeline.padded([part.night.inputs.grid for part in parts]) if size else 0
-        self.slices = [
-            (number, slice(start, start + step))
-            for number, part in enumerate(self.parts)
-            for step in [size or pipeline.batch_size(part.night.inputs)]
-            for start in range(0, len(part.indices), step)
-        ]
+        pipeline = task.pipeline
+        if size is None:
+            nights = [own.in_long_chunks(pipeline, chunking) for own in nights]
+        if only_labelled:
+            nights = [_without_unlabelled(own, task) for own in nights]
+        self.task = task
+        self.nights = nights
+        grids = [own.night.inputs.grid for own in nights]
+        self._seconds = [pipeline.windows.padded_length([grid], chunking.align) for grid in grids]
+        if size is not None:  # batches of a user's size also all have one length
+            self._seconds = [max(self._seconds, default=0)] * len(nights)
+        self.pieces = []
+        for number, own in enumerate(nights):
+            count, hop = len(own.indices), size or pipeline.batch_size(grids[number])
+            self.pieces += [Piece(number, a, min(a + hop, count)) for a in range(0, count, hop)]
 
     def __len__(self) -> int:
-        return len(self.slices)
+        return len(self.pieces)
 
     def __getitem__(self, item: tuple[int, bool]) -> Batch:
-        """The batch's ``piece`` is its number, or -1 if it is only repeated to keep step."""
-        (number, windows), is_repeat = self.slices[item[0]], item[1]
-        part = Portion(self.parts[number].night, self.parts[number].indices[windows])
-        seconds = self.seconds or self.pipeline.padded([part.night.inputs.grid])
-        batch = make_batch([part], self.pipeline, seconds, raw=self.raw)
-        return batch | {"piece": -1 if is_repeat else item[0]}
+        """Takes a batch's number, and whether it is only repeated to keep processes in step."""
+        number, is_repeat = item
+        piece = self.pieces[number]
+        windows = NightWindows(self.nights[piece.night].night, self.indices(piece))
+        selection = Selection(windows.night, windows.indices, windows.labels(self.task))
+        batch = read_batch([selection], self.task.pipeline, self._seconds[piece.night])
+        return batch | {"piece": None if is_repeat else piece}
 
-    def piece(self, number: int) -> Piece | None:
-        if number < 0:
-            return None
-        part, windows = self.slices[number]
-        return Piece(self, part, self.parts[part].indices[windows])
-
-
-def _bare(night: Night) -> Night:
-    return replace(night, inputs=replace(night.inputs, grid=night.inputs.grid.without_context()))
+    def indices(self, piece: Piece) -> np.ndarray:
+        """The numbers of a piece's windows within their night."""
+        return self.nights[piece.night].indices[piece.start : piece.stop]
 
 
-def _stacked(arrays: list[np.ndarray], filler: float, least: int = 0) -> torch.Tensor:
-    """Join batches, padding their last axis to the longest."""
-    longest = max(least, *(array.shape[-1] for array in arrays))
-    if len(arrays) == 1 and arrays[0].shape[-1] == longest:
-        return torch.from_numpy(arrays[0])
-    shape = (sum(map(len, arrays)), *arrays[0].shape[1:-1], longest)
-    joined, row = np.full(shape, filler, arrays[0].dtype), 0
-    for array in arrays:
-        joined[row : row + len(array), ..., : array.shape[-1]] = array
-        row += len(array)
-    return torch.from_numpy(joined)
+def _without_unlabelled(windows: NightWindows, task: Task) -> NightWindows:
+    labelled, _ = windows.labelled(task)
+    return windows if len(labelled) == len(windows.indices) else replace(windows, chosen=labelled)

@@ -1,7 +1,7 @@
 """Picking a method's channels out of a recording, in its units and at its rate."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -9,12 +9,19 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from somnotorch import released
-from somnotorch.errors import ChannelError, ConfigError, InputWarning, suggest, warn
 from somnotorch.formats.wfdb_annotations import read_beats
 from somnotorch.recording.channel import Channel
-from somnotorch.recording.naming import load_spellings, squash
+from somnotorch.recording.naming import KINDS, Spellings, load_spellings, squash
 from somnotorch.recording.signals import Recording
+from somnotorch.runtime import released
+from somnotorch.runtime.errors import (
+    ChannelError,
+    ConfigError,
+    InputWarning,
+    require,
+    suggest,
+    warn,
+)
 from somnotorch.steps.heart import HEART_RATE, HeartRate, detect_beats, from_pulse
 from somnotorch.steps.oximetry import clean_saturation
 from somnotorch.steps.tensors import at_rate
@@ -46,73 +53,98 @@ class Picked(NamedTuple):
     channels: list[Channel]
     mapping: dict[str, str]
 
+    @property
+    def present(self) -> list[Channel]:
+        return [channel for channel in self.channels if channel.label in self.mapping]
 
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Montage:
-    """If `optional`, an absent channel is all NaN and no error.
+    """A method's channels: how to find them in a file, and the rates that they are brought to.
 
-    Channels are brought to `rate`, but for the kinds that have their own in `rates`.
+    `Montage.of` makes one.
+
+    Attributes
+    ----------
+    rate, rates
+        The common rate in Hz, and the rates of the kinds of channel that have their own.
+    optional : bool
+        Whether an absent channel is all NaN, and not an error.
+    labels, units : dict
+        What the user has said of the file's labels and units, by the channels' names.
+    unused : set of str
+        Channels that are never read.
     """
 
-    def __init__(
-        self,
+    names: list[str]
+    kinds: list[str]
+    rate: float
+    rates: Mapping[str, int]
+    optional: bool
+    spellings: Spellings
+    labels: Mapping[str, str]
+    units: Mapping[str, str]
+    unused: frozenset[str] = frozenset()
+
+    @classmethod
+    def of(
+        cls,
         names: Sequence[str],
         rate: float,
-        optional: bool,
-        choices: MontageSettings,
-        rates: Mapping[str, int] | None = None,
-    ) -> None:
-        self.names, self.rate, self.optional, self.rates = list(names), rate, optional, rates or {}
-        self.spellings = load_spellings(choices.spellings)
-        kinds = ["pulse" if name == HEART_RATE else self.spellings.kind(name) for name in names]
-        self.kinds = list(choices.kinds or kinds)
-        self._labels = self._by_name("map", choices.map)
-        self._units = self._by_name("units", choices.units)
-        self.unused = set() if choices.only is None else set(names) - set(choices.only)
+        settings: MontageSettings,
+        *,
+        optional: bool = False,
+        rates: Mapping[str, int | None] | None = None,
+    ) -> "Montage":
+        """Check a method's channels and rates, and a user's `settings` for them."""
+        is_list = isinstance(names, list) and names and all(isinstance(n, str) for n in names)
+        distinct = is_list and len(set(names)) == len(names)
+        require(distinct, "channels", "must list different names: channels=[A,B].")
+        require(isinstance(rate, int | float) and rate > 0, "rate", f"must be in Hz, not {rate!r}.")
+        spellings = load_spellings(settings.spellings)
+        kinds = ["pulse" if name == HEART_RATE else spellings.kind(name) for name in names]
+        montage = cls(
+            names=list(names),
+            kinds=list(settings.kinds or kinds),
+            rate=rate,
+            rates=_checked_rates(rates or {}),
+            optional=optional,
+            spellings=spellings,
+            labels=_by_channel("map", settings.map, names),
+            units=_by_channel("units", settings.units, names),
+        )
+        return montage if settings.only is None else montage.only(settings.only)
 
-    def _by_name(self, table: str, values: Mapping[str, str]) -> dict[str, str]:
-        known = [*self.names, *(["ECG"] if HEART_RATE in self.names else [])]
-        names = {squash(name): name for name in known}
-        for key in values:
-            if squash(str(key)) not in names:
-                raise ConfigError(
-                    f"montage.{table}.{key}", f"is no channel of this model. {suggest(key, known)}"
-                )
-        return {names[squash(str(key))]: str(value) for key, value in values.items()}
+    @property
+    def used(self) -> list[str]:
+        """The channels that are read."""
+        return [name for name in self.names if name not in self.unused]
+
+    def only(self, names: Iterable[str]) -> "Montage":
+        """A copy that reads no channel but these."""
+        return replace(self, unused=self.unused | (set(self.names) - set(names)))
 
     def present(self, recording: Recording) -> dict[str, str]:
         """The label or name under which to look for each channel that is to be used."""
-        sought = {n: self._labels.get(n, n) for n in self.names if n not in self.unused}
-        if not self.optional:
-            return sought
-        return {
-            name: label
-            for name, label in sought.items()
-            if name in self._labels
-            or (
-                self._heart_sources(recording)
-                if name == HEART_RATE
-                else self._has(recording, label)
-            )
-        }
+        names = self.used
+        if self.optional:
+            names = [name for name in names if self._is_available(recording, name)]
+        return {name: self.labels.get(name, name) for name in names}
+
+    def _is_available(self, recording: Recording, name: str) -> bool:
+        if name in self.labels:  # if the user's label is wrong, picking it will say so
+            return True
+        if name == HEART_RATE:
+            return bool(self._heart_sources(recording))
+        return self._has(recording, name)
 
     def _has(self, recording: Recording, name: str) -> bool:
         faulty = {channel.label for channel in recording.channels if channel.fault}
         return any(not {m.plus, m.minus} & faulty for m in recording.find(name, self.spellings))
 
     def pick(self, recording: Recording, only: str | None = None) -> Picked:
-        """The channels at the file's own rates; with `only`, all but that kind as absent."""
-        sought = self.present(recording)
-        if self.optional:
-            for name, label in self.stand_ins(recording, sought).items():
-                warn(
-                    recording.source, f"has no {name}; {label}, of the same kind, takes its place."
-                )
-                sought[name] = label
-        if not sought:
-            labels = ", ".join(channel.label for channel in recording.channels)
-            needed = ", ".join(_NEEDS.get(n, n) for n in self.names if n not in self.unused)
-            cause = f"has none of the model's channels ({needed}), but {labels}."
-            raise ChannelError(recording.source, f"{cause} Name one with montage.map.NAME=LABEL.")
+        """The channels at the file's own rates. With `only`, other kinds count as absent."""
+        sought = self._sought(recording)
         channels, mapping = [], {}
         for name, kind in zip(self.names, self.kinds, strict=True):
             if name not in sought or only not in (None, kind):
@@ -125,6 +157,19 @@ class Montage:
                 channel = clean_saturation(channel)
             channels.append(replace(channel, kind=kind))
         return Picked(channels, mapping)
+
+    def _sought(self, recording: Recording) -> dict[str, str]:
+        """`present`, with stand-ins for optional channels. A night must have some channel."""
+        sought = self.present(recording)
+        stand_ins = self.stand_ins(recording, sought) if self.optional else {}
+        for name, label in stand_ins.items():
+            warn(recording.source, f"has no {name}; {label}, of the same kind, takes its place.")
+        if not sought and not stand_ins:
+            labels = ", ".join(channel.label for channel in recording.channels)
+            needed = ", ".join(_NEEDS.get(name, name) for name in self.used)
+            cause = f"has none of the model's channels ({needed}), but {labels}."
+            raise ChannelError(recording.source, f"{cause} Name one with montage.map.NAME=LABEL.")
+        return sought | stand_ins
 
     def resampled(
         self, channels: Sequence[Channel], duration: float, device: torch.device
@@ -142,37 +187,41 @@ class Montage:
         return Channel(name, rate, length, "", _nothing, kind, fault="absent")
 
     def _pick(self, recording: Recording, name: str, label: str) -> tuple[Channel, str]:
-        unit = self._units.get(name)
+        unit = self.units.get(name)
         channel, match = recording.pick(name, label=label, unit=unit, spellings=self.spellings)
         return channel, f"{match} in {unit}" if unit else str(match)
 
     def stand_ins(self, recording: Recording, sought: dict[str, str]) -> dict[str, str]:
         """Where a kind has no channel at all, offer the file's own channels of that kind."""
+        places: dict[str, list[str]] = {}
+        for name, kind in zip(self.names, self.kinds, strict=True):
+            if name not in self.unused and name != HEART_RATE and kind != "other":
+                places.setdefault(kind, []).append(name)
         stand_ins: dict[str, str] = {}
-        slots = [
-            (n, k) for n, k in zip(self.names, self.kinds, strict=True) if n not in self.unused
-        ]
-        slots = [(name, kind) for name, kind in slots if name != HEART_RATE]
-        for kind in {k for _, k in slots} - {k for n, k in slots if n in sought} - {"other"}:
-            labels = [c.label for c in recording.channels if not c.fault]
-            others = [label for label in labels if self.spellings.kind(label) == kind]
-            stand_ins |= dict(zip([n for n, k in slots if k == kind], others, strict=False))
+        for kind, names in places.items():
+            if not any(name in sought for name in names):
+                stand_ins |= zip(names, self._labels_of_kind(recording, kind), strict=False)
         return dict(sorted(stand_ins.items()))
+
+    def _labels_of_kind(self, recording: Recording, kind: str) -> list[str]:
+        readable = [channel.label for channel in recording.channels if not channel.fault]
+        return [label for label in readable if self.spellings.kind(label) == kind]
 
     def _heart_sources(self, recording: Recording) -> list[tuple[str, str]]:
         """The kind and label of what could give the heart rate, the most exact first."""
-        if label := self._labels.get(HEART_RATE):
+        if label := self.labels.get(HEART_RATE):
             if label != HEART_RATE:
                 return [("ecg" if self.spellings.kind(label) == "ecg" else "pulse", label)]
-        elif label := self._labels.get("ECG"):
+        elif label := self.labels.get("ECG"):
             return [("ecg", label)]
-        sources = [("beats", "")] * bool(recording.beats_file or recording.beats is not None)
+        sources = []
+        if recording.beats_file or recording.beats is not None:
+            sources.append(("beats", ""))
         for kind, name in (("ecg", "ECG"), ("pulse", "PULSE")):
             if self._has(recording, name) and len(recording.find(name, self.spellings)) == 1:
                 sources.append((kind, name))
-            else:  # any lead has the same beats, so there is nothing to be ambiguous about
-                labels = [c.label for c in recording.channels if not c.fault]
-                sources += [(kind, x) for x in labels if self.spellings.kind(x) == kind][:1]
+            elif labels := self._labels_of_kind(recording, kind):
+                sources.append((kind, labels[0]))  # any lead has the same beats
         return sources
 
     def _heart_rate(self, recording: Recording) -> tuple[Channel, str]:
@@ -213,6 +262,26 @@ class Montage:
         else:
             beats, origin = partial(np.asarray, recording.beats), "beats of the file"
         return replace(empty, unit="bpm", reader=HeartRate(beats, empty.rate), fault=None), origin
+
+
+def _checked_rates(rates: Mapping[str, int | None]) -> dict[str, int]:
+    kinds = (*KINDS, "level")
+    for kind, rate in rates.items():
+        require(kind in kinds, f"rates.{kind}", f"is no kind. {suggest(kind, kinds)}")
+        is_whole = rate is None or (isinstance(rate, int) and rate > 0)
+        require(is_whole, f"rates.{kind}", f"must be whole Hz, not {rate!r}.")
+    return {kind: rate for kind, rate in rates.items() if rate}
+
+
+def _by_channel(table: str, values: Mapping[str, str], names: Sequence[str]) -> dict[str, str]:
+    """A user's table with the method's own spelling of each channel's name."""
+    known = [*names, "ECG"] if HEART_RATE in names else names
+    spelt = {squash(name): name for name in known}
+    for key in values:
+        if squash(str(key)) not in spelt:
+            cause = f"is no channel of this model. {suggest(key, known)}"
+            raise ConfigError(f"montage.{table}.{key}", cause)
+    return {spelt[squash(str(key))]: str(value) for key, value in values.items()}
 
 
 def _nothing(start: int, stop: int) -> np.ndarray:

@@ -1,39 +1,41 @@
-"""A scored night, or a share of its windows, ready for a model."""
+"""A scored night, or some of its windows, ready for a model."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from somnotorch.data.cache import Cache
 from somnotorch.data.coverage import Coverage
-from somnotorch.data.inputs import Inputs
-from somnotorch.data.pipeline import Pipeline
+from somnotorch.data.inputs import BATCH_VALUES, Inputs
+from somnotorch.data.pipeline import Opened, Pipeline
+from somnotorch.data.task import Task
+from somnotorch.data.windows import Chunking, Chunks
 from somnotorch.datasets.record import Record
-from somnotorch.errors import DataError
-from somnotorch.evaluation.curve import Frames
-from somnotorch.evaluation.outcome import Estimate, Outcome
 from somnotorch.recording.coarse import Resolution
-from somnotorch.recording.scoring import UNKNOWN, Scoring
+from somnotorch.recording.scoring import UNKNOWN, Event, Scoring
 from somnotorch.recording.signals import Recording
-from somnotorch.recording.track import UNSCORED, Track
-
-#: Maps a batch of inputs to each output's probabilities ``(B, frames, classes)``.
-Scorer = Callable[[Tensor], Mapping[str, Tensor]]
-#: The numbers of some windows, and a scorer's probabilities for them.
-Scores = tuple[np.ndarray, Mapping[str, np.ndarray]]
+from somnotorch.recording.targets import Target
+from somnotorch.recording.track import UNSCORED, Track, union
 
 
 @dataclass(frozen=True, eq=False)
 class Night:
-    """Holds no samples: only where to read them, and the labels as runs.
+    """A night that a pipeline has opened. It holds no samples, but only where to read them.
 
-    `presumed` are the labels of the outputs of which its list of events has none, should it have
-    been scored for them. `marked` says whether it has any event, and `unused` counts those that
-    are of no output.
+    Attributes
+    ----------
+    inputs, mapping, coverage, units
+        As `Opened` has them.
+    truth : dict
+        The labels of each output that the night was scored for.
+    presumed : dict
+        All-negative labels for the outputs of which its list of events has none. They become
+        `truth` if other nights of the cohort show that its scorers looked for such events.
+    has_events : bool
+        Whether its scoring has any event at all.
+    unused_labels : Counter
+        The texts of the events that belong to no output.
     """
 
     name: str
@@ -44,175 +46,139 @@ class Night:
     mapping: dict[str, str]
     coverage: Coverage
     truth: dict[str, Track] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
     split: str | None = None
     cohort: str = ""
     resolution: Resolution | None = None
     presumed: dict[str, Track] = field(default_factory=dict)
-    marked: bool = False
-    unused: Counter[str] = field(default_factory=Counter)
+    has_events: bool = False
+    unused_labels: Counter[str] = field(default_factory=Counter)
 
     @classmethod
-    def of(
-        cls,
-        pipeline: Pipeline,
-        recording: Recording,
-        scoring: Scoring | None,
-        device: torch.device,
-        cache: Cache | None = None,
-        record: Record | None = None,
-    ) -> "Night":
-        name, opened = recording.name, pipeline.open(recording, device, cache)
-        night = cls(name, name, recording.duration, recording.gaps, *opened)
-        if record:
-            night = replace(night, name=record.name, subject=record.subject)
-            night = replace(night, split=record.split, cohort=record.cohort)
-        # A recording's own annotations may be mere notes.
-        if scoring and scoring.source != recording.source:
-            scoring.check_understood(lambda event: any(t.uses(event) for t in pipeline.targets))
-        return (
-            night.labelled(pipeline, scoring, record.scored if record else None)
-            if scoring
-            else night
+    def of(cls, recording: Recording, opened: Opened, record: Record | None = None) -> "Night":
+        """A night without labels. A `record` says whose it is."""
+        return cls(
+            name=record.name if record else recording.name,
+            subject=record.subject if record else recording.name,
+            split=record.split if record else None,
+            cohort=record.cohort if record else "",
+            duration=recording.duration,
+            gaps=recording.gaps,
+            **opened._asdict(),
         )
 
     def labelled(
-        self, pipeline: Pipeline, scoring: Scoring, scored: Sequence[str] | None
+        self, scoring: Scoring, targets: Sequence[Target], scored: Sequence[str] | None = None
     ) -> "Night":
-        def tracks(outputs: Iterable[str]) -> dict[str, Track]:
-            examined = dict.fromkeys(outputs, (0.0, self.duration)) | dict(scoring.examined)
-            known = replace(scoring, examined=examined)
-            found = {
-                t.output: t.labels(known, self.duration).only(0, self.duration, self.gaps)
-                for t in pipeline.targets
-            }
-            return {output: track for output, track in found.items() if track.is_scored}
-
-        truth = tracks(scored or ())
-        unused = [e for e in scoring.events if not any(t.uses(e) for t in pipeline.targets)]
-        # A label that is not understood may be just the event that the list seems to lack.
-        unknown = {text for text, meaning in scoring.labels if meaning == UNKNOWN}
-        clear = not any(event.duration and event.text in unknown for event in unused)
-        listed = scoring.lists_events or len(unused) < len(scoring.events)
-        doubtful = listed and clear and scored is None and len(truth) < len(pipeline.targets)
-        presumed = tracks(pipeline.outputs) if doubtful else {}
+        """A copy with labels. `scored` names the outputs for which no event means none."""
+        truth = self._tracks(scoring, targets, scored or ())
+        unused = [e for e in scoring.events if not any(target.uses(e) for target in targets)]
+        presumed = {}
+        if scored is None and len(truth) < len(targets) and _may_list_all(scoring, unused):
+            examined = self._tracks(scoring, targets, [target.output for target in targets])
+            presumed = {output: track for output, track in examined.items() if output not in truth}
         return replace(
             self,
             truth=truth,
             resolution=scoring.resolution,
-            presumed={output: track for output, track in presumed.items() if output not in truth},
-            marked=bool(scoring.events),
-            unused=Counter(event.text for event in unused if event.kind == "other"),
+            presumed=presumed,
+            has_events=bool(scoring.events),
+            unused_labels=Counter(event.text for event in unused if event.kind == "other"),
         )
+
+    def _tracks(
+        self, scoring: Scoring, targets: Sequence[Target], examined: Iterable[str]
+    ) -> dict[str, Track]:
+        """Each output's labels, if the whole night was `examined` for those outputs."""
+        whole_night = dict.fromkeys(examined, (0.0, self.duration))
+        scoring = replace(scoring, examined={**whole_night, **scoring.examined})
+        tracks = {}
+        for target in targets:
+            track = target.labels(scoring, self.duration).only(0, self.duration, self.gaps)
+            if track.is_scored:
+                tracks[target.output] = track
+        return tracks
 
     def only(self, channels: Sequence[str], pipeline: Pipeline) -> "Night":
         """The night as it would be with these channels alone."""
-        lacking = [self.coverage.lacking.get(name, []) for name in channels]
-        absent = Coverage([], dict(zip(channels, lacking, strict=True)))
-        dead = [*self.coverage.dead, *absent.stretches(channels, self.duration).get((), [])]
-        dead = [span[:2] for span in Track.paint((a, b, 0) for a, b in dead).spans(0)]
+        lacking = {name: self.coverage.lacking.get(name, []) for name in channels}
+        without_any = Coverage([], lacking).stretches(channels, self.duration).get((), [])
         return replace(
             self,
-            inputs=replace(self.inputs, hidden=pipeline.rows_beside(channels)),
+            inputs=replace(self.inputs, hidden=pipeline.rows_beyond(channels)),
             mapping={name: self.mapping[name] for name in channels},
-            coverage=replace(absent, dead=dead),
+            coverage=Coverage(union([*self.coverage.dead, *without_any]), lacking),
         )
+
+    def without_context(self) -> "Night":
+        """The night with its chunks as training takes them."""
+        return replace(self, inputs=replace(self.inputs, grid=self.inputs.grid.without_context()))
+
+
+def _may_list_all(scoring: Scoring, unused: Sequence[Event]) -> bool:
+    """Whether a scoring is a list of events from which the absence of a kind can be inferred.
+
+    A label that is not understood may be just the event that the list seems to lack.
+    """
+    unknown = {text for text, meaning in scoring.labels if meaning == UNKNOWN}
+    if any(event.duration and event.text in unknown for event in unused):
+        return False
+    return scoring.lists_events or len(unused) < len(scoring.events)
 
 
 @dataclass(frozen=True, eq=False)
-class Portion:
-    """Some windows of a night, or with no `chosen` all of them."""
+class NightWindows:
+    """The `chosen` windows of a night, or by default all of them.
+
+    `counts_for` lists the subsets of the channels to whose metrics these windows add. The empty
+    subset stands for the metrics with all channels.
+    """
 
     night: Night
     chosen: np.ndarray | None = None
+    counts_for: tuple[tuple[str, ...], ...] = ((),)
 
     @property
     def indices(self) -> np.ndarray:
         return np.arange(len(self.night.inputs.grid)) if self.chosen is None else self.chosen
 
-    def labels(self, pipeline: Pipeline) -> dict[str, np.ndarray]:
+    def labels(self, task: Task) -> dict[str, np.ndarray]:
         """Each output's labels ``(N, frames)``: unscored where the night has none, or no signal."""
-        night, grid, labels = self.night, self.night.inputs.grid, {}
-        spans = [(start, end, 1) for start, end in night.coverage.dead]
-        dead = Track.paint(spans) if spans else None
-        for target in pipeline.targets:
-            track = night.truth.get(target.output) or Track.paint([])
-            own = pipeline.windows.labels(track, grid, self.indices, len(target.classes))
-            if dead is not None:  # in most of a window, or of a second
-                own[pipeline.windows.commonest(dead, grid, self.indices, 2) == 1] = UNSCORED
-            labels[target.output] = own
+        windows, grid = task.pipeline.windows, self.night.inputs.grid
+        labels = {}
+        for target in task.targets:
+            track = self.night.truth.get(target.output) or Track.paint([])
+            labels[target.output] = windows.labels(track, grid, self.indices, len(target.classes))
+        if self.night.coverage.dead:
+            dead = Track.paint((start, end, 1) for start, end in self.night.coverage.dead)
+            is_mostly_dead = windows.commonest(dead, grid, self.indices, 2) == 1
+            for values in labels.values():
+                values[is_mostly_dead] = UNSCORED
         return labels
 
-    def labelled(self, pipeline: Pipeline) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """The windows that have any label, and their labels."""
-        labels = self.labels(pipeline)
+    def labelled(self, task: Task) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The numbers of the windows that have any label, and their labels."""
+        labels = self.labels(task)
         keep = np.any([(values >= 0).any(axis=1) for values in labels.values()], axis=0)
         return self.indices[keep], {output: values[keep] for output, values in labels.items()}
 
-    def joined(self, pipeline: Pipeline) -> "Portion":
-        """For scoring: a whole night in fewer and longer chunks, where the result is the same."""
-        night = self.night
-        if self.chosen is not None or not pipeline.seamless:
+    def in_long_chunks(self, pipeline: Pipeline, chunking: Chunking) -> "NightWindows":
+        """A whole night in fewer and longer chunks, if the model gives the same for those."""
+        night, chunks = self.night, pipeline.windows
+        if self.chosen is not None or not chunking.seamless or not isinstance(chunks, Chunks):
             return self
-        grid = pipeline.long_chunks(night.duration).grid(night.duration, night.gaps)
-        return Portion(replace(night, inputs=replace(night.inputs, grid=grid)))
+        longest = BATCH_VALUES / pipeline.values_per_second
+        long_chunks = chunks.lengthened(night.duration, longest, chunking.align)
+        inputs = replace(night.inputs, grid=long_chunks.grid(night.duration, night.gaps))
+        return replace(self, night=replace(night, inputs=inputs))
 
-    @torch.no_grad()
-    def scores(self, pipeline: Pipeline, scorer: Scorer, device: torch.device) -> list[Scores]:
-        """Run a model over the windows."""
-        batches = pipeline.batches(self.night.inputs, device, self.indices)
-        return [(indices, as_arrays(scorer(batch))) for indices, batch in batches]
-
-    def estimates(self, pipeline: Pipeline, scores: Sequence[Scores]) -> dict[str, Estimate]:
-        """Put a model's scores on the night's time axis."""
-        night, pieces = self.night, dict[str, list[Frames]]()
-        for indices, outputs in scores:
-            for output, values in outputs.items():
-                if not np.isfinite(values).all():
-                    cause = "the model's output is not finite. Train with a lower learning rate."
-                    raise DataError(night.name, cause)
-                frames = pipeline.windows.frames(night.inputs.grid, indices, values, night.gaps)
-                pieces.setdefault(output, []).append(frames)
-        targets = {target.output: target for target in pipeline.targets}
-        present = list(night.mapping)
-        subsets = night.coverage.stretches(present, night.duration) if pipeline.subsets else {}
-        return {
-            name: Estimate(
-                targets[name.split()[0]],
-                _joined(frames),
-                night.duration,
-                pipeline.smoothing,
-                dead=night.coverage.dead,
-                subsets=subsets,
-            )
-            for name, frames in pieces.items()
-        }
-
-    def outcomes(self, pipeline: Pipeline, scorer: Scorer, device: torch.device) -> list[Outcome]:
-        """Run a model over the windows, and set its outputs against the labels."""
-        part = self.joined(pipeline)
-        return part.against_labels(pipeline, part.scores(pipeline, scorer, device))
-
-    def against_labels(self, pipeline: Pipeline, scores: Sequence[Scores]) -> list[Outcome]:
-        night, labels = self.night, None if pipeline.is_dense else self.labels(pipeline)
-        return [
-            Outcome(
-                night.subject,
-                estimate,
-                night.truth[output],
-                None if labels is None else labels[output][:, 0],
-                self.chosen is None,
-                night.resolution if estimate.target.is_event else None,
-                night.cohort,
-            )
-            for output, estimate in self.estimates(pipeline, scores).items()
-            if output in night.truth
-        ]
-
-
-def as_arrays(outputs: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
-    return {name: values.detach().float().cpu().numpy() for name, values in outputs.items()}
-
-
-def _joined(pieces: list[Frames]) -> Frames:
-    columns = zip(*((piece.starts, piece.ends, piece.values) for piece in pieces), strict=True)
-    return Frames(*map(np.concatenate, columns))
+    def with_channel_subsets(self, pipeline: Pipeline) -> list["NightWindows"]:
+        """These windows, and a copy for each of the pipeline's subsets that the night has."""
+        present = set(self.night.mapping)
+        itself = [subset for subset in pipeline.channel_subsets if set(subset) == present]
+        versions = [replace(self, counts_for=((), *itself))]
+        for subset in pipeline.channel_subsets:
+            if set(subset) < present:
+                night = self.night.only(subset, pipeline)
+                versions.append(replace(self, night=night, counts_for=(subset,)))
+        return versions

@@ -10,11 +10,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from somnotorch.data.entry import read_footer
-from somnotorch.errors import ConfigError
-from somnotorch.files import fingerprint
+from somnotorch.runtime.errors import ConfigError
+from somnotorch.runtime.files import fingerprint
 
-#: Raise this whenever a reader, a night step or a feature changes its results.
-VERSION = 3
+#: Raise this whenever a reader or the montage changes its results. A night step or a feature needs
+#: no new version, because its code is part of an entry's key.
+VERSION = 4
 #: GB: room for two methods on the whole Challenge.
 DEFAULT_LIMIT = 200
 #: What `describe` calls a file that no run will ask for again.
@@ -30,11 +31,6 @@ class Stored(NamedTuple):
     used: float
     size: int
     path: Path
-
-
-def gigabytes(size: float) -> str:
-    power = (size >= 1e6) + (size >= 1e9)
-    return f"{size / 1000 ** (power + 1):.1f} {'kMG'[power]}B"
 
 
 def limit_bytes(limit: object = None) -> float:
@@ -93,3 +89,9 @@ def shrink(folder: Path, size: float, keep: Container[Path] = ()) -> int:
         if freed < excess and file.path not in keep:
             freed += remove([file])
     return freed
+
+
+def prune(folder: Path, size: float, unused_since: float) -> int:
+    """Remove what is stale or was last used before a time, and then `shrink` to `size`."""
+    useless = [f for f in stored(folder) if f.used < unused_since or describe(f.path) == STALE]
+    return remove(useless) + shrink(folder, size)

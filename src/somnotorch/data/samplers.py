@@ -1,11 +1,12 @@
 """Which windows make a batch. Processes share the batches here, so Lightning must not again."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 from torch.utils.data import DistributedSampler
 
-from somnotorch import distributed
+from somnotorch.runtime import distributed
 
 BALANCES = ("none", "bootstrap", "undersample")
 
@@ -15,8 +16,9 @@ class EpochSampler(DistributedSampler):
 
     ``bootstrap`` draws the rarer classes with replacement up to the size of the commonest, and
     ``undersample`` draws from every class as many as the rarest has. An epoch draws with
-    replacement up to `least_batches`, and is cut down to `epoch_size` windows. A batch grows to
-    the number of processes, so that each has windows of its own.
+    replacement up to `min_batches`, and is cut down to `epoch_size` windows. A batch grows to
+    the number of processes, so that each has windows of its own. With `equal_sizes`, the batches
+    are evened out, so that the last is not smaller than the others.
     """
 
     def __init__(
@@ -27,31 +29,34 @@ class EpochSampler(DistributedSampler):
         batch_size: int,
         epoch_size: int | None,
         seed: int,
-        least_batches: int = 0,
+        min_batches: int = 0,
+        equal_sizes: bool = True,
     ) -> None:
-        self.batch_size, self.seed, self.epoch = max(batch_size, distributed.world_size()), seed, 0
-        keys = np.zeros_like(labels) if balance == "none" else labels
-        self.groups = [np.flatnonzero(keys == key).astype(np.int32) for key in np.unique(keys)]
+        self.batch_size = max(batch_size, distributed.world_size())
+        self.equal_sizes = equal_sizes
+        self.seed = seed
+        self.epoch = 0
+        classes = np.zeros_like(labels) if balance == "none" else labels
+        self.groups = [np.flatnonzero(classes == c).astype(np.int32) for c in np.unique(classes)]
         sizes = [len(group) for group in self.groups]
-        self.each = min(sizes) if balance == "undersample" else max(sizes)
-        self.each = max(self.each, -(-least_batches * self.batch_size // len(sizes)))
+        self.per_group = min(sizes) if balance == "undersample" else max(sizes)
+        self.per_group = max(self.per_group, math.ceil(min_batches * self.batch_size / len(sizes)))
         if epoch_size:
-            self.each = min(self.each, max(1, epoch_size // len(sizes)))
-        #: Whether batches keep to their size, with a smaller last one, and are not evened out.
-        self.exact = False
+            self.per_group = min(self.per_group, max(1, epoch_size // len(sizes)))
 
     def __len__(self) -> int:
-        count, world = self.each * len(self.groups), distributed.world_size()
-        batches = -(-count // self.batch_size) if self.exact else round(count / self.batch_size)
-        return max(1, min(batches, count // world))
+        windows = self.per_group * len(self.groups)
+        rounded = round if self.equal_sizes else math.ceil
+        return max(1, min(rounded(windows / self.batch_size), windows // distributed.world_size()))
 
     def __iter__(self) -> Iterator[np.ndarray]:
         rng = np.random.default_rng([self.seed, self.epoch])
         drawn = [
-            rng.choice(group, self.each, replace=self.each > len(group)) for group in self.groups
+            rng.choice(group, self.per_group, replace=self.per_group > len(group))
+            for group in self.groups
         ]
         world = distributed.world_size()
-        cuts = self.batch_size * np.arange(1, len(self)) if self.exact else len(self)
+        cuts = len(self) if self.equal_sizes else self.batch_size * np.arange(1, len(self))
         for batch in np.array_split(rng.permutation(np.concatenate(drawn)), cuts):
             yield np.resize(batch, max(len(batch), world))[distributed.rank() :: world]
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from somnotorch.data.pipeline import Pipeline
-from somnotorch.data.prepared import Night, Portion
+from somnotorch.data.prepared import Night, NightWindows
+from somnotorch.data.task import Task
 from somnotorch.datasets.record import Record
-from somnotorch.errors import ConfigError, DataError, require, suggest
+from somnotorch.runtime.errors import ConfigError, DataError, require, suggest
 
 ROLES = ("train", "val", "test")
 PROTOCOLS = (
@@ -22,8 +22,13 @@ PROTOCOLS = (
     "random_windows",
 )
 
-#: The parts of each role.
-Fold = dict[str, list[Portion]]
+#: The protocols that put windows of one night on several sides.
+WITHIN_NIGHTS = ("blocked", "random_windows")
+#: A window's role, as its index in `ROLES`.
+_DROPPED, _TRAIN, _VAL, _TEST = -1, 0, 1, 2
+
+#: The windows of each role.
+Fold = dict[str, list[NightWindows]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,20 +63,23 @@ class Split:
 
     @property
     def within_nights(self) -> bool:
-        return self.name in ("blocked", "random_windows")
+        return self.name in WITHIN_NIGHTS
 
-    def settled(self, records: Sequence[Record], database: str | None = None) -> "Split":
-        """With ``auto`` replaced by the protocol that the records call for."""
+    def settled(self, records: Sequence[Record], *, shares_people: bool = False) -> "Split":
+        """With ``auto`` replaced by the protocol that the records call for.
+
+        If the records' own split `shares_people` between its sides, it is called ``official``.
+        """
         name = self.name
         if name == "auto":
             name = "manifest" if records[0].split else "subject"
-        return replace(
-            self, name="official" if (name, database) == ("manifest", "apnea_ecg") else name
-        )
+        if name == "manifest" and shares_people:
+            name = "official"
+        return replace(self, name=name)
 
-    def chosen(self, nights: Sequence[Night], pipeline: Pipeline) -> dict[int, Fold]:
+    def chosen(self, nights: Sequence[Night], task: Task) -> dict[int, Fold]:
         """The folds to run, by their numbers."""
-        folds = dict(enumerate(self.make(nights, pipeline)))
+        folds = dict(enumerate(self.make(nights, task)))
         if self.fold is None:
             return folds
         require(self.fold in folds, "split.fold", f"must be 0 to {len(folds) - 1}.")
@@ -81,119 +89,154 @@ class Split:
         """The fold that the kept model is fitted on. With `refit`, validation joins training."""
         if not self.refit or not fold["val"]:
             return fold
-        parts = {id(part.night): part for part in fold["train"]}
-        for part in fold["val"]:
-            if (known := parts.get(id(part.night))) is not None:
-                part = Portion(part.night, np.union1d(known.indices, part.indices))
-            parts[id(part.night)] = part
-        return {"train": list(parts.values()), "val": [], "test": fold["test"]}
+        by_night = {id(windows.night): windows for windows in fold["train"]}
+        for windows in fold["val"]:
+            if trained := by_night.get(id(windows.night)):
+                windows = NightWindows(windows.night, np.union1d(trained.indices, windows.indices))
+            by_night[id(windows.night)] = windows
+        return {"train": list(by_night.values()), "val": [], "test": fold["test"]}
 
-    def _tested_on(self, test: list[Night], rest: list[Night], rng: np.random.Generator) -> Fold:
-        """A fold whose validation takes its share of each remaining cohort's subjects."""
-        val = {night.subject for night in rest if night.split == "val" and self.name == "official"}
-        for cohort in sorted({night.cohort for night in rest}) if self.val and not val else ():
-            subjects = rng.permutation(sorted({n.subject for n in rest if n.cohort == cohort}))
-            val |= set(subjects[: min(max(1, round(self.val * len(subjects))), len(subjects) - 1)])
-        sides = (
-            [n for n in rest if n.subject not in val],
-            [n for n in rest if n.subject in val],
-            test,
-        )
-        return {role: list(map(Portion, side)) for role, side in zip(ROLES, sides, strict=True)}
+    def make(self, nights: Sequence[Night], task: Task) -> list[Fold]:
+        """Every fold of the protocol."""
+        rng = np.random.default_rng(self.seed)
+        if self.name == "cohort":
+            return list(self._by_cohort(nights, rng))
+        if self.name == "official":
+            return [self._official(nights, rng)]
+        if self.name == "manifest":
+            return [_fold_of_subjects(nights, _manifest(nights))]
+        if not self.within_nights:
+            return [_fold_of_subjects(nights, roles) for roles in self._by_subject(nights, rng)]
+        folds: list[Fold] = []
+        for group in self._nights_per_model(nights):
+            if self.name == "blocked":
+                folds += self._blocked(group)
+            else:
+                folds += self._random_windows(group, task, rng)
+        return folds
 
-    def _cohorts(self, nights: Sequence[Night], rng: np.random.Generator) -> Iterator[Fold]:
+    def _nights_per_model(self, nights: Sequence[Night]) -> list[list[Night]]:
+        if not self.each_subject:
+            return [list(nights)]
+        subjects = sorted({night.subject for night in nights})
+        return [[night for night in nights if night.subject == subject] for subject in subjects]
+
+    def _by_cohort(self, nights: Sequence[Night], rng: np.random.Generator) -> Iterator[Fold]:
         """Each cohort is tested once. Its people's nights in other cohorts are left out."""
         cohorts = list(dict.fromkeys(night.cohort for night in nights))
         require(len(cohorts) > 1, "split=cohort", "needs several cohorts. Add some with data.also.")
         for cohort in cohorts:
             test = [night for night in nights if night.cohort == cohort]
             tested = {night.subject for night in test}
-            yield self._tested_on(test, [n for n in nights if n.subject not in tested], rng)
+            rest = [night for night in nights if night.subject not in tested]
+            yield _fold_with_test(test, rest, self._draw_validation(rest, rng))
 
-    def make(self, nights: Sequence[Night], pipeline: Pipeline) -> list[Fold]:
-        rng = np.random.default_rng(self.seed)
-        if self.name == "cohort":
-            return list(self._cohorts(nights, rng))
-        if self.name == "official":
-            test = [night for night in nights if night.split == "test"]
-            require(test, "split=official", "needs a data set with a test split of its own.")
-            return [self._tested_on(test, [n for n in nights if n.split != "test"], rng)]
-        if not self.within_nights:
-            roles = _manifest(nights) if self.name == "manifest" else self._subjects(nights, rng)
-            return [
-                {role: [Portion(n) for n in nights if fold[n.subject] == role] for role in ROLES}
-                for fold in roles
-            ]
-        groups = [list(nights)]
-        if self.each_subject:
-            subjects = sorted({night.subject for night in nights})
-            groups = [[night for night in nights if night.subject == s] for s in subjects]
-        if self.name == "blocked":
-            return [fold for group in groups for fold in self._blocked(group)]
-        return [fold for group in groups for fold in self._random(group, pipeline, rng)]
+    def _official(self, nights: Sequence[Night], rng: np.random.Generator) -> Fold:
+        test = [night for night in nights if night.split == "test"]
+        require(test, "split=official", "needs a data set with a test split of its own.")
+        rest = [night for night in nights if night.split != "test"]
+        validation = {night.subject for night in rest if night.split == "val"}
+        return _fold_with_test(test, rest, validation or self._draw_validation(rest, rng))
 
-    def _subjects(self, nights: Sequence[Night], rng: np.random.Generator) -> list[dict[str, str]]:
+    def _draw_validation(self, nights: Sequence[Night], rng: np.random.Generator) -> set[str]:
+        """A share of each cohort's subjects, but never all of them."""
+        chosen: set[str] = set()
+        if not self.val:
+            return chosen
+        for cohort in sorted({night.cohort for night in nights}):
+            subjects = rng.permutation(sorted({n.subject for n in nights if n.cohort == cohort}))
+            count = min(_share_of(len(subjects), self.val), len(subjects) - 1)
+            chosen.update(subjects[:count])
+        return chosen
+
+    def _by_subject(
+        self, nights: Sequence[Night], rng: np.random.Generator
+    ) -> Iterator[dict[str, str]]:
+        """Each subject's role, for each fold of ``subject`` or ``kfold``."""
         subjects = rng.permutation(sorted({night.subject for night in nights})).tolist()
         cohorts = {night.subject: night.cohort for night in nights}
         if self.name == "kfold":  # dealt out in this order, every fold gets its share of each
             subjects.sort(key=cohorts.__getitem__)
+            folds = len(subjects) if self.folds == "all" else int(self.folds)
+            tests = [subjects[fold::folds] for fold in range(folds)]
         else:
             subjects = _interleaved(subjects, cohorts)
-        folds = len(subjects) if self.folds == "all" else int(self.folds)
-        least = max(2 + (self.val > 0), folds if self.name == "kfold" else 0)
-        tests = [subjects[: max(1, round(self.test * len(subjects)))]]
-        if self.name == "kfold":
-            tests = [subjects[fold::folds] for fold in range(folds)]
-        result = []
+            tests = [subjects[: _share_of(len(subjects), self.test)]]
+        minimum = max(3 if self.val else 2, len(tests))
         for test in tests:
-            rest = rng.permutation([s for s in subjects if s not in test]).tolist()
-            rest = _interleaved(rest, cohorts)
-            val = rest[: max(1, round(self.val * len(subjects)))] if self.val else []
-            if len(subjects) < least or len(val) == len(rest):
-                needed = max(least, len(subjects) + 1)
+            rest = rng.permutation([subject for subject in subjects if subject not in test])
+            others = _interleaved(rest.tolist(), cohorts)
+            val = others[: _share_of(len(subjects), self.val)]
+            if len(subjects) < minimum or len(val) == len(others):
+                needed = max(minimum, len(subjects) + 1)
                 cause = f"needs at least {needed} subjects, and the data has {len(subjects)}."
                 raise DataError(f"split={self.name}", f"{cause} Add nights, or use split=blocked.")
-            roles = dict.fromkeys(rest, "train") | dict.fromkeys(val, "val")
-            result.append(roles | dict.fromkeys(test, "test"))
-        return result
+            roles = dict.fromkeys(others, "train") | dict.fromkeys(val, "val")
+            yield roles | dict.fromkeys(test, "test")
 
-    def _random(
-        self, nights: list[Night], pipeline: Pipeline, rng: np.random.Generator
+    def _random_windows(
+        self, nights: list[Night], task: Task, rng: np.random.Generator
     ) -> Iterator[Fold]:
-        labelled = [Portion(night).labelled(pipeline)[0] for night in nights]
+        labelled = [NightWindows(night).labelled(task)[0] for night in nights]
         edges = np.cumsum([len(indices) for indices in labelled])
         for _ in range(self.repeats):
             draw = rng.permutation(edges[-1]) / edges[-1]
-            roles = np.where(draw < self.test, 2, draw < self.test + self.val)
-            shares = zip(nights, labelled, np.split(roles, edges[:-1]), strict=True)
-            yield _fold([(night, indices, role) for night, indices, role in shares])
+            roles = np.full(len(draw), _TRAIN)
+            roles[draw < self.test + self.val] = _VAL
+            roles[draw < self.test] = _TEST
+            yield _fold_of_windows(nights, labelled, np.split(roles, edges[:-1]))
 
     def _blocked(self, nights: list[Night]) -> Iterator[Fold]:
-        """Blocks take turns at being tested. Of the others, every so-manieth is for validation."""
+        """Each night is cut into blocks, which take turns at being tested."""
         if self.folds == "all":
             raise ConfigError("split.folds", "must be a number for split=blocked.")
-        folds = int(self.folds)
-        for fold in range(folds):
-            shares = []
-            for number, night in enumerate(nights):
-                grid = night.inputs.grid
-                count = max(folds, round(night.duration / self.block))
-                roles = np.where((np.arange(count) + number) % folds == fold, 2, 0)
-                rest = np.flatnonzero(roles == 0)
-                if self.val and len(rest) > 1:
-                    wanted = min(max(1, round(self.val * count)), len(rest) - 1)
-                    roles[rest[((np.arange(wanted) + 0.5) * len(rest) / wanted).astype(int)]] = 1
-                block = ((grid.starts + grid.ends) / 2 * count / night.duration).astype(int)
-                role = roles[block.clip(max=count - 1)]
-                for guarded in (2, 1):
-                    near = _near(grid.starts, grid.ends, role == guarded, self.margin)
-                    role[near & (role < guarded)] = -1
-                shares.append((night, np.arange(len(grid)), role))
-            yield _fold(shares)
+        indices = [np.arange(len(night.inputs.grid)) for night in nights]
+        for fold in range(int(self.folds)):
+            # Each night starts with another turn, so that no fold tests only the evenings.
+            roles = [self._blocked_roles(night, fold - k) for k, night in enumerate(nights)]
+            yield _fold_of_windows(nights, indices, roles)
+
+    def _blocked_roles(self, night: Night, turn: int) -> np.ndarray:
+        """The role of each window. Validation takes evenly spread blocks of those not tested."""
+        folds, grid = int(self.folds), night.inputs.grid
+        blocks = max(folds, round(night.duration / self.block))
+        block_roles = np.where(np.arange(blocks) % folds == turn % folds, _TEST, _TRAIN)
+        rest = np.flatnonzero(block_roles == _TRAIN)
+        if self.val and len(rest) > 1:
+            wanted = min(_share_of(blocks, self.val), len(rest) - 1)
+            evenly_spread = ((np.arange(wanted) + 0.5) * len(rest) / wanted).astype(int)
+            block_roles[rest[evenly_spread]] = _VAL
+        block_of_window = ((grid.starts + grid.ends) / 2 * blocks / night.duration).astype(int)
+        roles = block_roles[block_of_window.clip(max=blocks - 1)]
+        for guarded in (_TEST, _VAL):
+            too_near = _near(grid.starts, grid.ends, roles == guarded, self.margin)
+            roles[too_near & (roles < guarded)] = _DROPPED
+        return roles
+
+
+def _share_of(count: int, share: float) -> int:
+    """So many of `count` things. A share above 0 gets at least one."""
+    return max(1, round(share * count)) if share else 0
+
+
+def _fold_of_subjects(nights: Sequence[Night], roles: dict[str, str]) -> Fold:
+    return {
+        role: [NightWindows(night) for night in nights if roles[night.subject] == role]
+        for role in ROLES
+    }
+
+
+def _fold_with_test(test: list[Night], rest: list[Night], validation: set[str]) -> Fold:
+    """`validation` names the subjects of `rest` that are not trained on."""
+    return {
+        "train": [NightWindows(night) for night in rest if night.subject not in validation],
+        "val": [NightWindows(night) for night in rest if night.subject in validation],
+        "test": [NightWindows(night) for night in test],
+    }
 
 
 def _interleaved(subjects: list[str], cohorts: dict[str, str]) -> list[str]:
-    """In an order whose every beginning has its share of each cohort."""
+    """The subjects in an order in which any first few have their share of each cohort."""
     places: dict[str, float] = {}
     for cohort in set(cohorts.values()):
         own = [subject for subject in subjects if cohorts[subject] == cohort]
@@ -207,18 +250,19 @@ def _near(starts: np.ndarray, ends: np.ndarray, chosen: np.ndarray, margin: floa
     return begun > np.searchsorted(ends[chosen], starts - margin + 1e-6)
 
 
-def _fold(shares: list[tuple[Night, np.ndarray, np.ndarray]]) -> Fold:
-    return {
-        role: [
-            Portion(night, indices[roles == k])
-            for night, indices, roles in shares
-            if (roles == k).any()
-        ]
-        for k, role in enumerate(ROLES)
-    }
+def _fold_of_windows(
+    nights: list[Night], indices: list[np.ndarray], roles: list[np.ndarray]
+) -> Fold:
+    """For each night, `indices` has the numbers of some windows, and `roles` their roles."""
+    fold: Fold = {role: [] for role in ROLES}
+    for night, own_indices, own_roles in zip(nights, indices, roles, strict=True):
+        for code, role in enumerate(ROLES):
+            if (own_roles == code).any():
+                fold[role].append(NightWindows(night, own_indices[own_roles == code]))
+    return fold
 
 
-def _manifest(nights: Sequence[Night]) -> list[dict[str, str]]:
+def _manifest(nights: Sequence[Night]) -> dict[str, str]:
     roles: dict[str, str] = {}
     for night in nights:
         if night.split is None:
@@ -229,4 +273,4 @@ def _manifest(nights: Sequence[Night]) -> list[dict[str, str]]:
                 f"puts subject {night.subject} in both {roles[night.subject]} and {night.split}."
             )
             raise DataError("records.csv", f"{cause} Keep each subject on one side.")
-    return [roles]
+    return roles

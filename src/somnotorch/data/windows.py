@@ -2,15 +2,29 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from somnotorch.errors import ConfigError
 from somnotorch.evaluation.curve import Frames
-from somnotorch.recording.track import UNSCORED, Track
+from somnotorch.recording.track import UNSCORED, Spans, Track
+from somnotorch.runtime.errors import ConfigError
 
-Gaps = Sequence[tuple[float, float]]
+#: A chunk is never lengthened beyond this many of a model's frames. Over more, the model's running
+#: sums would lose precision.
+_MAX_FRAMES = 3600
+
+
+class Chunking(NamedTuple):
+    """What a model asks of chunks.
+
+    They are padded to a multiple of `align` seconds. If the model is `seamless`, it gives the same
+    answers for longer chunks, so a night can be predicted in fewer of them.
+    """
+
+    align: int = 1
+    seamless: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,21 +88,26 @@ class Windows:
     def shortest(self) -> float:
         return self.length
 
-    def grid(self, duration: float, gaps: Gaps) -> Grid:
-        ruled = duration >= max(self.rules_from, self.skip_start + self.length)
+    def grid(self, duration: float, gaps: Spans) -> Grid:
+        rules_apply = duration >= max(self.rules_from, self.skip_start + self.length)
+        earliest = self.skip_start if rules_apply else 0
         edges = [0.0, *(time for gap in gaps for time in gap), duration]
         found: list[np.ndarray] = [np.empty(0)]
-        for first, end in zip(edges[::2], edges[1::2], strict=True):
-            first, last = max(first, self.skip_start if ruled else 0), end - self.length
+        for start, end in zip(edges[::2], edges[1::2], strict=True):
+            first, last = max(start, earliest), end - self.length
             if last < first - 1e-6:
                 continue
             numbers = np.arange(math.ceil(first / self.stride - 1e-6), last / self.stride + 1e-6)
             found.append(numbers * self.stride)
             if self.cover_edges:
-                tail = ruled and self.zero_tail and end == duration
-                found.append(np.array([first] if tail else [first, last]))
+                leaves_tail = rules_apply and self.zero_tail and end == duration
+                found.append(np.array([first] if leaves_tail else [first, last]))
         starts = np.unique(np.concatenate(found).round(6))
         return Grid(starts, starts + self.length)
+
+    def padded_length(self, grids: Sequence[Grid], align: int) -> int:
+        """0, because these windows all have one length and need no padding."""
+        return 0
 
     def commonest(self, track: Track, grid: Grid, indices: np.ndarray, classes: int) -> np.ndarray:
         return track.majority(grid.starts[indices], grid.ends[indices], classes)[:, None]
@@ -101,7 +120,7 @@ class Windows:
         pure = track.shares(starts, ends, classes) >= np.asarray(self.purity)
         return np.where(pure.any(axis=1), pure.argmax(axis=1), UNSCORED).astype(np.int8)[:, None]
 
-    def frames(self, grid: Grid, indices: np.ndarray, values: np.ndarray, gaps: Gaps) -> Frames:
+    def frames(self, grid: Grid, indices: np.ndarray, values: np.ndarray, gaps: Spans) -> Frames:
         """Put a model's outputs ``(N, 1, classes)`` on the time axis."""
         return Frames(grid.starts[indices], grid.ends[indices], values[:, 0])
 
@@ -123,13 +142,29 @@ class Chunks:
         if self.length < 30 or self.context < 0 or self.length % 1 or self.context % 1:
             raise ValueError(f"needs whole seconds and a length of 30 or more, not {self}")
 
-    def grid(self, duration: float, gaps: Gaps) -> Grid:
+    def grid(self, duration: float, gaps: Spans) -> Grid:
         end = math.ceil(duration - 1e-6) if duration >= self.shortest else 0
         firsts = np.arange(0, end, self.length, dtype=float)
         cores = np.column_stack([firsts, np.minimum(firsts + self.length, end)])
         return Grid(
             (firsts - self.context).clip(0), (cores[:, 1] + self.context).clip(max=end), cores
         )
+
+    def padded_length(self, grids: Sequence[Grid], align: int) -> int:
+        """The seconds of the longest chunk in `grids`, rounded up to a multiple of `align`."""
+        longest = max((grid.longest for grid in grids), default=0)
+        return math.ceil(longest / align) * align
+
+    def lengthened(self, duration: float, longest: float, align: int) -> "Chunks":
+        """Chunks that each span several of these, and so share their context.
+
+        They cover `duration` evenly, and last at most `longest` seconds with their context.
+        """
+        longest_core = min(longest - 2 * self.context, _MAX_FRAMES * align)
+        max_joined = max(1, longest_core // self.length)
+        count = math.ceil(duration / self.length)
+        long_count = math.ceil(count / max_joined)
+        return replace(self, length=self.length * math.ceil(count / long_count))
 
     def _seconds(self, grid: Grid, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The start ``(N, S)`` of every second of the chunks, and whether it lies in the core."""
@@ -147,7 +182,7 @@ class Chunks:
 
     commonest = labels
 
-    def frames(self, grid: Grid, indices: np.ndarray, values: np.ndarray, gaps: Gaps) -> Frames:
+    def frames(self, grid: Grid, indices: np.ndarray, values: np.ndarray, gaps: Spans) -> Frames:
         """Put a model's outputs ``(N, S, classes)`` on the time axis."""
         times, keep = self._seconds(grid, indices)
         if values.shape[1] < times.shape[1]:

@@ -5,9 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from somnotorch.datasets.record import Record
-from somnotorch.errors import warn
 from somnotorch.formats.fields import read_bytes
 from somnotorch.formats.text import read_lines
+from somnotorch.runtime.errors import warn
 
 _TABLE = "additional-information.txt"
 _COPIES = {"c06": "c05"}  # one recording, whose two rows in the table differ

@@ -11,8 +11,8 @@ from somnotorch.datasets import apnea_ecg
 from somnotorch.datasets.manifest import read_manifest
 from somnotorch.datasets.pairing import ScoringIndex, recordings_among, unique_names, walk
 from somnotorch.datasets.record import RECORD_OPTIONS, Record
-from somnotorch.errors import ConfigError, DataError, counted, require, suggest, warn
 from somnotorch.formats.scorings.vocabulary import find_coding, read_labels
+from somnotorch.runtime.errors import ConfigError, DataError, counted, require, suggest, warn
 
 
 def _first_group(pattern: str) -> Callable[[str], str]:
@@ -32,7 +32,8 @@ _DATABASES: dict[str, tuple[tuple[str, ...] | None, Callable[[str], str]]] = {
     "folder": (None, _first_group(_KNOWN)),
 }
 
-
+#: The databases whose own split has nights of the same people on both sides.
+SHARE_PEOPLE = ("apnea_ecg",)
 _DEFAULTS: dict[str, dict[str, Any]] = {"hugcdn": {"resolution": 30, "marks": "end"}}
 
 

@@ -12,9 +12,9 @@ from typing import Any, TypeVar
 
 from tqdm.auto import tqdm
 
-from somnotorch import progress
 from somnotorch.datasets.mirrors import Mirrors, Stopped
-from somnotorch.errors import ConfigError, DataError, require, suggest
+from somnotorch.runtime import progress
+from somnotorch.runtime.errors import ConfigError, DataError, require, suggest
 
 T = TypeVar("T")
 

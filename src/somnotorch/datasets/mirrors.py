@@ -11,7 +11,7 @@ import urllib.request
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from somnotorch.errors import DataError
+from somnotorch.runtime.errors import DataError
 
 T = TypeVar("T")
 

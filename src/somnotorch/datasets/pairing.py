@@ -6,11 +6,11 @@ from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 
-from somnotorch.errors import DataError, InputError
 from somnotorch.formats import edf_header, wfdb_header
 from somnotorch.formats.fields import read_bytes
 from somnotorch.formats.read import EDF_ENDINGS, TEXT_ENDINGS, is_text_recording
 from somnotorch.formats.through_mne import FORMATS
+from somnotorch.runtime.errors import DataError, InputError
 
 #: What follows a recording's name in its scorings' names, the most trusted first.
 _SCORING_SUFFIXES = [

@@ -7,11 +7,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from somnotorch.errors import ConfigError, require
 from somnotorch.formats.read import read_labelled, read_recording
 from somnotorch.recording.coarse import Resolution
 from somnotorch.recording.scoring import Scoring, W
 from somnotorch.recording.signals import Recording
+from somnotorch.runtime.errors import ConfigError, require
 from somnotorch.simulation import SIMULATED_MARK
 
 File = str | PathLike[str]

@@ -1,1 +1,1 @@
-"""Stitching, events, metrics and sleep statistics."""
+"""Stitching, calibration, events, metrics and sleep statistics."""

@@ -3,15 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
-from torchmetrics import Metric
 
 #: Predictions are rounded to thousandths.
 BINS = 1001
 
 
-class Areas(NamedTuple):
+class AurocAuprc(NamedTuple):
     auroc: float
     auprc: float
 
@@ -38,37 +36,21 @@ def at_or_above(counts: np.ndarray) -> np.ndarray:
     return counts[..., ::-1].cumsum(axis=-1)[..., ::-1].astype(float)
 
 
-def areas(counts: np.ndarray) -> Areas:
-    """Rectangles under the PR curve and trapezoids under the ROC. NaN with only one class."""
-    return Areas(*many_areas(counts).tolist())
+def auroc_auprc(counts: np.ndarray) -> AurocAuprc:
+    """Trapezoids under the ROC curve, and rectangles under the PR curve. NaN with one class."""
+    return AurocAuprc(*batched_auroc_auprc(counts).tolist())
 
 
-def many_areas(counts: np.ndarray) -> np.ndarray:
-    """The `areas` ``(2, ...)`` of histograms ``(..., 2, BINS)``."""
-    (negatives, positives), (false, true) = (
-        np.moveaxis(values, -2, 0) for values in (counts, at_or_above(counts))
-    )
-    found = np.where(false[..., 0] * true[..., 0] > 0, true[..., 0], np.nan)
-    auroc = (negatives * (true - positives / 2)).sum(axis=-1) / (false[..., 0] * found)
-    auprc = (positives * true / np.maximum(true + false, 1)).sum(axis=-1) / found
-    return np.array([auroc, auprc])
-
-
-class GrossAreas(Metric):
-    """The areas of all samples pooled, in constant memory, summed across processes."""
-
-    higher_is_better = True
-    full_state_update = False
-    counts: Tensor
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.add_state("counts", torch.zeros(2, BINS, dtype=torch.long), dist_reduce_fx="sum")
-
-    def update(self, preds: Tensor, target: Tensor, weight: Tensor | None = None) -> None:
-        """`target` is 1, 0, or -1 for unscored. An entry stands for `weight` samples."""
-        self.counts += histogram(preds, target, weight)
-
-    def compute(self) -> dict[str, Tensor]:
-        result = areas(self.counts.cpu().numpy())._asdict()
-        return {name: torch.tensor(value, dtype=torch.float64) for name, value in result.items()}
+def batched_auroc_auprc(counts: np.ndarray) -> np.ndarray:
+    """The AUROC and the AUPRC ``(2, ...)`` of histograms ``(..., 2, BINS)``."""
+    negatives, positives = np.moveaxis(counts, -2, 0)
+    false_positives, true_positives = np.moveaxis(at_or_above(counts), -2, 0)
+    all_negatives = false_positives[..., 0]
+    has_both_classes = all_negatives * true_positives[..., 0] > 0
+    all_positives = np.where(has_both_classes, true_positives[..., 0], np.nan)
+    # A positive in a negative's own bin is a tie, which counts half.
+    pairs_in_order = (negatives * (true_positives - positives / 2)).sum(axis=-1)
+    flagged = np.maximum(true_positives + false_positives, 1)
+    summed_precision = (positives * true_positives / flagged).sum(axis=-1)
+    auroc = pairs_in_order / (all_negatives * all_positives)
+    return np.array([auroc, summed_precision / all_positives])

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
 
 _FLOOR = 2e-3  # a forest's unanimous vote must not count as certainty
-_BINS = 10
+RELIABILITY_BINS = 10
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,6 @@ class Calibration:
         if not self.biases:
             return probabilities
         return softmax(self.slope * np.log(probabilities + _FLOOR) + self.biases, axis=-1)
-
-
-def subset_key(output: str, channels: Sequence[str]) -> str:
-    """What an output's calibration and figures are called for a subset of the channels."""
-    return f"{output} from {'+'.join(channels)}"
 
 
 def mean_calibration(calibrations: Sequence[Calibration]) -> Calibration:
@@ -73,11 +68,13 @@ def fit_calibration(probabilities: np.ndarray, counts: np.ndarray, subjects: int
 
 
 def reliability(probabilities: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Expected and actual hits ``(2, 10)`` by confidence: in the second of two classes, or else in
-    the likeliest."""
+    """The expected and the actual hits ``(2, 10)`` in ten bins of confidence.
+
+    Of two classes, the confidence is that in the second. Of more, it is that in the likeliest.
+    """
     rows = np.arange(len(counts))
     chosen = np.ones_like(rows) if counts.shape[1] == 2 else probabilities.argmax(axis=1)
     confidence = probabilities[rows, chosen]
-    bins = np.minimum((confidence * _BINS).astype(int), _BINS - 1)
+    bins = np.minimum((confidence * RELIABILITY_BINS).astype(int), RELIABILITY_BINS - 1)
     weights = (confidence * counts.sum(axis=1), counts[rows, chosen])
-    return np.array([np.bincount(bins, weight, _BINS) for weight in weights])
+    return np.array([np.bincount(bins, weight, RELIABILITY_BINS) for weight in weights])

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-Spans = Sequence[tuple[float, float]]
+from somnotorch.recording.track import Spans
 
-#: The seconds for which a probability must hold to be also that of a whole coarse step.
+#: The seconds for which a probability must hold to be also that of a whole coarse label.
 POOLING_SECONDS = 10.0
 _SMOOTHING_STEP = 0.1  # seconds
 _LARGEST_ODDS = 1e4
@@ -20,6 +20,14 @@ class Frames:
     starts: np.ndarray
     ends: np.ndarray
     values: np.ndarray
+
+    @classmethod
+    def concatenate(cls, pieces: Sequence["Frames"]) -> "Frames":
+        return cls(
+            np.concatenate([piece.starts for piece in pieces]),
+            np.concatenate([piece.ends for piece in pieces]),
+            np.concatenate([piece.values for piece in pieces]),
+        )
 
 
 @dataclass(frozen=True, eq=False)

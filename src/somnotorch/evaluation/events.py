@@ -3,22 +3,23 @@
 import numpy as np
 
 from somnotorch.evaluation.curve import Curve
+from somnotorch.recording.targets import EventRule
+from somnotorch.recording.track import runs_of
 
 #: A detection finds an event if their intersection is at least this share of their union.
 OVERLAP = 0.3
-#: Arousals last 3 s or more. Shorter dips are bridged, and shorter detections dropped.
-SHORTEST = 3.0
 
 
-def detect(curve: Curve, threshold: float | np.ndarray, shortest: float = SHORTEST) -> np.ndarray:
+def detect(curve: Curve, threshold: float | np.ndarray, rule: EventRule) -> np.ndarray:
     """Starts and ends ``(N, 2)`` of the stretches in which the last class reaches `threshold`."""
-    probability = curve.values[:, -1]
-    above = np.nan_to_num(probability, nan=-1) >= threshold
-    spans = curve.edges[np.flatnonzero(np.diff(above, prepend=False, append=False))].reshape(-1, 2)
-    if len(spans):
-        apart = spans[1:, 0] - spans[:-1, 1] >= shortest
-        spans = np.column_stack([spans[np.r_[True, apart], 0], spans[np.r_[apart, True], 1]])
-    return spans[spans[:, 1] - spans[:, 0] >= shortest - 1e-6]
+    above = np.nan_to_num(curve.values[:, -1], nan=-1) >= threshold
+    starts, ends = curve.edges[runs_of(above)].T
+    if len(starts):
+        is_pause = starts[1:] - ends[:-1] >= rule.shortest_pause
+        starts = starts[np.append(True, is_pause)]
+        ends = ends[np.append(is_pause, True)]
+    long_enough = ends - starts >= rule.shortest - 1e-6
+    return np.column_stack([starts, ends])[long_enough]
 
 
 def masses(curve: Curve, spans: np.ndarray) -> np.ndarray:
@@ -37,13 +38,17 @@ def divide(curve: Curve, spans: np.ndarray, event_mass: np.ndarray) -> np.ndarra
     A model that is sure of a run of events, but not of their moments, stays above any threshold
     throughout. Counted as one, such runs would give the worst nights the lowest index.
     """
-    totals, parts = _cumulative(curve), [np.empty((0, 2))]
-    for span, count in zip(spans, pieces(masses(curve, spans), event_mass), strict=True):
-        first, last = np.interp(span, curve.edges, totals)
-        shares = np.linspace(first, last, count + 1)[1:-1]
-        cuts = np.interp(shares, totals, curve.edges).round(1)
-        parts.append(np.column_stack([np.r_[span[0], cuts], np.r_[cuts, span[1]]]))
-    return np.concatenate(parts)
+    counts = pieces(masses(curve, spans), event_mass)
+    if (counts == 1).all():
+        return spans
+    totals = _cumulative(curve)
+    divided = []
+    for (start, end), count in zip(spans, counts, strict=True):
+        first, last = np.interp([start, end], curve.edges, totals)
+        levels = np.linspace(first, last, count + 1)[1:-1]
+        cuts = np.interp(levels, totals, curve.edges).round(1)
+        divided.append(np.column_stack([np.append(start, cuts), np.append(cuts, end)]))
+    return np.concatenate(divided)
 
 
 def _cumulative(curve: Curve) -> np.ndarray:

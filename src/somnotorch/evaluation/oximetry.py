@@ -1,4 +1,4 @@
-"""The usual figures of a night's oxygen saturation. It is in percent at 1 Hz, NaN where missing."""
+"""The usual statistics of a night's SpO2, which is in percent at 1 Hz, and NaN where missing."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view

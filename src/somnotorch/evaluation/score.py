@@ -9,11 +9,11 @@ import torch
 
 from somnotorch.datasets.pairing import ScoringIndex, recordings_among, unique_names, walk
 from somnotorch.datasets.record import Record
-from somnotorch.errors import DataError, FormatError, warn
 from somnotorch.evaluation.areas import BINS, histogram
 from somnotorch.formats.vec import read_vec
 from somnotorch.recording.targets import CHALLENGE_RATE, find_target
 from somnotorch.recording.track import Track
+from somnotorch.runtime.errors import DataError, FormatError, warn
 
 
 class Truths:

@@ -56,10 +56,6 @@ def titles(kinds: Iterable[str] = ()) -> dict[str, str]:
     return result | _LAST_TITLES
 
 
-#: What each built-in statistic is called in a report.
-TITLES = titles()
-
-
 def severity(index: float) -> str | None:
     """The class of an apnea index, as it is shown to one decimal; None if it is undefined."""
     return next((n for n, low in reversed(SEVERITIES.items()) if round(index, 1) >= low), None)
@@ -70,8 +66,8 @@ def index_interval(index: float, hours: float, spread: float) -> tuple[float, fl
 
     That was measured on whole nights. A shorter one adds the noise of counting.
     """
-    reach = 1.96 * math.sqrt(spread**2 + max(0.0, 1 / hours - 1 / 6) / 4)
-    return max(math.sqrt(index) - reach, 0) ** 2, (math.sqrt(index) + reach) ** 2
+    half_width = 1.96 * math.sqrt(spread**2 + max(0.0, 1 / hours - 1 / 6) / 4)
+    return max(math.sqrt(index) - half_width, 0) ** 2, (math.sqrt(index) + half_width) ** 2
 
 
 def in_wake(spans: Sequence[tuple[float, float]], stages: Track) -> np.ndarray:

@@ -6,8 +6,8 @@ import warnings
 import torch
 from torch import Tensor
 
-from somnotorch.devices import anywhere
 from somnotorch.features.base import Features, as_float, unit_range
+from somnotorch.runtime.devices import anywhere
 
 _TILE_ELEMENTS = 2**25
 _triton_fault: str | None = None

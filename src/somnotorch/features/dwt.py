@@ -7,8 +7,8 @@ import pywt
 import torch
 from torch import Tensor
 
-from somnotorch.devices import anywhere
 from somnotorch.features.base import Features, as_float, reflected, suits_kernels
+from somnotorch.runtime.devices import anywhere
 
 
 def filter_bank(wavelet: str) -> np.ndarray:

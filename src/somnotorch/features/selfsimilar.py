@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from somnotorch.devices import anywhere
 from somnotorch.features.base import Features, as_float
 from somnotorch.features.dwt import filter_bank, wavedec
+from somnotorch.runtime.devices import anywhere
 
 _WAVELET = "sym3"
 _FLOOR = 1e-12  # of the standardised spectrum; a flat channel lies on it and gets H = -1/2

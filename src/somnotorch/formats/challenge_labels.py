@@ -5,13 +5,13 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from somnotorch.errors import FormatError, warn
-from somnotorch.files import atomic
 from somnotorch.formats.fields import read_bytes
 from somnotorch.recording.limits import check_size
 from somnotorch.recording.scoring import Scoring
 from somnotorch.recording.targets import CHALLENGE_RATE
 from somnotorch.recording.track import UNSCORED, Track
+from somnotorch.runtime.errors import FormatError, warn
+from somnotorch.runtime.files import atomic
 
 _STAGE_NAMES = ("wake", "nonrem1", "nonrem2", "nonrem3", "rem")
 

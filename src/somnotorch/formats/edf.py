@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from somnotorch.errors import FormatError, counted, warn
 from somnotorch.formats.edf_annotations import record_onsets
 from somnotorch.formats.edf_header import EdfHeader, SignalHeader, read_header
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.limits import check_size
 from somnotorch.recording.signals import Recording
+from somnotorch.runtime.errors import FormatError, counted, warn
 
 NOT_A_RECORDING = (
     "is a scoring or hypnogram, not a recording: it holds no signal. Pass the recording that it "

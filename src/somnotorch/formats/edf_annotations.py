@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from somnotorch.errors import FormatError, warn
-from somnotorch.files import atomic
 from somnotorch.formats.edf_header import EdfHeader, read_header
 from somnotorch.formats.fields import decode_field
 from somnotorch.formats.scorings.reading import Mark, Reading
 from somnotorch.recording.limits import MAX_SCORING_BYTES
 from somnotorch.recording.scoring import Scoring
+from somnotorch.runtime.errors import FormatError, warn
+from somnotorch.runtime.files import atomic
 
 _TIMING = re.compile(rb"([+-]\d{1,12}(?:\.\d*)?)(?:\x15(\d{1,12}(?:\.\d*)?)?)?\x14")
 _DAY = 86400

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from somnotorch.errors import FormatError, warn
 from somnotorch.formats.fields import decode_field, file_size, read_bytes, to_clock, to_number
 from somnotorch.recording.limits import check_size
+from somnotorch.runtime.errors import FormatError, warn
 
 _BDF_MARK = b"\xffBIOSEMI"
 _ANNOTATIONS = ("edf annotations", "bdf annotations")

@@ -4,8 +4,8 @@ import math
 import re
 from pathlib import Path
 
-from somnotorch.errors import FormatError
 from somnotorch.recording.limits import MAX_SCORING_BYTES
+from somnotorch.runtime.errors import FormatError
 
 _CLOCK = re.compile(
     r"(?:^|[\sT])(\d{1,2})([:.])\s?(\d{1,2})(?:\2\s?(\d{1,2}(?:[.,]\d+)?))?\s*(?:([ap])\.?\s?m\.?)?$",

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import minimum_filter1d
 
-from somnotorch.errors import FormatError
 from somnotorch.formats.fields import to_number
 from somnotorch.formats.oximeter import read_times
 from somnotorch.formats.stamps import DAY
@@ -14,6 +13,7 @@ from somnotorch.formats.text import Lines, column_name, find_header, read_table
 from somnotorch.recording.channel import array_channel
 from somnotorch.recording.limits import check_size
 from somnotorch.recording.signals import Recording
+from somnotorch.runtime.errors import FormatError
 
 _NAME = re.compile(r"(rri?|ibi|nni?|ppi?|beat|interbeat)(intervals?)?(ms|s)?|intervals?(ms|s)?")
 _TIME = re.compile(r"time|stamp|date")

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from somnotorch.errors import FormatError, warn
 from somnotorch.formats.fields import to_number
 from somnotorch.formats.scorings.columns import role_of
 from somnotorch.formats.scorings.times import has_stamps, read_seconds, read_stamps
@@ -16,6 +15,7 @@ from somnotorch.recording.limits import check_size
 from somnotorch.recording.naming import load_spellings
 from somnotorch.recording.signals import Recording
 from somnotorch.recording.words import folded
+from somnotorch.runtime.errors import FormatError, warn
 
 _CHANNELS = {"spo2": ("SpO2", "%"), "pulse": ("Pulse", "bpm")}
 _LONGEST_STEP = 12.0  # seconds; a desaturation could hide between two rows further apart

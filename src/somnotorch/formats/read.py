@@ -5,7 +5,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from somnotorch.errors import FormatError, require
 from somnotorch.formats import through_mne, wfdb_annotations
 from somnotorch.formats.edf import NOT_A_RECORDING, read_edf
 from somnotorch.formats.edf_annotations import read_edf_scoring
@@ -20,6 +19,7 @@ from somnotorch.formats.text import decode, filled_lines, first_lines
 from somnotorch.formats.wfdb_record import read_wfdb
 from somnotorch.recording.scoring import Scoring
 from somnotorch.recording.signals import Recording
+from somnotorch.runtime.errors import FormatError, require
 
 EDF_ENDINGS = (".edf", ".bdf", ".rec")
 TEXT_ENDINGS = (".txt", ".csv", ".tsv", ".eannot")

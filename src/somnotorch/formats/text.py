@@ -7,10 +7,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from somnotorch.errors import FormatError
 from somnotorch.formats.fields import read_bytes
 from somnotorch.recording.limits import MAX_LINES
 from somnotorch.recording.words import folded
+from somnotorch.runtime.errors import FormatError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

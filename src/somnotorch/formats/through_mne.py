@@ -3,10 +3,10 @@
 import re
 from pathlib import Path
 
-from somnotorch.errors import FormatError, optional
 from somnotorch.formats.fields import read_bytes
 from somnotorch.recording.limits import MAX_SCORING_BYTES, check_size
 from somnotorch.recording.signals import Recording
+from somnotorch.runtime.errors import FormatError, optional
 
 #: The format's name and MNE's reader, by the ending that the reader insists on.
 FORMATS = {".vhdr": ("BrainVision", "read_raw_brainvision"), ".set": ("EEGLAB", "read_raw_eeglab")}

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from somnotorch.errors import FormatError
-from somnotorch.files import atomic
 from somnotorch.formats.fields import file_size, to_number
 from somnotorch.formats.text import decode
+from somnotorch.runtime.errors import FormatError
+from somnotorch.runtime.files import atomic
 
 _LINES = np.array([f"{k / 1000:.3f}\n" for k in range(1001)], "S6")
 

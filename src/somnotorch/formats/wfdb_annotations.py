@@ -10,14 +10,14 @@ from pathlib import Path
 
 import numpy as np
 
-from somnotorch.errors import FormatError, counted, warn
-from somnotorch.files import atomic
 from somnotorch.formats.fields import decode_field, read_bytes
 from somnotorch.formats.scorings.reading import Mark, Reading
 from somnotorch.formats.scorings.vocabulary import CODINGS
 from somnotorch.formats.wfdb_header import read_header
 from somnotorch.recording.coarse import Resolution
 from somnotorch.recording.scoring import Scoring
+from somnotorch.runtime.errors import FormatError, counted, warn
+from somnotorch.runtime.files import atomic
 
 _NORMAL, _APNEA, _NOTE, _SKIP, _CHANNEL, _AUX = 1, 8, 22, 59, 62, 63
 _BEAT_CODES = [*range(1, 14), 25, 30, 34, 35, 38, 41]

@@ -7,10 +7,10 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from somnotorch.errors import FormatError, warn
 from somnotorch.formats.fields import read_bytes, to_clock, to_number
 from somnotorch.formats.text import read_lines
 from somnotorch.recording.limits import check_size
+from somnotorch.runtime.errors import FormatError, warn
 
 #: The bytes that a sample takes in each format; 0 for the compressed ones.
 SAMPLE_BYTES = {"16": 2, "24": 3, "32": 4, "61": 2, "80": 1, "160": 2, "212": 1.5, "310": 4 / 3}

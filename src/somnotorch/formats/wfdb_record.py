@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from somnotorch.errors import FormatError
 from somnotorch.formats.wfdb_header import SAMPLE_BYTES, SignalLine, WfdbHeader, read_header
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.limits import check_size
 from somnotorch.recording.signals import Recording
+from somnotorch.runtime.errors import FormatError
 
 _BLOCK = 2**18  # frames decoded at a time
 _BITS = {"61": 16, "80": 8, "160": 16, "212": 12, "310": 10, "311": 10, "508": 8, "516": 16}

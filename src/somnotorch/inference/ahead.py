@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from somnotorch.datasets.record import Record
-from somnotorch.errors import InputError
 from somnotorch.formats.read import read_recording
+from somnotorch.runtime.errors import InputError
 
 _PIECE, _MOST = 2**22, 2**31  # bytes at a time, and of one file
 

@@ -5,35 +5,38 @@ import json
 from pathlib import Path
 from typing import Any
 
-from somnotorch.errors import CheckpointError
-from somnotorch.evaluation.tally import HEADLINES
-from somnotorch.inference import checkpoint
+from somnotorch.evaluation.metrics import PRIMARY_METRICS
+from somnotorch.inference.checkpoint import Checkpoint, blaming
 
 
 def describe_checkpoint(path: Path) -> dict[str, Any]:
     """Nothing in the checkpoint is built or run, so it needs no trust."""
-    contents = checkpoint.read(path)
-    try:
-        description = contents[checkpoint.KEY]
-        config, origin = description["config"], description["origin"]
-        rates = [config["rates"].get(kind) or config["rate"] for kind in description["kinds"]]
-        inputs = [f"{n} at {r:g} Hz" for n, r in zip(config["channels"], rates, strict=True)]
+    checkpoint = Checkpoint.load(path, trust=True)
+    with blaming(path):
+        origin = checkpoint.origin
         data = f"{origin['data']}, protocol {origin['protocol']}"
+        if origin["simulated"]:
+            data += ". Simulated: it says nothing of real sleep"
+        calibrated = [str(group) for group, own in checkpoint.calibrations.items() if own.biases]
         return {
-            "Model": f"{origin['experiment']}, with {len(checkpoint.members(contents))} set(s) of "
-            f"weights, written by somnotorch {description['version']}",
-            "Inputs": ("Any" if config["optional_channels"] else "All")
-            + f" of: {', '.join(inputs)}",
-            "Outputs": [f"{o}: {label['meaning']}" for o, label in description["labels"].items()],
-            "Training data": data
-            + ". Simulated: it says nothing of real sleep" * origin["simulated"],
-            "Calibrated": [name for name, c in description["calibration"].items() if c["biases"]]
-            or "no",
+            "Model": f"{origin['experiment']}, with {len(checkpoint.members)} set(s) of weights, "
+            f"written by somnotorch {checkpoint.version}",
+            "Inputs": _inputs(checkpoint),
+            "Outputs": [f"{o}: {label['meaning']}" for o, label in checkpoint.labels.items()],
+            "Training data": data,
+            "Calibrated": calibrated or "no",
             **_of_run(path),
             "Use": "For research only. It is not a medical device.",
         }
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise CheckpointError(path, f"does not hold a whole model ({error}).") from error
+
+
+def _inputs(checkpoint: Checkpoint) -> str:
+    method = checkpoint.method
+    channels = [
+        f"{name} at {method.rates.get(kind) or method.rate:g} Hz"
+        for name, kind in zip(method.channels, checkpoint.kinds, strict=True)
+    ]
+    return f"{'Any' if method.optional_channels else 'All'} of: {', '.join(channels)}"
 
 
 def _of_run(path: Path) -> dict[str, Any]:
@@ -41,10 +44,10 @@ def _of_run(path: Path) -> dict[str, Any]:
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         if path.name == "best.ckpt":
             metrics = json.loads(path.with_name("metrics.json").read_bytes())
-            found = {name: metrics.get(f"test/{name}") for name in HEADLINES}
-            figures = ", ".join(f"{name} {v:.3f}" for name, v in found.items() if v is not None)
+            found = {name: metrics.get(f"test/{name}") for name in PRIMARY_METRICS}
+            listing = ", ".join(f"{name} {v:.3f}" for name, v in found.items() if v is not None)
             return {
-                "Figures": f"{figures}; test subjects: {metrics['test/subjects']}",
+                "Figures": f"{listing}; test subjects: {metrics['test/subjects']}",
                 "Retrain": "The run's config.yaml has every setting.",
             }
     return {"Figures": "Unknown: they are in the metrics.json beside a run's best.ckpt."}

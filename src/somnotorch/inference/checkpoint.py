@@ -1,56 +1,156 @@
 """Checkpoint files: tensors and plain values only. ``docs/checkpoints.md`` gives the format."""
 
+import contextlib
 import pickle
 import zipfile
 import zlib
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 import somnotorch
-from somnotorch.config.building import METHOD_KEYS
-from somnotorch.config.trust import own_part
-from somnotorch.data.pipeline import Pipeline
-from somnotorch.errors import CheckpointError
+from somnotorch.config import upgrade
+from somnotorch.config.method import KEYS, Method
+from somnotorch.config.trust import check_own, own_class
+from somnotorch.data.task import Task
 from somnotorch.evaluation.calibration import Calibration
-from somnotorch.files import atomic
+from somnotorch.evaluation.groups import Group
+from somnotorch.features.base import Wrapped
+from somnotorch.runtime.errors import CheckpointError
+from somnotorch.runtime.files import atomic
 
 FORMAT = 2
+#: The key of the description, beside Lightning's own keys.
 KEY = "somnotorch"
-ADDED_IN_FORMAT_2: dict[str, Any] = {"rates": {}, "subsets": []}
+
+Weights = Mapping[str, Tensor]
+
+_DAMAGE = (zipfile.BadZipFile, zlib.error, RuntimeError, OSError, EOFError, ValueError, KeyError)
 
 
-def describe(pipeline: Pipeline, shape: Sequence[int], origin: Mapping[str, Any]) -> dict[str, Any]:
-    """All that a checkpoint holds beside the weights."""
-    return {
-        "format": FORMAT,
-        "version": somnotorch.__version__,
-        "config": {key: pipeline.config[key] for key in METHOD_KEYS}
-        | {"units": dict(pipeline.units), "model": _for_prediction(pipeline.config["model"])},
-        "feature_state": {name: value.cpu() for name, value in pipeline.feature_state().items()},
-        "kinds": list(pipeline.montage.kinds),
-        "shape": list(shape),
-        "labels": {
-            t.output: {"target": t.name, "meaning": t.meaning, "classes": list(t.classes)}
-            for t in pipeline.targets
-        },
-        "calibration": {},
-        "origin": dict(origin),
-    }
+@dataclass(frozen=True, kw_only=True)
+class Checkpoint:
+    """All that is needed to predict.
+
+    Attributes
+    ----------
+    kinds, shape
+        The kind of each channel, and the shape of one input.
+    labels : dict
+        What each output means, for those who read the file.
+    origin : dict
+        The ``experiment``, the ``data`` and the ``protocol``, and whether that was ``simulated``.
+    feature_state : dict
+        The weights of a plain module that serves as features.
+    members : list of dict
+        The weights of each model of an ensemble. Most checkpoints have one.
+    """
+
+    method: Method
+    kinds: Sequence[str]
+    shape: Sequence[int]
+    origin: Mapping[str, Any]
+    labels: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    feature_state: Weights = field(default_factory=dict)
+    calibrations: Mapping[Group, Calibration] = field(default_factory=dict)
+    members: Sequence[Weights] = ()
+    version: str = somnotorch.__version__
+
+    @classmethod
+    def untrained(
+        cls, method: Method, task: Task, shape: Sequence[int], origin: Mapping[str, Any]
+    ) -> "Checkpoint":
+        """A checkpoint that still lacks its `members` and `calibrations`."""
+        features = task.pipeline.features
+        state = features.state_dict() if isinstance(features, Wrapped) else {}
+        return cls(
+            method=_for_prediction(method),
+            kinds=task.pipeline.montage.kinds,
+            shape=shape,
+            origin=origin,
+            labels={
+                t.output: {"target": t.name, "meaning": t.meaning, "classes": list(t.classes)}
+                for t in task.targets
+            },
+            feature_state={name: value.cpu() for name, value in state.items()},
+        )
+
+    @classmethod
+    def load(cls, path: Path, *, trust: bool) -> "Checkpoint":
+        """Read a file. Unless `trust`, one that names a class from outside is refused."""
+        contents = read(path)
+        if not trust:
+            check_own(contents[KEY], path)
+        with blaming(path):
+            description = contents[KEY]
+            method = Method(**{key: description["config"][key] for key in KEYS})
+            calibrations = description["calibration"].items()
+            return cls(
+                method=method,
+                kinds=description["kinds"],
+                shape=description["shape"],
+                origin=description["origin"],
+                labels=description["labels"],
+                feature_state=description["feature_state"],
+                calibrations={_group(name, method): Calibration(**c) for name, c in calibrations},
+                members=[contents["state_dict"], *contents.get("ensemble", [])],
+                version=description["version"],
+            )
+
+    def description(self) -> dict[str, Any]:
+        """All but the members' weights, as plain values."""
+        return {
+            "format": FORMAT,
+            "version": self.version,
+            "config": self.method.to_config(),
+            "feature_state": dict(self.feature_state),
+            "kinds": list(self.kinds),
+            "shape": list(self.shape),
+            "labels": dict(self.labels),
+            "calibration": {str(group): asdict(own) for group, own in self.calibrations.items()},
+            "origin": dict(self.origin),
+        }
+
+    def save(self, path: Path) -> None:
+        first, *others = self.members
+        write(path, {KEY: self.description(), "state_dict": first, "ensemble": others})
 
 
-def _for_prediction(model: Mapping[str, Any]) -> dict[str, Any]:
+def _group(name: str, method: Method) -> Group:
+    """A channel's name may hold a plus or a space, so the method's subsets decide what is meant."""
+    group = Group.from_stored(name)
+    for subset in method.subsets:
+        channels = tuple(channel for channel in method.channels if channel in subset)
+        if str(Group(group.output, channels)) == name:
+            return Group(group.output, channels)
+    return group
+
+
+def _for_prediction(method: Method) -> Method:
     """Without the classes that only training builds, for which a user would have to give trust."""
-    if not own_part(str(model.get("_target_"))):
-        return dict(model)
-    return {
-        key: value
-        for key, value in model.items()
-        if key not in ("loss", "optimizer", "scheduler") or "_target_" not in (value or ())
-    }
+    if not own_class(str(method.model.get("_target_"))):
+        return method
+    model = dict(method.model)
+    for key in ("loss", "optimizer", "scheduler"):
+        if "_target_" in (model.get(key) or ()):
+            del model[key]
+    return replace(method, model=model)
+
+
+@contextlib.contextmanager
+def blaming(path: object) -> Iterator[None]:
+    """Report what goes wrong while a checkpoint's contents are used as a fault of its file."""
+    try:
+        yield
+    except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        reason = str(error).partition("\n")[0]
+        raise CheckpointError(
+            path, f"does not hold a whole model ({reason}). Train it again."
+        ) from error
 
 
 def write(path: Path, contents: Mapping[str, Any]) -> None:
@@ -58,56 +158,30 @@ def write(path: Path, contents: Mapping[str, Any]) -> None:
         torch.save(contents, file)
 
 
-def read(path: Path) -> dict[str, Any]:
-    """Load a checkpoint after checking its CRCs, which ``torch.load`` does not."""
+def read_plain_values(path: Path) -> Any:
+    """Load any file of tensors and plain values. ``torch.load`` alone would not check its CRCs."""
     if not path.is_file():
         raise CheckpointError(path, "is not a file. Pass a run's best.ckpt.")
     try:
         with zipfile.ZipFile(path) as archive:
             if member := archive.testzip():
                 raise zipfile.BadZipFile(f"{member} fails its checksum")
-        contents = torch.load(path, map_location="cpu", weights_only=True)
+        return torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError as error:
         cause = "holds Python objects beside tensors and plain values, and is not loaded."
         raise CheckpointError(path, cause) from error
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        RuntimeError,
-        OSError,
-        EOFError,
-        ValueError,
-        KeyError,
-    ) as e:
-        cause = f"is damaged or is no checkpoint ({str(e)[:100]}). Copy it again."
-        raise CheckpointError(path, cause) from e
+    except _DAMAGE as error:
+        cause = f"is damaged or is no checkpoint ({str(error)[:100]}). Copy it again."
+        raise CheckpointError(path, cause) from error
+
+
+def read(path: Path) -> dict[str, Any]:
+    """The whole contents of one of our checkpoints, in today's format."""
+    contents = read_plain_values(path)
     description = contents.get(KEY) if isinstance(contents, dict) else None
     if not isinstance(description, dict) or not isinstance(description.get("format"), int):
         raise CheckpointError(path, "was not written by somnotorch. Pass a run's best.ckpt.")
     if description["format"] > FORMAT:
         cause = f"has format {description['format']}, and this somnotorch reads up to {FORMAT}."
         raise CheckpointError(path, f"{cause} Upgrade somnotorch.")
-    if description["format"] == 1 and isinstance(config := description.get("config"), dict):
-        # Format 2 added these, and settings of parts whose defaults are format 1's behaviour.
-        description |= {"format": FORMAT, "config": ADDED_IN_FORMAT_2 | config, "feature_state": {}}
-    return contents
-
-
-def members(contents: Mapping[str, Any]) -> list[dict[str, torch.Tensor]]:
-    """The weights of each model of an ensemble; most checkpoints have one."""
-    return [contents["state_dict"], *contents.get("ensemble", [])]
-
-
-def calibrations(contents: Mapping[str, Any]) -> dict[str, Calibration]:
-    return {
-        output: Calibration(**fields) for output, fields in contents[KEY]["calibration"].items()
-    }
-
-
-def combine(
-    parts: Sequence[Mapping[str, Any]], calibration: Mapping[str, Calibration]
-) -> dict[str, Any]:
-    """One checkpoint for prediction, of all the parts' members and without optimiser state."""
-    first, *others = [member for part in parts for member in members(part)]
-    description = parts[0][KEY] | {"calibration": {o: asdict(c) for o, c in calibration.items()}}
-    return {KEY: description, "state_dict": first, "ensemble": others}
+    return contents | {KEY: upgrade.upgrade_description(description)}

@@ -1,21 +1,24 @@
 """A prediction as the files that other tools read."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from somnotorch.errors import warn
 from somnotorch.evaluation.areas import to_bins
-from somnotorch.files import write_table
 from somnotorch.formats.edf_annotations import write_annotations
 from somnotorch.formats.vec import write_vec
-from somnotorch.inference.prediction import Detection, Prediction
+from somnotorch.inference.output import Detection, Output
+from somnotorch.inference.prediction import Prediction
 from somnotorch.recording.scoring import STAGES
-from somnotorch.recording.targets import CHALLENGE_RATE
+from somnotorch.recording.targets import CHALLENGE_RATE, Target
+from somnotorch.recording.track import UNSCORED
+from somnotorch.runtime.errors import warn
+from somnotorch.runtime.files import write_table
 
-#: What follows a record's name in each kind of output.
+#: What follows a record's name in each kind of file.
 ENDINGS = {
     "vec": ".vec",
     "events": "_events.tsv",
@@ -24,23 +27,33 @@ ENDINGS = {
     "edf": "_annotations.edf",
     "report": ".html",
 }
-_NEEDS = {"vec": {"arousal"}, "hypnogram": {"stage"}, "drowsiness": {"drowsiness"}}
 
 
-def possible_kinds(outputs: list[str]) -> list[str]:
-    needs = _NEEDS | {"events": set(outputs) - {"stage"}}
-    return [kind for kind in ENDINGS if set(outputs) & needs.get(kind, set(outputs))]
+def possible_kinds(targets: Sequence[Target]) -> list[str]:
+    """The kinds of file that a model with these outputs can fill."""
+    possible = {"edf", "report"}
+    for target in targets:
+        possible.update(target.exports)
+        if target.event_rule is not None:
+            possible.add("events")
+    return [kind for kind in ENDINGS if kind in possible]
+
+
+def _output_for(kind: str, prediction: Prediction) -> Output:
+    """The first output that a kind of file is for."""
+    return next(output for output in prediction.outputs.values() if kind in output.target.exports)
 
 
 def export_vec(prediction: Prediction, path: Path) -> None:
-    if prediction.unscored:
+    output = _output_for("vec", prediction)
+    if output.unscored:
         warn(path, "has 0 in gaps and flat stretches: the format needs a number for every sample.")
-    curve = prediction.curves["arousal"]
-    bins = to_bins(torch.from_numpy(np.nan_to_num(curve.values[:, 1]))).numpy().astype(np.int16)
-    write_vec(path, np.repeat(bins, np.diff(curve.sample_edges(CHALLENGE_RATE))))
+    probabilities = torch.from_numpy(np.nan_to_num(output.curve.values[:, 1]))
+    bins = to_bins(probabilities).numpy().astype(np.int16)
+    write_vec(path, np.repeat(bins, np.diff(output.curve.sample_edges(CHALLENGE_RATE))))
 
 
-def describe_drivers(event: Detection) -> str:
+def describe_attributions(event: Detection) -> str:
     """The three channels whose absence lowers the probability most, and by how much."""
     falls = [f"{name} {fall:.2f}" for name, fall in event.drivers.items() if fall >= 0.005]
     return ", ".join(falls[:3])
@@ -50,11 +63,15 @@ def export_events(prediction: Prediction, path: Path) -> None:
     header = ["onset", "duration", "trial_type", "probability", "target", "drivers", "in_wake"]
     rows = [
         (
-            *(round(e.onset, 3), round(e.duration, 3), e.kind, round(e.probability, 3)),
-            *(prediction.targets[e.kind], describe_drivers(e) or "n/a"),
+            round(event.onset, 3),
+            round(event.duration, 3),
+            event.kind,
+            round(event.probability, 3),
+            prediction.targets[event.kind],
+            describe_attributions(event) or "n/a",
             "n/a" if awake is None else str(awake).lower(),
         )
-        for e, awake in zip(prediction.events, prediction.in_wake, strict=True)
+        for event, awake in zip(prediction.events, prediction.in_wake, strict=True)
     ]
     write_table(path, header, rows)
 
@@ -64,14 +81,15 @@ def _cells(values: np.ndarray) -> list[object]:
 
 
 def export_hypnogram(prediction: Prediction, path: Path) -> None:
-    epochs = enumerate(zip(prediction.hypnogram, prediction.probability("stage"), strict=True))
-    write_table(
-        path, ["onset", "stage", *STAGES], [(30 * i, s, *_cells(p)) for i, (s, p) in epochs]
-    )
+    probabilities = _output_for("hypnogram", prediction).probability()
+    epochs = enumerate(zip(prediction.hypnogram, probabilities, strict=True))
+    rows = [(30 * number, stage, *_cells(values)) for number, (stage, values) in epochs]
+    write_table(path, ["onset", "stage", *STAGES], rows)
 
 
 def export_drowsiness(prediction: Prediction, path: Path) -> None:
-    rows = [(30 * i, *_cells(p)) for i, p in enumerate(prediction.probability("drowsiness"))]
+    probabilities = _output_for("drowsiness", prediction).probability()
+    rows = [(30 * number, *_cells(value)) for number, value in enumerate(probabilities)]
     write_table(path, ["onset", "probability"], rows)
 
 
@@ -86,18 +104,21 @@ TABLES = {
 
 def export_edf(prediction: Prediction, path: Path, clock: float | None) -> None:
     """An event in wake is followed by the annotation ``in wake``, at the same time."""
-    targets = ", ".join(
-        f"{output}={name}" for output, name in prediction.targets.items() if output != name
-    )
-    # A word for an event in this note would be read back as one.
-    note = f"somnotorch {prediction.model['experiment']} {targets}".replace("arousal=", "target=")
-    note = re.sub(r"arousal_|apnea ?", "", note).strip()
-    marks: list[tuple[float, float | None, str]] = [(0, None, note)]
+    marks: list[tuple[float, float | None, str]] = [(0, None, _note(prediction))]
     for event, awake in zip(prediction.events, prediction.in_wake, strict=True):
-        times = round(event.onset, 3), round(event.duration, 3)
-        marks += [(*times, text) for text in [event.kind, *["in wake"] * bool(awake)]]
+        onset, duration = round(event.onset, 3), round(event.duration, 3)
+        marks.append((onset, duration, event.kind))
+        if awake:
+            marks.append((onset, duration, "in wake"))
     if stages := prediction.stage_track():
-        marks += [
-            (a, round(b - a, 3), f"Sleep stage {STAGES[k]}") for a, b, k in stages.spans() if k >= 0
-        ]
+        for start, end, stage in stages.spans():
+            if stage != UNSCORED:
+                marks.append((start, round(end - start, 3), f"Sleep stage {STAGES[stage]}"))
     write_annotations(path, marks, clock)
+
+
+def _note(prediction: Prediction) -> str:
+    """Names the model and its target, but no event: a reader would take the note for one."""
+    targets = [f"{output}={name}" for output, name in prediction.targets.items() if output != name]
+    note = f"somnotorch {prediction.model['experiment']} {', '.join(targets)}"
+    return re.sub(r"arousal_|apnea ?", "", note.replace("arousal=", "target=")).strip()

@@ -6,7 +6,6 @@ import json
 import logging
 import warnings
 from dataclasses import asdict
-from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +13,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from somnotorch.config.building import build_model, build_pipeline
+from somnotorch.config.building import build_task
+from somnotorch.config.method import Method, Settings
 from somnotorch.data.montage import MontageSettings
 from somnotorch.data.pipeline import Pipeline
+from somnotorch.data.task import Task
 from somnotorch.data.windows import Chunks
-from somnotorch.errors import CheckpointError, optional
-from somnotorch.files import atomic
-from somnotorch.inference.predictor import Predictor, ensemble_mean, load
+from somnotorch.inference.predictor import Predictor, load, trained_models
 from somnotorch.models.base import Model
+from somnotorch.models.ensemble import Ensemble
 from somnotorch.models.night_net.model import NightModel
+from somnotorch.runtime.errors import CheckpointError, optional
+from somnotorch.runtime.files import atomic
 
 FORMAT = 1
 _TOLERANCE = 2e-3
@@ -33,10 +35,10 @@ class _Graph(nn.Module):
 
     def __init__(self, models: list[Model]) -> None:
         super().__init__()
-        self.models: Any = nn.ModuleList(models)
+        self.ensemble = Ensemble(models)
 
     def forward(self, inputs: Tensor) -> tuple[Tensor, ...]:
-        return tuple(ensemble_mean(self.models, inputs).values())
+        return tuple(self.ensemble.probabilities(inputs).values())
 
 
 def export(source: str | Path, path: Path, *, trust: bool = False) -> tuple[dict[str, Any], float]:
@@ -47,12 +49,12 @@ def export(source: str | Path, path: Path, *, trust: bool = False) -> tuple[dict
         raise CheckpointError(source, cause)
     optional("onnxscript", "export", "onnx")
     runtime = optional("onnxruntime", "export", "onnx")
-    pipeline, models = _with_front_end(predictor)
+    task, models = _with_front_end(predictor)
     graph = _Graph(models).eval().requires_grad_(False)
-    example = _example(pipeline, models[0])
+    example = _example(task.pipeline, models[0])
     expected = graph(example)
-    contract = _contract(predictor, pipeline, example, expected)
-    proto = _traced(graph, example[:2], pipeline.outputs, source)
+    contract = _contract(predictor, task, example, expected)
+    proto = _traced(graph, example[:2], task.outputs, source)
     proto.metadata_props.add(key="somnotorch", value=json.dumps(contract))
     data = proto.SerializeToString()
     session = runtime.InferenceSession(data, providers=["CPUExecutionProvider"])
@@ -68,16 +70,13 @@ def export(source: str | Path, path: Path, *, trust: bool = False) -> tuple[dict
     return contract, difference
 
 
-def _with_front_end(predictor: Predictor) -> tuple[Pipeline, list[Model]]:
+def _with_front_end(predictor: Predictor) -> tuple[Task, list[Model]]:
     """The same models, but with a fixed front end inside them, so that they take samples."""
     if predictor.pipeline.front_end is None:
-        return predictor.pipeline, predictor.models
-    choices = MontageSettings(kinds=predictor.pipeline.montage.kinds)
-    pipeline = build_pipeline(predictor.pipeline.config, choices, front_end=False)
-    models = [build_model(pipeline, ()) for _ in predictor.models]
-    for model, trained in zip(models, predictor.models, strict=True):
-        model.load_state_dict(trained.state_dict())
-    return pipeline, models
+        return predictor.task, predictor.models
+    checkpoint = predictor.checkpoint
+    task = build_task(checkpoint.method, MontageSettings(kinds=checkpoint.kinds), front_end=False)
+    return task, trained_models(checkpoint, task)
 
 
 def _example(pipeline: Pipeline, model: Model) -> Tensor:
@@ -86,13 +85,13 @@ def _example(pipeline: Pipeline, model: Model) -> Tensor:
     if isinstance(chunks := pipeline.windows, Chunks):
         seconds = chunks.length + 2 * chunks.context
         shape = (len(pipeline.layout.names), round(seconds * pipeline.layout.rate))
-        shape = (sum(pipeline.folds), seconds) if pipeline.folds else shape
+        shape = (sum(pipeline.rows_per_channel), seconds) if pipeline.rows_per_channel else shape
     values = torch.randn(3, *shape, generator=torch.Generator().manual_seed(0))
     if isinstance(model, NightModel):
-        kinds = np.repeat(pipeline.layout.kinds, pipeline.folds or 1)
+        kinds = np.repeat(pipeline.layout.kinds, pipeline.rows_per_channel or 1)
         values += torch.tensor([[{"spo2": 95.0, "pulse": 65.0}.get(k, 0.0)] for k in kinds])
         values[2, :, shape[-1] // 2 :] = torch.nan
-    return pipeline.transform(values).float() if pipeline.is_dense else values
+    return pipeline.transform(values).float() if pipeline.has_chunks else values
 
 
 def _traced(graph: nn.Module, example: Tensor, outputs: list[str], source: object) -> Any:
@@ -120,52 +119,66 @@ def _traced(graph: nn.Module, example: Tensor, outputs: list[str], source: objec
 
 
 def _contract(
-    predictor: Predictor, pipeline: Pipeline, example: Tensor, outputs: tuple[Tensor, ...]
+    predictor: Predictor, task: Task, example: Tensor, outputs: tuple[Tensor, ...]
 ) -> dict[str, Any]:
-    montage, config = pipeline.montage, pipeline.config
-    rates = [montage.rates.get(kind, montage.rate) for kind in montage.kinds]
-    channels = ", ".join(f"{n} at {r:g} Hz" for n, r in zip(montage.names, rates, strict=True))
-    steps = config["steps"].values() if isinstance(config["steps"], dict) else config["steps"]
-    parts = [("night step", step) for step in steps] + [("windows", config["windows"])]
-    parts += [("features", config["features"])]
+    pipeline = task.pipeline
     takes_nan = isinstance(predictor.models[0], NightModel)
+    values = "NaN where missing, and as padding" if takes_nan else "finite"
+    heights = pipeline.rows_per_channel or [1] * len(pipeline.layout.names)
     return {
         "format": FORMAT,
         "input": {
             "name": "inputs",
             "shape": ["batch", *example.shape[1:]],
-            "meaning": f"{_meaning(pipeline)}; "
-            + ("NaN where missing, and as padding" if takes_nan else "finite"),
-            "rows": dict(zip(pipeline.layout.names, pipeline.folds or repeat(1), strict=False)),
+            "meaning": f"{_meaning(pipeline)}; {values}",
+            "rows": dict(zip(pipeline.layout.names, heights, strict=True)),
         },
         "outputs": {
-            target.output: {"shape": ["batch", *values.shape[1:]], "classes": list(target.classes)}
-            for target, values in zip(pipeline.targets, outputs, strict=True)
+            target.output: {"shape": ["batch", *own.shape[1:]], "classes": list(target.classes)}
+            for target, own in zip(task.targets, outputs, strict=True)
         },
-        "before": [
-            f"montage: {channels}; voltages in microvolts",
-            *(f"{role}: {_call(settings)}" for role, settings in parts if settings),
-        ],
-        "after": [
-            "stitching the windows onto the time axis"
-            + ", without their context" * pipeline.is_dense
-            + f", and smoothing over {pipeline.smoothing:g} s" * bool(pipeline.smoothing),
-            "calibration: softmax(slope * log(p + 0.002) + biases)",
-            "events, at the calibration's threshold",
-        ],
+        "before": _before_the_graph(predictor.checkpoint.method, pipeline),
+        "after": _after_the_graph(task),
         "calibration": {name: asdict(one) for name, one in predictor.calibrations.items()},
         "origin": predictor.origin,
     }
 
 
+def _before_the_graph(method: Method, pipeline: Pipeline) -> list[str]:
+    montage = pipeline.montage
+    channels = [
+        f"{name} at {montage.rates.get(kind, montage.rate):g} Hz"
+        for name, kind in zip(montage.names, montage.kinds, strict=True)
+    ]
+    lines = [f"montage: {', '.join(channels)}; voltages in microvolts"]
+    lines += [f"night step: {_call(step)}" for step in method.step_list]
+    lines.append(f"windows: {_call(method.windows)}")
+    if method.features:
+        lines.append(f"features: {_call(method.features)}")
+    return lines
+
+
+def _after_the_graph(task: Task) -> list[str]:
+    stitching = "stitching the windows onto the time axis"
+    if task.pipeline.has_chunks:
+        stitching += ", without their context"
+    if task.smoothing:
+        stitching += f", and smoothing over {task.smoothing:g} s"
+    return [
+        stitching,
+        "calibration: softmax(slope * log(p + 0.002) + biases)",
+        "events, at the calibration's threshold",
+    ]
+
+
 def _meaning(pipeline: Pipeline) -> str:
     if pipeline.features is not None:
         return "the features of a window"
-    if pipeline.folds:
+    if pipeline.rows_per_channel:
         return "a column a second, in which each channel has a row for each of its samples"
     return "a row of samples for each channel"
 
 
-def _call(settings: dict[str, Any]) -> str:
+def _call(settings: Settings) -> str:
     arguments = ", ".join(f"{key}={value}" for key, value in settings.items() if key != "_target_")
     return f"{settings['_target_']}({arguments})"

@@ -1,176 +1,217 @@
 """What every model is: a LightningModule that gives probabilities, validated on stitched nights."""
 
-import contextlib
-import pickle
-from dataclasses import dataclass, field
-from os import PathLike
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
 
-import numpy as np
 import pytorch_lightning as pl
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from somnotorch.data.batch import Batch
 from somnotorch.data.datamodule import SleepDataModule
-from somnotorch.data.loading import Batch
-from somnotorch.data.windows import Chunks, Windows
-from somnotorch.errors import CheckpointError
-from somnotorch.models.stitcher import Stitcher
-from somnotorch.steps.base import Layout
+from somnotorch.data.interface import Interface
+from somnotorch.data.loading import NightBatches
+from somnotorch.data.windows import Chunking
+from somnotorch.evaluation.calibration import Calibration
+from somnotorch.evaluation.counts import CountsByGroup
+from somnotorch.evaluation.groups import Group
+from somnotorch.evaluation.summary import logged_metrics
+from somnotorch.models.night_metrics import NightMetrics
+from somnotorch.models.standardise import Standardise
+from somnotorch.runtime import distributed, released
+from somnotorch.runtime.devices import float64_device
+from somnotorch.runtime.errors import ConfigError
+
+__getattr__ = released.getattr_of(__name__)
 
 
-@dataclass(frozen=True)
-class Interface:
-    """What a model takes and gives. A part that has an ``interface`` parameter is handed this.
+class Explanation(NamedTuple):
+    """Each output's `probabilities`, and those of the events `without` each channel."""
 
-    Attributes
-    ----------
-    shape : tuple of int
-        Of one window's input.
-    outputs : dict
-        The number of classes of each output.
-    layout : Layout
-        The rows that the night steps give.
-    names : list of str or None
-        Of the features, if they have names.
-    windows : Windows or Chunks or None
-    rates : dict
-        The Hz of the kinds of channel that have their own. If any has, a window has a column a
-        second, and each of the layout's rows takes as many rows as it has samples in a second.
-    has_features : bool
-        Whether an input is what the features make of a window, and not its samples.
-    """
-
-    shape: tuple[int, ...]
-    outputs: dict[str, int]
-    layout: Layout
-    names: list[str] | None = None
-    windows: Windows | Chunks | None = None
-    rates: dict[str, int] = field(default_factory=dict)
-    has_features: bool = False
-
-    @property
-    def channels(self) -> int:
-        """The length of an input's first axis."""
-        return self.shape[0]
-
-    @property
-    def output(self) -> str:
-        """The first output's name."""
-        return next(iter(self.outputs))
-
-    @property
-    def classes(self) -> int:
-        """The first output's number of classes."""
-        return self.outputs[self.output]
-
-
-class Fitted(nn.Module):
-    """A module whose buffers get their shapes when it is fitted or loaded."""
-
-    def declare(self, *names: str, dtype: torch.dtype = torch.float32) -> None:
-        for name in names:
-            self.register_buffer(name, torch.empty(0, dtype=dtype))
-
-    def keep(self, **arrays: Any) -> None:
-        """Set declared buffers, in their own type and on their own device."""
-        for name, array in arrays.items():
-            setattr(self, name, torch.as_tensor(array).to(getattr(self, name), copy=True))
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        self.keep(**{n: state_dict[prefix + n] for n in self._buffers if prefix + n in state_dict})
-        super()._load_from_state_dict(state_dict, prefix, *args)
+    probabilities: dict[str, Tensor]
+    without: dict[str, dict[str, Tensor]]
 
 
 class Model(pl.LightningModule):
-    """Subclasses give `probabilities`, and learn in `prepare` or by training steps."""
+    """The base of somnotorch's LightningModules. Each fits under a plain ``Trainer``.
 
-    #: Whether Lightning's training loop runs after `prepare`.
+    A subclass gives `probabilities`. It learns in training steps, or in `prepare`, or in both.
+
+    Attributes
+    ----------
+    latest_counts : dict
+        What the latest validation or test has counted, in all processes.
+    """
+
+    #: False for a model that learns everything in `prepare`.
     learns_by_gradient = True
-
     #: The seconds of which a chunk's length must be a multiple.
     align = 1
+    #: Whether the metrics go to the trainer's loggers, and not only to its callbacks.
+    writes_to_loggers = True
 
-    def __init__(self, interface: Interface) -> None:
+    def __init__(
+        self, interface: Interface, calibrations: Mapping[Group, Calibration] | None = None
+    ) -> None:
         super().__init__()
         self.interface = interface
-        self._stitcher = Stitcher()
-        #: The histograms of the latest validation, from all processes.
-        self.histograms: dict[str, np.ndarray] = {}
+        self.calibrations = calibrations or {}
+        self.night_metrics: NightMetrics | None = None
+        self.latest_counts: CountsByGroup = {}
+        self._has_state = False
 
-    @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Any:
-        """Lightning's own, for Lightning's checkpoints. A run's are opened by `somnotorch.load`."""
-        if isinstance(checkpoint_path, str | PathLike) and Path(checkpoint_path).is_file():
-            with contextlib.suppress(pickle.UnpicklingError, RuntimeError):
-                if "somnotorch" in torch.load(checkpoint_path, "meta", weights_only=True):
-                    cause = "holds a whole pipeline. Open it with somnotorch.load(PATH)"
-                    raise CheckpointError(
-                        checkpoint_path, f"{cause}, whose .models are the modules."
-                    )
-        return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
-
-    @property
-    def seamless(self) -> bool:
-        """Whether longer chunks with the same context give the same result."""
-        return False
-
-    def shared(self, inputs: Tensor) -> Any:
-        """What `probabilities` also takes, after the work that is the same for a whole ensemble."""
-        return inputs
+    # What a model predicts
 
     def probabilities(self, inputs: Tensor) -> dict[str, Tensor]:
-        """Each output's probabilities ``(B, frames, classes)``."""
+        """Each output's probabilities ``(B, frames, classes)``. Missing samples are NaN."""
         raise NotImplementedError
 
-    def explained(self, inputs: Tensor) -> dict[str, Tensor]:
-        """`probabilities`, and where it can be had also ``OUTPUT without CHANNEL``."""
-        return self.probabilities(inputs)
+    def explain(self, inputs: Tensor) -> Explanation:
+        """`probabilities`, and if the model can do without channels, also those without each."""
+        return Explanation(self.probabilities(inputs), {})
 
-    def check(self) -> None:
-        """Refuse settings with which training would go wrong. A run calls this before it starts."""
-
-    def prepare(self, data: SleepDataModule) -> None:
-        """Fit what is not learnt by gradient, on the training data."""
-
-    def columns(self) -> list[int] | None:
-        """The features that this model reads, if not all."""
-        return None
-
-    def notes(self) -> dict[str, Any]:
-        """What fitting found, for the run folder."""
-        return {}
+    def shared(self, inputs: Tensor) -> Any:
+        """Do the work that is the same for a whole ensemble. `probabilities` takes the result."""
+        return inputs
 
     def inputs_of(self, batch: Batch) -> Tensor:
-        """A batch's inputs as `probabilities` takes them, with NaN for the missing samples."""
+        """A batch's inputs as `probabilities` takes them."""
         inputs = batch["inputs"]
-        # Not masked_fill, which would reorder folded rows in memory, and take far longer.
+        # Not masked_fill, which would reorder packed rows in memory, and take far longer.
         return torch.where(batch["missing"], torch.nan, inputs) if "missing" in batch else inputs
 
     def batch_probabilities(self, batch: Batch) -> dict[str, Tensor]:
         """`probabilities` of a batch of `SleepDataModule`."""
         return self.probabilities(self.inputs_of(batch))
 
-    def predict_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
+    def predict_step(self, batch: Batch, batch_idx: int) -> Any:
         return self.batch_probabilities(batch)
 
-    def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        if batch["piece"] is not None:
-            self._stitcher.add(batch["piece"], self.batch_probabilities(batch))
+    # What a run asks of a model
 
-    def test_step(self, batch: Batch, batch_idx: int) -> None:
-        self.validation_step(batch, batch_idx)
+    @property
+    def seamless(self) -> bool:
+        """Whether longer chunks with the same context give the same result."""
+        return False
+
+    @property
+    def chunking(self) -> Chunking:
+        return Chunking(self.align, self.seamless)
+
+    def check(self) -> None:
+        """Refuse settings with which training would go wrong. A run calls this before it starts."""
+
+    def columns(self) -> list[int] | None:
+        """The features that this model reads, if not all."""
+        return None
+
+    def notes(self) -> dict[str, Any]:
+        """What fitting has found, for the run folder."""
+        return {}
+
+    # Fitting what is not learnt by gradient
+
+    def prepare(self, data: SleepDataModule) -> None:
+        """Fit scalers, feature selection or a classical head to the training data.
+
+        ``Trainer.fit`` calls this through `setup`, unless the model was fitted or loaded before.
+        """
+
+    def setup(self, stage: str) -> None:
+        if stage == "fit":
+            self._prepare_once()
+
+    def on_fit_start(self) -> None:
+        self._prepare_once()  # in case a subclass has replaced `setup`
+
+    def _prepare_once(self) -> None:
+        """One process fits, and hands the result to the others."""
+        if self._is_prepared():
+            return
+        data = getattr(self.trainer, "datamodule", None)
+        if isinstance(data, SleepDataModule):
+            self.to(float64_device(self.trainer.strategy.root_device))
+            if distributed.is_first():
+                self.prepare(data)
+            if distributed.world_size() > 1:
+                self.load_state_dict(distributed.broadcast(self.state_on_cpu()))
+            self.to(self.trainer.strategy.root_device)
+            self._has_state = True
+        elif self._scalers() or not self.learns_by_gradient:
+            cause = (
+                "is fitted to all the training windows first, and a DataLoader cannot give those."
+            )
+            remedy = "Pass the SleepDataModule itself: trainer.fit(model, data)."
+            raise ConfigError(type(self).__name__, f"{cause} {remedy}")
+
+    def _is_prepared(self) -> bool:
+        """Loaded weights keep their scalers, unless those have never been fitted."""
+        if self.learns_by_gradient and (scalers := self._scalers()):
+            return any(scaler.is_fitted for scaler in scalers)
+        return self._has_state
+
+    def _scalers(self) -> list[Standardise]:
+        return [module for module in self.modules() if isinstance(module, Standardise)]
+
+    def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        result = super().load_state_dict(*args, **kwargs)
+        self._has_state = True
+        return result
+
+    def state_on_cpu(self) -> dict[str, Tensor]:
+        return {name: value.cpu() for name, value in self.state_dict().items()}
+
+    @classmethod
+    def load_from_checkpoint(
+        cls, checkpoint_path: Any, *args: Any, trust: bool = False, **kwargs: Any
+    ) -> Self:
+        """The trained module of a run's checkpoint, or of one that a plain ``Trainer`` has saved.
+
+        The arguments are Lightning's. As with `somnotorch.load`, the file cannot run code unless
+        you `trust` it. Of an ensemble you get the first member, with a warning. The module takes
+        windows, and gives probabilities that are not calibrated. To score a night, use
+        `somnotorch.load`.
+        """
+        # Checkpoints are a layer above the models, but Lightning puts this method here.
+        from somnotorch.inference.modules import load_module
+
+        lightnings_own = super().load_from_checkpoint
+        return load_module(cls, lightnings_own, checkpoint_path, *args, trust=trust, **kwargs)
+
+    # Validation and testing
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        self._update_metrics(batch, self.trainer.val_dataloaders)
 
     def on_validation_epoch_end(self) -> None:
-        """Logs ``val/score``, which picks the best epoch: the mean of the outputs' figures."""
-        self._log_figures("val")
+        self._log_metrics("val")
 
-    def on_test_epoch_end(self) -> None:
-        self._log_figures("test")
+    def test_step(self, batch: Batch, batch_idx: int) -> None:
+        self._update_metrics(batch, self.trainer.test_dataloaders)
+        # A callback's on_test_epoch_end comes before the module's, and must see the metrics.
+        if batch_idx + 1 == self.trainer.num_test_batches[0]:
+            self._log_metrics("test")
 
-    def _log_figures(self, role: str) -> None:
-        stitcher, self._stitcher = self._stitcher, Stitcher()
-        figures, self.histograms = stitcher.figures(role)
-        self.log(f"{role}/score", figures.pop(f"{role}/score"), prog_bar=True, batch_size=1)
-        self.log_dict(figures, batch_size=1)
+    def _update_metrics(self, batch: Batch, loaders: Any) -> None:
+        if self.night_metrics is None:
+            self.night_metrics = NightMetrics(_nights_of(loaders), self.calibrations)
+        self.night_metrics.update(batch["piece"], self.batch_probabilities(batch))
+
+    def _log_metrics(self, split: str) -> None:
+        metrics, self.night_metrics = self.night_metrics, None
+        if metrics is None:  # a subclass has steps of its own
+            return
+        self.latest_counts = metrics.compute()
+        logged = logged_metrics(split, self.latest_counts, metrics.nights.task.outputs)
+        logger = None if self.writes_to_loggers else False
+        for name, value in logged.items():
+            self.log(name, value, prog_bar=name == f"{split}/score", logger=logger, batch_size=1)
+
+
+def _nights_of(loaders: Any) -> NightBatches:
+    loader = loaders[0] if isinstance(loaders, list | tuple) and len(loaders) == 1 else loaders
+    nights = getattr(loader, "dataset", None)
+    if not isinstance(nights, NightBatches):
+        cause = "must be one of a SleepDataModule's, which keep each night's windows in order."
+        raise ConfigError("the validation or test loader", cause)
+    return nights

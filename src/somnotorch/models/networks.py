@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from somnotorch.models.base import Interface
+from somnotorch.data.interface import Interface
 
 
 def _dense(width: int, hidden: Sequence[int], classes: int, dropout: float) -> list[nn.Module]:

@@ -7,14 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from somnotorch.data.loading import Batch
-from somnotorch.data.pipeline import fill_missing
+from somnotorch.data.batch import Batch
+from somnotorch.data.interface import Interface
+from somnotorch.data.missing import fill_missing
 from somnotorch.data.windows import Chunks
-from somnotorch.errors import ConfigError, require
-from somnotorch.models.base import Interface
-from somnotorch.models.classifier import GradientModel, Loss, check_shape
+from somnotorch.models.classifier import GradientModel, check_shape, softmax
+from somnotorch.models.losses import Loss
 from somnotorch.models.optimizer import OptimizerChoice
-from somnotorch.recording.scoring import STAGES
+from somnotorch.recording.targets import BUILT_IN
+from somnotorch.runtime.errors import ConfigError, require
 
 
 class SequenceClassifier(GradientModel):
@@ -55,63 +56,71 @@ class SequenceClassifier(GradientModel):
     ) -> None:
         super().__init__(interface, optimizer, loss_weights, loss=loss, scheduler=scheduler)  # type: ignore[arg-type]
         require(isinstance(network, nn.Module), "model.network", "must be a torch.nn.Module.")
-        whole = step > 0 and math.isclose(size := max(step, 1 / step), round(size), rel_tol=1e-3)
-        require(whole, "model.step", f"must be whole seconds, or 1/2, 1/3..., not {step}.")
-        self.network, self.align, self._each_second = (
-            network,
-            math.ceil(step),
-            max(1, round(1 / step)),
-        )
+        ratio = max(step, 1 / step) if step > 0 else math.nan
+        is_whole = step > 0 and math.isclose(ratio, round(ratio), rel_tol=1e-3)
+        require(is_whole, "model.step", f"must be whole seconds, or 1/2, 1/3..., not {step}.")
+        self.network = network
+        self.align = math.ceil(step)
+        self._frames_per_second = max(1, round(1 / step))
         if interface and interface.windows:
-            windows = interface.windows
-            require(
-                isinstance(windows, Chunks), "windows", "must be Chunks for a SequenceClassifier."
-            )
-            fits = not (windows.length % self.align or getattr(windows, "context", 0) % self.align)
+            chunks = interface.windows
+            if not isinstance(chunks, Chunks):
+                raise ConfigError("windows", "must be Chunks for a SequenceClassifier.")
+            fits = chunks.length % self.align == 0 and chunks.context % self.align == 0
             require(fits, "windows", f"length and context must be multiples of the step, {step} s.")
 
     def forward(self, inputs: Tensor) -> Any:
         """The network's own logits."""
         return self.network(inputs)
 
+    def inputs_of(self, batch: Batch) -> Tensor:
+        return batch["inputs"]
+
     def logits(self, inputs: Tensor) -> dict[str, Tensor]:
-        """Each output's scores ``(B, seconds, classes)``."""
+        """Each output's logits ``(B, seconds, classes)``."""
         interface = self.interface
         require(interface, "SequenceClassifier", "needs a run's interface here. Call it instead.")
-        rate = 1 if interface.rates else interface.layout.rate
+        rate = 1 if interface.is_packed else interface.layout.rate
         seconds = None if interface.has_features else round(inputs.shape[-1] / rate)
-        filled = inputs.nan_to_num() if interface.rates else fill_missing(inputs)
-        return self._by_second(filled.float(), interface.outputs, seconds)
+        filled = inputs.nan_to_num() if interface.is_packed else fill_missing(inputs)
+        return self._run_network(filled.float(), interface.outputs, seconds)
 
-    def batch_logits(self, batch: Batch) -> dict[str, Tensor]:
-        labels = batch["labels"]
+    def logits_for(self, inputs: Tensor, labels: Mapping[str, Tensor]) -> dict[str, Tensor]:
         first = next(iter(labels.values()))
         require(first.ndim == 2, "windows", "must be Chunks for a SequenceClassifier.")
-        outputs = {output: len(STAGES) if output == "stage" else 2 for output in labels}
-        return self._by_second(batch["inputs"], outputs, first.shape[1])
+        classes = {o: len(BUILT_IN[o].classes) if o in BUILT_IN else 2 for o in labels}
+        return self._run_network(inputs, classes, first.shape[1])
 
     def batch_probabilities(self, batch: Batch) -> dict[str, Tensor]:
-        return {o: scores.float().softmax(-1) for o, scores in self.batch_logits(batch).items()}
+        return softmax(self.batch_logits(batch))
 
-    def _by_second(
-        self, inputs: Tensor, outputs: Mapping[str, int], seconds: int | None
+    def _run_network(
+        self, inputs: Tensor, classes: Mapping[str, int], seconds: int | None
     ) -> dict[str, Tensor]:
+        """Each output's logits by the second. `seconds` is None if only the logits can tell."""
         given = self.network(inputs.contiguous())
-        if not isinstance(given, Mapping) and len(outputs) == 1:
-            given = dict.fromkeys(outputs, given)
-        if not isinstance(given, Mapping) or not set(outputs) <= set(given):
-            cause = f"must give a dictionary of logits with the keys {', '.join(outputs)}."
+        if not isinstance(given, Mapping) and len(classes) == 1:
+            given = dict.fromkeys(classes, given)
+        if not isinstance(given, Mapping) or not set(classes) <= set(given):
+            cause = f"must give a dictionary of logits with the keys {', '.join(classes)}."
             raise ConfigError("model.network", cause)
-        result = {}
-        for output, classes in outputs.items():
-            scores = given[output]
-            frames = scores.shape[-1] if isinstance(scores, Tensor) and scores.ndim == 3 else 0
-            # A last step that is cut short may be left out.
-            if seconds and frames != max(1, seconds // self.align) * self._each_second:
-                frames = math.ceil(seconds / self.align) * self._each_second
-            meaning = f"(batch, classes of {output}, seconds / step)"
-            check_shape(scores, (inputs.shape[0], classes, frames), meaning, inputs)
-            scores = scores.unflatten(-1, (-1, self._each_second)).mean(-1).mT
-            index = torch.arange(seconds or scores.shape[1] * self.align, device=scores.device)
-            result[output] = scores[:, (index // self.align).clamp(max=scores.shape[1] - 1)]
-        return result
+        by_second = {}
+        for output, count in classes.items():
+            logits = given[output]
+            wanted = (inputs.shape[0], count, self._frames_due(logits, seconds))
+            check_shape(logits, wanted, f"(batch, classes of {output}, seconds / step)", inputs)
+            by_second[output] = self._by_second(logits, seconds)
+        return by_second
+
+    def _frames_due(self, logits: object, seconds: int | None) -> int:
+        """How many frames the network must give. It may leave out a last one that is cut short."""
+        given = logits.shape[-1] if isinstance(logits, Tensor) and logits.ndim == 3 else 0
+        if not seconds or given == max(1, seconds // self.align) * self._frames_per_second:
+            return given
+        return math.ceil(seconds / self.align) * self._frames_per_second
+
+    def _by_second(self, logits: Tensor, seconds: int | None) -> Tensor:
+        """Average frames that are shorter than a second, and repeat those that are longer."""
+        frames = logits.unflatten(-1, (-1, self._frames_per_second)).mean(-1).mT
+        each_second = torch.arange(seconds or frames.shape[1] * self.align, device=frames.device)
+        return frames[:, (each_second // self.align).clamp(max=frames.shape[1] - 1)]

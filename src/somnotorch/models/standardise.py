@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from somnotorch.models.base import Fitted
+from somnotorch.models.fitted import Fitted
 
 
 class Standardise(Fitted):
@@ -23,18 +23,23 @@ class Standardise(Fitted):
         self.register_buffer("mean", torch.zeros(shape))
         self.register_buffer("gain", torch.ones(shape))
 
+    @property
+    def is_fitted(self) -> bool:
+        return bool(self.mean.any() or (self.gain != 1).any())
+
     def fit(self, batches: Iterable[Tensor]) -> None:
+        """Merge each batch's mean and sum of squared deviations into those so far."""
         count, mean, squares = 0, torch.zeros(()), torch.zeros(())
         for batch in batches:
             values = batch.cpu().double()
-            step, count = values.mean(0) - mean, count + len(values)
+            shift = values.mean(0) - mean
+            earlier, count = count, count + len(values)
             squares = squares + len(values) * values.var(0, correction=0)
-            squares = squares + step.square() * len(values) * (count - len(values)) / count
-            mean = mean + step * len(values) / count
+            squares = squares + shift.square() * len(values) * earlier / count
+            mean = mean + shift * len(values) / count
         deviation = (squares / count + self.floor).sqrt()
-        self.keep(
-            mean=mean, gain=torch.where(deviation > 1e-6 * mean.abs() + 1e-12, 1 / deviation, 0)
-        )
+        varies = deviation > 1e-6 * mean.abs() + 1e-12
+        self.keep(mean=mean, gain=torch.where(varies, 1 / deviation, 0))
 
     def forward(self, values: Tensor) -> Tensor:
         return (values.float() - self.mean) * self.gain

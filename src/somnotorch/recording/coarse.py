@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from somnotorch.errors import require
 from somnotorch.recording.track import UNSCORED, Track, epochs
+from somnotorch.runtime.errors import require
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from typing import Any
 
 import yaml
 
-from somnotorch.errors import ConfigError
 from somnotorch.recording.words import folded, readings
+from somnotorch.runtime.errors import ConfigError
 
 KINDS = ("eeg", "eog", "emg", "ecg", "effort", "airflow", "spo2", "pressure", "pulse", "other")
 

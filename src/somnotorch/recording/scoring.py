@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from somnotorch.errors import FormatError, counted, warn
 from somnotorch.recording.coarse import Resolution
 from somnotorch.recording.staged import Staged
 from somnotorch.recording.track import UNSCORED, Track, epochs
+from somnotorch.runtime.errors import FormatError, counted, warn
 
 STAGES = Staged.NAMES
 W, N1, N2, N3, R = range(5)

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from somnotorch.errors import ChannelError, DataError, FormatError, counted, warn
 from somnotorch.recording import units
 from somnotorch.recording.channel import Channel, array_channel
 from somnotorch.recording.limits import check_size
 from somnotorch.recording.naming import Match, Spellings, load_spellings
+from somnotorch.runtime.errors import ChannelError, DataError, FormatError, counted, warn
 
 
 class Recording:

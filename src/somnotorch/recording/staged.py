@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from somnotorch.errors import DataError, optional
+from somnotorch.runtime.errors import DataError, optional
 
 _LEVELS = np.array([4, 2, 1, 0, 3, np.nan])  # the height of W, N1, N2, N3, R and unscored
 

@@ -2,16 +2,16 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import partial
 from itertools import compress
 
 import numpy as np
 
-from somnotorch.errors import ConfigError, require, suggest
 from somnotorch.recording.scoring import N1, STAGES, Event, Scoring, W, merged
 from somnotorch.recording.track import UNSCORED, Track
+from somnotorch.runtime.errors import ConfigError, require, suggest
 
 #: The Challenge's rate: that of its labels, and of every ``.vec`` file.
 CHALLENGE_RATE = 200
@@ -82,12 +82,39 @@ def _none(event: Event) -> bool:
 
 
 @dataclass(frozen=True)
-class Target:
-    """One output of a model.
+class EventRule:
+    """How the stretches in which a probability reaches its threshold become events.
 
-    `unit` is what its figures count: 200 Hz samples, 30 s epochs or the model's windows. `uses`
-    says whether an event is one of its own, and `shortest` is the seconds that a detection lasts
-    at least.
+    Stretches less than `shortest_pause` seconds apart are joined. Those that then last less than
+    `shortest` seconds are dropped. The defaults follow the AASM's 3 s for an arousal.
+    """
+
+    shortest: float = 3.0
+    shortest_pause: float = 3.0
+
+
+@dataclass(frozen=True)
+class Target:
+    """What one output of a model means. Code asks a target for its traits, and not for its name.
+
+    Attributes
+    ----------
+    output, name, meaning : str
+        The output's name, the name of the definition that it follows, and that in words.
+    unit : str
+        What its metrics count: each 200 Hz ``sample``, each 30 s ``epoch``, or each ``window``.
+    derive : callable
+        Gives the labels of a scoring, over so many seconds.
+    uses : callable
+        Says whether a scored event is one of this target's.
+    event_rule : EventRule or None
+        None if the output makes no events.
+    exports : tuple of str
+        The kinds of file that hold this output alone, beside the table of events.
+    duration_statistic : str or None
+        For a state, such as drowsiness: the name of its total minutes, which replace an index.
+    is_respiratory : bool
+        Whether its events make up the apnea index, and go with the oximetry's statistics.
     """
 
     output: str
@@ -97,7 +124,10 @@ class Target:
     unit: str
     derive: Callable[[Scoring, float], Track]
     uses: Callable[[Event], bool] = _none
-    shortest: float = 3.0
+    event_rule: EventRule | None = None
+    exports: tuple[str, ...] = ()
+    duration_statistic: str | None = None
+    is_respiratory: bool = False
 
     @property
     def is_binary(self) -> bool:
@@ -106,6 +136,10 @@ class Target:
     @property
     def is_event(self) -> bool:
         return self.unit == "sample"
+
+    @property
+    def is_staging(self) -> bool:
+        return self.unit == "epoch"
 
     def labels(self, scoring: Scoring, duration: float) -> Track:
         """What `derive` gives, with events in coarse steps if the scoring has a resolution."""
@@ -129,7 +163,7 @@ class EventTarget:
     Parameters
     ----------
     name : str
-        What figures, exports and the report call it: letters, digits, ``_`` and ``-``.
+        What metrics, exports and the report call it: letters, digits, ``_`` and ``-``.
     match : list of str
         The labels, in any case. ``*`` stands for any text. Of a label with parts between bars, as
         in NSRR's files, any part may match.
@@ -142,7 +176,7 @@ class EventTarget:
     during: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
-        free = self.name not in ("arousal", *_OTHER_TARGETS)
+        free = self.name not in BUILT_IN
         named = isinstance(self.name, str) and re.fullmatch(r"[A-Za-z][\w-]{0,39}", self.name)
         cause = f"must be one word that is no built-in output's name, not {self.name!r}."
         require(free and named, "EventTarget.name", cause)
@@ -183,28 +217,61 @@ def _has_kind(kinds: tuple[str, ...], event: Event) -> bool:
     return event.kind in kinds
 
 
-_AROUSAL = ("none", "arousal")
+_ALL_AROUSALS = Target(
+    "arousal",
+    "all",
+    "all scored arousals",
+    classes=("none", "arousal"),
+    unit="sample",
+    derive=all_arousals,
+    uses=_of_kinds("arousal", "rera"),
+    event_rule=EventRule(),
+    exports=("vec",),
+)
 _AROUSAL_TARGETS = {
-    "challenge": ("arousals as the Challenge 2018 defines them, apneas masked", challenge_arousals),
-    "all": ("all scored arousals", all_arousals),
+    "all": _ALL_AROUSALS,
+    "challenge": replace(
+        _ALL_AROUSALS,
+        name="challenge",
+        meaning="arousals as the Challenge 2018 defines them, apneas masked",
+        derive=challenge_arousals,
+        uses=_of_kinds("arousal", "rera", "airway"),
+    ),
 }
-_OTHER_TARGETS = {
-    target.output: target
-    for target in (
-        Target("stage", "stage", "sleep stages", STAGES, "epoch", stages),
-        Target(
-            "apnea",
-            "apnea",
-            "apneas and hypopneas",
-            ("none", "apnea"),
-            "sample",
-            apneas,
-            _of_kinds("apnea"),
-        ),
-        Target(
-            "drowsiness", "drowsiness", "stage 1 against wake", ("W", "N1"), "window", drowsiness
-        ),
-    )
+#: The built-in outputs. Any other is a user's `EventTarget`.
+BUILT_IN = {
+    "arousal": _ALL_AROUSALS,
+    "stage": Target(
+        "stage",
+        "stage",
+        "sleep stages",
+        classes=STAGES,
+        unit="epoch",
+        derive=stages,
+        exports=("hypnogram",),
+    ),
+    "apnea": Target(
+        "apnea",
+        "apnea",
+        "apneas and hypopneas",
+        classes=("none", "apnea"),
+        unit="sample",
+        derive=apneas,
+        uses=_of_kinds("apnea"),
+        event_rule=EventRule(),
+        is_respiratory=True,
+    ),
+    "drowsiness": Target(
+        "drowsiness",
+        "drowsiness",
+        "stage 1 against wake",
+        classes=("W", "N1"),
+        unit="window",
+        derive=drowsiness,
+        event_rule=EventRule(),
+        exports=("drowsiness",),
+        duration_statistic="drowsy_min",
+    ),
 }
 
 
@@ -214,20 +281,26 @@ def find_target(output: str | EventTarget, arousal_target: str) -> Target:
         cause = f"{arousal_target!r} is unknown. {suggest(arousal_target, _AROUSAL_TARGETS)}"
         raise ConfigError("target", cause)
     if isinstance(output, EventTarget):
-        name, labels = output.name, ", ".join(map(str, output.match))
-        meaning = f"events labelled {labels}" + f" in {', '.join(output.during or ())}" * bool(
-            output.during
-        )
-        # A spindle or a leg movement can be as short as the second that a model answers for.
-        return Target(
-            name, name, meaning, ("none", name), "sample", output.derive, output.uses, 0.5
-        )
-    if output == "arousal":
-        meaning, derive = _AROUSAL_TARGETS[arousal_target]
-        kinds = _of_kinds("arousal", "rera", *["airway"] * (arousal_target == "challenge"))
-        return Target(output, arousal_target, meaning, _AROUSAL, "sample", derive, kinds)
-    if not isinstance(output, str) or output not in _OTHER_TARGETS:
-        cause = f"{output!r} is unknown. {suggest(output, ['arousal', *_OTHER_TARGETS])}"
+        return _users_target(output)
+    if not isinstance(output, str) or output not in BUILT_IN:
+        cause = f"{output!r} is unknown. {suggest(output, BUILT_IN)}"
         cause += " For labels of your own, use somnotorch.EventTarget."
         raise ConfigError("outputs", cause)
-    return _OTHER_TARGETS[output]
+    return _AROUSAL_TARGETS[arousal_target] if output == "arousal" else BUILT_IN[output]
+
+
+def _users_target(events: EventTarget) -> Target:
+    meaning = f"events labelled {', '.join(map(str, events.match))}"
+    if events.during:
+        meaning += f" in {', '.join(events.during)}"
+    return Target(
+        events.name,
+        events.name,
+        meaning,
+        classes=("none", events.name),
+        unit="sample",
+        derive=events.derive,
+        uses=events.uses,
+        # A spindle or a leg movement can be as short as the second that a model answers for.
+        event_rule=EventRule(shortest=0.5, shortest_pause=0.5),
+    )

@@ -1,6 +1,6 @@
 """Labels that are constant over stretches of time."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,8 @@ UNSCORED = -1
 
 #: A start and an end in seconds, and a label.
 Span = tuple[float, float, int]
+#: Stretches of time, each as its start and its end in seconds.
+Spans = Sequence[tuple[float, float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,16 +75,26 @@ class Track:
         return bool((self.values != UNSCORED).any())
 
 
+def union(spans: Iterable[tuple[float, float]]) -> list[tuple[float, float]]:
+    """The stretches that any of `spans` covers, in order."""
+    covered = Track.paint((start, end, 0) for start, end in spans)
+    return [(start, end) for start, end, _ in covered.spans(0)]
+
+
+def total_seconds(spans: Iterable[tuple[float, float]]) -> float:
+    return sum(end - start for start, end in spans)
+
+
 def epochs(duration: float, length: float = 30.0) -> tuple[np.ndarray, np.ndarray]:
     """Starts and ends of a night's epochs. A last one counts if at least half of it is there."""
     starts = np.arange(max(1, int(duration / length + 0.5 + 1e-9))) * length
     return starts, np.minimum(starts + length, duration)
 
 
-def runs_of(mask: np.ndarray, least: int = 1) -> np.ndarray:
-    """The starts and stops ``(N, 2)`` of the runs of True that are at least `least` long."""
+def runs_of(mask: np.ndarray, shortest: int = 1) -> np.ndarray:
+    """The starts and stops ``(N, 2)`` of the runs of True that are at least `shortest` long."""
     runs = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
-    return runs[runs[:, 1] - runs[:, 0] >= least]
+    return runs[runs[:, 1] - runs[:, 0] >= shortest]
 
 
 def mask_of(runs: Iterable[Iterable[float]], length: int) -> np.ndarray:

@@ -10,15 +10,19 @@ from somnotorch.recording.channel import Channel
 
 
 class Layout(NamedTuple):
-    """The rows of a night, and their common rate."""
+    """The channels of a night, and their common rate."""
 
     names: list[str]
     kinds: list[str]
     rate: float
 
-    def folds(self, rates: Mapping[str, int]) -> list[int]:
-        """The samples that each row has in a second, where some kinds have `rates` of their own."""
+    def rows_per_channel(self, rates: Mapping[str, int]) -> list[int]:
+        """The values that each channel has in a second, where some kinds have their own `rates`."""
         return [rates.get(kind, round(self.rate)) for kind in self.kinds]
+
+    def folds(self, rates: Mapping[str, int]) -> list[int]:
+        """`rows_per_channel`, under its released name."""
+        return self.rows_per_channel(rates)
 
 
 class Step:
@@ -29,11 +33,11 @@ class Step:
     """
 
     def layout(self, before: Layout) -> Layout:
-        """The rows that this step gives. Called once, before any night."""
+        """The channels that this step gives. Called once, before any night."""
         return before
 
     def sources(self, rows: set[str]) -> set[str]:
-        """The rows that are needed to give these."""
+        """The names of the channels that this step needs to give those that `rows` names."""
         return rows
 
     def __call__(self, channels: list[Channel], device: torch.device) -> list[Channel]:
@@ -41,10 +45,10 @@ class Step:
 
 
 class FrontEnd(Step):
-    """A model's own last step, after which a row has other values in a second than its samples."""
+    """A model's fixed first layers as a night step. It replaces samples by measures."""
 
-    def rates(self, layout: Layout, before: Mapping[str, int]) -> dict[str, int]:
-        """The values a second of each kind."""
+    def measures(self, layout: Layout, rates: Mapping[str, int]) -> dict[str, int]:
+        """For each kind of channel that it takes, the measures that one second gives."""
         raise NotImplementedError
 
 

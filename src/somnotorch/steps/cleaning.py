@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from scipy import signal
 
-from somnotorch.devices import CPU
 from somnotorch.features.filters import zero_phase
 from somnotorch.features.rls import rls_cancel
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.units import ELECTRIC
+from somnotorch.runtime.devices import CPU
 from somnotorch.steps.base import Layout, Step, bridged
 from somnotorch.steps.tensors import held_in, read_tensor
 

@@ -11,9 +11,9 @@ from pytorch_lightning import Callback
 
 from somnotorch.config.composing import compose
 from somnotorch.datasets.record import Record
-from somnotorch.errors import DataError, require
-from somnotorch.evaluation.tally import HEADLINES
+from somnotorch.evaluation.metrics import PRIMARY_METRICS
 from somnotorch.inference.predictor import Predictor, load
+from somnotorch.runtime.errors import DataError, require
 from somnotorch.training import evaluate as evaluation
 from somnotorch.training import folder as folders
 from somnotorch.training import run
@@ -31,21 +31,18 @@ class Run:
     folder, checkpoint : Path
         The run's folder, and its ``best.ckpt``.
     metrics : dict
-        What ``metrics.json`` holds, with NaN for an undefined figure.
+        What ``metrics.json`` holds, with NaN for an undefined metric.
     """
 
     def __init__(self, folder: Place) -> None:
         self.folder = Path(folder).expanduser().absolute()
-        self.metrics = folders.read_results(self.folder)[0]
+        self.metrics = folders.read_results(self.folder).metrics
         self.checkpoint = self.folder / "best.ckpt"
 
     def __repr__(self) -> str:
-        figures = [
-            f"{key} {self.metrics[key]:.3f}"
-            for n in HEADLINES
-            if (key := f"test/{n}") in self.metrics
-        ]
-        return f"Run({', '.join([repr(str(self.folder)), self.metrics['experiment'], *figures])})"
+        keys = [f"test/{name}" for name in PRIMARY_METRICS]
+        shown = [f"{key} {self.metrics[key]:.3f}" for key in keys if key in self.metrics]
+        return f"Run({', '.join([repr(str(self.folder)), self.metrics['experiment'], *shown])})"
 
     @functools.cached_property
     def config(self) -> dict[str, Any]:
@@ -75,7 +72,8 @@ def train(
     config_dir : path, optional
         A folder of your own configs, with experiments in its ``experiment`` folder.
     callbacks : list of Callback
-        Lightning's. Each model of an ensemble or a cross-validation gets the same objects.
+        Lightning's, for training and for the test. Each model of an ensemble or a cross-validation
+        gets the same objects.
     records : list of Record, optional
         The nights, in place of ``data.root``.
     """
@@ -96,15 +94,18 @@ def evaluate(
     config_dir: Place | None = None,
     records: Sequence[Record] | None = None,
     trust: bool = False,
+    callbacks: Sequence[Callback] | None = (),
 ) -> dict[str, Any]:
-    """Test a checkpoint or a shipped model, as ``somnotorch evaluate`` does. Returns the figures.
+    """Test a checkpoint or a shipped model, as ``somnotorch evaluate`` does. Returns the metrics.
 
-    `overrides`, `config_dir` and `records` are as for `train`, and `trust` as for `load`.
+    `overrides`, `config_dir`, `records` and `callbacks` are as for `train`, and `trust` as for
+    `load`.
     """
     config = compose("evaluate", [*_data(overrides, records), *overrides], config_dir)
     config |= {"checkpoint": str(checkpoint), "trust": trust or config["trust"]}
-    _check_alone(config, records)
-    return launch("evaluate", lambda own: evaluation.evaluate(own, records), config) or {}
+    _check_alone(config, callbacks or records)
+    task = functools.partial(evaluation.evaluate, given=records, callbacks=list(callbacks or ()))
+    return launch("evaluate", task, config) or {}
 
 
 def _data(overrides: Sequence[str], records: Sequence[Record] | None) -> list[str]:

@@ -5,55 +5,67 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from somnotorch import distributed
+from pytorch_lightning import Callback
+
 from somnotorch.data.cache import find_cache
 from somnotorch.data.cohort import prepare_nights
-from somnotorch.data.prepared import Portion
+from somnotorch.data.prepared import NightWindows
 from somnotorch.data.splits import ROLES
 from somnotorch.datasets.record import Record
-from somnotorch.devices import exact
-from somnotorch.errors import DataError, require, suggest, warn
-from somnotorch.evaluation.tally import summarise
-from somnotorch.files import new_folder
+from somnotorch.evaluation.summary import summarise
 from somnotorch.inference import shipped
 from somnotorch.inference.predictor import load
-from somnotorch.training import assess, folder, sources
+from somnotorch.runtime import distributed
+from somnotorch.runtime.devices import float64_device
+from somnotorch.runtime.errors import DataError, require, suggest, warn
+from somnotorch.runtime.files import new_folder
+from somnotorch.training import facts, folder, sources
+from somnotorch.training.callbacks import users_callbacks
+from somnotorch.training.testing import Tester
 from somnotorch.training.trainer import join_processes
 
 log = logging.getLogger("somnotorch")
 _SUBSETS = ("auto", "all", *ROLES)
 
 
-def evaluate(config: Mapping[str, Any], given: Sequence[Record] | None = None) -> dict[str, Any]:
+def evaluate(
+    config: Mapping[str, Any],
+    given: Sequence[Record] | None = None,
+    callbacks: Sequence[Callback] = (),
+) -> dict[str, Any]:
     """Returns the metrics, and writes them to ``output`` if that is set."""
-    require(config["checkpoint"], "checkpoint", "is not set. Add checkpoint=RUN/best.ckpt.")
-    device, name = exact(join_processes(config["trainer"])), config["checkpoint"]
+    name = config["checkpoint"]
+    require(name, "checkpoint", "is not set. Add checkpoint=RUN/best.ckpt.")
+    callbacks = users_callbacks(config, callbacks)
+    device = float64_device(join_processes(config["trainer"]))
     options = {key: config[key] for key in ("trust", "channels", "montage")}
     predictor = load(name, device=device, **options)
     if shipped.is_name(name) and config["data"]["name"] in predictor.origin["data"].split("+"):
-        warn(name, "was trained on this database, so the figures are optimistic. See its card.")
-    pipeline = predictor.pipeline
+        warn(name, "was trained on this database, so the metrics are optimistic. See its card.")
     records = sources.scored_records(config["data"], given)
     records, subset = _choose(records, config["subset"], shipped.find(name).parent)
-    output = config["output"] and Path(config["output"]).expanduser()
-    if output and distributed.rank() == 0:
+    output = Path(config["output"]).expanduser() if config["output"] else None
+    if output and distributed.is_first():
         new_folder(output)
-    nights = prepare_nights(
-        records, pipeline, device, find_cache(config["cache"], config["cache_limit"])
-    )
-    parts = [Portion(night) for night in nights]
-    test = assess.Assessor(pipeline, predictor.models, device).count(parts, predictor.calibrations)
+
+    task = predictor.task
+    cache = find_cache(config["cache"], config["cache_limit"])
+    nights = prepare_nights(records, task, device, cache)
+    tested = [NightWindows(night) for night in nights]
+    tester = Tester(task, predictor.models, config["trainer"], device, folder=output)
+    test = tester.test(tested, predictor.checkpoint.calibrations, callbacks)
+
     metrics = {key: value for key, value in predictor.origin.items() if key != "resolution"}
-    metrics |= assess.meaning(pipeline) | assess.resolutions(nights)
+    metrics |= facts.of_task(task) | facts.label_resolutions(nights)
     metrics |= {"protocol": f"evaluate:{subset}", "data": sources.data_name(config["data"])}
     metrics["simulated"] |= any(record.is_simulated for record in records)
-    metrics |= assess.sizes("test", parts, pipeline)
-    metrics |= summarise("test", test, pipeline.outputs, intervals=True)
-    if output and distributed.rank() == 0:
+    metrics |= facts.sizes("test", tested, task)
+    metrics |= summarise("test", test, task.outputs, intervals=True)
+    if output and distributed.is_first():
         folder.write_config(output, {**config, "data": sources.with_labels(config["data"])})
-        folder.write_splits(output, {0: {"test": parts}})
-        folder.write_results(output, metrics, test)
-        log.info("The figures are in %s", output / "metrics.json")
+        folder.write_splits(output, {0: {"test": tested}})
+        folder.write_results(output, folder.Results(metrics, test))
+        log.info("The metrics are in %s", output / "metrics.json")
     return metrics
 
 
@@ -73,5 +85,5 @@ def _choose(records: list[Record], subset: str, run: Path) -> tuple[list[Record]
         raise DataError("subset", f"no record is in the {subset} split. Use subset=all.")
     if seen := [r.name for r in records if roles.get(r.name, set()) - {"test"}]:
         cause = f"{len(seen)} of these records, such as {seen[0]}, were trained or validated on"
-        warn(run / "splits.csv", f"{cause}, so the figures are optimistic. See subset=test.")
+        warn(run / "splits.csv", f"{cause}, so the metrics are optimistic. See subset=test.")
     return records, subset

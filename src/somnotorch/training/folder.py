@@ -9,28 +9,41 @@ import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import yaml
 
-from somnotorch.config.building import METHOD_KEYS
+from somnotorch.config import upgrade
 from somnotorch.data.splits import Fold
-from somnotorch.errors import DataError, FormatError
-from somnotorch.evaluation.tally import Tallies
-from somnotorch.files import atomic, new_folder, to_json, write_table, write_text
-from somnotorch.inference.checkpoint import ADDED_IN_FORMAT_2
-from somnotorch.recording.targets import CHALLENGE_RATE
+from somnotorch.evaluation.counts import Counts, CountsByGroup
+from somnotorch.evaluation.groups import Group
+from somnotorch.runtime.errors import DataError, FormatError
+from somnotorch.runtime.files import atomic, new_folder, to_json, write_table, write_text
 
 FORMAT = 2
 
-#: What may change when a run is resumed.
-_FREE = (
-    *("output", "resume", "cache", "cache_limit", "trainer", "logger"),
-    *("patience", "trust", "callbacks", "tags"),
-)
-#: A config without this key is of a release whose experiments had other defaults.
-_MARK = "montages"
+#: The settings that may change when a run is resumed.
+_FREE = {"output", "resume", "cache", "cache_limit", "trainer", "logger", "patience", "trust"}
+_FREE |= {"callbacks", "tags", "loader.workers", "data.root"}
+#: The name that ``counts.npz`` has for each field of `Counts` that it holds.
+_STORED_COUNTS = {
+    "reliability": "reliability",
+    "histogram": "histogram",
+    "confusion": "confusion",
+    "events": "events",
+    "onset_errors": "onset_errors",
+    "event_index": "index",
+    "coarse_accuracy": "steps",
+}
+_FOLD_HISTOGRAM = "histogram of fold "
+
+
+class Results(NamedTuple):
+    """A finished run's `metrics`, and the counts of its `test`."""
+
+    metrics: dict[str, Any]
+    test: CountsByGroup
 
 
 def fresh_path(kind: str) -> Path:
@@ -49,70 +62,69 @@ def fresh_path(kind: str) -> Path:
 def default_path(config: Mapping[str, Any]) -> Path:
     """A fresh folder. Under SLURM it is the job's own, so that a requeued job finds its run."""
     if job := os.environ.get("SLURM_JOB_ID"):
-        digest = hashlib.sha256(repr([config["data"], _comparable(config)]).encode()).hexdigest()[
-            :8
-        ]
+        settings = repr([config["data"], _comparable(config)])
+        digest = hashlib.sha256(settings.encode()).hexdigest()[:8]
         path = Path("runs", config["experiment_name"], f"slurm_{job}_{digest}").absolute()
         if not (path / "metrics.json").exists():
             return path
     return fresh_path(config["experiment_name"])
 
 
-def as_started(folder: Path, config: Mapping[str, Any]) -> Mapping[str, Any]:
+def config_to_resume(folder: Path, config: Mapping[str, Any]) -> Mapping[str, Any]:
     """`config`, but an earlier release's run goes on with the method that it started with."""
-    path = folder / "config.yaml"
-    if not path.is_file() or _MARK in (stored := yaml.safe_load(path.read_bytes())):
+    if not (folder / "config.yaml").is_file():
         return config
-    rest = {key: value for key, value in config.items() if key not in (*ADDED_IN_FORMAT_2, _MARK)}
-    return rest | {key: stored[key] for key in (*METHOD_KEYS, "split") if key in stored}
+    return upgrade.as_started(config, _read_config(folder))
 
 
 def check_free(folder: Path, config: Mapping[str, Any]) -> None:
     """Refuse a folder unless it is empty, or holds this same run and may be continued."""
     if not (folder / "config.yaml").is_file():
-        for leftover in folder.glob(".*.part") if folder.is_dir() else ():
-            if all(path.name.endswith(".part") for path in folder.iterdir()):
-                leftover.unlink()
+        _clear_leftovers(folder)
         new_folder(folder)
         return
     if (folder / "metrics.json").exists() and not config["resume"]:
-        cause = (
-            "holds a finished run. Name another output=, or add resume=true to train it further."
-        )
-        raise DataError(folder, cause)
+        remedy = "Name another output=, or add resume=true to train it further."
+        raise DataError(folder, f"holds a finished run. {remedy}")
+    stored = _read_config(folder)
+    now, ignored = _comparable(config), upgrade.changed_defaults(config, stored)
+    for key, value in _comparable(stored).items():
+        if value != now.get(key) and key not in ignored:
+            remedy = "Name another output=, or repeat its settings to resume it."
+            raise DataError(folder, f"holds a run with another {key} ({value!r}). {remedy}")
+
+
+def _clear_leftovers(folder: Path) -> None:
+    """A run that was killed while it wrote its first file has left only a scratch file."""
+    if folder.is_dir() and all(path.name.endswith(".part") for path in folder.iterdir()):
+        for leftover in folder.glob(".*.part"):
+            leftover.unlink()
+
+
+def _read_config(folder: Path) -> dict[str, Any]:
     try:
-        before = _comparable(yaml.safe_load((folder / "config.yaml").read_bytes()))
-    except (yaml.YAMLError, AttributeError) as error:
-        raise FormatError(
-            folder / "config.yaml", "is not a run's. Name another output=."
-        ) from error
-    now = _comparable(config)
-    if _MARK not in before:  # these are today's defaults, and not the user's changes
-        if now.get("model.network.front_end") == "bands":
-            before.pop("model.network.front_end", None)
-        if [config["channels"]] == config.get(_MARK, [])[:1]:
-            before.pop("channels", None)
-        if (config["split"]["name"], config["split"]["val"]) == ("random_windows", 0):
-            before.pop("split.val", None)
-    if changed := [key for key in before if before[key] != now.get(key)]:
-        cause = f"holds a run with another {changed[0]} ({before[changed[0]]!r})."
-        raise DataError(
-            folder, f"{cause} Name another output=, or repeat its settings to resume it."
-        )
+        stored = yaml.safe_load((folder / "config.yaml").read_bytes())
+    except yaml.YAMLError:
+        stored = None
+    if not isinstance(stored, dict):
+        raise FormatError(folder / "config.yaml", "is not a run's. Name another output=.")
+    return stored
 
 
 def _comparable(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """The settings that must stay the same when a run is resumed, by their dotted keys."""
     flat: dict[str, Any] = {}
     for name, value in config.items():
         key = f"{prefix}{name}"
-        if isinstance(value, Mapping) and key not in _FREE:
-            flat |= _comparable(value, f"{key}.") | {
-                key: sorted(map(str, value))
-                if key.startswith(("montage.", "data.labels"))
-                else None
-            }
-        elif key not in (*_FREE, "loader.workers", "data.root"):
+        if key in _FREE:
+            continue
+        if not isinstance(value, Mapping):
             flat[key] = value
+            continue
+        flat |= _comparable(value, f"{key}.")
+        # A new key elsewhere comes with a new release. In these tables, the user has added it.
+        is_users_table = key.startswith(("montage.", "data.labels"))
+        flat[key] = sorted(map(str, value)) if is_users_table else None
     return flat
 
 
@@ -146,10 +158,10 @@ def write_config(folder: Path, config: Mapping[str, Any]) -> None:
 def write_splits(folder: Path, folds: Mapping[int, Fold]) -> None:
     """A row for each record's share of a fold. ``windows`` lists ranges, if not all are in it."""
     rows = [
-        (part.night.name, part.night.subject, role, number, _ranges(part.chosen))
+        (windows.night.name, windows.night.subject, role, number, _ranges(windows.chosen))
         for number, fold in folds.items()
-        for role, parts in fold.items()
-        for part in parts
+        for role, side in fold.items()
+        for windows in side
     ]
     path, fresh = folder / "splits.csv", folder / ".splits.csv"
     write_table(fresh, ["record", "subject", "split", "fold", "windows"], rows)
@@ -177,34 +189,57 @@ def _ranges(indices: np.ndarray | None) -> str:
     return " ".join(f"{run[0]}..{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
-def write_results(folder: Path, metrics: Mapping[str, Any], test: Tallies) -> None:
+def write_results(folder: Path, results: Results) -> None:
     """``metrics.json`` comes last: it marks the run as finished."""
     index: list[Sequence[str]] = []
     arrays: dict[str, Any] = {}
-    for output, subjects in test.items():
+    for group, subjects in results.test.items():
         for subject, counts in subjects.items():
-            for name, array in counts.items():
+            for name, array in _to_stored(counts).items():
                 arrays[str(len(index))] = array
-                index.append((output, subject, name))
+                index.append((str(group), subject, name))
     with atomic(folder / "counts.npz") as scratch, scratch.open("wb") as file:
         np.savez_compressed(file, index=np.array(index, str), **arrays)
-    write_text(folder / "metrics.json", to_json({"format": FORMAT, **metrics}))
+    write_text(folder / "metrics.json", to_json({"format": FORMAT, **results.metrics}))
 
 
-def read_results(folder: Path) -> tuple[dict[str, Any], Tallies]:
-    """A finished run's metrics, and its test counts by subject."""
-    test: Tallies = {}
+def read_results(folder: Path) -> Results:
+    """A finished run's results. A metric that is undefined is NaN."""
     try:
         metrics = json.loads((folder / "metrics.json").read_bytes())
         if metrics.pop("format") > FORMAT:
             raise FormatError(folder, "was written by a newer somnotorch. Upgrade somnotorch.")
-        with np.load(folder / "counts.npz") as arrays:
-            for number, (output, subject, name) in enumerate(arrays["index"].tolist()):
-                test.setdefault(output, {}).setdefault(subject, {})[name] = arrays[str(number)]
-        for counts in (counts for subjects in test.values() for counts in subjects.values()):
-            if "events" in counts and "index" not in counts:  # format 1
-                hours = counts["histogram"].sum() / CHALLENGE_RATE / 3600
-                counts["index"] = np.append(counts["events"][1:], hours)
+        test = _read_counts(folder / "counts.npz")
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise FormatError(folder, f"does not hold a finished run ({error}).") from error
-    return {key: np.nan if value is None else value for key, value in metrics.items()}, test
+    return Results({key: np.nan if v is None else v for key, v in metrics.items()}, test)
+
+
+def _read_counts(path: Path) -> CountsByGroup:
+    stored: dict[tuple[str, str], dict[str, np.ndarray]] = {}
+    with np.load(path) as arrays:
+        for number, (group, subject, name) in enumerate(arrays["index"].tolist()):
+            stored.setdefault((group, subject), {})[name] = arrays[str(number)]
+    test: CountsByGroup = {}
+    for (group, subject), own in stored.items():
+        counts = _from_stored(upgrade.upgrade_counts(own))
+        test.setdefault(Group.from_stored(group), {})[subject] = counts
+    return test
+
+
+def _to_stored(counts: Counts) -> dict[str, np.ndarray]:
+    arrays = counts.arrays()
+    stored = {name: arrays[field] for field, name in _STORED_COUNTS.items() if field in arrays}
+    for number, histogram in counts.fold_histograms.items():
+        stored[f"{_FOLD_HISTOGRAM}{number}"] = histogram
+    return stored
+
+
+def _from_stored(stored: Mapping[str, np.ndarray]) -> Counts:
+    arrays = {field: stored[name] for field, name in _STORED_COUNTS.items() if name in stored}
+    folds = {
+        int(name.removeprefix(_FOLD_HISTOGRAM)): histogram
+        for name, histogram in stored.items()
+        if name.startswith(_FOLD_HISTOGRAM)
+    }
+    return Counts.from_arrays(arrays)._replace(fold_histograms=folds)

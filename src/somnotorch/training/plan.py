@@ -1,74 +1,110 @@
 """From a config to what is trained on: the pipeline, the nights and the folds."""
 
+import functools
 import logging
 import math
 import tempfile
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import pytorch_lightning as pl
 import torch
 
-from somnotorch.config.building import METHOD_KEYS, build_pipeline
-from somnotorch.config.trust import check_own
+from somnotorch.config import upgrade
+from somnotorch.config.building import build_model, build_task
+from somnotorch.config.method import INPUT_KEYS, Method
 from somnotorch.data.cache import Cache, find_cache
-from somnotorch.data.cohort import prepare_nights
-from somnotorch.data.datamodule import Loader, SleepDataModule
-from somnotorch.data.montage import Montage, MontageSettings
-from somnotorch.data.pipeline import Pipeline
+from somnotorch.data.cohort import common_units, prepare_nights
+from somnotorch.data.datamodule import Loader, SleepDataModule, interface_for
+from somnotorch.data.montage import MontageSettings
 from somnotorch.data.prepared import Night
 from somnotorch.data.splits import Fold, Split
+from somnotorch.data.task import Task
+from somnotorch.datasets.catalog import SHARE_PEOPLE
 from somnotorch.datasets.record import Record
-from somnotorch.errors import ChannelError, ConfigError, InputWarning, construct, require, warn
-from somnotorch.formats.read import read_recording
-from somnotorch.inference import checkpoint, shipped
-from somnotorch.training import assess, sources
+from somnotorch.inference import shipped
+from somnotorch.inference.checkpoint import Checkpoint
+from somnotorch.models.base import Model
+from somnotorch.runtime.errors import construct, require, warn
+from somnotorch.training import facts, sources
+from somnotorch.training.channels import method_for
 
 log = logging.getLogger("somnotorch")
 
-LEAK = "overlapping windows of the same people are on both sides, so these figures are optimistic"
+LEAK = "overlapping windows of the same people are on both sides, so these metrics are optimistic"
 SHARED = "the official split has nights of the same people on both sides, so it is optimistic"
 TRANSDUCTIVE = (
-    "the embedding has seen the test epochs' signals, but not their labels, so these figures are "
+    "the embedding has seen the test epochs' signals, but not their labels, so these metrics are "
     "transductive (model.reducer.whole_night=false keeps them out)"
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Plan:
-    """`origin` goes into the checkpoints. `initial` holds the weights to fine-tune, if any."""
+    """All that a run knows before it trains. `parent` is the checkpoint to fine-tune, if any."""
 
     config: Mapping[str, Any]
-    pipeline: Pipeline
+    method: Method
+    task: Task
     loader: Loader
     split: Split
     records: list[Record]
     nights: list[Night]
     folds: dict[int, Fold]
     device: torch.device
-    origin: dict[str, Any]
-    initial: list[dict[str, torch.Tensor]]
+    parent: Checkpoint | None
+
+    @property
+    def members(self) -> int:
+        """How many models are trained on each fold."""
+        return max(self.config["ensemble"], len(self.parent.members) if self.parent else 1)
+
+    @functools.cached_property
+    def origin(self) -> dict[str, Any]:
+        """What the run's checkpoints say of their training."""
+        inherits_simulated = bool(self.parent and self.parent.origin["simulated"])
+        return {
+            "experiment": self.config["experiment_name"],
+            "data": sources.data_name(self.config["data"]),
+            "simulated": inherits_simulated or any(record.is_simulated for record in self.records),
+            "protocol": self.split.name,
+            **facts.label_resolutions(self.nights),
+        }
 
     @property
     def is_transductive(self) -> bool:
-        reducer = self.pipeline.config["model"].get("reducer") or {}
+        reducer = self.method.model.get("reducer") or {}
         return self.split.within_nights and bool(reducer.get("whole_night"))
 
     def caveats(self) -> list[str]:
-        """What makes this protocol's figures better than those on someone new."""
-        shared = not self.split.within_nights and any(map(_shares_people, self.folds.values()))
-        found = {LEAK: self.split.name == "random_windows", SHARED: shared}
-        return [
-            text for text, holds in (found | {TRANSDUCTIVE: self.is_transductive}).items() if holds
-        ]
+        """What makes this protocol's metrics better than those on someone new."""
+        caveats = []
+        if self.split.name == "random_windows":
+            caveats.append(LEAK)
+        if not self.split.within_nights and any(map(_shares_people, self.folds.values())):
+            caveats.append(SHARED)
+        if self.is_transductive:
+            caveats.append(TRANSDUCTIVE)
+        return caveats
 
-    def data(self, fold: Fold, member: int = 0) -> SleepDataModule:
-        return SleepDataModule.of_fold(
-            self.pipeline, fold, self.loader, self.config["seed"] + 1000 * member
-        )
+    def seed(self, member: int) -> int:
+        return self.config["seed"] + 1000 * member
+
+    def untrained_model(self, fold: Fold, member: int = 0) -> Model:
+        """A new model on the run's device, with the initial weights of that member's seed."""
+        pl.seed_everything(self.seed(member), verbose=False)
+        interface = interface_for(self.task, fold["train"][0].night, self.device)
+        return build_model(self.method, interface).to(self.device)
+
+    def data(self, fold: Fold, model: Model, member: int = 0) -> SleepDataModule:
+        return self.loader.datamodule(self.task, fold, model.chunking, self.seed(member))
+
+    def checkpoint(self, model: Model) -> Checkpoint:
+        """The checkpoint of a model of this run, without its weights."""
+        return Checkpoint.untrained(self.method, self.task, model.interface.shape, self.origin)
 
 
 @contextmanager
@@ -76,123 +112,78 @@ def planned(
     config: Mapping[str, Any], records: list[Record], device: torch.device
 ) -> Iterator[Plan]:
     """Check the settings, prepare the nights and split them."""
-    for key, least in (("seed", 0), ("ensemble", 1)):
-        require(
-            isinstance(config[key], int) and config[key] >= least, key, f"must be {least} or more."
+    for key, minimum in (("seed", 0), ("ensemble", 1)):
+        is_valid = isinstance(config[key], int) and config[key] >= minimum
+        require(is_valid, key, f"must be {minimum} or more.")
+    split = _split(config, records)
+    loader = construct(Loader, config["loader"], "loader")
+    montage = construct(MontageSettings, config["montage"], "montage")
+    if config["init"]:
+        parent = Checkpoint.load(shipped.find(config["init"]), trust=config["trust"])
+        method = _inheriting(Method.from_config(config), parent.method)
+    else:
+        parent, method = None, method_for(config, records, montage)
+    task = build_task(method, montage, parent.feature_state if parent else None)
+    with _cache(config, task, split) as cache:
+        nights = prepare_nights(records, task, device, cache)
+        folds = split.chosen(nights, task)
+        method = replace(method, units={**method.units, **common_units(nights)})
+        if parent is None:
+            method, task = _without_untaught(method, task, folds)
+        yield Plan(
+            config=config,
+            method=method,
+            task=task,
+            loader=loader,
+            split=split,
+            records=records,
+            nights=nights,
+            folds=folds,
+            device=device,
+            parent=parent,
         )
+
+
+def _split(config: Mapping[str, Any], records: list[Record]) -> Split:
     split: Split = construct(Split, config["split"], "split")
-    split = split.settled(records, config["data"]["name"])
+    split = split.settled(records, shares_people=config["data"]["name"] in SHARE_PEOPLE)
     if split.name == "random_windows":
         warn("split=random_windows", f"{LEAK}. Compare with split=blocked or split=kfold.")
-    loader = construct(Loader, config["loader"], "loader")
-    choices = construct(MontageSettings, config["montage"], "montage")
-    initial = checkpoint.read(shipped.find(config["init"])) if config["init"] else None
-    pipeline = build_pipeline(_method(config, records, choices, initial), choices)
-    pipeline.restore_features(initial[checkpoint.KEY]["feature_state"] if initial else {})
+    return split
+
+
+def _inheriting(method: Method, parent: Method) -> Method:
+    """A fine-tuned model keeps all that its parent's weights are tied to."""
+    method = replace(method, **{key: getattr(parent, key) for key in INPUT_KEYS})
+    return upgrade.with_layers_of(method, parent)
+
+
+@contextmanager
+def _cache(config: Mapping[str, Any], task: Task, split: Split) -> Iterator[Cache | None]:
+    """Night steps and folds would redo their work many times, so they always get some cache."""
+    cache = find_cache(config["cache"], config["cache_limit"])
+    repeats_work = bool(task.pipeline.steps) or split.name not in ("manifest", "subject")
+    if cache is not None or not repeats_work:
+        yield cache
+        return
     with tempfile.TemporaryDirectory(prefix="somnotorch-") as scratch:
-        cache = find_cache(config["cache"], config["cache_limit"])
-        if cache is None and (pipeline.steps or split.name not in ("manifest", "subject")):
-            # Night steps and folds would redo the same work many times.
-            cache = Cache(Path(scratch), math.inf)
-        nights = prepare_nights(records, pipeline, device, cache)
-        folds = split.chosen(nights, pipeline)
-        if not initial:
-            _drop_untaught(pipeline, folds)
-        inherited = bool(initial and initial[checkpoint.KEY]["origin"]["simulated"])
-        origin = {
-            "experiment": config["experiment_name"],
-            "data": sources.data_name(config["data"]),
-            "simulated": inherited or any(record.is_simulated for record in records),
-            "protocol": split.name,
-        }
-        weights = checkpoint.members(initial) if initial else []
-        if resolution := assess.resolutions(nights):
-            origin |= resolution
-        yield Plan(config, pipeline, loader, split, records, nights, folds, device, origin, weights)
+        yield Cache(Path(scratch), math.inf)
 
 
 def _shares_people(fold: Fold) -> bool:
-    train, test = ({part.night.subject for part in fold[role]} for role in ("train", "test"))
-    return bool(train & test)
+    trained = {windows.night.subject for windows in fold["train"]}
+    return any(windows.night.subject in trained for windows in fold["test"])
 
 
-def _drop_untaught(pipeline: Pipeline, folds: dict[int, Fold]) -> None:
-    taught = {
-        output for fold in folds.values() for part in fold["train"] for output in part.night.truth
-    }
-    if taught and (untaught := [output for output in pipeline.outputs if output not in taught]):
-        log.info(
-            "Training has no labels for %s, so the model has no such output.", " or ".join(untaught)
-        )
-        pipeline.keep_outputs(taught)
-
-
-def _method(
-    config: Mapping[str, Any],
-    records: list[Record],
-    choices: MontageSettings,
-    initial: dict[str, Any] | None,
-) -> dict[str, Any]:
-    """The method's settings, with a fine-tuned checkpoint's inputs or the data's own channels."""
-    method = checkpoint.ADDED_IN_FORMAT_2 | {
-        key: config[key] for key in METHOD_KEYS if key in config
-    }
-    if initial:
-        stored = initial[checkpoint.KEY]["config"]
-        if not config["trust"]:
-            check_own(stored, config["init"])
-        kept = ("channels", "optional_channels", "rate", "steps", "features", "outputs", "units")
-        method |= {key: stored[key] for key in (*kept, "rates", "subsets")}
-        return method | {"model": _with_layers_of(stored["model"], method["model"])}
-    method["channels"] = available_channels(config, records, choices)
-    if method["optional_channels"]:
-        # A user's channels= may leave out some that the experiment's subsets name.
-        montage = build_pipeline(method | {"subsets": []}, choices).montage
-        for name in {name for subset in method["subsets"] for name in subset} - set(montage.names):
-            log.info("%s is not among the channels, so its subsets are not calibrated.", name)
-        found: set[str] = set()
-        for record in records:
-            recording = read_recording(record.path)
-            present = montage.present(recording)
-            found |= {*present, *montage.stand_ins(recording, present)}
-        method["channels"] = [name for name in montage.names if name in found] or montage.names
-        subsets = (
-            [name for name in subset if name in method["channels"]] for subset in method["subsets"]
-        )
-        method["subsets"] = [
-            list(subset) for subset in dict.fromkeys(map(tuple, subsets)) if subset
-        ]
-    return method
-
-
-def _with_layers_of(stored: Mapping[str, Any], model: Mapping[str, Any]) -> Mapping[str, Any]:
-    """A night network's weights suit only the front end and the order of blocks that they had."""
-    old, new = stored.get("network") or {}, model.get("network") or {}
-    if "front_end" not in old or "front_end" not in new:
-        return model
-    keys = {"front_end", "coarse_from"} & {*old, *new}
-    return {**model, "network": new | {key: old.get(key) for key in keys}}
-
-
-def available_channels(
-    config: Mapping[str, Any], records: list[Record], choices: MontageSettings
-) -> list[str]:
-    """The config's channels; if they head its `montages`, the first of those that all have."""
-    montages = config.get("montages") or []
-    if not montages or config["channels"] != montages[0]:
-        return config["channels"]
-
-    def all_have(names: list[str]) -> bool:
-        try:
-            with warnings.catch_warnings(action="ignore", category=InputWarning):  # given later
-                montage = Montage(names, config["rate"], False, choices)
-                return all(montage.pick(read_recording(record.path)) for record in records)
-        except (ChannelError, ConfigError):
-            return False
-
-    names = next(filter(all_have, montages[:-1]), montages[-1])
-    if names != montages[0]:
-        log.info(
-            "Not every night has %s, so the channels are %s.", *map(", ".join, (montages[0], names))
-        )
-    return names
+def _without_untaught(method: Method, task: Task, folds: dict[int, Fold]) -> tuple[Method, Task]:
+    """Drop the outputs that no training night has labels for."""
+    nights = [windows.night for fold in folds.values() for windows in fold["train"]]
+    taught = {output for night in nights for output in night.truth}
+    untaught = [output for output in task.outputs if output not in taught]
+    if not taught or not untaught:
+        return method, task
+    message = "Training has no labels for %s, so the model has no such output."
+    log.info(message, " or ".join(untaught))
+    pairs = zip(method.outputs, task.outputs, strict=True)
+    kept = [setting for setting, output in pairs if output in taught]
+    return replace(method, outputs=kept), task.with_outputs(taught)

@@ -1,77 +1,106 @@
 """Protocols with many folds: running each, and summing them up."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from somnotorch import distributed
-from somnotorch.evaluation.calibration import Calibration, mean_calibration
-from somnotorch.evaluation.tally import HEADLINES, Tallies, merge, of_fold, summarise
-from somnotorch.inference import checkpoint
-from somnotorch.progress import progress
-from somnotorch.training import folder
-from somnotorch.training.fit import Fitter
+from somnotorch.data.splits import ROLES
+from somnotorch.evaluation.calibration import mean_calibration
+from somnotorch.evaluation.counts import merge_folds
+from somnotorch.evaluation.metrics import PRIMARY_METRICS
+from somnotorch.evaluation.summary import summarise
+from somnotorch.inference.checkpoint import Checkpoint
+from somnotorch.runtime import distributed
+from somnotorch.runtime.progress import progress
+from somnotorch.training.fold import FoldRunner
+from somnotorch.training.folder import Results, read_results, write_results
+from somnotorch.training.plan import Plan
+
+#: Each fold's metrics, by its number.
+_Folds = Mapping[int, Mapping[str, Any]]
 
 
-def cross_validate(fitter: Fitter, path: Path) -> tuple[dict[str, Any], Tallies]:
-    """The figures of all folds with intervals over subjects, their spread, and each fold's.
+def cross_validate(runner: FoldRunner, path: Path) -> Results:
+    """The metrics of all folds with intervals over subjects, their spread, and each fold's own.
 
     The run's checkpoint is the ensemble of the folds by subject. Folds within nights see the same
-    people, so only the first is kept.
+    people, so only the first of those keeps its model and its logs.
     """
-    folds = fitter.plan.folds
-    kept = list(folds)[:1] if fitter.plan.split.within_nights else list(folds)
-    results = []
-    for number in progress(folds, "Folds"):
-        place = path / f"fold_{number}"
-        done = (place / "metrics.json").exists() and not fitter.plan.config["resume"]
-        result = distributed.from_first(folder.read_results(place) if done else None)
-        if result is None:
-            runner = fitter if number in kept else replace(fitter, logs=False)
-            result = runner.run(folds[number], place, intervals=False)
-            if distributed.rank() == 0:
-                folder.write_results(place, *result)
-                for stale in () if number in kept else place.rglob("*.ckpt"):
-                    stale.unlink()
-        results.append(result)
-    if distributed.rank() == 0:
-        parts = [checkpoint.read(path / f"fold_{number}" / "best.ckpt") for number in kept]
-        combined = checkpoint.combine(parts, _mean_calibrations(parts))
-        for name in ("best.ckpt", "last.ckpt"):
-            checkpoint.write(path / name, combined)
-    test = merge(of_fold(counts, k) for k, (_, counts) in zip(folds, results, strict=True))
-    metrics: dict[str, Any] = {
-        "folds": len(folds),
-        "calibrated": all(m["calibrated"] for m, _ in results),
-    }
-    tested = [part.night for fold in folds.values() for part in fold["test"]]
-    metrics["test/subjects"] = len({night.subject for night in tested})
-    metrics["test/records"] = len({night.name for night in tested})
-    metrics["test/windows"] = sum(m["test/windows"] for m, _ in results)
-    for key in (f"{role}/{size}" for role in ("train", "val") for size in ("subjects", "windows")):
-        metrics[key] = round(np.mean([m[key] for m, _ in results]))
-    metrics |= summarise("test", test, fitter.plan.pipeline.outputs, intervals=True)
-    for key in (f"{role}/{name}" for role in ("val", "test") for name in HEADLINES):
-        values = [m[key] for m, _ in results if np.isfinite(m.get(key, np.nan))]
-        if values:
-            spread = float(np.std(values, ddof=1)) if len(values) > 1 else np.nan
-            metrics |= {f"{key}_mean": float(np.mean(values)), f"{key}_std": spread}
-    for number, (figures, _) in zip(folds, results, strict=True):
-        shown = (*HEADLINES, "subjects", "windows")
-        if fitter.plan.split.name == "cohort":
-            metrics[f"fold_{number}/cohort"] = folds[number]["test"][0].night.cohort
-        metrics |= {
-            f"fold_{number}/{k}": v for k, v in figures.items() if k.partition("/")[2] in shown
-        }
-    return metrics, test
+    plan = runner.plan
+    kept = list(plan.folds)[:1] if plan.split.within_nights else list(plan.folds)
+    results = {}
+    for number in progress(plan.folds, "Folds"):
+        results[number] = _run_fold(runner, number, path / f"fold_{number}", keep=number in kept)
+    if distributed.is_first():
+        ensemble = _ensemble([path / f"fold_{number}" / "best.ckpt" for number in kept])
+        ensemble.save(path / "best.ckpt")
+        ensemble.save(path / "last.ckpt")
+    test = merge_folds({number: result.test for number, result in results.items()})
+    folds = {number: result.metrics for number, result in results.items()}
+    metrics = _sizes(plan, folds) | summarise("test", test, plan.task.outputs, intervals=True)
+    return Results(metrics | _mean_and_spread(folds) | _each_fold(plan, folds), test)
 
 
-def _mean_calibrations(parts: list[dict[str, Any]]) -> dict[str, Calibration]:
+def _run_fold(runner: FoldRunner, number: int, folder: Path, *, keep: bool) -> Results:
+    """A fold that an earlier try has finished is not run again."""
+    is_done = (folder / "metrics.json").exists() and not runner.plan.config["resume"]
+    if earlier := distributed.broadcast(read_results(folder) if is_done else None):
+        return earlier
+    runner = replace(runner, has_loggers=keep)
+    results = runner.run(runner.plan.folds[number], folder, intervals=False)
+    if distributed.is_first():
+        write_results(folder, results)
+        if not keep:
+            for unwanted in folder.rglob("*.ckpt"):
+                unwanted.unlink()
+    return results
+
+
+def _ensemble(paths: Sequence[Path]) -> Checkpoint:
     """No data is held out from all folds, so the ensemble takes the mean of their calibrations."""
-    folds = [checkpoint.calibrations(part) for part in parts]
-    names = dict.fromkeys(name for fold in folds for name in fold)
-    return {
-        name: mean_calibration([fold[name] for fold in folds if name in fold]) for name in names
+    folds = [Checkpoint.load(path, trust=True) for path in paths]
+    calibrations = {}
+    for group in dict.fromkeys(group for fold in folds for group in fold.calibrations):
+        own = [fold.calibrations[group] for fold in folds if group in fold.calibrations]
+        calibrations[group] = mean_calibration(own)
+    members = [member for fold in folds for member in fold.members]
+    return replace(folds[0], members=members, calibrations=calibrations)
+
+
+def _sizes(plan: Plan, folds: _Folds) -> dict[str, Any]:
+    """The test's sizes are those of all folds together, and the others those of the mean fold."""
+    tested = [windows.night for fold in plan.folds.values() for windows in fold["test"]]
+    sizes = {
+        "folds": len(folds),
+        "calibrated": all(metrics["calibrated"] for metrics in folds.values()),
+        "test/subjects": len({night.subject for night in tested}),
+        "test/records": len({night.name for night in tested}),
+        "test/windows": sum(metrics["test/windows"] for metrics in folds.values()),
     }
+    for key in ("train/subjects", "train/windows", "val/subjects", "val/windows"):
+        sizes[key] = round(np.mean([metrics[key] for metrics in folds.values()]))
+    return sizes
+
+
+def _mean_and_spread(folds: _Folds) -> dict[str, float]:
+    found = {}
+    for key in (f"{role}/{name}" for role in ("val", "test") for name in PRIMARY_METRICS):
+        values = [own[key] for own in folds.values() if np.isfinite(own.get(key, np.nan))]
+        if values:
+            found[f"{key}_mean"] = float(np.mean(values))
+            found[f"{key}_std"] = float(np.std(values, ddof=1)) if len(values) > 1 else np.nan
+    return found
+
+
+def _each_fold(plan: Plan, folds: _Folds) -> dict[str, Any]:
+    names = (*PRIMARY_METRICS, "subjects", "windows")
+    shown = {f"{role}/{name}" for role in ROLES for name in names}
+    found = {}
+    for number, metrics in folds.items():
+        if plan.split.name == "cohort":
+            found[f"fold_{number}/cohort"] = plan.folds[number]["test"][0].night.cohort
+        found |= {f"fold_{number}/{key}": value for key, value in metrics.items() if key in shown}
+    return found

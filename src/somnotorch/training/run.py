@@ -8,12 +8,14 @@ from typing import Any
 
 from pytorch_lightning import Callback
 
-from somnotorch import distributed
 from somnotorch.datasets.record import Record
-from somnotorch.devices import exact
-from somnotorch.errors import require
-from somnotorch.training import assess, board, folder, protocols, sources
-from somnotorch.training.fit import Fitter, check_fold, rehearse
+from somnotorch.runtime import distributed
+from somnotorch.runtime.devices import float64_device
+from somnotorch.runtime.errors import require
+from somnotorch.training import facts, folder, protocols, sources, tensorboard
+from somnotorch.training.callbacks import users_callbacks
+from somnotorch.training.fit import dry_run
+from somnotorch.training.fold import FoldRunner, check_fold
 from somnotorch.training.plan import Plan, planned
 from somnotorch.training.trainer import join_processes
 
@@ -26,55 +28,64 @@ def train(
     callbacks: Sequence[Callback] = (),
 ) -> dict[str, Any]:
     """Train, calibrate and test as a composed and resolved `config` says. Returns the metrics."""
-    require(
-        str(config["objective"]).startswith("val/"),
-        "objective",
-        "must be a val/ figure: never tune on test.",
-    )
+    is_of_validation = str(config["objective"]).startswith("val/")
+    require(is_of_validation, "objective", "must be a val/ metric: never tune on test.")
     require(isinstance(config["tags"], list), "tags", "must be a list: tags=[a,b].")
-    device = exact(join_processes(config["trainer"]))
-    first = distributed.rank() == 0
+    device = float64_device(join_processes(config["trainer"]))
     records = sources.scored_records(config["data"], given)
     config = {**config, "data": sources.with_labels(config["data"])}
-    output = config["output"] or (folder.default_path(config) if first else "")
-    path = distributed.from_first(Path(output).expanduser().absolute())
     with contextlib.ExitStack() as stack:
-        if first:
+        path = Path()
+        if distributed.is_first():
+            path = Path(config["output"] or folder.default_path(config)).expanduser().absolute()
             folder.check_free(path, config)
             stack.enter_context(folder.locked(path))
-        config = distributed.from_first(folder.as_started(path, config) if first else config)
-        metrics = _train(stack.enter_context(planned(config, records, device)), path, callbacks)
+            config = folder.config_to_resume(path, config)
+        path, config = distributed.broadcast((path, config))
+        plan = stack.enter_context(planned(config, records, device))
+        metrics = _run(FoldRunner(plan, callbacks), path)
     log.info("The run is in %s", path)
     return metrics
 
 
-def _train(plan: Plan, path: Path, callbacks: Sequence[Callback]) -> dict[str, Any]:
-    facts = plan.origin | assess.meaning(plan.pipeline) | {"seed": plan.config["seed"]}
-    if caveats := plan.caveats():
-        facts["warning"] = "; ".join(caveats)
-    if plan.is_transductive:
-        facts["transductive"] = True
-    if any(plan.split.final(fold) is not fold for fold in plan.folds.values()):
-        facts["refit"] = True
-    if plan.config["tags"]:
-        facts["tags"] = ",".join(map(str, plan.config["tags"]))
-    fitter = Fitter(plan, callbacks)
-    fitter.all_callbacks()
-    fitter.loggers(path)
-    # Checked before anything is written, so that the folder stays free for a mended command.
-    for fold in plan.folds.values():
-        check_fold(fold, plan.pipeline, alone=len(plan.folds) == 1 and plan.split.fold is None)
-    rehearse(plan.data(fold), plan.device)
-    if distributed.rank() == 0:
+def _run(runner: FoldRunner, path: Path) -> dict[str, Any]:
+    plan = runner.plan
+    _check_before_writing(runner, path)
+    if distributed.is_first():
         folder.write_config(path, plan.config)
-        folder.write_splits(path, {k: plan.split.final(one) for k, one in plan.folds.items()})
+        folder.write_splits(path, {k: plan.split.final(fold) for k, fold in plan.folds.items()})
         (path / "metrics.json").unlink(missing_ok=True)
     if len(plan.folds) == 1:
-        metrics, test = fitter.run(fold, path, intervals=True)
+        [fold] = plan.folds.values()
+        results = runner.run(fold, path, intervals=True)
     else:
-        metrics, test = protocols.cross_validate(fitter, path)
-    metrics = facts | metrics
-    if distributed.rank() == 0:
-        board.show_results(fitter.loggers(path), plan.config, metrics, test)
-        folder.write_results(path, metrics, test)
-    return metrics
+        results = protocols.cross_validate(runner, path)
+    results = results._replace(metrics=_facts(plan) | results.metrics)
+    if distributed.is_first():
+        tensorboard.show_results(runner.loggers(path), plan.config, results)
+        folder.write_results(path, results)
+    return results.metrics
+
+
+def _check_before_writing(runner: FoldRunner, path: Path) -> None:
+    """Find bad settings now, so that the folder stays free for a mended command."""
+    plan = runner.plan
+    users_callbacks(plan.config, runner.callbacks)
+    runner.loggers(path)
+    is_only_fold = len(plan.folds) == 1 and plan.split.fold is None
+    for fold in plan.folds.values():
+        check_fold(fold, plan.task, alone=is_only_fold)
+    dry_run(plan, next(iter(plan.folds.values())))
+
+
+def _facts(plan: Plan) -> dict[str, Any]:
+    found = plan.origin | facts.of_task(plan.task) | {"seed": plan.config["seed"]}
+    if caveats := plan.caveats():
+        found["warning"] = "; ".join(caveats)
+    if plan.is_transductive:
+        found["transductive"] = True
+    if any(plan.split.final(fold) is not fold for fold in plan.folds.values()):
+        found["refit"] = True
+    if plan.config["tags"]:
+        found["tags"] = ",".join(map(str, plan.config["tags"]))
+    return found

@@ -7,13 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from somnotorch import distributed
-from somnotorch.config.building import find_part, instantiate
+from somnotorch.config.building import find_class, instantiate
 from somnotorch.data.cache import default_folder
 from somnotorch.datasets.catalog import find_records, named_apart, scored
 from somnotorch.datasets.record import RECORD_OPTIONS, Record
-from somnotorch.errors import ConfigError, parameters_of, require, suggest
 from somnotorch.formats.scorings.vocabulary import read_labels
+from somnotorch.runtime import distributed
+from somnotorch.runtime.errors import ConfigError, parameters_of, require, suggest
 from somnotorch.simulation.cohort import simulate
 
 _OWN = ("name", "root", "also", "target", "nights", "hours", "seed")
@@ -27,44 +27,38 @@ def scored_records(data: Mapping[str, Any], given: Sequence[Record] | None = Non
     if len(cohorts) == 1:
         return cohorts[0]
     records = []
-    for number, (name, own) in enumerate(
-        zip(_names([data, *data["also"]]), cohorts, strict=True), 1
-    ):
+    names = _names([data, *data["also"]])
+    for number, (name, own) in enumerate(zip(names, cohorts, strict=True), 1):
         # Records get names apart. Subjects do not: one person may be in both data sets.
-        prefix = f"{number}:" * (number > 1)
+        prefix = f"{number}:" if number > 1 else ""
         records += [replace(r, name=prefix + r.name, cohort=r.cohort or name) for r in own]
     return records
 
 
 def _names(cohorts: Sequence[Mapping[str, Any]]) -> list[str]:
     """By the database, or for a plain folder by that; numbered where they would be equal."""
-    names = [
-        re.sub(r"[^\w.-]+", "_", Path(data["root"]).name)
-        if data.get("name", "folder") == "folder" and data.get("root")
-        else str(data.get("name", "folder"))
-        for data in cohorts
-    ]
+    names = []
+    for data in cohorts:
+        name = str(data.get("name", "folder"))
+        if name == "folder" and data.get("root"):
+            name = re.sub(r"[^\w.-]+", "_", Path(data["root"]).name)
+        names.append(name)
     counts = Counter(names)
     return [name if counts[name] == 1 else f"{name}_{k}" for k, name in enumerate(names, 1)]
 
 
 def _records(
-    data: Mapping[str, Any], key: str, given: Sequence[Record] | None = None
+    data: Mapping[str, Any], key: str, given: Iterable[Record] | None = None
 ) -> list[Record]:
+    """One cohort's scored records: those `given`, those of a user's function, or a folder's."""
     options = {name: data[name] for name in RECORD_OPTIONS if data.get(name) is not None}
     rest = {name: value for name, value in data.items() if name not in (*_OWN, *RECORD_OPTIONS)}
     if given is None and rest.get("_target_"):
-        if "root" in (parameters_of(find_part(rest["_target_"], key)) or ()) and data.get("root"):
-            rest["root"] = data["root"]
-        given = instantiate(rest, key)
-        require(
-            isinstance(given, Iterable), f"{key}._target_", "must give somnotorch.Record objects."
-        )
+        given = _from_users_function(rest, data.get("root"), key)
     elif unknown := set(rest) - {"_target_"}:
         name = unknown.pop()
-        raise ConfigError(
-            f"{key}.{name}", f"is no setting. {suggest(name, ['name', 'root', *RECORD_OPTIONS])}"
-        )
+        known = ["name", "root", *RECORD_OPTIONS]
+        raise ConfigError(f"{key}.{name}", f"is no setting. {suggest(name, known)}")
     if given is not None:
         return scored([replace(record, **options) for record in named_apart(list(given))], key)
     name = data.get("name") or "folder"
@@ -74,29 +68,40 @@ def _records(
     return scored(find_records(name, root, **options), root)
 
 
+def _from_users_function(settings: dict[str, Any], root: str | None, key: str) -> Iterable[Record]:
+    """Call what ``_target_`` names. It gets the ``root`` if it has such a parameter."""
+    if root and "root" in (parameters_of(find_class(settings["_target_"], key)) or ()):
+        settings = settings | {"root": root}
+    records = instantiate(settings, key)
+    require(
+        isinstance(records, Iterable), f"{key}._target_", "must give somnotorch.Record objects."
+    )
+    return records
+
+
 def _simulated_root(data: Mapping[str, Any]) -> Path:
     """Simulate the cohort first, unless it is there."""
     nights, hours, seed = data["nights"], data["hours"], data["seed"]
     root = Path(
         data["root"] or default_folder() / f"simulated-{nights}x{hours}h-{seed}"
     ).expanduser()
-    if distributed.rank() == 0 and not (root.is_dir() and any(root.iterdir())):
+    if distributed.is_first() and not (root.is_dir() and any(root.iterdir())):
         simulate(root, nights=nights, hours=hours, seed=seed)
-    return distributed.from_first(root)
+    return distributed.broadcast(root)
 
 
 def with_labels(data: Mapping[str, Any]) -> dict[str, Any]:
     """With each file of labels replaced by what it says, so that the run's config stores that."""
-    result = (
-        {**data, "also": [with_labels(d) for d in data["also"]]}
-        if isinstance(data.get("also"), list)
-        else dict(data)
-    )
-    return result | ({"labels": read_labels(data["labels"])} if data.get("labels") else {})
+    result = dict(data)
+    if isinstance(data.get("also"), list):
+        result["also"] = [with_labels(cohort) for cohort in data["also"]]
+    if data.get("labels"):
+        result["labels"] = read_labels(data["labels"])
+    return result
 
 
 def data_name(data: Mapping[str, Any]) -> str:
-    """What a run's figures and checkpoint call its data."""
+    """What a run's metrics and checkpoint call its data."""
     return "+".join(
         str(d.get("_target_") or d.get("name", "folder")) for d in (data, *data["also"])
     )

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import signal
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import timedelta
@@ -15,19 +16,22 @@ from lightning_fabric.plugins import CheckpointIO, ClusterEnvironment
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar, TQDMProgressBar
 from pytorch_lightning.loggers import Logger
+from pytorch_lightning.plugins import Precision
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from pytorch_lightning.strategies import DDPStrategy
+from pytorch_lightning.utilities.exceptions import SIGTERMException
 
-from somnotorch import distributed, watchdog
 from somnotorch.config.building import instantiate, listed
-from somnotorch.errors import ConfigError, construct, require
 from somnotorch.inference import checkpoint
-from somnotorch.progress import Pace, is_watched, say
-from somnotorch.state import preserved_state
-from somnotorch.training import slurm
+from somnotorch.runtime import distributed, slurm, watchdog
+from somnotorch.runtime.errors import ConfigError, construct, require
+from somnotorch.runtime.progress import is_watched
+from somnotorch.runtime.state import preserved_state
+from somnotorch.training.callbacks import ProgressLines
 
 # Advice that does not apply: nights are validated in the main process, and metrics are summed here.
 _NOISE = "num_workers|sync_dist|logging interval|LeafSpec|is not empty|in eval mode|no logger|srun"
+_NOISE += "|broadcast_buffers"  # its successor is not in the oldest torch that we support
 _FIXED = {
     "enable_checkpointing": (True, "a run needs its checkpoints"),
     "use_distributed_sampler": (False, "the loaders share their batches themselves"),
@@ -46,44 +50,83 @@ def make_trainer(
     folder: Path | None = None,
 ) -> pl.Trainer:
     """`callbacks` and `loggers` already hold those of ``trainer.callbacks`` and ``.logger``."""
-    for name in ("pytorch_lightning", "lightning_fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    warnings.filterwarnings("ignore", f"(?s).*({_NOISE})")
+    _quieten_lightning()
     for key, (value, reason) in _FIXED.items():
         require(settings.get(key, value) == value, f"trainer.{key}", f"cannot be set: {reason}.")
-    settings = {"num_sanity_val_steps": 0, "enable_model_summary": False} | dict(settings)
-    if settings["enable_progress_bar"] and not any(isinstance(c, ProgressBar) for c in callbacks):
-        callbacks = [*callbacks, TQDMProgressBar(refresh_rate=10) if is_watched() else _Lines()]
     torch.utils.deterministic.fill_uninitialized_memory = False  # type: ignore[attr-defined]
-    plugins = [
-        instantiate(p, "trainer.plugins")
-        for p in listed(settings.get("plugins"), "trainer.plugins")
-    ]
-    own_io = any(isinstance(plugin, CheckpointIO) for plugin in plugins)
-    require(not own_io, "trainer.plugins", "cannot have a CheckpointIO: a run writes its own.")
-    if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
-        plugins += slurm.environment()
-    fixed = {
-        "callbacks": list(callbacks),
+    own = {
+        "callbacks": _with_progress(callbacks) if settings["enable_progress_bar"] else [*callbacks],
         "logger": list(loggers) or False,
-        "plugins": [_CheckedIO(), *plugins],
+        "plugins": _plugins(settings.get("plugins")),
         "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
         "use_distributed_sampler": False,
         # Under SLURM, Lightning resumes from any hpc_ckpt_*.ckpt that lies in this folder.
         "default_root_dir": folder,
     }
-    settings = {
-        key: instantiate(v, f"trainer.{key}") for key, v in settings.items() if key not in fixed
-    }
+    arguments = {"num_sanity_val_steps": 0, "enable_model_summary": False} | own
+    for key in settings.keys() - own.keys():
+        arguments[key] = instantiate(settings[key], f"trainer.{key}")
     try:
-        trainer = construct(pl.Trainer, settings | fixed, "trainer")
+        trainer = construct(pl.Trainer, arguments, "trainer")
         if settings["strategy"] in ("auto", "ddp") and isinstance(trainer.strategy, DDPStrategy):
             # One process may work for hours while others wait; the watchdog ends a wait in vain.
-            settings["strategy"] = DDPStrategy(broadcast_buffers=False, timeout=timedelta(days=1))
-            trainer = construct(pl.Trainer, settings | fixed, "trainer")
+            patient = DDPStrategy(broadcast_buffers=False, timeout=timedelta(days=1))
+            trainer = construct(pl.Trainer, arguments | {"strategy": patient}, "trainer")
     except MisconfigurationException as error:
         raise ConfigError("trainer", f"{error}{slurm.advice()}") from error
     return trainer
+
+
+def _quieten_lightning() -> None:
+    for name in ("pytorch_lightning", "lightning_fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", f"(?s).*({_NOISE})")
+
+
+def _with_progress(callbacks: Sequence[pl.Callback]) -> list[pl.Callback]:
+    if any(isinstance(callback, ProgressBar) for callback in callbacks):
+        return list(callbacks)
+    return [*callbacks, TQDMProgressBar(refresh_rate=10) if is_watched() else ProgressLines()]
+
+
+def _plugins(settings: Any) -> list[Any]:
+    key = "trainer.plugins"
+    plugins = [instantiate(one, key) for one in listed(settings, key)]
+    has_own_io = any(isinstance(plugin, CheckpointIO) for plugin in plugins)
+    require(not has_own_io, key, "cannot have a CheckpointIO: a run writes its own.")
+    if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
+        plugins += slurm.environment()
+    return [_CheckedIO(), *plugins]
+
+
+def in_full_precision(settings: Mapping[str, Any], device: torch.device) -> dict[str, Any]:
+    """Settings for work that must not depend on training's precision, on a float64 `device`."""
+    key = "trainer.plugins"
+    plugins = [
+        plugin
+        for plugin in listed(settings.get("plugins"), key)
+        if not isinstance(instantiate(plugin, key), Precision)
+    ]
+    on_cpu = {"accelerator": "cpu"} if device.type == "cpu" else {}
+    return {**settings, "precision": "32-true", "plugins": plugins, **on_cpu}
+
+
+@contextlib.contextmanager
+def reporting_faults() -> Iterator[None]:
+    """Around a call of the Trainer: turn its ways of stopping into those of our commands."""
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SIGTERMException as error:  # which would exit with 0, as if the run were done
+        raise SystemExit(128 + signal.SIGTERM) from error
+    except MisconfigurationException as error:
+        raise ConfigError("trainer or callbacks", str(error)) from error
+    except SystemExit as error:
+        if not isinstance(error.__context__, KeyboardInterrupt):
+            raise
+        # Lightning answers Ctrl-C by ignoring it from then on, and by ending the process.
+        signal.signal(signal.SIGINT, on_interrupt)
+        raise error.__context__ from None
 
 
 def processes_to_start(settings: Mapping[str, Any]) -> int:
@@ -95,11 +138,9 @@ def processes_to_start(settings: Mapping[str, Any]) -> int:
         trainer = make_trainer(settings)
     slurm.check_layout(trainer.num_devices, settings["num_nodes"])
     environment = getattr(trainer.strategy, "cluster_environment", None)
-    return (
-        0
-        if environment is None or environment.creates_processes_externally
-        else trainer.num_devices
-    )
+    if environment is None or environment.creates_processes_externally:
+        return 0
+    return trainer.num_devices
 
 
 @contextlib.contextmanager
@@ -129,73 +170,11 @@ def join_processes(settings: Mapping[str, Any]) -> torch.device:
     return trainer.strategy.root_device
 
 
-class _Lines(ProgressBar):
-    """In place of a bar, where the output is a log: a line now and then."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._pace = Pace()
-
-    def disable(self) -> None:
-        self._pace.mute()
-
-    def on_train_batch_end(
-        self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
-    ) -> None:
-        if self._pace.is_due():
-            figures = trainer.progress_bar_metrics.items()
-            place = f"Epoch {trainer.current_epoch + 1}/{trainer.max_epochs}, "
-            place += f"batch {batch_idx + 1}/{self.total_train_batches}"
-            say(", ".join([place, *(f"{name} {value:.3f}" for name, value in figures)]))
-
-
 class _CheckedIO(TorchCheckpointIO):
+    """Writes atomically, and reads only our own checkpoints, after checking them."""
+
     def save_checkpoint(self, checkpoint_: dict, path: Any, storage_options: Any = None) -> None:
         checkpoint.write(Path(path), checkpoint_)
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return checkpoint.read(Path(path))
-
-
-class Checkpointer(Checkpoint):
-    """After each epoch, saves ``last.ckpt``, and first ``best.ckpt`` if validation improved.
-
-    It stops after `patience` validations without improvement. Its state holds no path, so a run
-    folder that was moved still resumes.
-    """
-
-    def __init__(self, folder: Path, description: Mapping[str, Any], patience: int | None) -> None:
-        self.folder, self.description, self.patience = folder, description, patience
-        self.best, self.waited = -float("inf"), 0
-
-    @property
-    def state_key(self) -> str:
-        return "Keeper"  # what stored runs call this state
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"best": self.best, "waited": self.waited}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.best, self.waited = state_dict["best"], state_dict["waited"]
-
-    def on_save_checkpoint(self, trainer: pl.Trainer, _: Any, contents: dict[str, Any]) -> None:
-        contents[checkpoint.KEY] = self.description
-
-    def on_train_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        if trainer.current_epoch + 1 == trainer.max_epochs:
-            trainer.check_val_every_n_epoch = 1  # or the last epochs could never be the best
-
-    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        # Popped, so that an epoch without validation does not show an earlier one's score.
-        score = trainer.callback_metrics.pop("val/score", None)
-        if score is not None and float(score) > self.best:
-            self.best, self.waited = float(score), 0
-            trainer.save_checkpoint(self.folder / "best.ckpt", weights_only=False)
-        elif score is not None:
-            self.waited += 1
-        trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
-        self.on_fit_start(trainer, pl_module)
-
-    def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        if self.patience is not None and self.waited >= max(self.patience, 1):
-            trainer.should_stop = True

@@ -1,5 +1,5 @@
 # @package _global_
-# An example: --multirun +search=optuna_forest tunes a forest for the validation figure `objective`.
+# An example: --multirun +search=optuna_forest tunes a forest for the validation metric `objective`.
 defaults:
   - override /hydra/sweeper: optuna
 

@@ -1,6 +1,5 @@
 """Telling a text scoring's dialect by what is in the file."""
 
-from somnotorch.errors import FormatError
 from somnotorch.formats.fields import read_bytes
 from somnotorch.formats.scorings import hypnograms
 from somnotorch.formats.scorings.domino import read_domino
@@ -11,6 +10,7 @@ from somnotorch.formats.scorings.table import read_scoring_table
 from somnotorch.formats.scorings.xml import read_xml_scoring
 from somnotorch.formats.text import decode, filled_lines
 from somnotorch.recording.scoring import Scoring
+from somnotorch.runtime.errors import FormatError
 
 #: Each gives None for a file that is not its. What none of them takes is a table.
 _DIALECTS = (

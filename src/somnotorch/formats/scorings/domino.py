@@ -3,12 +3,12 @@
 import re
 from dataclasses import replace
 
-from somnotorch.errors import FormatError
 from somnotorch.formats.scorings import times
 from somnotorch.formats.scorings.reading import Mark, Reading
 from somnotorch.formats.stamps import to_stamp
 from somnotorch.formats.text import HEADER_WITHIN, Lines
 from somnotorch.recording.scoring import Scoring
+from somnotorch.runtime.errors import FormatError
 
 _TIME = r"(?:\d[\d./-]{5,9} )?\d\d?:\d\d:\d\d(?:[.,]\d{3})?"
 _APART = r'"? {0,4}[;,\t] {0,4}"?'

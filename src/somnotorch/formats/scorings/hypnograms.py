@@ -3,13 +3,13 @@
 import json
 import re
 
-from somnotorch.errors import FormatError
 from somnotorch.formats.fields import to_number
 from somnotorch.formats.scorings.reading import Mark, Reading
 from somnotorch.formats.scorings.vocabulary import CODINGS, EPOCH, Coding, to_code
 from somnotorch.formats.text import HEADER_WITHIN, Lines
 from somnotorch.recording.scoring import Scoring
 from somnotorch.recording.track import UNSCORED
+from somnotorch.runtime.errors import FormatError
 
 _ELAN = Coding({**CODINGS["nsrr"].stages, -1: UNSCORED, -2: UNSCORED})
 _EDGES = ' \t,;"'

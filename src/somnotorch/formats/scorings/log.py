@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from somnotorch.errors import FormatError, warn
 from somnotorch.formats.scorings import times
 from somnotorch.formats.scorings.columns import count_known, role_of
 from somnotorch.formats.scorings.reading import Mark, Reading
 from somnotorch.formats.stamps import to_stamp
 from somnotorch.formats.text import HEADER_WITHIN, Lines, find_header
 from somnotorch.recording.scoring import Scoring
+from somnotorch.runtime.errors import FormatError, warn
 
 _APART = r'"?[\s,;]{1,8}"?'
 _LINE = re.compile(

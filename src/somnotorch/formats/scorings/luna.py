@@ -4,13 +4,13 @@ import re
 
 import numpy as np
 
-from somnotorch.errors import FormatError
 from somnotorch.formats.fields import to_number
 from somnotorch.formats.scorings import times
 from somnotorch.formats.scorings.reading import Mark, Reading
 from somnotorch.formats.stamps import Stamp, to_stamp
 from somnotorch.formats.text import HEADER_WITHIN, Lines, Row, read_table
 from somnotorch.recording.scoring import Scoring
+from somnotorch.runtime.errors import FormatError
 
 #: The columns of the start and the stop, by the number of columns.
 _TIMES = {3: (1, 2), 4: (2, 3), 5: (3, 4), 6: (3, 4)}

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from somnotorch.errors import FormatError, counted, warn
 from somnotorch.formats.fields import to_number
 from somnotorch.formats.scorings import vocabulary
 from somnotorch.formats.scorings.vocabulary import CODINGS, LEARNT, STAGE_NAMES, Coding, to_code
@@ -17,6 +16,7 @@ from somnotorch.recording.limits import MAX_SECONDS
 from somnotorch.recording.scoring import UNKNOWN, Event, R, Scoring, W, listing
 from somnotorch.recording.track import UNSCORED, Span, Track
 from somnotorch.recording.words import folded
+from somnotorch.runtime.errors import FormatError, counted, warn
 
 _DURATION = re.compile(r" ?- ?dur\w{0,5}\.?: ?([\d.,]{1,12}) ?s\w{0,6}\.?", re.IGNORECASE)
 _MEASUREMENT = re.compile(r" - [a-z]{1,12}:? ?[\d.,]{1,8} ?%", re.IGNORECASE)

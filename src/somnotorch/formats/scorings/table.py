@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from somnotorch.errors import FormatError, suggest, warn
 from somnotorch.formats.fields import to_number
 from somnotorch.formats.scorings import times
 from somnotorch.formats.scorings.columns import (
@@ -23,6 +22,7 @@ from somnotorch.formats.text import Lines, Row, read_table
 from somnotorch.recording.scoring import Scoring
 from somnotorch.recording.track import UNSCORED
 from somnotorch.recording.words import folded
+from somnotorch.runtime.errors import FormatError, suggest, warn
 
 _WISCONSIN = Coding({**CODINGS["nsrr"].stages, 7: UNSCORED})
 _ELAPSED = ("elapsed", "elapsedtime", "relativetime", "recordingonset")

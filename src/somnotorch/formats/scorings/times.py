@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from somnotorch.errors import FormatError, warn
 from somnotorch.formats.fields import to_number
 from somnotorch.formats.scorings.reading import Reading
 from somnotorch.formats.stamps import DAY, Stamp, day_numbers, to_stamp, unwrapped
 from somnotorch.formats.text import Row
+from somnotorch.runtime.errors import FormatError, warn
 
 ABSENT = ("", "n/a", "na", "nan", "-", "null", "none")
 _SECONDS_IN = {"ms": 1e-3, "msec": 1e-3, "min": 60.0, "minutes": 60.0, "h": 3600.0, "hours": 3600.0}

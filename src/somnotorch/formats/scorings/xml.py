@@ -9,7 +9,6 @@ from xml.etree.ElementTree import Element
 
 from defusedxml import DefusedXmlException, ElementTree
 
-from somnotorch.errors import FormatError
 from somnotorch.formats.fields import to_number
 from somnotorch.formats.scorings import times
 from somnotorch.formats.scorings.reading import Mark, Reading
@@ -17,6 +16,7 @@ from somnotorch.formats.scorings.vocabulary import CODINGS, EPOCH, to_code
 from somnotorch.formats.stamps import to_stamp
 from somnotorch.recording.limits import MAX_DEPTH
 from somnotorch.recording.scoring import Scoring
+from somnotorch.runtime.errors import FormatError
 
 _ENTRIES = ("epochlength", "sleepstage", "scoredevent", "scoredevents", "event", "events", "stage")
 

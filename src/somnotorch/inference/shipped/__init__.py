@@ -6,14 +6,14 @@ from typing import Any
 
 import yaml
 
-from somnotorch.errors import CheckpointError, suggest
+from somnotorch.runtime.errors import CheckpointError, suggest
 
 _HERE = Path(__file__).parent
 NAMES = ("apnea", "drowsiness", "yasa")
 
 
 def is_name(model: str | PathLike[str]) -> bool:
-    """Whether `model` names a shipped model. A file of that name wins."""
+    """Whether `model` names a shipped model. It does not if a file has that name."""
     return str(model) in NAMES and not Path(model).is_file()
 
 

@@ -2,17 +2,17 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from somnotorch.errors import ChannelError, optional
-from somnotorch.inference import checkpoint
+from somnotorch.config.method import Method
+from somnotorch.inference.checkpoint import Checkpoint
 from somnotorch.models.base import Model
 from somnotorch.recording.channel import Channel, array_channel
 from somnotorch.recording.scoring import STAGES
+from somnotorch.runtime.errors import ChannelError, optional
 from somnotorch.steps.base import Layout, Step, bridged
 
 _RATE, _EPOCH = 100, 30
@@ -51,26 +51,24 @@ class Relay(Model):
         return {"stage": inputs.mT}
 
 
-def contents() -> dict[str, Any]:
+def checkpoint() -> Checkpoint:
     """What a checkpoint of this model would hold."""
-    config = checkpoint.ADDED_IN_FORMAT_2 | {
-        "channels": list(_CHANNELS),
-        "optional_channels": True,
-        "rate": _RATE,
-        "steps": {"yasa": {"_target_": f"{__name__}.Staging"}},
-        "windows": {"_target_": "somnotorch.data.Windows", "length": _EPOCH, "cover_edges": False},
-        "features": None,
-        "outputs": ["stage"],
-        "target": "all",
-        "smoothing": 0,
-        "model": {"_target_": f"{__name__}.Relay"},
-    }
+    method = Method(
+        channels=list(_CHANNELS),
+        optional_channels=True,
+        rate=_RATE,
+        steps={"yasa": {"_target_": f"{__name__}.Staging"}},
+        windows={"_target_": "somnotorch.data.Windows", "length": _EPOCH, "cover_edges": False},
+        outputs=["stage"],
+        model={"_target_": f"{__name__}.Relay"},
+    )
     origin = {
         "experiment": f"YASA {optional('yasa', 'yasa').__version__} (Vallat and Walker 2021)",
         "data": "NSRR cohorts, by YASA's authors",
         "simulated": False,
         "protocol": "YASA's",
     }
-    description = {"config": config, "kinds": list(_CHANNELS.values()), "shape": [len(STAGES), 1]}
-    description |= {"calibration": {}, "feature_state": {}, "origin": origin}
-    return {checkpoint.KEY: description, "state_dict": {}}
+    kinds = list(_CHANNELS.values())
+    return Checkpoint(
+        method=method, kinds=kinds, shape=[len(STAGES), 1], origin=origin, members=[{}]
+    )

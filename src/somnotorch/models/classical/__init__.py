@@ -1,5 +1,5 @@
 """Forests and SVMs, and what reduces their features."""
 
-from somnotorch import released
+from somnotorch.runtime import released
 
 __getattr__ = released.getattr_of(__name__)

@@ -1,5 +1,6 @@
 """The Sleep Index: each channel's diffusion coordinates, and breathing's three features."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,12 @@ from torch import Tensor, nn
 
 from somnotorch.data.datamodule import SleepDataModule
 from somnotorch.data.inputs import Inputs
-from somnotorch.errors import require
+from somnotorch.data.interface import Interface
 from somnotorch.features import diffusion
 from somnotorch.features.geometry import Points, row_blocks
-from somnotorch.models.base import Fitted, Interface
 from somnotorch.models.classical.model import Reducer
+from somnotorch.models.fitted import Fitted
+from somnotorch.runtime.errors import require
 
 _WHOLE_NIGHT = 15_000  # epochs, or 10.7 hours: their complete graph takes 0.9 GB
 
@@ -51,7 +53,7 @@ class DiffusionEmbedding(Reducer):
         Join each epoch to only this many. By default the graph is complete.
     delta, least, most
         A channel's dimension is the number of eigenvalues under `delta`, up to `most`. The
-        channels share a least dimension of `least`: with many more, σ = 1 would be too narrow.
+        channels share a minimum dimension of `least`: with many more, σ = 1 would be too narrow.
     whole_night : bool
         False keeps test epochs out of the map under every split.
     observations : bool
@@ -97,40 +99,43 @@ class DiffusionEmbedding(Reducer):
         )
 
     def fit(self, data: SleepDataModule, device: torch.device) -> None:
-        parts = data.fold["train"]
-        if self.whole_night and any(part.chosen is not None for part in parts):
-            table = _all_epochs(tuple(part.night.inputs for part in parts), self.neighbours is None)
-        else:
-            positions = data.windows.sample(self.landmarks, np.random.default_rng(data.seed))
-            table = data.windows.table(positions, device).flatten(1)
+        table = self._landmark_table(data, device)
+        minimum = math.ceil(self.least / len(self.maps))
         for channel in self.maps:
             rows = table[:, channel.span].to(device).contiguous()
-            settings: Any = {"scale": self.scale, "per_point": self.per_point}
-            key = (
-                hash(rows.cpu().numpy().tobytes()),
-                *settings.values(),
-                self.neighbours,
-                self.most,
-            )
-            if key not in _solved:
-                points = channel.points(rows)
-                graph = diffusion.build_graph(points, neighbours=self.neighbours, **settings)
-                _solved[key] = (
-                    graph.bandwidths,
-                    *diffusion.laplacian_eigenvectors(graph.affinity, self.most),
-                )
-                del graph
-            bandwidths, values, vectors = _solved[key]
-            count = diffusion.dimension(
-                values, self.delta, -(-self.least // len(self.maps)), self.most
-            )
-            vectors = (vectors / (1 - values).clamp_min(0.05))[:, :count]
+            bandwidths, values, vectors = self._solve(channel, rows)
+            dimension = diffusion.dimension(values, self.delta, minimum, self.most)
+            vectors = (vectors / (1 - values).clamp_min(0.05))[:, :dimension]
             channel.keep(rows=rows, bandwidths=bandwidths, vectors=vectors, eigenvalues=values)
         while len(_solved) > len(self.maps):
             del _solved[next(iter(_solved))]
 
+    def _landmark_table(self, data: SleepDataModule, device: torch.device) -> Tensor:
+        """The epochs that the maps are fitted to."""
+        training = data.fold["train"]
+        cuts_through_nights = any(windows.chosen is not None for windows in training)
+        if self.whole_night and cuts_through_nights:
+            nights = [windows.night.inputs for windows in training]
+            return _all_epochs(nights, is_graph_complete=self.neighbours is None)
+        positions = data.windows.sample(self.landmarks, np.random.default_rng(data.seed))
+        return data.windows.table(positions, device).flatten(1)
+
+    def _solve(self, channel: _ChannelMap, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The bandwidths, eigenvalues and eigenvectors of one channel's landmarks."""
+        settings: Any = {
+            "scale": self.scale,
+            "per_point": self.per_point,
+            "neighbours": self.neighbours,
+        }
+        key = (hash(rows.cpu().numpy().tobytes()), *settings.values(), self.most)
+        if key not in _solved:
+            graph = diffusion.build_graph(channel.points(rows), **settings)
+            values, vectors = diffusion.laplacian_eigenvectors(graph.affinity, self.most)
+            _solved[key] = graph.bandwidths, values, vectors
+        return _solved[key]
+
     def forward(self, inputs: Tensor) -> Tensor:
-        parts = [inputs[:, self.plain]]
+        coordinates = [inputs[:, self.plain]]
         for channel in self.maps:
             new, known = channel.points(inputs[:, channel.span]), channel.points(channel.rows)
             blocks = [
@@ -144,8 +149,8 @@ class DiffusionEmbedding(Reducer):
                 )
                 for rows in row_blocks(len(inputs), len(channel.rows))
             ]
-            parts.append(torch.cat(blocks))
-        return torch.cat(parts, dim=1)
+            coordinates.append(torch.cat(blocks))
+        return torch.cat(coordinates, dim=1)
 
     def sources(self) -> list[str]:
         """The channel behind each coordinate of the index."""
@@ -167,9 +172,9 @@ class DiffusionEmbedding(Reducer):
 _solved: dict[tuple, tuple[Tensor, Tensor, Tensor]] = {}
 
 
-def _all_epochs(nights: tuple[Inputs, ...], bounded: bool) -> Tensor:
-    """Every epoch of some nights; evenly fewer if a complete graph could not hold them."""
-    stride = -(-sum(len(night.grid) for night in nights) // (_WHOLE_NIGHT * (1 if bounded else 10)))
-    return torch.cat(
-        [torch.from_numpy(n.read(np.arange(0, len(n.grid), stride))).flatten(1) for n in nights]
-    )
+def _all_epochs(nights: list[Inputs], *, is_graph_complete: bool) -> Tensor:
+    """Every epoch of some nights, or evenly fewer if the graph could not hold them all."""
+    limit = _WHOLE_NIGHT if is_graph_complete else 10 * _WHOLE_NIGHT
+    stride = math.ceil(sum(len(night.grid) for night in nights) / limit)
+    tables = [night.read(np.arange(0, len(night.grid), stride)) for night in nights]
+    return torch.cat([torch.from_numpy(table).flatten(1) for table in tables])

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from somnotorch.models.base import Fitted, Interface
-from somnotorch.progress import progress
+from somnotorch.data.interface import Interface
+from somnotorch.models.fitted import Fitted
+from somnotorch.runtime.progress import progress
 
 log = logging.getLogger("somnotorch")
 
@@ -39,12 +40,10 @@ class Forest(Fitted):
         super().__init__()
         if min(trees, min_leaf) < 1 or (cost is not None and (cost <= 0 or interface.classes != 2)):
             raise ValueError("trees, min_leaf and cost must be above 0, and cost needs two classes")
-        self.classes, self.trees, self.min_leaf, self.cost = (
-            interface.classes,
-            trees,
-            min_leaf,
-            cost,
-        )
+        self.classes = interface.classes
+        self.trees = trees
+        self.min_leaf = min_leaf
+        self.cost = cost
         self.declare("children_", "feature", "roots", "levels", dtype=torch.int32)
         self.declare("threshold", "value")
 
@@ -63,7 +62,9 @@ class Forest(Fitted):
         # The windows are drawn here, because scikit-learn's class_weight does so only from its
         # release 1.8. Before, it weighs the leaves, which in a full tree hold one class anyway.
         weights = np.where(y == 0, self.cost * np.mean(y == 0), np.mean(y == 1))
-        rng, x, trees = np.random.default_rng(seed), np.ascontiguousarray(x, np.float32), []
+        rng = np.random.default_rng(seed)
+        x = np.ascontiguousarray(x, np.float32)
+        trees = []
         for _ in range(self.trees):
             counts = rng.multinomial(len(y), weights / weights.sum())
             tree = DecisionTreeClassifier(random_state=int(rng.integers(2**31)), **settings)
@@ -81,13 +82,12 @@ class Forest(Fitted):
             values[root : root + len(pairs), classes] = tree.value[:, 0] / tree.value.sum(axis=2)
         # scikit-learn compares float32 with float64 thresholds; rounding down keeps every side.
         exact = np.concatenate([tree.threshold for tree, _ in trees])
-        rounded = exact.astype(np.float32)
+        nearest = exact.astype(np.float32)
+        thresholds = np.where(nearest > exact, np.nextafter(nearest, np.float32(-np.inf)), nearest)
         self.keep(
             children_=np.concatenate(children),
             feature=np.concatenate([tree.feature for tree, _ in trees]).clip(0),
-            threshold=np.where(
-                rounded > exact, np.nextafter(rounded, np.float32(-np.inf)), rounded
-            ),
+            threshold=thresholds,
             value=values,
             roots=roots[:-1],
             levels=np.arange(max(tree.max_depth for tree, _ in trees)),
@@ -122,15 +122,10 @@ class BalancedForests(Forest):
         negatives = np.random.default_rng(seed).permutation(np.flatnonzero(y == 0))
         each = min(len(positives), len(negatives))
         if self.forests * len(positives) > len(negatives):
-            log.info(
-                "%d negatives are too few for %d disjoint shares of %d; each is used %.1f times.",
-                *(
-                    len(negatives),
-                    self.forests,
-                    len(positives),
-                    self.forests * each / len(negatives),
-                ),
-            )
+            message = "%d negatives are too few for %d disjoint shares of %d;"
+            message += " each is used %.1f times."
+            uses = self.forests * each / len(negatives)
+            log.info(message, len(negatives), self.forests, len(positives), uses)
         return [np.append(positives, share) for share in np.resize(negatives, (self.forests, each))]
 
     def fit(self, x: np.ndarray, y: np.ndarray, seed: int) -> None:

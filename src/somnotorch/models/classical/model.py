@@ -4,16 +4,19 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from somnotorch.data.batch import Batch
 from somnotorch.data.datamodule import SleepDataModule
-from somnotorch.data.pipeline import fill_missing
+from somnotorch.data.interface import Interface
+from somnotorch.data.missing import fill_missing
 from somnotorch.data.windows import Chunks
-from somnotorch.devices import no_autocast
-from somnotorch.errors import require
-from somnotorch.models.base import Fitted, Interface, Model
+from somnotorch.models.base import Model
 from somnotorch.models.classical.forest import Forest
 from somnotorch.models.classical.svm import Svm
+from somnotorch.models.fitted import Fitted
+from somnotorch.runtime.devices import no_autocast
+from somnotorch.runtime.errors import require
 
 
 class Reducer(Fitted):
@@ -29,8 +32,33 @@ class Reducer(Fitted):
         return {}
 
 
+class _Placeholder(nn.Module):
+    """One parameter that no checkpoint holds. Lightning's loop and DDP both need a parameter."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.value = nn.Parameter(torch.zeros(()))
+
+    def _save_to_state_dict(self, *args: Any) -> None:
+        pass
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        pass
+
+
 class Classical(Model):
-    """A forest or SVM `head`, behind an optional `reducer`, on at most `max_windows` windows."""
+    """A forest or an SVM, which ``Trainer.fit`` fits in one go and then validates once.
+
+    Parameters
+    ----------
+    interface : Interface
+        ``data.interface`` of a `SleepDataModule`. A run hands it in.
+    head : Forest or Svm
+    reducer : Reducer, optional
+        Is fitted first, and maps a window's features to the few that the head takes.
+    max_windows : int
+        The most training windows that the head is fitted to.
+    """
 
     learns_by_gradient = False
 
@@ -43,11 +71,28 @@ class Classical(Model):
         max_windows: int = 2_000_000,
     ) -> None:
         super().__init__(interface)
-        dense = isinstance(interface.windows, Chunks)
-        require(
-            not dense, "windows", "must be Windows for a forest or an SVM, which give one label."
-        )
-        self.head, self.reducer, self.max_windows = head, reducer, max_windows
+        cause = "must be Windows for a forest or an SVM, which give one label."
+        require(not isinstance(interface.windows, Chunks), "windows", cause)
+        self.head = head
+        self.reducer = reducer
+        self.max_windows = max_windows
+        self._placeholder = _Placeholder()
+
+    def setup(self, stage: str) -> None:
+        precision = self.trainer.precision
+        cause = f"is {precision}, which would round a forest's or an SVM's values. Use 32-true."
+        require(precision not in ("16-true", "bf16-true"), "trainer.precision", cause)
+        if stage == "fit":
+            self._has_state = False  # nothing here can be fine-tuned, so each fit starts afresh
+        super().setup(stage)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.SGD(self._placeholder.parameters(), lr=0.0)
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        """All was fitted in `setup`. One idle step lets Lightning validate, save and stop."""
+        self.trainer.should_stop = True
+        return 0 * self._placeholder.value
 
     def prepare(self, data: SleepDataModule) -> None:
         self.head.fit(*self.training_table(data), data.seed)
@@ -57,9 +102,8 @@ class Classical(Model):
         if self.reducer is not None:
             self.reducer.fit(data, self.device)
         positions = data.windows.sample(self.max_windows, np.random.default_rng(data.seed))
-        table = torch.cat(
-            [self.reduce(x).cpu() for x in data.windows.stream(positions, self.device)]
-        )
+        batches = data.windows.stream(positions, self.device)
+        table = torch.cat([self.reduce(inputs).cpu() for inputs in batches])
         return table.numpy(), data.windows.label[positions].astype(np.int64)
 
     def reduce(self, inputs: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from somnotorch.data.datamodule import SleepDataModule
-from somnotorch.models.base import Interface
+from somnotorch.data.interface import Interface
 from somnotorch.models.classical.model import Reducer
 
 _BLOCK = 128  # features at a time
@@ -27,13 +27,11 @@ def mutual_information(codes: Tensor, other: Tensor, bins: int) -> Tensor:
     """The nats that each row of `codes` shares with `other`."""
     results = []
     for block in codes.split(_BLOCK):
-        offsets = (
-            torch.arange(len(block), device=codes.device, dtype=torch.int32)[:, None] * bins**2
-        )
-        cells = block.int() * bins + other.int() + offsets
-        joint = cells.flatten().bincount(minlength=len(block) * bins**2).view(-1, bins, bins) / len(
-            other
-        )
+        # Each feature's joint histogram gets its own range of cells, so one bincount does all.
+        offsets = bins**2 * torch.arange(len(block), device=codes.device, dtype=torch.int32)
+        cells = block.int() * bins + other.int() + offsets[:, None]
+        counts = cells.flatten().bincount(minlength=len(block) * bins**2)
+        joint = counts.view(-1, bins, bins) / len(other)
         independent = joint.sum(2, keepdim=True) * joint.sum(1, keepdim=True)
         results.append(torch.xlogy(joint, joint / independent.clamp_min(1e-30)).sum((1, 2)))
     return torch.cat(results).clamp_min(0)
@@ -45,15 +43,17 @@ def select(
     """The chosen columns in order, with the relevance and the score of each."""
     codes = quantile_codes(table, bins)
     relevance = mutual_information(codes, labels, bins)
-    available, redundancy = codes.amax(1) > codes.amin(1), torch.zeros_like(relevance)
-    chosen, scores, score = [], [], relevance
-    for step in range(1, max(1, min(count, int(available.sum()))) + 1):
+    available = codes.amax(1) > codes.amin(1)  # a constant feature is never chosen
+    redundancy = torch.zeros_like(relevance)
+    score = relevance
+    chosen, scores = [], []
+    for _ in range(max(1, min(count, int(available.sum())))):
         best = score.masked_fill(~available, -torch.inf).argmax()
         chosen.append(best)
         scores.append(score[best])
         available[best] = False
         redundancy += mutual_information(codes, codes[best], bins)
-        mean = redundancy / step
+        mean = redundancy / len(chosen)
         score = relevance - mean if criterion == "difference" else relevance / (mean + 1e-3)
     return torch.stack(chosen), relevance[torch.stack(chosen)], torch.stack(scores)
 

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from somnotorch.models.base import Fitted, Interface
+from somnotorch.data.interface import Interface
+from somnotorch.models.fitted import Fitted
 from somnotorch.models.standardise import Standardise
 
 _ABSENT = -10.0  # the decision value of a class that training did not have
@@ -46,8 +47,12 @@ class Svm(Fitted):
         super().__init__()
         if c <= 0 or not (sigma == "scale" or float(sigma) > 0):
             raise ValueError("c must be above 0, and sigma above 0 or scale")
-        self.classes, self.sigma, self.c, self.weighted = interface.classes, sigma, c, weighted
-        self.scaler, self.standardise = Standardise(), standardise
+        self.classes = interface.classes
+        self.sigma = sigma
+        self.c = c
+        self.weighted = weighted
+        self.standardise = standardise
+        self.scaler = Standardise()
         self.declare("vectors", "weights", "intercepts", "gamma", dtype=torch.float64)
 
     def fit(self, x: np.ndarray, y: np.ndarray, seed: int) -> None:
@@ -60,18 +65,17 @@ class Svm(Fitted):
 
         def machine(label: int) -> Any:
             weight = "balanced" if self.weighted else None
-            return SVC(C=self.c, gamma=gamma, class_weight=weight, cache_size=500).fit(
-                scaled, y == label
-            )
+            svc = SVC(C=self.c, gamma=gamma, class_weight=weight, cache_size=500)
+            return svc.fit(scaled, y == label)
 
+        labels = np.unique(y)
         with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-            machines = list(pool.map(machine, labels := np.unique(y)))
-        weights, intercepts = np.zeros((len(x), self.classes)), np.full(self.classes, _ABSENT)
+            machines = list(pool.map(machine, labels))
+        weights = np.zeros((len(x), self.classes))
+        intercepts = np.full(self.classes, _ABSENT)
         for label, fitted in zip(labels, machines, strict=True):
-            weights[fitted.support_, label], intercepts[label] = (
-                fitted.dual_coef_[0],
-                fitted.intercept_[0],
-            )
+            weights[fitted.support_, label] = fitted.dual_coef_[0]
+            intercepts[label] = fitted.intercept_[0]
         used = weights.any(axis=1)
         self.keep(
             vectors=scaled[used],

@@ -1,6 +1,6 @@
 """Augmentation of night chunks, on their device."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from somnotorch.models.night_net.bands import amplified
-from somnotorch.models.night_net.network import Signals
+from somnotorch.models.night_net.signals import Signals
 
 #: Montages that people really have. One of them at a time is all that some examples keep.
 _SUBSETS = (
@@ -55,28 +55,31 @@ class Augment:
     oximeter: float = 0.0
     lag: int = 0
 
-    def __call__(
-        self, signals: dict[str, Signals], trends: Sequence[str], measured: Sequence[str] = ()
-    ) -> dict[str, Signals]:
-        """`trends` are the kinds in their own units, and `measured` those behind `Bands`."""
+    def __call__(self, signals: dict[str, Signals], forms: Mapping[str, str]) -> dict[str, Signals]:
+        """`forms` says what each kind's signals hold, as `Encoder.takes` does."""
         shift = (2 * float(torch.rand(())) - 1) * self.shift
-        shift = (shift + float(torch.rand(()))) // 1 if measured else shift
-        kept, result = self._kept(signals), {}
+        if "measures" in forms.values():  # rounded at random, so that the mean stays
+            shift = (shift + float(torch.rand(()))) // 1
+        kept = self._kept(signals)
+        augmented = {}
         for kind, own in signals.items():
-            factor = torch.where(kept[kind], 1.0, torch.nan)[..., None]
-            if kind in trends:
-                samples = self._trend(kind, own.samples, own.rate) * factor
-            elif kind in measured:
-                x, gain = self._varied(kind, own.samples)
-                samples = amplified(x.unflatten(-1, (-1, own.rate)), gain * factor).flatten(2)
-            else:
-                x, gain = self._varied(kind, own.samples)
-                samples = x * (gain * factor)
+            mask = torch.where(kept[kind], 1.0, torch.nan)[..., None]
+            samples = self._samples(kind, forms[kind], own, mask)
             levels = own.levels + self.gain * _normal(samples)
             levels = levels.masked_fill(_chance(self.drop, samples), torch.nan)
-            steps = round(shift * own.rate)
-            result[kind] = Signals(samples.roll(steps, -1) if steps else samples, levels)
-        return result
+            if columns := round(shift * own.rate):
+                samples = samples.roll(columns, -1)
+            augmented[kind] = Signals(samples, levels)
+        return augmented
+
+    def _samples(self, kind: str, form: str, signals: Signals, mask: Tensor) -> Tensor:
+        """`mask` is NaN for the channels that are left out, and else 1."""
+        if form == "trend":
+            return self._trend(kind, signals.samples, signals.rate) * mask
+        x, gain = self._varied(kind, signals.samples)
+        if form == "measures":
+            return amplified(x.unflatten(-1, (-1, signals.rate)), gain * mask).flatten(2)
+        return x * (gain * mask)
 
     def _kept(self, signals: dict[str, Signals]) -> dict[str, Tensor]:
         """Which channels ``(B, C)`` of each kind stay."""
@@ -103,27 +106,38 @@ class Augment:
         def upto(count: int) -> Tensor:
             return torch.randint(count, (*x.shape[:2], 1), device=x.device)
 
-        is_spo2, other = kind == "spo2", _chance(self.oximeter, x)
+        is_spo2 = kind == "spo2"
+        other_oximeter = _chance(self.oximeter, x)
         centre = 97.0 if is_spo2 else x.nanmean(-1, keepdim=True)
         swings = (x - centre) * (self.gain * _normal(x)).exp()
-        late = (upto(2 * self.lag + 1) - self.lag) * rate if is_spo2 else other * upto(4 * rate + 1)
-        held = torch.where(other, rate * 2 ** (upto(4) - 1).clamp_min(0), 1)
-        swings = read_slowly(swings, reach=other * (1 + upto(4 * rate)), held=held, late=late)
+        if is_spo2:
+            late = (upto(2 * self.lag + 1) - self.lag) * rate
+        else:
+            late = other_oximeter * upto(4 * rate + 1)
+        held = torch.where(other_oximeter, rate * 2 ** (upto(4) - 1).clamp_min(0), 1)
+        span = other_oximeter * (1 + upto(4 * rate))
+        swings = read_slowly(swings, span=span, held=held, late=late)
         if is_spo2:
             x = (centre + swings + 5 * self.gain * _normal(x)).clamp(max=100)
         else:
             x = (centre + swings) * (self.gain / 2 * _normal(x)).exp()
-        return torch.where(other | (_chance(self.oximeter, x) & is_spo2), x.round(), x)
+        is_rounded = other_oximeter | (_chance(self.oximeter, x) & is_spo2)
+        return torch.where(is_rounded, x.round(), x)
 
 
-def read_slowly(x: Tensor, *, reach: Tensor, held: Tensor, late: Tensor) -> Tensor:
-    """Averaged over `reach` samples to each side, `held` for so many, and that many `late`."""
+def read_slowly(x: Tensor, *, span: Tensor, held: Tensor, late: Tensor) -> Tensor:
+    """Averaged over `span` samples to each side, `held` for so many, and that many `late`."""
     length = x.shape[-1]
-    at = ((torch.arange(length, device=x.device) - late) // held * held).clamp(0, length - 1)
-    first, last = (at - reach).clamp_min(0), (at + reach + 1).clamp_max(length)
-    total, count = (pad(v, (1, 0)).cumsum(-1) for v in (x.nan_to_num(), x.isfinite().float()))
-    total, count = (v.gather(-1, last) - v.gather(-1, first) for v in (total, count))
-    return total / count + 0 * x.gather(-1, at)  # what was missing stays so
+    centres = ((torch.arange(length, device=x.device) - late) // held * held).clamp(0, length - 1)
+    first = (centres - span).clamp_min(0)
+    last = (centres + span + 1).clamp_max(length)
+
+    def window_sums(values: Tensor) -> Tensor:
+        running = pad(values, (1, 0)).cumsum(-1)
+        return running.gather(-1, last) - running.gather(-1, first)
+
+    means = window_sums(x.nan_to_num()) / window_sums(x.isfinite().float())
+    return means + 0 * x.gather(-1, centres)  # what was missing stays so
 
 
 def _chance(probability: float, like: Tensor) -> Tensor:

@@ -1,20 +1,73 @@
-"""The night network's encoder: one channel's samples to a vector a second."""
+"""What the night network asks of an encoder, and what the encoders of waveforms share."""
+
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import gelu, max_pool1d
+from torch.nn.functional import max_pool1d
 
-from somnotorch.devices import no_autocast
-from somnotorch.models.night_net.context import Summary, sums_around
-from somnotorch.models.night_net.front_ends import FRONT_ENDS
+from somnotorch.models.night_net.context import sums_around
+from somnotorch.models.night_net.signals import Signals
 from somnotorch.models.standardise import Standardise
 
-_STEADINESS_REACHES = (20, 60)  # seconds on each side
+_STEADINESS_SPANS = (20, 60)  # seconds on each side
 #: How many measures of steadiness there are, and the seconds on each side that can change one.
-STEADINESS, STEADINESS_REACH = 6 * len(_STEADINESS_REACHES), max(_STEADINESS_REACHES) + 2
+STEADINESS = 6 * len(_STEADINESS_SPANS)
+STEADINESS_FIELD = max(_STEADINESS_SPANS) + 2
 #: A band that one lab's filters leave empty must not be magnified in another lab's nights.
-LEAST_VARIANCE = 0.02
+MIN_VARIANCE = 0.02
+#: Standardised measures are clipped to this.
 LARGEST = 6.0
+
+
+class Encoder(nn.Module):
+    """Maps each channel of one kind to a vector for each frame, in two stages.
+
+    `measure` comes first. If it learns nothing, the members of an ensemble share its result.
+    Below, N is the batch's size times the kind's channels.
+
+    Attributes
+    ----------
+    receptive_field : int
+        The seconds on each side that can change a vector.
+    takes : str
+        What its signals hold, which decides how they are augmented: scaled ``samples``, the
+        ``measures`` of the fixed front end, or a ``trend`` in its own units.
+    scaler : Standardise or None
+        Is fitted to what `measure` gives, which must then be ``(N, seconds, values)``.
+    """
+
+    receptive_field: int
+    takes = "samples"
+    scaler: Standardise | None
+    #: Whether `measure` has weights that are trained.
+    learns_to_measure = False
+    #: Whether nothing beyond the receptive field has any effect at all.
+    is_strictly_local = True
+    #: Whether the network is to add the mean and the spread of its vectors over two minutes.
+    wants_summary = False
+
+    def measure(self, signals: Signals) -> Any:
+        raise NotImplementedError
+
+    def forward(self, measures: Any, signals: Signals) -> Tensor:
+        """The vectors ``(N, frames, width)``."""
+        raise NotImplementedError
+
+
+def by_channel(values: Tensor) -> Tensor:
+    """``(B, C, S) -> (N, S, 1)``."""
+    return values.flatten(0, 1)[..., None]
+
+
+def by_frame(vectors: Tensor, stride: int) -> Tensor:
+    """Average ``(N, seconds, width)`` over frames of `stride` seconds."""
+    return vectors if stride == 1 else vectors.unflatten(1, (-1, stride)).mean(2)
+
+
+def frame_presence(signals: Signals, stride: int) -> Tensor:
+    """1 for each frame ``(N, frames, 1)`` that has any second."""
+    return by_channel(signals.present).unflatten(1, (-1, stride)).amax(2)
 
 
 def steadiness(samples: Tensor, present: Tensor) -> Tensor:
@@ -26,41 +79,20 @@ def steadiness(samples: Tensor, present: Tensor) -> Tensor:
     power = seconds.norm(dim=-1, keepdim=True).square() / seconds.shape[-1] * present
     longer = sums_around(power, 2) / sums_around(present, 2).clamp_min(1)
     logs = 0.5 * (torch.cat([power, longer], dim=-1).clamp_min(0) + 1e-3).log() * present
-    both = torch.cat([logs, -logs], dim=-1).masked_fill(present == 0, -9).mT
-    parts = []
-    for reach in _STEADINESS_REACHES:
-        count = sums_around(present, reach).clamp_min(1)
-        mean, square = (sums_around(values, reach) / count for values in (logs, logs.square()))
-        extremes = max_pool1d(both, 2 * reach + 1, 1, reach).mT - torch.cat([mean, -mean], dim=-1)
-        parts += [(square - mean.square()).clamp_min(0) + 1e-3, extremes.square() + 1e-2]
-    return torch.cat(parts, dim=-1).log()
+    both_signs = torch.cat([logs, -logs], dim=-1).masked_fill(present == 0, -9).mT
+    measures = []
+    for span in _STEADINESS_SPANS:
+        count = sums_around(present, span).clamp_min(1)
+        mean = sums_around(logs, span) / count
+        variance = (sums_around(logs.square(), span) / count - mean.square()).clamp_min(0)
+        extremes = max_pool1d(both_signs, 2 * span + 1, 1, span).mT
+        excursions = extremes - torch.cat([mean, -mean], dim=-1)
+        measures += [variance + 1e-3, excursions.square() + 1e-2]
+    return torch.cat(measures, dim=-1).log()
 
 
-class Encoder(nn.Module):
-    """Serves all channels of one kind. `samples` are ``(N, T)``, and the rest ``(N, S, 1)``."""
-
-    def __init__(self, front_end: str, width: int, rate: int) -> None:
-        super().__init__()
-        self.front = FRONT_ENDS[front_end](rate)
-        count = self.front.width + STEADINESS
-        self.scaler = Standardise((count,), LEAST_VARIANCE)
-        self.project = nn.Linear(count + 2, width)
-        self.summary, self.norm = Summary(width), nn.LayerNorm(width)
-        #: The seconds on each side that can change a vector.
-        self.reach = max(self.front.reach, STEADINESS_REACH) + Summary.reach
-
-    def measures(self, samples: Tensor, present: Tensor) -> Tensor:
-        """What `scaler` is fitted to."""
-        with no_autocast(samples.device):  # powers overflow
-            samples = samples.nan_to_num()
-            return torch.cat([self.front(samples), steadiness(samples, present)], dim=-1)
-
-    def forward(self, measures: Tensor, present: Tensor, level: Tensor) -> Tensor:
-        values = with_level(self.scaler(measures).clamp(-LARGEST, LARGEST), level)
-        return self.norm(self.summary(gelu(self.project(values)), present))
-
-
-def with_level(values: Tensor, level: Tensor) -> Tensor:
-    """With the level behind them, and whether it is known."""
+def with_level(values: Tensor, signals: Signals) -> Tensor:
+    """Append each second's level, and whether it is known."""
+    level = by_channel(signals.levels)
     known = level.isfinite().to(values.dtype)
     return torch.cat([values, level.nan_to_num().clamp(-4, 4), known], dim=-1)

@@ -8,19 +8,21 @@ import torch
 from torch import Tensor
 
 from somnotorch.data.datamodule import SleepDataModule
+from somnotorch.data.interface import Interface
 from somnotorch.data.windows import Chunks
-from somnotorch.errors import construct, require
-from somnotorch.models.base import Interface
-from somnotorch.models.classifier import GradientModel, Loss
+from somnotorch.models.base import Explanation
+from somnotorch.models.classifier import GradientModel, softmax
+from somnotorch.models.losses import Loss
 from somnotorch.models.night_net.augment import Augment
 from somnotorch.models.night_net.network import Measured, NightNetwork
 from somnotorch.models.optimizer import OptimizerChoice
+from somnotorch.runtime.errors import ConfigError, construct, require
 
 _SCALER_CHUNKS = 100
 
 
 class NightModel(GradientModel):
-    """Dense outputs for several targets, each learnt only where it has labels."""
+    """Trains a `NightNetwork` on chunks. Each output is learnt only where it has labels."""
 
     seen: Tensor
 
@@ -37,49 +39,51 @@ class NightModel(GradientModel):
     ) -> None:
         super().__init__(interface, optimizer, loss_weights, loss=loss, scheduler=scheduler)
         require(not interface.has_features, "features", "must be null for the night network.")
-        self.network, self.align = network, network.stride
+        self.network = network
+        self.align = network.stride
         self.augment = construct(Augment, augment, "model.augment") if augment else None
         # A channel that only validation or test nights have would go through untrained weights.
         self.register_buffer("seen", torch.ones(len(network.names)))
 
     def prepare(self, data: SleepDataModule) -> None:
+        """Note which channels training has, and fit the encoders' scalers."""
         found = {name for night in data.windows.nights for name in night.mapping}
-        pairs = list(zip(self.network.names, self.network.kinds, strict=True))
-        kinds = {kind for name, kind in pairs if name in found} - {"effort"}
-        self.seen = self.seen.new_tensor([name in found or kind in kinds for name, kind in pairs])
+        channels = list(zip(self.network.names, self.network.kinds, strict=True))
+        # Channels of a kind share their weights, but each effort belt has some of its own.
+        trained_kinds = {kind for name, kind in channels if name in found} - {"effort"}
+        seen = [name in found or kind in trained_kinds for name, kind in channels]
+        self.seen = self.seen.new_tensor(seen)
         positions = data.windows.sample(_SCALER_CHUNKS, np.random.default_rng(data.seed))
         self.network.fit_scalers(data.windows.stream(positions, self.device))
 
     def check(self) -> None:
-        windows, reach, stride = self.interface.windows, self.network.reach, self.align
-        enough = isinstance(windows, Chunks) and windows.context >= reach
-        require(enough, "windows.context", f"must be at least {reach} s, or chunks leave seams.")
-        whole = isinstance(windows, Chunks) and not (
-            windows.length % stride or windows.context % stride
-        )
-        require(
-            whole, "windows", f"length and context must be multiples of the stride, {stride} s."
-        )
+        chunks, field, stride = self.interface.windows, self.network.receptive_field, self.align
+        if not isinstance(chunks, Chunks) or chunks.context < field:
+            cause = f"must be at least {field} s, or chunks leave seams."
+            raise ConfigError("windows.context", cause)
+        fits = chunks.length % stride == 0 and chunks.context % stride == 0
+        require(fits, "windows", f"length and context must be multiples of the stride, {stride} s.")
 
     @property
     def seamless(self) -> bool:
-        # Scattering's filters have no end, so it keeps the chunks that it was tested with.
-        enough = getattr(self.interface.windows, "context", 0) >= self.network.reach
-        return self._is_plain and enough and self.network.front_end != "scattering"
+        has_context = getattr(self.interface.windows, "context", 0) >= self.network.receptive_field
+        is_local = all(encoder.is_strictly_local for encoder in self.network.encoders.values())
+        return self._is_built_in and has_context and is_local
 
     @property
-    def _is_plain(self) -> bool:
-        """Nothing is known of what a subclass does."""
+    def _is_built_in(self) -> bool:
+        """Nothing is known of what a subclass does, so it gets no shortcuts."""
         return type(self) is NightModel and type(self.network) is NightNetwork
 
     def shared(self, inputs: Tensor) -> Tensor | Measured:
-        is_fixed = self._is_plain and self.network.front_end != "learned"
-        return self._measure(inputs) if is_fixed else inputs
+        learns = any(encoder.learns_to_measure for encoder in self.network.encoders.values())
+        return self._measure(inputs) if self._is_built_in and not learns else inputs
 
     def _measure(self, inputs: Tensor) -> Measured:
         signals = self.network.unpack(inputs)
         if self.training and self.augment:
-            signals = self.augment(signals, self.network.trends, self.network.measured)
+            forms = {kind: encoder.takes for kind, encoder in self.network.encoders.items()}
+            signals = self.augment(signals, forms)
         return self.network.measure(signals)
 
     def _encode(self, inputs: Tensor | Measured) -> tuple[Tensor, Tensor]:
@@ -90,14 +94,20 @@ class NightModel(GradientModel):
     def logits(self, inputs: Tensor | Measured) -> dict[str, Tensor]:
         return self.network.decide(*self._encode(inputs))
 
-    def explained(self, inputs: Tensor | Measured) -> dict[str, Tensor]:
+    def explain(self, inputs: Tensor | Measured) -> Explanation:
         """Channels are encoded once, and fused again without each of them."""
         vectors, present = self._encode(inputs)
-        scores = self.network.decide(vectors, present)
         events = [output for output, classes in self.interface.outputs.items() if classes == 2]
-        for name, row in zip(
-            self.network.names, torch.eye(len(self.seen), device=self.device), strict=True
-        ):
-            without = self.network.decide(vectors, present * (1 - row[:, None]))
-            scores |= {f"{output} without {name}": without[output] for output in events}
-        return {name: values.float().softmax(-1) for name, values in scores.items()}
+        all_but_one = 1 - torch.eye(len(self.seen), device=self.device)
+        without = {}
+        for name, kept in zip(self.network.names, all_but_one, strict=True):
+            logits = self.network.decide(vectors, present * kept[:, None])
+            without[name] = softmax({output: logits[output] for output in events})
+        return Explanation(softmax(self.network.decide(vectors, present)), without)
+
+    def explained(self, inputs: Tensor | Measured) -> dict[str, Tensor]:
+        """`explain` in its released form: one dictionary, with ``OUTPUT without CHANNEL``."""
+        probabilities, without = self.explain(inputs)
+        for name, outputs in without.items():
+            probabilities |= {f"{o} without {name}": values for o, values in outputs.items()}
+        return probabilities

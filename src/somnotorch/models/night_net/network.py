@@ -1,52 +1,39 @@
 """A network that scores every second of a night from whichever channels it has."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import interpolate, pad
+from torch.nn.functional import interpolate
 
-from somnotorch.models.base import Interface
-from somnotorch.models.night_net.bands import BandEncoder, count_measures
+from somnotorch.data.interface import Interface
+from somnotorch.models.night_net import legacy
+from somnotorch.models.night_net.bands import BandEncoder, Bands
 from somnotorch.models.night_net.context import (
-    BLOCK,
     BLOCKS,
-    BlockSummary,
-    SteadyDropout,
-    block_sums,
-    each_second,
+    COARSE,
+    CoarseSummary,
+    LockedDropout,
+    coarse_sums,
+    each_frame,
 )
-from somnotorch.models.night_net.encoder import Encoder
-from somnotorch.models.night_net.front_ends import FRONT_ENDS, RATES
+from somnotorch.models.night_net.encoder import Encoder, frame_presence
+from somnotorch.models.night_net.filters import RATES
+from somnotorch.models.night_net.signals import ChannelRows, Signals
 from somnotorch.models.night_net.trend import FASTEST, TRENDS, TrendEncoder
+from somnotorch.steps.base import FrontEnd
 
-
-class Signals(NamedTuple):
-    """One kind's channels: `samples` ``(B, C, T)`` at its rate, and `levels` ``(B, C, S)``.
-
-    Behind `Bands`, a second's measures stand for its samples.
-    """
-
-    samples: Tensor
-    levels: Tensor
-
-    @property
-    def rate(self) -> int:
-        return self.samples.shape[-1] // self.levels.shape[-1]
-
-    @property
-    def present(self) -> Tensor:
-        """1 for each second ``(B, C, S)`` that is there."""
-        return self.samples[..., self.rate // 2 :: self.rate].isfinite().float()
+_FRONT_ENDS = ["bands", *legacy.FRONT_ENDS]
+#: About how many seconds of each batch a scaler is fitted to.
+_SCALER_SECONDS = 200
 
 
 class Measured(NamedTuple):
-    """Signals by kind, and the front ends' measures ``(B · C, S, count)`` of the waveforms."""
+    """By kind of channel: the `signals`, and the `measures` that its encoder has taken of them."""
 
     signals: dict[str, Signals]
-    measures: dict[str, Tensor]
+    measures: dict[str, Any]
 
 
 class NightNetwork(nn.Module):
@@ -57,15 +44,19 @@ class NightNetwork(nn.Module):
 
     Parameters
     ----------
-    front_end : str
-        ``bands`` is fixed and the fastest, ``learned`` trains its filters, and ``scattering`` is
-        kymatio's.
+    channel_width, width : int
+        The size of one channel's vector, and of the fused one.
     spans : list of int
         How many frames each block of context looks to each side.
+    front_end : str
+        Chooses the built-in encoder of waveforms. ``bands`` is fixed and the fastest, ``learned``
+        trains its filters, and ``scattering`` is kymatio's.
+    encoders : dict, optional
+        Your own encoders, by kind of channel. Other kinds get the built-in ones.
     block : str
-        ``means`` takes the mean over that span, and ``dilated`` the frame at its end.
+        ``means`` takes the mean over a block's span, and ``dilated`` the frame at its end.
     stride : int
-        The seconds of a frame. The scores are interpolated to every second.
+        The seconds of a frame. The logits are interpolated to every second.
     memory : int
         The seconds to each side against which SpO2's and the heart rate's swings are measured.
     coarse_from : int, optional
@@ -78,182 +69,198 @@ class NightNetwork(nn.Module):
         self,
         interface: Interface,
         *,
-        front_end: str,
         channel_width: int,
         width: int,
         spans: Sequence[int],
         dropout: float,
+        front_end: str = "bands",
+        encoders: Mapping[str, Encoder] | None = None,
         block: str = "means",
         stride: int = 1,
         memory: int = 45,
         coarse_from: int | None = None,
     ) -> None:
         super().__init__()
-        names, kinds, _ = interface.layout
-        front_ends = ["bands", *FRONT_ENDS]
-        if front_end not in front_ends or block not in BLOCKS or min(*spans, stride, memory) < 1:
+        if front_end not in _FRONT_ENDS or block not in BLOCKS or min(*spans, stride, memory) < 1:
             raise ValueError(
-                f"needs a front_end out of {front_ends}, a block out of {list(BLOCKS)}, "
+                f"needs a front_end out of {_FRONT_ENDS}, a block out of {list(BLOCKS)}, "
                 "and spans, stride and memory above 0"
             )
-        self.kinds = [kind for kind in kinds if kind != "level"]
-        self.names, self.stride, self.front_end = names[: len(self.kinds)], stride, front_end
-        self._rates, self._is_folded = (
-            interface.layout.folds(interface.rates),
-            bool(interface.rates),
-        )
-        #: The row of each channel's level, if it has one.
-        self.levels = {
-            i: names.index(n)
-            for i, name in enumerate(self.names)
-            if (n := f"{name} level") in names
-        }
-        encoders: dict[str, Encoder | BandEncoder | TrendEncoder] = {}
-        for kind, rate in dict(zip(self.kinds, self._rates, strict=False)).items():
-            if kind in TRENDS and rate <= FASTEST:
-                encoders[kind] = TrendEncoder(kind, rate, channel_width, stride, memory)
-            elif front_end == "bands" and rate in (*RATES, *map(count_measures, RATES)):
-                encoders[kind] = BandEncoder(channel_width, rate)
-            elif rate in RATES:
-                encoders[kind] = Encoder(front_end, channel_width, rate)
-            else:
-                raise ValueError(f"the rate of {kind} is {rate} Hz, and must be one of {RATES}")
-        self.encoders: Any = nn.ModuleDict(encoders)
-        #: The kinds that come in their own units, and are not scaled.
-        self.trends = [kind for kind, e in encoders.items() if isinstance(e, TrendEncoder)]
-        groups = [f"effort {i}" if kind == "effort" else kind for i, kind in enumerate(self.kinds)]
-        membership = [[float(g == group) for g in groups] for group in dict.fromkeys(groups)]
-        self.register_buffer("membership", torch.tensor(membership))
-        self.fuse = nn.Linear(len(membership) * (channel_width + 1), width)
-        wide = [span for span in spans if coarse_from and span >= max(coarse_from, BLOCK)]
-        self.coarse = nn.ModuleList(BLOCKS[block](width, span // BLOCK, dropout) for span in wide)
-        self.blocks = nn.ModuleList(
-            BLOCKS[block](width, s, dropout) for s in spans if s not in wide
-        )
-        self.norm, self.dropout = nn.LayerNorm(width), SteadyDropout(dropout)
-        self.heads = nn.ModuleDict(
-            {name: nn.Linear(width, n) for name, n in interface.outputs.items()}
-        )
-        # The trends' encoder has summaries of its own.
-        self._summed = [k for k, g in enumerate(dict.fromkeys(groups)) if g not in self.trends]
+        self.rows = ChannelRows(interface)
+        self.front_end = front_end
+        self.stride = stride
+        choice = _EncoderChoice(interface, front_end, channel_width, stride, memory)
+        self.encoders: Any = nn.ModuleDict(choice.for_kinds(self.rows.members, encoders or {}))
+
+        group_kinds, membership = _groups(self.rows.kinds)
+        self.register_buffer("membership", membership)
+        self.fuse = nn.Linear(len(group_kinds) * (channel_width + 1), width)
+
+        coarse_spans, fine_spans = _split_spans(spans, coarse_from)
+        self.coarse: Any = nn.ModuleList(BLOCKS[block](width, s, dropout) for s in coarse_spans)
+        self.blocks: Any = nn.ModuleList(BLOCKS[block](width, s, dropout) for s in fine_spans)
+        self.norm = nn.LayerNorm(width)
+        self.dropout = LockedDropout(dropout)
+        self.heads = nn.ModuleDict({o: nn.Linear(width, n) for o, n in interface.outputs.items()})
+
+        self._summarised = [
+            number for number, kind in enumerate(group_kinds) if self.encoders[kind].wants_summary
+        ]
         self.summary = None
-        if front_end == "bands" and self._summed:
-            self.summary = BlockSummary(len(self._summed), channel_width, width, dropout)
-        rounding = (BLOCK - 1) * bool(wide or self.summary) - sum(span % BLOCK for span in wide)
-        reach = stride * rounding + max(
-            e.reach + stride * BlockSummary.reach * isinstance(e, BandEncoder)
-            for e in encoders.values()
-        )
-        #: The seconds on each side that can change an output.
-        self.reach = reach + stride * (sum(spans) + (stride > 1))
+        if self._summarised:
+            self.summary = CoarseSummary(len(self._summarised), channel_width, width, dropout)
+
+    @classmethod
+    def night_step(cls, settings: Mapping[str, Any]) -> FrontEnd | None:
+        """The part of a network with these `settings` that can run once a night, and be cached.
+
+        A subclass, or an encoder of a user's own, may need the samples, and so gets none.
+        """
+        is_built_in = cls is NightNetwork and not settings.get("encoders")
+        return Bands() if is_built_in and settings.get("front_end", "bands") == "bands" else None
 
     @property
-    def measured(self) -> list[str]:
-        """The kinds that come as measures, and not as samples."""
-        return [k for k, e in self.encoders.items() if not getattr(e, "takes_samples", True)]
+    def names(self) -> list[str]:
+        """The channels, without their levels."""
+        return self.rows.names
 
-    def _members(self, kind: str) -> list[int]:
-        return [i for i, other in enumerate(self.kinds) if other == kind]
+    @property
+    def kinds(self) -> list[str]:
+        return self.rows.kinds
 
-    def unpack(self, rows: Tensor) -> dict[str, Signals]:
-        """A batch of windows ``(B, R, T)`` by kind, padded to whole frames."""
-        edges = np.cumsum([0, *self._rates]).tolist()
-        if lacking := -rows.shape[-1] % (self.stride * (1 if self._is_folded else self._rates[0])):
-            rows = pad(rows, (0, lacking), value=torch.nan)
+    @property
+    def receptive_field(self) -> int:
+        """The seconds on each side that can change an output."""
+        frames = sum(block.span for block in self.blocks)
+        frames += COARSE * sum(block.span for block in self.coarse)
+        if self.coarse or self.summary is not None:
+            frames += COARSE - 1  # a frame may lie anywhere in its coarse frame
+        if self.stride > 1:
+            frames += 1  # interpolation reads the next frame
+        return self.stride * frames + max(map(self._encoded_field, self.encoders.values()))
 
-        def row(i: int) -> Tensor:
-            """``(B, S, rate)``."""
-            if self._is_folded:
-                return rows[:, edges[i] : edges[i + 1]].mT
-            return rows[:, i].unflatten(-1, (-1, self._rates[i]))
+    reach = receptive_field  # its released name
 
-        def level(i: int) -> Tensor:
-            if i not in self.levels:
-                return torch.full_like(row(i)[..., 0], torch.nan)
-            return row(self.levels[i])[..., self._rates[self.levels[i]] // 2]
+    def _encoded_field(self, encoder: Encoder) -> int:
+        summary = self.stride * CoarseSummary.receptive_field if encoder.wants_summary else 0
+        return encoder.receptive_field + summary
 
-        return {
-            kind: Signals(
-                torch.stack([row(i) for i in self._members(kind)], 1).flatten(2),
-                torch.stack([level(i) for i in self._members(kind)], 1),
-            )
-            for kind in self.encoders
-        }
+    def unpack(self, windows: Tensor) -> dict[str, Signals]:
+        """A batch of windows by kind of channel, padded to whole frames."""
+        return self.rows.unpack(windows, self.stride)
 
     @torch.no_grad()
     def fit_scalers(self, batches: Iterable[Tensor]) -> None:
         """Standardise each encoder's measures over the seconds that are present in `batches`."""
-        found: dict[str, list[Tensor]] = {}
-        for rows in batches if len(self.trends) < len(self.encoders) else ():
-            signals, measures = self.measure(self.unpack(rows))
-            for kind, own in measures.items():
-                if len(values := own[signals[kind].present.flatten(0, 1) > 0]):
-                    found.setdefault(kind, []).append(values[:: 1 + len(values) // 200].clone())
-        for kind, tables in found.items():
-            self.encoders[kind].scaler.fit(tables)
+        kinds = [kind for kind, encoder in self.encoders.items() if encoder.scaler is not None]
+        if not kinds:
+            return
+        tables: dict[str, list[Tensor]] = {}
+        for windows in batches:
+            signals = self.unpack(windows)
+            for kind in kinds:
+                measures = self.encoders[kind].measure(signals[kind])
+                present = measures[signals[kind].present.flatten(0, 1) > 0]
+                if len(present):
+                    sample = present[:: 1 + len(present) // _SCALER_SECONDS]
+                    tables.setdefault(kind, []).append(sample.clone())
+        for kind, own in tables.items():
+            self.encoders[kind].scaler.fit(own)
 
     def measure(self, signals: dict[str, Signals]) -> Measured:
-        """Run the front ends."""
-        measures = {
-            kind: self.encoders[kind].measures(
-                own.samples.flatten(0, 1), own.present.flatten(0, 1)[..., None]
-            )
-            for kind, own in signals.items()
-            if kind not in self.trends
-        }
-        return Measured(signals, measures)
+        """Run the encoders' first stage."""
+        return Measured(signals, {k: self.encoders[k].measure(own) for k, own in signals.items()})
 
     def encode(self, measured: Measured) -> tuple[Tensor, Tensor]:
-        """Each frame's vectors ``(B, C, F, width)``, and their presence ``(B, C, F)``."""
+        """Each channel's vectors ``(B, C, F, width)``, and their presence ``(B, C, F)``."""
         vectors: dict[int, Tensor] = {}
         presence: dict[int, Tensor] = {}
-        for kind, own in measured.signals.items():
-            seconds = own.present.flatten(0, 1)[..., None]
-            frames = seconds.unflatten(1, (-1, self.stride)).amax(2)
-            if kind in self.trends:
-                encoded = self.encoders[kind](own.samples.flatten(0, 1), frames)
-            else:
-                levels = own.levels.flatten(0, 1)[..., None]
-                encoded = self.encoders[kind](measured.measures[kind], seconds, levels)
-                if self.stride > 1:
-                    encoded = encoded.unflatten(1, (-1, self.stride)).mean(2)
-            for found, values in ((vectors, encoded), (presence, frames[..., 0])):
-                channels = values.unflatten(0, own.samples.shape[:2]).unbind(1)
-                found |= dict(zip(self._members(kind), channels, strict=True))
+        for kind, signals in measured.signals.items():
+            channels, shape = self.rows.members[kind], signals.samples.shape[:2]
+            encoded = self.encoders[kind](measured.measures[kind], signals).unflatten(0, shape)
+            present = frame_presence(signals, self.stride)[..., 0].unflatten(0, shape)
+            vectors.update(zip(channels, encoded.unbind(1), strict=True))
+            presence.update(zip(channels, present.unbind(1), strict=True))
         order = sorted(vectors)
-        return torch.stack([vectors[i] for i in order], 1), torch.stack(
-            [presence[i] for i in order], 1
-        )
+        all_vectors = torch.stack([vectors[number] for number in order], 1)
+        return all_vectors, torch.stack([presence[number] for number in order], 1)
 
     def decide(self, vectors: Tensor, present: Tensor) -> dict[str, Tensor]:
-        """Each output's scores ``(B, S, classes)``."""
+        """Each output's logits ``(B, S, classes)``, from what `encode` gives."""
+        means, has_group = self._group_means(vectors, present)
+        has_any = present.amax(1)[..., None]
+        x = self.fuse(torch.cat([self.dropout(means), has_group], -1).flatten(2))
+        if self.summary is not None or self.coarse:
+            x = x + each_frame(self._slow_context(x, means, has_group, has_any), x.shape[1])
+        for block in self.blocks:
+            x = block(x, has_any)
+        x = self.dropout(self.norm(x))
+        return {output: self._by_second(head(x)) for output, head in self.heads.items()}
+
+    def _group_means(self, vectors: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
+        """Each group's mean vector ``(B, F, groups, width)``, and 1 where it has any channel."""
         counts = self.membership @ present
-        weights = (present / (self.membership.T @ counts).clamp_min(1))[..., None]
-        means = vectors * weights
+        weights = present / (self.membership.T @ counts).clamp_min(1)
+        means = vectors * weights[..., None]
         if counts.shape[1] < present.shape[1]:  # or each channel is a group of its own
             means = (self.membership @ means.flatten(2)).unflatten(2, means.shape[2:])
-        there, anything = counts.clamp(max=1).mT[..., None], present.amax(1)[..., None]
-        means = means.transpose(1, 2)
-        x = self.fuse(torch.cat([self.dropout(means), there], -1).flatten(2))
-        if self.summary is not None or self.coarse:
-            x = x + each_second(self._slow_change(x, means, there, anything), x.shape[1])
-        for block in self.blocks:
-            x = block(x, anything)
-        x = self.dropout(self.norm(x))
-        return {name: self._by_second(head(x)) for name, head in self.heads.items()}
+        return means.transpose(1, 2), counts.clamp(max=1).mT[..., None]
 
-    def _slow_change(self, x: Tensor, means: Tensor, there: Tensor, present: Tensor) -> Tensor:
-        """What the summary and the coarse context add to each five frames."""
-        count = block_sums(present)
-        before = after = block_sums(x * present) / count.clamp_min(1)
+    def _slow_context(self, x: Tensor, means: Tensor, has_group: Tensor, has_any: Tensor) -> Tensor:
+        """What the summary and the coarse blocks add to each coarse frame."""
+        count = coarse_sums(has_any)
+        before = after = coarse_sums(x * has_any) / count.clamp_min(1)
         if self.summary is not None:
-            sums = (block_sums(values)[:, :, self._summed] for values in (means, there))
-            after = after + self.summary(*sums)
+            sums = coarse_sums(means)[:, :, self._summarised]
+            counts = coarse_sums(has_group)[:, :, self._summarised]
+            after = after + self.summary(sums, counts)
         for block in self.coarse:
             after = block(after, count.clamp(max=1))
         return after - before
 
-    def _by_second(self, scores: Tensor) -> Tensor:
+    def _by_second(self, logits: Tensor) -> Tensor:
         if self.stride == 1:
-            return scores
-        return interpolate(scores.mT.float(), scale_factor=self.stride, mode="linear").mT
+            return logits
+        return interpolate(logits.mT.float(), scale_factor=self.stride, mode="linear").mT
+
+
+class _EncoderChoice(NamedTuple):
+    """The settings that choose and size the built-in encoders."""
+
+    interface: Interface
+    front_end: str
+    width: int
+    stride: int
+    memory: int
+
+    def for_kinds(self, kinds: Iterable[str], given: Mapping[str, Encoder]) -> dict[str, Encoder]:
+        if unknown := set(given) - set(kinds):
+            raise ValueError(f"has an encoder for {unknown.pop()}, but no such channel")
+        return {kind: given[kind] if kind in given else self._built_in(kind) for kind in kinds}
+
+    def _built_in(self, kind: str) -> Encoder:
+        rate = self.interface.rates.get(kind, round(self.interface.layout.rate))
+        if kind in TRENDS and rate <= FASTEST:
+            return TrendEncoder(kind, rate, self.width, self.stride, self.memory)
+        if rate not in RATES:
+            raise ValueError(f"the rate of {kind} is {rate} Hz, and must be one of {RATES}")
+        if self.front_end != "bands":
+            return legacy.SampleEncoder(self.front_end, rate, self.width, self.stride)
+        takes = "measures" if kind in self.interface.measures else "samples"
+        return BandEncoder(rate, self.width, self.stride, takes=takes)
+
+
+def _groups(kinds: Sequence[str]) -> tuple[list[str], Tensor]:
+    """Each group's kind, and which channels ``(groups, channels)`` are averaged in it."""
+    keys = [(kind, number if kind == "effort" else None) for number, kind in enumerate(kinds)]
+    groups = list(dict.fromkeys(keys))
+    membership = [[float(key == group) for key in keys] for group in groups]
+    return [kind for kind, _ in groups], torch.tensor(membership)
+
+
+def _split_spans(spans: Sequence[int], coarse_from: int | None) -> tuple[list[int], list[int]]:
+    """The spans of the coarse blocks, in coarse frames, and those of the other blocks."""
+    if not coarse_from:
+        return [], list(spans)
+    limit = max(coarse_from, COARSE)
+    return [s // COARSE for s in spans if s >= limit], [s for s in spans if s < limit]

@@ -1,6 +1,7 @@
 """Running every feature and model on each device, against the CPU."""
 
 import copy
+import functools
 import importlib.metadata
 import platform
 import time
@@ -9,28 +10,30 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pytorch_lightning as pl
 import torch
 from pytorch_lightning.utilities import move_data_to_device
 from torch import Tensor
 
 import somnotorch
 from somnotorch import features
-from somnotorch.config.building import METHOD_KEYS, build_pipeline
+from somnotorch.config.building import build_model, build_task
 from somnotorch.config.composing import choices, compose
+from somnotorch.config.method import Method
 from somnotorch.data.datamodule import Loader, SleepDataModule
 from somnotorch.data.montage import MontageSettings
-from somnotorch.data.prepared import Night, Portion
-from somnotorch.devices import CPU, exact
+from somnotorch.data.prepared import Night, NightWindows
+from somnotorch.data.windows import Chunking
 from somnotorch.models.base import Model
 from somnotorch.models.classifier import GradientModel
 from somnotorch.recording.channel import array_channel
 from somnotorch.recording.scoring import Event, Scoring
 from somnotorch.recording.signals import Recording
 from somnotorch.recording.track import Track
+from somnotorch.runtime.devices import CPU, float64_device
+from somnotorch.runtime.processes import usable_cpus
 from somnotorch.simulation.physiology import draw_course
 from somnotorch.simulation.waveforms import RATE, Body
-from somnotorch.training.fit import untrained_model
-from somnotorch.training.launch import usable_cpus
 
 #: The RMS difference from the CPU, over the CPU's RMS, above which a result is a mismatch.
 #: A GPU's convolutions keep only three digits.
@@ -39,7 +42,7 @@ _PACKAGES = (
     "torch pytorch-lightning triton numpy scipy numba scikit-learn hydra-core kymatio wfdb edfio"
 )
 _SECONDS = 360
-#: Each keeps its experiment's parts, at a size that takes a moment.
+#: Each keeps its experiment's components, at a size that takes a moment.
 _SMALL = {
     "arousal_dwt_mlp": "channels=[C3-M2,ABD]",
     "arousal_sleeptight": "channels=[C3-M2,ABD,SaO2,ECG] model.head.forests=1",
@@ -48,17 +51,14 @@ _SMALL = {
     "arousal_distance_cnn": "windows.hop=30",
     "arousal_cwt_cnn": "windows.hop=30",
 }
-_VARIANTS = (
-    "sleep_index_eeg",
-    "sleep_index_resp",
-    "drowsiness_heart_rate",
-)  # no parts of their own
+#: These experiments have no components of their own.
+_VARIANTS = ("sleep_index_eeg", "sleep_index_resp", "drowsiness_heart_rate")
 
 Work = Callable[[torch.device], Tensor]
 
 
 class Result(NamedTuple):
-    part: str
+    component: str
     device: str
     seconds: float
     difference: float
@@ -90,7 +90,7 @@ def machine(devices: list[torch.device]) -> dict[str, str]:
 def check(devices: list[torch.device]) -> Iterator[Result]:
     """On the CPU, a kernel is set against plain torch, and all else against its own first run."""
     recording, scoring = _night()
-    for name, make in _parts(recording, scoring):
+    for name, make in _components(recording, scoring):
         try:
             work = make()
             expected = work(CPU).double()
@@ -157,7 +157,7 @@ _PLAIN: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
-def _parts(recording: Recording, scoring: Scoring) -> Iterator[tuple[str, Callable[[], Work]]]:
+def _components(recording: Recording, scoring: Scoring) -> Iterator[tuple[str, Callable[[], Work]]]:
     x = _excerpt(recording)
     functions: dict[str, Callable[[Tensor], Tensor]] = {
         "epsilon_distance": features.epsilon_distance,
@@ -185,29 +185,30 @@ class _Experiment:
         self.name, self.recording, self.scoring = name, recording, scoring
         self._data: dict[torch.device, SleepDataModule] = {}
 
+    @functools.cached_property
+    def method(self) -> Method:
+        overrides = [f"experiment={self.name}", *_SMALL.get(self.name, "").split()]
+        if "arousal" in self.name:
+            overrides.append("target=all")
+        return Method.from_config(compose("config", overrides))
+
     def inputs(self, device: torch.device) -> Tensor:
-        overrides = [
-            f"experiment={self.name}",
-            "target=all" * ("arousal" in self.name),
-            *_SMALL.get(self.name, "").split(),
-        ]
-        config = compose("config", list(filter(None, overrides)))
-        pipeline = build_pipeline({key: config[key] for key in METHOD_KEYS}, MontageSettings())
-        night = Night.of(pipeline, self.recording, self.scoring, exact(device))
-        data = SleepDataModule.of_fold(
-            pipeline, {"train": [Portion(night)]}, Loader(batch_size=4), 0
-        )
+        task = build_task(self.method, MontageSettings())
+        opened = task.pipeline.open(self.recording, float64_device(device))
+        night = Night.of(self.recording, opened).labelled(self.scoring, task.targets)
+        data = Loader(batch_size=4).datamodule(task, {"train": [NightWindows(night)]}, Chunking())
         self._data.setdefault(device, data)
-        table = data.windows.table(np.arange(min(4, len(data.windows))), exact(device))
+        table = data.windows.table(np.arange(min(4, len(data.windows))), float64_device(device))
         # A whitener is unique only up to its signs.
-        kept = [kind != "whitener" for kind in pipeline.layout.kinds]
+        kept = [kind != "whitener" for kind in task.pipeline.layout.kinds]
         return (table if all(kept) else table[:, kept]).float().nan_to_num().asinh()
 
     def model(self) -> Work:
         data = self._data[CPU]
-        model = untrained_model(data, CPU)
+        pl.seed_everything(0, verbose=False)
+        model = build_model(self.method, data.interface)
         model.prepare(data)
-        batch = data.windows[np.arange(min(4, len(data.windows)))]
+        batch = data.windows.batch(np.arange(min(4, len(data.windows))))
         return partial(_step if isinstance(model, GradientModel) else _fit, model, data, batch)
 
 
@@ -225,7 +226,7 @@ def _fit(
     model: Model, data: SleepDataModule, batch: dict[str, Any], device: torch.device
 ) -> Tensor:
     """A fit. The probabilities are of the CPU's, because trees differ at the least rounding."""
-    device = exact(device)
+    device = float64_device(device)
     copy.deepcopy(model).to(device).prepare(data)
     outputs = (
         copy.deepcopy(model).to(device).batch_probabilities(move_data_to_device(batch, device))

@@ -1,6 +1,7 @@
 """Progress on standard error: bars for a person, and a line now and then for a log."""
 
 import math
+import re
 import sys
 import time
 from collections.abc import Collection, Iterator
@@ -17,8 +18,13 @@ def is_watched() -> bool:
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 
-def say(text: str) -> None:
-    print(text, file=sys.stderr, flush=True)
+def printable(text: object) -> str:
+    """Without control characters, so that a file's labels cannot steer the terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "?", str(text))
+
+
+def say(text: object) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
 
 
 class Pace:

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from somnotorch.errors import DataError
+from somnotorch.runtime.errors import DataError
 
 
 @contextmanager
@@ -33,7 +33,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def to_json(value: Any) -> str:
-    """Strict JSON: an undefined figure is ``null``, never ``NaN``."""
+    """Strict JSON: an undefined metric is ``null``, never ``NaN``."""
     return json.dumps(_without_nan(value), indent=2, ensure_ascii=False) + "\n"
 
 
@@ -68,6 +68,13 @@ def new_folder(path: Path) -> Path:
         raise DataError(path, "is already in use. Name a new or empty folder.")
     path.mkdir(parents=True, exist_ok=True)
     return path
+
+
+def format_bytes(size: float) -> str:
+    """Such as ``1.5 MB``."""
+    if size >= 1e9:
+        return f"{size / 1e9:.1f} GB"
+    return f"{size / 1e6:.1f} MB" if size >= 1e6 else f"{size / 1e3:.1f} kB"
 
 
 def fingerprint(paths: Iterable[Path]) -> list[list[object]]:

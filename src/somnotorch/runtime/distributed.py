@@ -1,12 +1,11 @@
 """Sharing work among the processes of a run. With one process, nothing happens."""
 
 from collections.abc import Sequence
-from itertools import zip_longest
 from typing import Any, TypeVar
 
 import torch.distributed as dist
 
-from somnotorch import watchdog
+from somnotorch.runtime import watchdog
 
 T = TypeVar("T")
 
@@ -19,8 +18,13 @@ def world_size() -> int:
     return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
 
 
-def share(items: Sequence[T]) -> list[T]:
-    """This process's items. None is repeated, so shares may differ in length."""
+def is_first() -> bool:
+    """Whether this is the process that writes files and prints results."""
+    return rank() == 0
+
+
+def scatter(items: Sequence[T]) -> list[T]:
+    """This process's items. None is repeated, so processes may get different numbers."""
     return list(items[rank() :: world_size()])
 
 
@@ -33,23 +37,23 @@ def gather(value: T) -> list[T]:
     return values
 
 
-def unshare(results: list[T]) -> list[T]:
-    """The results of every process's `share`, in the order of the items."""
-    absent: Any = object()
-    rounds = zip_longest(*gather(results), fillvalue=absent)
-    return [result for round_ in rounds for result in round_ if result is not absent]
+def gather_scattered(results: list[T]) -> list[T]:
+    """Undo `scatter`: every process's results, in the order of the items."""
+    by_process = gather(results)
+    longest = max(map(len, by_process))
+    return [own[turn] for turn in range(longest) for own in by_process if turn < len(own)]
 
 
-def from_first(value: T) -> T:
-    """The first process's value."""
-    return gather(value if rank() == 0 else None)[0]  # type: ignore[return-value]
+def broadcast(value: T) -> T:
+    """The first process's value, in every process."""
+    return gather(value if is_first() else None)[0]  # type: ignore[return-value]
 
 
 def leave() -> bool:
     """Wait for the others and end the process group. Returns whether this was the first process."""
-    first = rank() == 0
+    was_first = is_first()
     if world_size() > 1:
         dist.barrier()
         watchdog.stop(failed=False)
         dist.destroy_process_group()
-    return first
+    return was_first

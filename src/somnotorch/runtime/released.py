@@ -10,41 +10,53 @@ from typing import Any
 #: Each released module that has moved, and the modules that now hold its names.
 MODULES = {
     "cli.configuring": "config.composing cli.sweeping",
-    "cli.launch": "training.launch",
+    "cli.launch": "training.launch runtime.processes",
     "data.module": "data.datamodule",
     "data.night": "data.prepared",
     "data.steps": "steps.base",
     "datasets.physiology": "simulation.physiology",
     "datasets.simulate": "simulation.cohort",
     "datasets.waveforms": "simulation.waveforms",
+    "evaluation.tally": "evaluation.counts evaluation.metrics evaluation.summary",
     "formats.raw": "formats.fields",
     "formats.text_scoring": "formats.scorings.table",
     "formats.text_times": "formats.scorings.times",
     "formats.vocabulary": "formats.scorings.vocabulary",
     "formats.xml_scoring": "formats.scorings.xml",
+    "inference.batch": "inference.output_folder datasets.inputs",
     "inference.parts": "config.building config.trust",
+    "models.front_ends": "models.night_net.legacy models.night_net.filters",
     "models.night": "models.night_net.model",
+    "models.night_net.front_ends": "models.night_net.legacy models.night_net.filters",
     "models.night_network": "models.night_net.network",
-    "report.batch": "inference.batch",
+    "models.stitcher": "models.stitching",
+    "report.batch": "inference.output_folder datasets.inputs",
     "report.night": "report.page",
+    "training.assess": "training.testing training.facts",
+    "training.board": "training.tensorboard",
+    "training.selfcheck": "cli.selfcheck",
+    "training.slurm": "runtime.slurm",
     "training.variants": "analyses.variants",
 }
-for _old, _new, _names in (
-    ("data", "steps", "cleaning heart low_pass marking observe scaling surroundings"),
-    ("features", "features._kernels", "distance_cpu distance_simd distance_triton dwt_cpu"),
-    ("features", "features._kernels", "selfsimilar_cpu synchrosqueezing_cpu"),
-    ("models", "models.classical", "embedding forest mrmr svm"),
-    ("models", "models.night_net", "augment context encoder front_ends"),
-    ("report", "analyses", "drowsiness sleep_index sleeptight"),
-):
-    MODULES |= {f"{_old}.{name}": f"{_new}.{name}" for name in _names.split()}
+#: Modules that have kept their names: the package that they have left, and the one they are in.
+_MOVED_WHOLE = (
+    ("", "runtime.", "devices distributed errors files memory progress released state watchdog"),
+    ("data.", "steps.", "cleaning heart low_pass marking observe scaling surroundings"),
+    ("features.", "features._kernels.", "distance_cpu distance_simd distance_triton dwt_cpu"),
+    ("features.", "features._kernels.", "selfsimilar_cpu synchrosqueezing_cpu"),
+    ("models.", "models.classical.", "embedding forest mrmr svm"),
+    ("models.", "models.night_net.", "augment context encoder"),
+    ("report.", "analyses.", "drowsiness sleep_index sleeptight"),
+)
+MODULES |= {old + name: new + name for old, new, names in _MOVED_WHOLE for name in names.split()}
 
 #: Each released name that was changed or has left a module which is still there.
 NAMES = {
     "data.module.NightsDataModule": "data.datamodule.SleepDataModule",
     "data.loading.EpochSampler": "data.samplers.EpochSampler",
     "data.montage.Choices": "data.montage.MontageSettings",
-    "data.night.Part": "data.prepared.Portion",
+    "data.night.Part": "data.prepared.NightWindows",
+    "models.base.Fitted": "models.fitted.Fitted",
     "models.classical.Classical": "models.classical.model.Classical",
     "models.classical.Reducer": "models.classical.model.Reducer",
 }
@@ -58,19 +70,19 @@ def _module(name: str) -> ModuleType:
 
 def getattr_of(module: str, present: Callable[[str], Any] | None = None) -> Callable[[str], Any]:
     """The ``__getattr__`` of a module that had other names. `present` finds today's."""
-    module = module.removeprefix("somnotorch.")
 
     def find(name: str) -> Any:
-        if (path := f"{module}.{name}") in NAMES:
+        path = f"{module}.{name}".removeprefix("somnotorch.")
+        if path in NAMES:
             home, _, attribute = NAMES[path].rpartition(".")
             return getattr(_module(home), attribute)
         if path in MODULES:
             return _module(path)
-        for holder in map(_module, MODULES.get(module, "").split()):
+        for holder in map(_module, MODULES.get(module.removeprefix("somnotorch."), "").split()):
             if not name.startswith("__") and hasattr(holder, name):
                 return getattr(holder, name)
         if present is None:
-            raise AttributeError(f"module 'somnotorch.{module}' has no attribute {name!r}")
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
         return present(name)
 
     return find

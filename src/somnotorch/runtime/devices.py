@@ -8,7 +8,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import torch
 from torch import Tensor, nn
 
-from somnotorch.errors import ConfigError
+from somnotorch.runtime.errors import ConfigError
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -25,7 +25,7 @@ def pick_device(name: str | torch.device) -> torch.device:
         raise ConfigError("device", f"{name} is not available here. Use auto or cpu.") from error
 
 
-def exact(device: torch.device) -> torch.device:
+def float64_device(device: torch.device) -> torch.device:
     """Where features, steps and classical heads run. Apple's MPS has no float64 or ``eigh``."""
     return CPU if device.type == "mps" else device
 
@@ -44,17 +44,19 @@ def no_autocast(device: torch.device) -> Iterator[None]:
 
 
 def anywhere(function: Callable[Concatenate[Tensor, P], T]) -> Callable[Concatenate[Tensor, P], T]:
-    """Let a function of a tensor, which gives one or a named tuple of them, run on any device and
-    under any autocast."""
+    """Let a function of a tensor run on any device, and under any autocast.
+
+    It must return a tensor, or a named tuple of them.
+    """
 
     @functools.wraps(function)
     def wrapped(x: Tensor, *args: P.args, **kwargs: P.kwargs) -> T:
         x = torch.as_tensor(x)
-        with no_autocast(device := exact(x.device)):
+        with no_autocast(device := float64_device(x.device)):
             result: Any = function(x.to(device), *args, **kwargs)
         if isinstance(result, Tensor):
             return result.to(x.device)  # type: ignore[return-value]
-        return type(result)(*(part.to(x.device) for part in result))
+        return type(result)(*(tensor.to(x.device) for tensor in result))
 
     return wrapped
 
@@ -62,11 +64,13 @@ def anywhere(function: Callable[Concatenate[Tensor, P], T]) -> Callable[Concaten
 def available() -> list[torch.device]:
     """The CPU, and every GPU that torch finds."""
     gpus = [torch.device("cuda", k) for k in range(torch.cuda.device_count())]
-    return [CPU, *gpus, *[torch.device("mps")] * torch.backends.mps.is_available()]
+    if torch.backends.mps.is_available():
+        gpus.append(torch.device("mps"))
+    return [CPU, *gpus]
 
 
 def full_precision(module: nn.Module, values: Tensor) -> Tensor:
-    """Run a module that learns nothing where it is exact, and bring its result back."""
-    device = exact(values.device)
+    """Run a module that learns nothing in full precision, and bring its result back."""
+    device = float64_device(values.device)
     with no_autocast(device):
         return module.to(device)(values.to(device)).to(values.device)

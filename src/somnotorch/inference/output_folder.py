@@ -4,22 +4,14 @@ import contextlib
 import hashlib
 import json
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from somnotorch.datasets.pairing import (
-    PREDICTION_MARK,
-    ScoringIndex,
-    recordings_among,
-    unique_names,
-    walk,
-)
+from somnotorch.datasets.pairing import PREDICTION_MARK
 from somnotorch.datasets.record import Record
-from somnotorch.errors import DataError, InputError, InputWarning, warn
 from somnotorch.evaluation.sleep_statistics import titles
-from somnotorch.files import fingerprint, to_json, write_table, write_text
 from somnotorch.formats.read import read_recording
 from somnotorch.inference import exports
 from somnotorch.inference.prediction import Prediction
@@ -27,38 +19,12 @@ from somnotorch.inference.predictor import Predictor
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.scoring import Scoring
 from somnotorch.recording.signals import Recording
+from somnotorch.recording.targets import BUILT_IN
+from somnotorch.runtime.errors import DataError, InputError, InputWarning, warn
+from somnotorch.runtime.files import fingerprint, to_json, write_table, write_text
 
 FORMAT = 1
 _SUMMARY_HEAD = ["record", "status", "experiment", "target", "simulated_model"]
-
-
-def find_inputs(paths: Sequence[Path], **options: Any) -> list[Record]:
-    """The recordings that are named or lie in named folders, each with a name of its own.
-
-    `options` say how to read the scorings beside them.
-    """
-    found: dict[Path, tuple[Path, ScoringIndex]] = {}
-    indices: dict[Path, ScoringIndex] = {}
-    for path in paths:
-        if path.is_dir():
-            files = walk(path)
-            index, members = ScoringIndex(files), recordings_among(files)
-        else:
-            if path.parent not in indices:
-                beside = path.parent.iterdir() if path.parent.is_dir() else ()
-                indices[path.parent] = ScoringIndex(file for file in beside if file.is_file())
-            bare = (
-                path.with_suffix(".hea") if path.suffix in (".mat", ".dat") else Path(f"{path}.hea")
-            )
-            index, members = indices[path.parent], [bare if bare.is_file() else path]
-        # A folder with no recording is kept, so that it is reported like any other bad input.
-        for member in members or [path]:
-            found.setdefault(member.resolve(), (member, index))
-    names = unique_names([path for path, _ in found.values()])
-    return [
-        Record(path, index.find(path, elsewhere=False), name=name, **options)
-        for name, (path, index) in zip(names, found.values(), strict=True)
-    ]
 
 
 def _digest(value: object) -> str:
@@ -79,10 +45,10 @@ def noting_warnings() -> Iterator[list[warnings.WarningMessage]]:
 
 
 @dataclass(frozen=True)
-class Batch:
-    """Writes `kinds` of output to `folder`. `model` identifies the checkpoint and its settings.
+class OutputFolder:
+    """Writes `kinds` of file to `folder`. `model` identifies the checkpoint and its settings.
 
-    Each record has a mark, which says what its outputs were made from and whether they are whole.
+    Each record has a mark, which says what its files were made from and whether they are whole.
     Only files under a mark of the same recording and model are ever replaced.
     """
 
@@ -98,39 +64,32 @@ class Batch:
             raise DataError(record.path, "holds no recording (.edf, .bdf, .rec, .hea).")
         with noting_warnings() as caught:
             recording = read_recording(record.path)
-            # Hashed, because a path can name a patient.
-            origin = {"source": _digest(recording.files[0].resolve()), "model": self.model}
-            origin["contents"] = _digest([entry[1:3] for entry in fingerprint(recording.files)])
+            origin = self._origin(recording)
             name, earlier = self._claim(record, origin)
             paths = {kind: self.folder / f"{name}{exports.ENDINGS[kind]}" for kind in self.kinds}
-            owned = earlier.get("files", [])
-            if "statistics" in earlier and all(
-                p.exists() and p.name in owned for p in paths.values()
-            ):
+            if _is_done(earlier, paths.values()):
                 return None
-            for path in paths.values():
-                if path.exists() and path.name not in owned:
-                    raise DataError(
-                        path, "is there already, and is not this run's. Name another --out."
-                    )
-            prediction = self.predictor.predict(
-                recording, explain=bool({"events", "report"} & set(paths))
-            )
-            prediction.name = name
-            mark = {
-                "format": FORMAT,
-                **origin,
-                "files": sorted({*owned, *(p.name for p in paths.values())}),
-            }
-            write_text(self.folder / f"{name}{PREDICTION_MARK}", to_json(mark))
+            owned = _take_files(earlier, paths.values())
+            shows_attributions = "events" in paths or "report" in paths
+            prediction = self.predictor.predict(recording, explain=shows_attributions).renamed(name)
+            mark = {"format": FORMAT, **origin, "files": owned}
+            self._write_mark(name, mark)
             scoring = _reference(record, recording, prediction) if "report" in paths else None
-            notes = list(dict.fromkeys(getattr(w.message, "cause", "") for w in caught))
-            self._export(prediction, recording, scoring, paths, [note for note in notes if note])
-        mark |= {"targets": prediction.targets, "channels": prediction.channels}
-        mark |= {"trained": prediction.model, "statistics": prediction.statistics}
-        mark |= {"severity": prediction.severity, "notes": prediction.doubts}
-        write_text(self.folder / f"{name}{PREDICTION_MARK}", to_json(mark))
+            self._export(prediction, recording, scoring, paths, _causes(caught))
+        self._write_mark(name, mark | _results(prediction))
         return prediction.channels
+
+    def _origin(self, recording: Recording) -> dict[str, str]:
+        """What a night's files are made from. It is hashed, because a path can name a patient."""
+        sizes_and_times = [entry[1:3] for entry in fingerprint(recording.files)]
+        return {
+            "source": _digest(recording.files[0].resolve()),
+            "model": self.model,
+            "contents": _digest(sizes_and_times),
+        }
+
+    def _write_mark(self, name: str, mark: dict[str, Any]) -> None:
+        write_text(self.folder / f"{name}{PREDICTION_MARK}", to_json(mark))
 
     def _claim(self, record: Record, origin: dict[str, str]) -> tuple[str, dict[str, Any]]:
         """A name that no other recording has in the folder, and this one's earlier mark."""
@@ -166,6 +125,40 @@ class Batch:
                 exports.TABLES[kind](prediction, path)
 
 
+def _is_done(mark: dict[str, Any], paths: Iterable[Path]) -> bool:
+    """A mark gets its statistics last, when all its files are whole."""
+    owned = mark.get("files", [])
+    return "statistics" in mark and all(path.exists() and path.name in owned for path in paths)
+
+
+def _take_files(mark: dict[str, Any], paths: Iterable[Path]) -> list[str]:
+    """The names of the files that the night will own. Someone else's file is never replaced."""
+    owned = set(mark.get("files", []))
+    for path in paths:
+        if path.exists() and path.name not in owned:
+            raise DataError(path, "is there already, and is not this run's. Name another --out.")
+        owned.add(path.name)
+    return sorted(owned)
+
+
+def _causes(caught: list[warnings.WarningMessage]) -> list[str]:
+    """What the warnings about the input have said, each once."""
+    causes = [getattr(warning.message, "cause", "") for warning in caught]
+    return [cause for cause in dict.fromkeys(causes) if cause]
+
+
+def _results(prediction: Prediction) -> dict[str, Any]:
+    """What ``summary.csv`` needs of a night."""
+    return {
+        "targets": prediction.targets,
+        "channels": prediction.channels,
+        "trained": prediction.model,
+        "statistics": prediction.statistics,
+        "severity": prediction.severity,
+        "notes": prediction.doubts,
+    }
+
+
 def _reference(record: Record, recording: Recording, prediction: Prediction) -> Scoring | None:
     """A scoring that cannot be read is no reason to withhold a prediction."""
     try:
@@ -177,7 +170,7 @@ def _reference(record: Record, recording: Recording, prediction: Prediction) -> 
         return None
     if scoring.lists_events and not scoring.events:
         return replace(scoring, examined=dict.fromkeys(prediction.targets, (0, recording.duration)))
-    targets = [prediction.estimates[output].target for output in prediction.targets]
+    targets = [output.target for output in prediction.outputs.values()]
     labelled = any(target.derive(scoring, recording.duration).is_scored for target in targets)
     return scoring if labelled or scoring.stages.is_scored else None
 
@@ -203,24 +196,38 @@ def check_summary(folder: Path) -> None:
 
 def write_summary(folder: Path, failures: dict[str, str]) -> None:
     """A row for each night that is finished in the folder, and for each that just failed."""
+    done = _finished_marks(folder)
+    outputs = [output for mark in done.values() for output in mark["targets"]]
+    found = {name for mark in done.values() for name in mark["statistics"]}
+    columns = [*_SUMMARY_HEAD, *(name for name in titles(outputs) if name in found)]
+    if any(BUILT_IN[output].is_respiratory for output in BUILT_IN.keys() & outputs):
+        columns.append("severity")
+    columns += ["note", "error"]
+    rows = [_summary_row(name, mark) for name, mark in done.items()]
+    for name, reason in failures.items():
+        if name not in done:
+            rows.append({"record": name, "status": "failed", "error": reason})
+    cells = [[row.get(column, "") for column in columns] for row in rows]
+    write_table(folder / "summary.csv", columns, cells)
+
+
+def _finished_marks(folder: Path) -> dict[str, dict[str, Any]]:
     marks = {}
     for path in sorted(folder.glob(f"*{PREDICTION_MARK}")):
         with contextlib.suppress(DataError):  # reported if its record is asked for
             marks[path.name.removesuffix(PREDICTION_MARK)] = _read_mark(path)
-    done = {name: mark for name, mark in marks.items() if "statistics" in mark}
-    known = titles(output for mark in done.values() for output in mark["targets"])
-    texts = ["severity"] * any("apnea" in mark["targets"] for mark in done.values())
-    columns = [name for name in known if any(name in mark["statistics"] for mark in done.values())]
-    rows = []
-    for name, mark in done.items():
-        values = [mark["statistics"].get(column) for column in columns]
-        trained, target = mark["trained"], next(iter(mark["targets"].values()))
-        cells = ["" if value is None else round(value, 2) for value in values]
-        cells += [*(mark.get(key) or "" for key in texts), " ".join(mark.get("notes", []))]
-        rows.append([name, "ok", trained["experiment"], target, trained["simulated"], *cells, ""])
-    rows += [
-        [n, "failed", *[""] * (4 + len(columns) + len(texts)), why]
-        for n, why in failures.items()
-        if n not in done
-    ]
-    write_table(folder / "summary.csv", [*_SUMMARY_HEAD, *columns, *texts, "note", "error"], rows)
+    return {name: mark for name, mark in marks.items() if "statistics" in mark}
+
+
+def _summary_row(name: str, mark: dict[str, Any]) -> dict[str, Any]:
+    defined = {key: value for key, value in mark["statistics"].items() if value is not None}
+    return {
+        "record": name,
+        "status": "ok",
+        "experiment": mark["trained"]["experiment"],
+        "target": next(iter(mark["targets"].values())),
+        "simulated_model": mark["trained"]["simulated"],
+        **{key: round(value, 2) for key, value in defined.items()},
+        "severity": mark.get("severity") or "",
+        "note": " ".join(mark.get("notes", [])),
+    }

@@ -72,24 +72,24 @@ def require(condition: object, setting: str, cause: str) -> None:
         raise ConfigError(setting, cause)
 
 
-def parameters_of(part: Any) -> Mapping[str, inspect.Parameter] | None:
-    """None for the built-in functions that do not tell."""
+def parameters_of(function: Any) -> Mapping[str, inspect.Parameter] | None:
+    """The parameters of a class or function, or None for a built-in one that does not tell."""
     try:
-        return inspect.signature(part).parameters
+        return inspect.signature(function).parameters
     except (TypeError, ValueError):
         return None
 
 
-def construct(part: Any, arguments: Mapping[str, Any], key: str, *, later: bool = False) -> Any:
-    """Call `part`, now or `later`, and blame the settings under `key` if it objects."""
-    parameters = parameters_of(part)
-    if parameters is not None and all(p.kind is not p.VAR_KEYWORD for p in parameters.values()):
-        for name in sorted(set(arguments) - set(parameters)):
-            raise ConfigError(
-                f"{key}.{name}", f"is no setting. {suggest(name, set(parameters) - {'interface'})}"
-            )
+def construct(factory: Any, arguments: Mapping[str, Any], key: str, *, later: bool = False) -> Any:
+    """Call `factory`, now or `later`, and blame the settings under `key` if it objects."""
+    parameters = parameters_of(factory)
+    takes_any = parameters is None or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    known = set(parameters or ())
+    if not takes_any and (unknown := set(arguments) - known):
+        name = min(unknown)
+        raise ConfigError(f"{key}.{name}", f"is no setting. {suggest(name, known - {'interface'})}")
     try:
-        return functools.partial(part, **arguments) if later else part(**arguments)
+        return functools.partial(factory, **arguments) if later else factory(**arguments)
     except (TypeError, ValueError) as error:
         raise ConfigError(key, f"has a bad setting: {str(error).rstrip('.')}.") from error
 
@@ -105,4 +105,4 @@ def optional(package: str, purpose: object, extra: str | None = None) -> ModuleT
 
 def counted(count: int, noun: str) -> str:
     """``1 night`` or ``2 nights``."""
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"

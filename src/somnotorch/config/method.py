@@ -1,0 +1,64 @@
+"""The description of a method, which a run is built from and a checkpoint stores."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from somnotorch.runtime.errors import require
+
+#: A component's class under ``_target_``, and its arguments. All are plain values.
+Settings = Mapping[str, Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """All that decides how a recording becomes probabilities, apart from what is fitted.
+
+    The fields are the keys of the same names in ``conf/config.yaml``, which explains each. Only
+    `units` is not set there: it holds the units that a method which depends on scale was trained
+    in.
+    """
+
+    channels: list[str]
+    optional_channels: bool = False
+    rate: float
+    rates: Mapping[str, int | None] = field(default_factory=dict)
+    steps: Mapping[str, Settings | None] | Sequence[Settings] = field(default_factory=dict)
+    windows: Settings
+    features: Settings | None = None
+    outputs: list[str | Settings]
+    target: str = "all"
+    smoothing: float = 0
+    subsets: Sequence[Sequence[str]] = field(default_factory=list)
+    model: Settings
+    units: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        require(isinstance(self.outputs, list), "outputs", "must be a list: outputs=[stage].")
+
+    @classmethod
+    def from_config(cls, config: Mapping[str, Any]) -> "Method":
+        """The method within a run's or a checkpoint's config."""
+        settings: dict[str, Any] = {"model": {}}  # building the model will say that it is not set
+        return cls(**settings | {key: config[key] for key in KEYS if key in config})
+
+    def to_config(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in KEYS}
+
+    @property
+    def step_list(self) -> list[Settings]:
+        """The night steps in order, without those that are set to null."""
+        steps = self.steps.values() if isinstance(self.steps, Mapping) else self.steps
+        return [step for step in steps if step is not None]
+
+    @property
+    def network(self) -> Settings:
+        """The settings of the model's network, or nothing if it has none."""
+        network = (self.model or {}).get("network")
+        return network if isinstance(network, Mapping) else {}
+
+
+#: The keys of a config that make up its method.
+KEYS = tuple(one.name for one in fields(Method))
+#: Those that a model's weights are tied to, and that fine-tuning takes from its checkpoint.
+INPUT_KEYS = tuple(key for key in KEYS if key not in ("windows", "target", "smoothing", "model"))

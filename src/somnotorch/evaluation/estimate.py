@@ -1,0 +1,110 @@
+"""One output's probabilities over one night. Prediction and evaluation both read them from here."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from somnotorch.evaluation import events
+from somnotorch.evaluation.calibration import Calibration
+from somnotorch.evaluation.curve import Curve, Frames, stitch
+from somnotorch.evaluation.groups import Group
+from somnotorch.recording.targets import Target
+from somnotorch.recording.track import Spans, Track, epochs, total_seconds
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A model's `frames` for one night, with all that is needed to make a curve and events of them.
+
+    Attributes
+    ----------
+    smoothing : float
+        The seconds of a moving average.
+    dead : list of (float, float)
+        The stretches without any signal, which get no prediction.
+    subsets : dict
+        For each subset of the channels, the stretches in which only that subset has a signal.
+    local_calibrations : list
+        Those stretches that have a calibration of their own, each with that calibration.
+    """
+
+    target: Target
+    frames: Frames
+    duration: float
+    smoothing: float = 0.0
+    calibration: Calibration = field(default_factory=Calibration)
+    dead: Spans = ()
+    subsets: Mapping[tuple[str, ...], Spans] = field(default_factory=dict)
+    local_calibrations: Sequence[tuple[Spans, Calibration]] = ()
+
+    def calibrated(self, calibrations: Mapping[Group, Calibration]) -> "Estimate":
+        """A copy with those of a checkpoint's calibrations that apply to it."""
+        overall = Group(self.target.output)
+        local = []
+        for channels, spans in self.subsets.items():
+            group = Group(self.target.output, channels)
+            if channels and group in calibrations:
+                local.append((spans, calibrations[group]))
+        calibration = calibrations.get(overall, Calibration())
+        return replace(self, calibration=calibration, local_calibrations=local)
+
+    @functools.cached_property
+    def raw(self) -> Curve:
+        """Stitched and smoothed, but not calibrated."""
+        return stitch(self.frames, self.duration).without(self.dead).smoothed(self.smoothing)
+
+    def curve(self) -> Curve:
+        """Stitched, smoothed, pooled into epochs if the target has them, and then calibrated."""
+        if self.target.is_event:
+            return self._calibrate(self.raw)
+        return self._by_epoch(self.raw.means, *epochs(self.duration))
+
+    def coarse_curve(self, resolution: float) -> Curve:
+        """The calibrated probability of an event in each stretch of `resolution` seconds."""
+        return self._by_epoch(self.raw.pooled, *epochs(self.duration, resolution))
+
+    def _by_epoch(
+        self, pool: Callable[..., np.ndarray], starts: np.ndarray, ends: np.ndarray
+    ) -> Curve:
+        values = pool(starts, ends)
+        dead = Track.paint((start, end, 0) for start, end in self.dead)
+        is_mostly_dead = dead.shares(starts, ends, 1)[:, 0] > 0.5
+        values[is_mostly_dead] = np.nan
+        return self._calibrate(Curve(np.append(starts, ends[-1]), values))
+
+    def _calibrate(self, curve: Curve) -> Curve:
+        values = self.calibration(curve.values).copy()
+        for spans, calibration in self.local_calibrations:
+            inside = curve.within(spans)
+            values[inside] = calibration(curve.values[inside])
+        return Curve(curve.edges, values)
+
+    @property
+    def main_calibration(self) -> Calibration:
+        """The calibration that holds for most of the night."""
+        local = [(total_seconds(spans), own) for spans, own in self.local_calibrations]
+        rest = self.duration - total_seconds(self.dead) - sum(seconds for seconds, _ in local)
+        return max([(rest, self.calibration), *local], key=lambda pair: pair[0])[1]
+
+    def detect(self, curve: Curve, threshold: float | None = None) -> np.ndarray:
+        """Starts and ends ``(N, 2)`` of the events in `curve`, by the target's rule.
+
+        Without a `threshold`, each stretch takes the threshold and the event mass of its
+        calibration.
+        """
+        rule = self.target.event_rule
+        if rule is None:
+            return np.empty((0, 2))
+        if threshold is not None:
+            return events.detect(curve, threshold, rule)
+        thresholds = np.full(len(curve.values), self.calibration.threshold)
+        event_masses = np.full(len(curve.values), self.calibration.event_mass or np.inf)
+        for spans, calibration in self.local_calibrations:
+            inside = curve.within(spans)
+            thresholds[inside] = calibration.threshold
+            event_masses[inside] = calibration.event_mass or np.inf
+        detected = events.detect(curve, thresholds, rule)
+        onsets = np.searchsorted(curve.edges, detected[:, 0])
+        return events.divide(curve, detected, event_masses[onsets])

@@ -1,0 +1,125 @@
+"""The metrics of one output, from its counts, and their intervals over subjects."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from somnotorch.evaluation.agreement import agreement, by_class, ratio
+from somnotorch.evaluation.areas import AurocAuprc, auroc_auprc, batched_auroc_auprc
+from somnotorch.evaluation.counts import ONSET_BIN, Counts, EventCounts, total
+from somnotorch.recording.scoring import STAGES
+
+PRIMARY_METRICS = ("auroc", "auprc", "accuracy", "kappa", "macro_f1")
+#: With fewer subjects a bootstrap interval is far too narrow, so each subject's metrics are given.
+MIN_SUBJECTS_FOR_INTERVAL = 10
+_RESAMPLES = 1000
+
+
+def primary_metrics(counts: Counts) -> dict[str, float]:
+    """AUROC and AUPRC for two classes, and else accuracy, kappa and macro F1.
+
+    After cross-validation, the areas are the mean over the folds that have both classes. Each fold
+    has its own model and calibration, so pooled probabilities would rank folds as much as windows.
+    A confusion matrix holds decisions, and can be pooled.
+    """
+    if counts.confusion is not None:
+        return agreement(counts.confusion)
+    histograms = _histograms_by_fold(counts)
+    areas = batched_auroc_auprc(np.stack([histograms[fold] for fold in sorted(histograms)]))
+    return AurocAuprc(*_weighted_mean(areas, np.ones(1)).tolist())._asdict()
+
+
+def _histograms_by_fold(counts: Counts) -> Mapping[int, np.ndarray]:
+    """Without cross-validation, all is one fold."""
+    assert counts.histogram is not None
+    return counts.fold_histograms or {0: counts.histogram}
+
+
+def _weighted_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The mean of the defined values along the last axis."""
+    weight = (np.isfinite(values) * weights).sum(axis=-1)
+    return np.nansum(values * weights, axis=-1) / np.where(weight > 0, weight, np.nan)
+
+
+def all_metrics(subjects: Mapping[str, Counts]) -> dict[str, float]:
+    """Every metric of one output, with all subjects pooled."""
+    counts = total(subjects.values())
+    metrics = primary_metrics(counts)
+    if counts.confusion is not None:
+        metrics["calibration_error"] = _calibration_error(counts, counts.confusion.sum())
+        return metrics | by_class(counts.confusion, STAGES)
+    assert counts.histogram is not None
+    if counts.fold_histograms:
+        pooled = auroc_auprc(counts.histogram)
+        metrics |= {"auroc_pooled": pooled.auroc, "auprc_pooled": pooled.auprc}
+    metrics["calibration_error"] = _calibration_error(counts, counts.histogram.sum())
+    metrics["prevalence"] = ratio(counts.histogram[1].sum(), counts.histogram.sum())
+    if counts.events is not None and counts.onset_errors is not None:
+        metrics |= _event_metrics(counts.events, counts.onset_errors)
+    if counts.coarse_accuracy is not None:
+        metrics["step_accuracy"] = ratio(*counts.coarse_accuracy)
+    return metrics | _index_metrics(list(subjects.values()))
+
+
+def _calibration_error(counts: Counts, units: float) -> float:
+    assert counts.reliability is not None
+    expected, actual = counts.reliability
+    return ratio(np.abs(expected - actual).sum(), units)
+
+
+def _event_metrics(events: EventCounts, onset_errors: np.ndarray) -> dict[str, float]:
+    median = np.searchsorted(onset_errors.cumsum(), events.hits / 2) * ONSET_BIN
+    return {
+        "event_precision": ratio(events.hits, events.detected),
+        "event_recall": ratio(events.hits, events.scored),
+        "event_f1": ratio(2 * events.hits, events.detected + events.scored),
+        "onset_error": round(float(median), 1) if events.hits else np.nan,
+    }
+
+
+def _index_metrics(subjects: Sequence[Counts]) -> dict[str, float]:
+    """How far the model's events per hour are from the scorer's, over the subjects."""
+    indices = [counts.event_index for counts in subjects if counts.event_index is not None]
+    errors = [own.detected / own.hours - own.scored / own.hours for own in indices if own.hours]
+    if not errors:
+        return {}
+    return {"index_error": float(np.abs(errors).mean()), "index_bias": float(np.mean(errors))}
+
+
+def bootstrap(subjects: Sequence[Counts]) -> dict[str, np.ndarray]:
+    """The primary metrics of cohorts that are drawn from `subjects` with replacement.
+
+    With too few subjects there are no draws. The draws depend only on the number of subjects, so
+    those of two runs on the same subjects are paired.
+    """
+    size = len(subjects)
+    if size < MIN_SUBJECTS_FOR_INTERVAL:
+        return dict.fromkeys(primary_metrics(total(subjects)), np.empty(0))
+    times_drawn = np.random.default_rng(0).multinomial(size, np.full(size, 1 / size), _RESAMPLES)
+    if subjects[0].confusion is None:
+        return _bootstrap_areas(subjects, times_drawn)
+    confusions = np.array([counts.confusion for counts in subjects], float)
+    draws = [agreement(confusion) for confusion in np.tensordot(times_drawn, confusions, 1)]
+    return {name: np.array([draw[name] for draw in draws]) for name in draws[0]}
+
+
+def _bootstrap_areas(subjects: Sequence[Counts], times_drawn: np.ndarray) -> dict[str, np.ndarray]:
+    """In each draw, a fold weighs as much as the share of its subjects that was drawn."""
+    histograms = [_histograms_by_fold(counts) for counts in subjects]
+    areas, weights = [], []
+    for fold in sorted(set().union(*histograms)):
+        members = [number for number, own in enumerate(histograms) if fold in own]
+        stacked = np.array([histograms[number][fold] for number in members], float)
+        areas.append(batched_auroc_auprc(np.tensordot(times_drawn[:, members], stacked, 1)))
+        weights.append(times_drawn[:, members].mean(axis=1))
+    auroc, auprc = _weighted_mean(np.stack(areas, axis=-1), np.stack(weights, axis=-1))
+    return {"auroc": auroc, "auprc": auprc}
+
+
+def interval(draws: np.ndarray) -> tuple[float, float]:
+    """The central 95% of the draws that are defined."""
+    defined = draws[np.isfinite(draws)]
+    if not len(defined):
+        return np.nan, np.nan
+    low, high = np.quantile(defined, [0.025, 0.975])
+    return float(low), float(high)

@@ -1,0 +1,140 @@
+"""One output of one model over one night."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from somnotorch.evaluation.curve import Curve
+from somnotorch.evaluation.estimate import Estimate
+from somnotorch.recording.targets import CHALLENGE_RATE, Target
+from somnotorch.recording.track import Spans, total_seconds, union
+
+#: An index always needs this many seconds of valid signal.
+MIN_INDEX_SECONDS = 1800
+#: This many do even if most of the night is lost.
+_ENOUGH_SECONDS = 7200
+
+
+class Detection(NamedTuple):
+    """An event, with its mean `probability`. Its `kind` is the name of its output.
+
+    `drivers` are its channel attributions: how far that probability falls when each channel is
+    left out, the largest first.
+    """
+
+    onset: float
+    duration: float
+    kind: str
+    probability: float
+    drivers: dict[str, float]
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return self.onset, self.onset + self.duration
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """Carries all that is its own, so that the outputs of several models can stand side by side.
+
+    Attributes
+    ----------
+    estimate : Estimate
+        The probabilities and their calibration. Its target has the output's name, its meaning and
+        its rule for making events.
+    model : dict
+        The ``experiment``, the ``data`` it was trained on, and whether that was ``simulated``.
+    channels : dict
+        Where in the file each of the model's channels was found.
+    gaps : list of (float, float)
+        The recording's.
+    without : dict
+        For each channel, the estimate that the model gives without it. It may be empty.
+    """
+
+    estimate: Estimate
+    model: Mapping[str, Any]
+    channels: Mapping[str, str]
+    gaps: Spans = ()
+    without: Mapping[str, Estimate] = field(default_factory=dict)
+
+    @property
+    def target(self) -> Target:
+        return self.estimate.target
+
+    @property
+    def name(self) -> str:
+        return self.target.output
+
+    @functools.cached_property
+    def curve(self) -> Curve:
+        return self.estimate.curve()
+
+    @functools.cached_property
+    def unscored(self) -> list[tuple[float, float]]:
+        """The gaps, and the stretches in which all of the model's channels are flat or missing."""
+        return union([*self.gaps, *self.estimate.dead])
+
+    @property
+    def valid_seconds(self) -> float:
+        return self.estimate.duration - total_seconds(self.unscored)
+
+    def probability(self) -> np.ndarray:
+        """As `Prediction.probability` gives it."""
+        values = self.curve.values[:, 1] if self.target.is_binary else self.curve.values
+        if not self.target.is_event:
+            return values.copy()
+        repeats = np.diff(self.curve.sample_edges(CHALLENGE_RATE))
+        samples = np.repeat(np.nan_to_num(values).astype(np.float32), repeats)
+        for start, end in self.unscored:
+            samples[round(start * CHALLENGE_RATE) : round(end * CHALLENGE_RATE)] = np.nan
+        return samples
+
+    def detect(self) -> list[Detection]:
+        """The events, by the target's rule and the calibration's threshold."""
+        if self.target.event_rule is None:
+            return []
+        starts, ends = self.estimate.detect(self.curve).T
+        means = self.curve.means(starts, ends)[:, 1]
+        falls = {
+            channel: means - self.without[channel].curve().means(starts, ends)[:, 1]
+            for channel in self.channels
+            if channel in self.without
+        }
+        events = []
+        for number, (start, end) in enumerate(zip(starts.tolist(), ends.tolist(), strict=True)):
+            own = {channel: float(fall[number]) for channel, fall in falls.items()}
+            attributions = dict(sorted(own.items(), key=lambda item: -item[1]))
+            events.append(
+                Detection(start, end - start, self.name, float(means[number]), attributions)
+            )
+        return events
+
+    def why_no_index(self) -> str | None:
+        """Why the night cannot give an index of these events, or None if it can."""
+        valid, duration = self.valid_seconds, self.estimate.duration
+        if valid < min(_ENOUGH_SECONDS, duration / 2):
+            share = f"only {valid / 60:.0f} of {duration / 60:.0f} minutes have a valid signal"
+            return f"{share}, which is too little for an index."
+        knows_whole_nights = self.estimate.main_calibration.spread is not None
+        if valid < MIN_INDEX_SECONDS and knows_whole_nights:
+            return f"{valid / 60:.0f} minutes of signal are too little for an index: it takes 30."
+        return None
+
+    def doubts(self) -> list[str]:
+        """What a user must know before trusting this output."""
+        doubts = []
+        if self.target.is_event and (reason := self.why_no_index()):
+            doubts.append(reason)
+        dead = total_seconds(self.unscored) - total_seconds(self.gaps)
+        if dead > 0.1 * self.estimate.duration:
+            doubts.append(f"{dead / 60:.0f} minutes are flat or missing, and are left unscored.")
+        values = self.estimate.frames.values
+        if len(values) >= 10 and np.ptp(values, axis=0).max() < 1e-6:
+            doubts.append(
+                f"the prediction of {self.name} is constant. Check the signals and the model."
+            )
+        return doubts

@@ -1,0 +1,1 @@
+"""Devices, processes, files, progress and errors. Nothing here knows about sleep."""

@@ -1,0 +1,116 @@
+"""Training, calibrating and testing on one fold."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pytorch_lightning as pl
+from pytorch_lightning.loggers import Logger
+
+from somnotorch.data.loading import WindowSet
+from somnotorch.data.splits import ROLES, Fold
+from somnotorch.data.task import Task
+from somnotorch.evaluation.calibration import Calibration
+from somnotorch.evaluation.groups import Group
+from somnotorch.evaluation.summary import summarise
+from somnotorch.runtime import distributed
+from somnotorch.runtime.errors import DataError
+from somnotorch.runtime.files import to_json, write_text
+from somnotorch.training import facts, tensorboard
+from somnotorch.training.callbacks import users_callbacks
+from somnotorch.training.fit import Fitting, Trained
+from somnotorch.training.folder import Results, write_splits
+from somnotorch.training.plan import Plan
+from somnotorch.training.testing import Tester
+
+
+@dataclass(frozen=True)
+class FoldRunner:
+    """`callbacks` are a Python caller's, beside those of the config."""
+
+    plan: Plan
+    callbacks: Sequence[pl.Callback] = ()
+    has_loggers: bool = True
+    _loggers: dict[Path, list[Logger]] = field(default_factory=dict)
+
+    def loggers(self, folder: Path) -> list[Logger]:
+        """A folder's loggers, made once: a second would start another log, or empty the first."""
+        if self.has_loggers and folder not in self._loggers:
+            self._loggers[folder] = tensorboard.make_loggers(self.plan.config, folder)
+        return self._loggers.get(folder, [])
+
+    def run(self, fold: Fold, folder: Path, *, intervals: bool) -> Results:
+        """Train the fold's models, calibrate them, refit them if the split says so, and test."""
+        task, final = self.plan.task, self.plan.split.final(fold)
+        refits = final is not fold
+        members = self._train_members(fold, folder / "inner" if refits else folder)
+        calibrations, val = self._tester(members, folder).calibrate(fold["val"])
+        if refits:
+            if distributed.is_first():
+                write_splits(folder / "inner", {0: {"train": fold["train"], "val": fold["val"]}})
+            members = self._train_members(final, folder, [member.epochs for member in members])
+        if distributed.is_first():
+            self._save(members, calibrations, folder)
+        tester = self._tester(members, folder)
+        test = tester.test(fold["test"], calibrations, members[-1].callbacks, self.loggers(folder))
+
+        metrics: dict[str, Any] = {}
+        for role in ROLES:
+            metrics |= facts.sizes(role, final[role] or fold[role], task)
+        metrics["calibrated"] = any(calibration.biases for calibration in calibrations.values())
+        if task.targets[0].is_binary:
+            metrics["threshold"] = calibrations[Group(task.outputs[0])].threshold
+        metrics |= summarise("val", val, task.outputs, intervals=False)
+        metrics |= summarise("test", test, task.outputs, intervals=intervals)
+        return Results(metrics, test)
+
+    def _train_members(
+        self, fold: Fold, folder: Path, epochs: Sequence[int | None] = ()
+    ) -> list[Trained]:
+        plan, members = self.plan, []
+        for number in range(plan.members):
+            place = folder if plan.members == 1 else folder / f"member_{number}"
+            callbacks = users_callbacks(plan.config, self.callbacks)
+            fitting = Fitting(plan, fold, number, place, self.loggers(place), callbacks)
+            members.append(fitting.run(epochs[number] if epochs else None))
+        return members
+
+    def _tester(self, members: Sequence[Trained], folder: Path) -> Tester:
+        plan, models = self.plan, [member.model for member in members]
+        settings = plan.config["trainer"]
+        return Tester(plan.task, models, settings, plan.device, plan.loader.workers, folder)
+
+    def _save(
+        self, members: Sequence[Trained], calibrations: Mapping[Group, Calibration], folder: Path
+    ) -> None:
+        first = members[0].model
+        weights = [member.model.state_on_cpu() for member in members]
+        finished = replace(self.plan.checkpoint(first), members=weights, calibrations=calibrations)
+        finished.save(folder / "best.ckpt")
+        if len(members) > 1 or not first.learns_by_gradient:  # else it is there, to resume from
+            finished.save(folder / "last.ckpt")
+        if notes := first.notes():
+            write_text(folder / "model.json", to_json(notes))
+
+
+def check_fold(fold: Fold, task: Task, *, alone: bool) -> None:
+    """One fold of many may lack a class in validation or test, and still adds its counts."""
+    for role in ROLES:
+        if role == "train" or (alone and fold[role]):
+            _check_classes(role, WindowSet(fold[role], task))
+
+
+def _check_classes(role: str, windows: WindowSet) -> None:
+    """Some output must have two classes."""
+    if any((counts > 0).sum() > 1 for counts in windows.counts.values()):
+        return
+    target = windows.task.targets[0]
+    found = [target.classes[i] for i in np.flatnonzero(windows.counts[target.output])]
+    problem = f"has only one class ({found[0]})" if found else "has no labelled window"
+    names = ", ".join(night.name for night in windows.nights[:3]) or "no records"
+    raise DataError(
+        f"the {role} split ({names}{', ...' if len(windows.nights) > 3 else ''})",
+        f"{problem} of {target.meaning}. Add nights, or choose another split or split.seed.",
+    )

@@ -1,0 +1,129 @@
+"""Calibrating trained models on validation nights, and testing them through ``trainer.test``."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.loggers import Logger
+
+from somnotorch.data.datamodule import Loader, SleepDataModule
+from somnotorch.data.loading import NightBatches, Piece
+from somnotorch.data.prepared import NightWindows
+from somnotorch.data.task import Task
+from somnotorch.evaluation.calibration import Calibration
+from somnotorch.evaluation.counts import CountsByGroup
+from somnotorch.evaluation.groups import Group
+from somnotorch.evaluation.outcome import Outcome
+from somnotorch.evaluation.thresholds import calibrate
+from somnotorch.models import stitching
+from somnotorch.models.base import Model
+from somnotorch.models.ensemble import Ensemble
+from somnotorch.models.night_metrics import NightMetrics
+from somnotorch.models.stitching import Answers
+from somnotorch.runtime import distributed
+from somnotorch.training.trainer import in_full_precision, make_trainer, reporting_faults
+
+#: Calibration holds its nights' probabilities in memory, so it takes at most 400 hours.
+_CALIBRATION_SECONDS = 400 * 3600
+#: Every night is calibrated on and tested, whatever training was limited to.
+_WHOLE = {"limit_test_batches": None, "limit_predict_batches": None, "overfit_batches": 0}
+
+_Predicted = tuple[Piece | None, Mapping[str, torch.Tensor]]
+
+
+@dataclass(frozen=True)
+class Tester:
+    """Runs trained `models` over nights, in full precision. Every process gets the whole result.
+
+    `settings` are those of the run's Trainer, and `folder` is where callbacks may write.
+    """
+
+    task: Task
+    models: Sequence[Model]
+    settings: Mapping[str, Any]
+    device: torch.device
+    workers: int = 0
+    folder: Path | None = None
+
+    def test(
+        self,
+        nights: Sequence[NightWindows],
+        calibrations: Mapping[Group, Calibration],
+        callbacks: Sequence[pl.Callback] = (),
+        loggers: Sequence[Logger] = (),
+    ) -> CountsByGroup:
+        """Count the nights with all their channels, and with each subset that is tested apart."""
+        if not nights:
+            return {}
+        ensemble = Ensemble(self.models, calibrations).eval()
+        with reporting_faults():
+            trainer = self._trainer(callbacks, loggers)
+            trainer.test(ensemble, datamodule=self._data(nights), verbose=False)
+        return ensemble.latest_counts
+
+    def calibrate(
+        self, nights: Sequence[NightWindows]
+    ) -> tuple[dict[Group, Calibration], CountsByGroup]:
+        """Fit each group's calibration and threshold to validation nights, and then count those."""
+        if not nights:
+            return {Group(output): Calibration() for output in self.task.outputs}, {}
+        stride = 1 + int(sum(own.night.duration for own in nights) / _CALIBRATION_SECONDS)
+        data = self._data(nights[::stride])
+        with reporting_faults():
+            predicted: Any = self._trainer().predict(Ensemble(self.models).eval(), datamodule=data)
+        batches: Any = data.predict_dataloader().dataset
+        everyones = [one for own in distributed.gather(predicted) for one in own]
+        calibrations = _fit_calibrations(_outcomes_by_group(batches, everyones))
+        if stride > 1:
+            return calibrations, self.test(nights, calibrations)
+        metrics = NightMetrics(batches, calibrations)
+        for piece, probabilities in predicted:
+            metrics.update(piece, probabilities)
+        return calibrations, metrics.compute()
+
+    def _data(self, nights: Sequence[NightWindows]) -> SleepDataModule:
+        pipeline = self.task.pipeline
+        versions = [version for own in nights for version in own.with_channel_subsets(pipeline)]
+        loader = Loader(batch_size=1, workers=self.workers)  # the size is only that of training
+        return loader.datamodule(self.task, {"test": versions}, self.models[0].chunking)
+
+    def _trainer(
+        self, callbacks: Sequence[pl.Callback] = (), loggers: Sequence[Logger] = ()
+    ) -> pl.Trainer:
+        settings = in_full_precision(self.settings, self.device) | _WHOLE
+        # What a feature caches in inference mode could not be used to train the next fold.
+        return make_trainer(settings | {"inference_mode": False}, callbacks, loggers, self.folder)
+
+
+def _outcomes_by_group(
+    batches: NightBatches, predicted: Iterable[_Predicted]
+) -> dict[Group, list[Outcome]]:
+    """The outcomes that each group is calibrated on.
+
+    A night that has only a subset of the channels would pull the calibration for all channels its
+    way. So it counts for that only if no night has more.
+    """
+    answers: dict[int, list[Answers]] = {}
+    for piece, probabilities in predicted:
+        if piece is not None:
+            of_night = answers.setdefault(piece.night, [])
+            of_night.append(Answers.of(batches.indices(piece), probabilities))
+    groups: dict[Group, list[Outcome]] = {Group(output): [] for output in batches.task.outputs}
+    stand_ins: dict[Group, list[Outcome]] = {group: [] for group in groups}
+    for number, own in answers.items():
+        windows = batches.nights[number]
+        for output, outcome in stitching.outcomes(batches.task, windows, own).items():
+            for channels in windows.counts_for:
+                is_only_a_subset = not channels and len(windows.counts_for) > 1
+                chosen = stand_ins if is_only_a_subset else groups
+                chosen.setdefault(Group(output, channels), []).append(outcome)
+    return {group: outcomes or stand_ins[group] for group, outcomes in groups.items()}
+
+
+def _fit_calibrations(groups: Mapping[Group, list[Outcome]]) -> dict[Group, Calibration]:
+    """A subset that could not be calibrated is left out, and so uses the overall calibration."""
+    fitted = {group: calibrate(outcomes) for group, outcomes in groups.items()}
+    return {group: own for group, own in fitted.items() if own.biases or group.is_overall}
