@@ -88,7 +88,7 @@ def test_states_the_size_resumes_dropped_connections_and_skips_what_is_done(
 ):
     server.drop_after = 900
     assert run("download", "slpdb", tmp_path, "--records", 1, server.option) == 0
-    assert "2 of 2 files to fetch, 10.0kB" in capsys.readouterr().out
+    assert "2 of 2 files to fetch, 10.0 kB" in capsys.readouterr().out
     assert server.starts == [None, *(f"bytes={900 * k}-" for k in range(1, 6))]
     assert run("download", "slpdb", tmp_path, server.option) == 0
     assert "2 of 4 files" in capsys.readouterr().out
@@ -147,7 +147,7 @@ def test_retry_after_is_honoured_and_errors_are_sat_out_for_minutes(server, tmp_
 
 def test_a_full_disk_is_found_out_first(server, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(download.shutil, "disk_usage", lambda _: SimpleNamespace(free=9000))
-    assert "20.0kB are needed" in failure(capsys, "download", "slpdb", tmp_path, server.option)
+    assert "20.0 kB are needed" in failure(capsys, "download", "slpdb", tmp_path, server.option)
     assert not server.starts
 
 

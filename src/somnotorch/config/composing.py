@@ -1,5 +1,6 @@
 """Composing a config with Hydra: friendlier overrides, and its errors as one message."""
 
+import functools
 import logging
 import re
 from collections.abc import Sequence
@@ -123,10 +124,11 @@ def compose(
 def checked(config: DictConfig, name: str) -> dict[str, Any]:
     """Hydra lets a plus, or a user's file, add any key; one that nothing reads is a mistake."""
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    common: Any = OmegaConf.load(CONF / "common.yaml")
     sections = [("", values, _known_keys(name))]
     if not values["data"].get("_target_"):  # which is handed the further keys
-        sections.append(("data.", values["data"], [*common.data, "nights", "hours", "seed"]))
+        sections.append(
+            ("data.", values["data"], [*_defaults("common").data, "nights", "hours", "seed"])
+        )
     for prefix, given, known in sections:
         for key in set(given) - set(known):
             raise ConfigError(f"{prefix}{key}", f"is no setting. {suggest(key, known)}")
@@ -147,8 +149,13 @@ def _untangle_optimizer(optimizer: Any) -> None:
         )
 
 
+@functools.cache
+def _defaults(name: str) -> Any:
+    return OmegaConf.load(CONF / f"{name}.yaml")
+
+
 def _known_keys(name: str) -> list[str]:
-    keys = {str(key) for file in (name, "common") for key in OmegaConf.load(CONF / f"{file}.yaml")}
+    keys = {str(key) for file in (name, "common") for key in _defaults(file)}
     return sorted((keys | _GROUPS[name]) - {"defaults", "hydra"})
 
 

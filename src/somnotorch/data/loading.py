@@ -88,9 +88,9 @@ class WindowSet(Dataset):
         """The model's inputs at ascending `positions`, all at once."""
         return torch.cat(list(self.stream(positions, device)))
 
-    def sample(self, most: int, rng: np.random.Generator) -> np.ndarray:
-        """Ascending positions: all of them, or `most` at random."""
-        return np.sort(rng.choice(len(self), min(most, len(self)), replace=False))
+    def sample(self, limit: int, rng: np.random.Generator) -> np.ndarray:
+        """Ascending positions: all of them, or `limit` of them at random."""
+        return np.sort(rng.choice(len(self), min(limit, len(self)), replace=False))
 
 
 class Piece(NamedTuple):

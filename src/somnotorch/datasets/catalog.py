@@ -48,13 +48,7 @@ def find_records(
     name, root = ("folder", name) if root is None else (str(name), root)
     if name not in _DATABASES:
         raise ConfigError("data.name", f"{name!r} is unknown. {suggest(name, _DATABASES)}")
-    for key in set(options) - set(RECORD_OPTIONS):
-        raise ConfigError(f"data.{key}", f"is no setting. {suggest(key, RECORD_OPTIONS)}")
-    options = _DEFAULTS.get(name, {}) | {k: v for k, v in options.items() if v is not None}
-    find_coding(options.get("coding"))
-    if "labels" in options:
-        options["labels"] = read_labels(options["labels"])
-    require(options.get("trim_wake", 0) >= 0, "data.trim_wake", "must be minutes, or null.")
+    options = _checked_options(name, options)
     root = Path(root).expanduser()
     endings, subject_of = _DATABASES[name]
     files = walk(root)
@@ -72,16 +66,30 @@ def find_records(
         records = apnea_ecg.identified(records, root)
     if (root / "records.csv").is_file():
         records = _apply_manifest(root / "records.csv", records)
-    index, stems = ScoringIndex(files), Counter(path.stem.casefold() for path in paths)
-    return [
-        record
-        if record.scorings
-        else replace(
-            record,
-            scoring=index.find(record.path, elsewhere=stems[record.path.stem.casefold()] == 1),
-        )
-        for record in records
-    ]
+    index = ScoringIndex(files)
+    stems = Counter(path.stem.casefold() for path in paths)
+    return [_with_scoring(record, index, stems) for record in records]
+
+
+def _checked_options(database: str, options: dict[str, Any]) -> dict[str, Any]:
+    """The user's options for each record, on top of the database's own."""
+    for key in set(options) - set(RECORD_OPTIONS):
+        raise ConfigError(f"data.{key}", f"is no setting. {suggest(key, RECORD_OPTIONS)}")
+    given = {key: value for key, value in options.items() if value is not None}
+    options = _DEFAULTS.get(database, {}) | given
+    find_coding(options.get("coding"))
+    if "labels" in options:
+        options["labels"] = read_labels(options["labels"])
+    require(options.get("trim_wake", 0) >= 0, "data.trim_wake", "must be minutes, or null.")
+    return options
+
+
+def _with_scoring(record: Record, index: ScoringIndex, stems: Counter[str]) -> Record:
+    """A scoring in another folder counts only if no other recording has the same name."""
+    if record.scorings:
+        return record
+    is_unique = stems[record.path.stem.casefold()] == 1
+    return replace(record, scoring=index.find(record.path, elsewhere=is_unique))
 
 
 def scored(records: list[Record], root: object) -> list[Record]:

@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 from somnotorch.datasets.mirrors import Mirrors, Stopped
 from somnotorch.runtime import progress
 from somnotorch.runtime.errors import ConfigError, DataError, require, suggest
+from somnotorch.runtime.files import format_bytes
 
 T = TypeVar("T")
 
@@ -70,22 +71,19 @@ def download(
         f"{mirror!r} is no http(s) address.",
     )
     location, pattern = DATABASES[name]
-    mirrors = Mirrors(
-        [f"{base.rstrip('/')}/{location}" for base in ([mirror] if mirror else [BUCKET, PHYSIONET])]
-    )
+    bases = [mirror] if mirror else [BUCKET, PHYSIONET]
+    mirrors = Mirrors([f"{base.rstrip('/')}/{location}" for base in bases])
     files = _plan(mirrors, folder, [pattern, _CHALLENGE_TEST] if unlabelled else [pattern], records)
     wanted = [file for file in progress.progress(files, "Checking") if not _is_done(file)]
     sizes = dict(
         zip(wanted, _each(wanted, lambda f: _size(mirrors, f), jobs, mirrors), strict=True)
     )
     remaining = sum(max(size - file.fetched, 0) for file, size in sizes.items())
-    say(f"{name}: {len(wanted)} of {len(files)} files to fetch, {_bytes(remaining)}.")
+    say(f"{name}: {len(wanted)} of {len(files)} files to fetch, {format_bytes(remaining)}.")
     folder.mkdir(parents=True, exist_ok=True)
     if remaining > (free := shutil.disk_usage(folder).free):
-        cause = (
-            f"has only {_bytes(free)} free, and {_bytes(remaining)} are needed. Use --records N."
-        )
-        raise DataError(folder, cause)
+        cause = f"has only {format_bytes(free)} free, and {format_bytes(remaining)} are needed."
+        raise DataError(folder, f"{cause} Use --records N.")
     with tqdm(
         total=remaining,
         unit="B",
@@ -95,10 +93,6 @@ def download(
     ) as bar:
         meter = _Meter(bar, remaining)
         _each(wanted, lambda file: _fetch(mirrors, file, sizes[file], meter), jobs, mirrors)
-
-
-def _bytes(count: float) -> str:
-    return tqdm.format_sizeof(count, "B")
 
 
 class _Meter:
@@ -114,9 +108,8 @@ class _Meter:
             self.bar.update(count)
             if self.bar.disable and self._pace.is_due():
                 left = self._pace.left(self.done, self.total)
-                progress.say(
-                    f"Downloading: {_bytes(self.done)} of {_bytes(self.total)}, {left} left"
-                )
+                done, total = format_bytes(self.done), format_bytes(self.total)
+                progress.say(f"Downloading: {done} of {total}, {left} left")
 
 
 def _each(

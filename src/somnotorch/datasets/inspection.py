@@ -23,34 +23,46 @@ def inspect(path: Path | None, scoring: Path | None, **options: Any) -> dict[str
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
         recording = read_recording(path) if path else None
-        files = (scoring,) if scoring else _beside(recording.files[0]) if recording else ()
-        try:
-            marks = Record("", files, **options).read_scoring(recording)
-            if marks and files != (path,):  # a recording's own annotations may be mere notes
-                marks.check_understood()
-        except InputError as error:
-            if scoring:
-                raise
-            warn(error.source, f"is left out: it {error.cause}")  # it was not asked for
-            marks, files = None, ()
-        duration = recording.duration if recording else marks.end if marks else 0.0
+        marks, files = _read_scoring(path, recording, scoring, options)
+        duration = recording.duration if recording else marks.end
         result: dict[str, Any] = {
             "duration": duration,
             "channels": _channels(recording) if recording else [],
             "mapping": _mapping(recording) if recording else {},
             "gaps": recording.gaps if recording else [],
             "scoring": [file.name for file in files],
-            **_scoring(marks or Scoring(""), duration),
+            **_scoring(marks, duration),
         }
     said = [str(w.message) for w in caught if isinstance(w.message, InputWarning)]
-    said += [*(recording.notes if recording else ()), *(marks.notes if marks else ())]
-    if unknown := {
-        row["label"]: row["count"] for row in result["labels"] if row["taken_for"] == UNKNOWN
-    }:
-        said.append(
-            f"{files[0].name}: has labels that are not understood: {listing(unknown)}. {REMEDY}"
-        )
+    if recording:
+        said += recording.notes
+    said += marks.notes
+    unknown = {text: n for (text, meaning), n in marks.labels.items() if meaning == UNKNOWN}
+    if unknown:
+        labels = listing(unknown)
+        said.append(f"{files[0].name}: has labels that are not understood: {labels}. {REMEDY}")
     return result | {"warnings": list(dict.fromkeys(said))}
+
+
+def _read_scoring(
+    path: Path | None, recording: Recording | None, named: Path | None, options: dict[str, Any]
+) -> tuple[Scoring, tuple[Path, ...]]:
+    """The scoring and its files. One that was not asked for and cannot be read is left out."""
+    files: tuple[Path, ...] = ()
+    if named:
+        files = (named,)
+    elif recording:
+        files = _beside(recording.files[0])
+    try:
+        scoring = Record("", files, **options).read_scoring(recording)
+        if scoring and files != (path,):  # a recording's own annotations may be mere notes
+            scoring.check_understood()
+    except InputError as error:
+        if named:
+            raise
+        warn(error.source, f"is left out: it {error.cause}")
+        return Scoring(""), ()
+    return scoring or Scoring(""), files
 
 
 def _beside(path: Path) -> tuple[Path, ...]:
@@ -68,14 +80,10 @@ def _channels(recording: Recording) -> list[dict[str, Any]]:
             "rate": channel.rate,
             "unit": channel.unit,
         }
-        rows.append(
-            facts
-            | (
-                {"missing": 1.0, "flat": 0.0, "clipped": 0.0}
-                if channel.fault
-                else signal_quality(channel)
-            )
-        )
+        if channel.fault:
+            rows.append(facts | {"missing": 1.0, "flat": 0.0, "clipped": 0.0})
+        else:
+            rows.append(facts | signal_quality(channel))
     if absent := [c for c in recording.channels if c.fault]:
         warn(
             recording.source,

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from itertools import combinations
+from itertools import combinations, product
 from typing import NamedTuple
 
 import torch
@@ -14,6 +14,7 @@ from somnotorch.features.cycles import MARKS
 from somnotorch.features.statistics import Named
 
 Family = Callable[..., Named]
+Plan = list[tuple[Family, tuple[str, ...]]]
 
 GENERIC: tuple[Family, ...] = (
     statistics.time_family,
@@ -32,40 +33,37 @@ class Unit(NamedTuple):
     columns: range
 
 
-def _plan(names: list[str], kinds: list[str]) -> list[tuple[Family, tuple[str, ...]]]:
-    def of(*wanted: str, marked: bool = False) -> list[str]:
-        pairs = zip(names, kinds, strict=True)
-        return [n for n, kind in pairs if kind in wanted and (not marked or n + MARKS in names)]
+def _plan(names: list[str], kinds: list[str]) -> Plan:
+    """Every family with the rows that it reads. The order is that of the features."""
 
-    hearts, lungs = of("ecg", marked=True), of("effort", "airflow")
-    plan = [
-        (family, (name,)) for family in GENERIC for name in of(*set(kinds) - {"marks", "around"})
-    ]
-    around = of("around")
-    return [
-        *plan,
-        *(
-            (sensors.surroundings_family, tuple(around[i : i + 3]))
-            for i in range(0, len(around), 3)
-        ),
-        *(
-            (sensors.asymmetry_family, (a, b))
-            for a in of("eeg")
-            for b in of("eeg")
-            if _mirrored(a, b)
-        ),
-        *((visibility.waveform_family, (name,)) for name in of("eeg", "ecg")),
-        *((cycles.heart_rhythm_family, (name + MARKS,)) for name in hearts),
-        *((cycles.heart_shape_family, (name, name + MARKS)) for name in hearts),
-        *((cycles.breath_family, (n, n + MARKS)) for n in of("effort", "airflow", marked=True)),
-        *(
-            (cycles.interaction_family, (lung, heart + MARKS))
-            for lung in lungs
-            for heart in hearts[:1]
-        ),
-        *((sensors.phase_family, pair) for pair in combinations(lungs, 2)),
-        *((sensors.desaturation_family, (name,)) for name in of("spo2")),
-    ]
+    def rows_of(*wanted: str) -> list[str]:
+        return [name for name, kind in zip(names, kinds, strict=True) if kind in wanted]
+
+    signals = rows_of(*set(kinds) - {"marks", "around"})
+    plan: Plan = [(family, (name,)) for family, name in product(GENERIC, signals)]
+    around = rows_of("around")
+    for first in range(0, len(around), 3):
+        plan.append((sensors.surroundings_family, tuple(around[first : first + 3])))
+    for left, right in product(rows_of("eeg"), repeat=2):
+        if _mirrored(left, right):
+            plan.append((sensors.asymmetry_family, (left, right)))
+    plan += [(visibility.waveform_family, (name,)) for name in rows_of("eeg", "ecg")]
+    plan += _heart_and_breathing(rows_of("ecg"), rows_of("effort", "airflow"), names)
+    plan += [(sensors.desaturation_family, (name,)) for name in rows_of("spo2")]
+    return plan
+
+
+def _heart_and_breathing(ecgs: list[str], lungs: list[str], names: list[str]) -> Plan:
+    """Most of these families need the row in which beats or breaths are marked."""
+    hearts = [name for name in ecgs if name + MARKS in names]
+    breathing = [name for name in lungs if name + MARKS in names]
+    plan: Plan = [(cycles.heart_rhythm_family, (name + MARKS,)) for name in hearts]
+    plan += [(cycles.heart_shape_family, (name, name + MARKS)) for name in hearts]
+    plan += [(cycles.breath_family, (name, name + MARKS)) for name in breathing]
+    if hearts:
+        plan += [(cycles.interaction_family, (name, hearts[0] + MARKS)) for name in lungs]
+    plan += [(sensors.phase_family, pair) for pair in combinations(lungs, 2)]
+    return plan
 
 
 def _mirrored(left: str, right: str) -> bool:

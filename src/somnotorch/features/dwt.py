@@ -91,7 +91,10 @@ class DwtStatistics(Features):
         super().__init__()
         if floor <= 0:
             raise ValueError(f"floor must be positive, not {floor}")
-        self.wavelet, self.levels, self.log, self.floor = wavelet, levels, log, floor
+        self.wavelet = wavelet
+        self.levels = levels
+        self.log = log
+        self.floor = floor
 
     def bind(self, channels: list[str], kinds: list[str], rate: float) -> None:
         self._around = len(list(takewhile(lambda kind: kind == "around", reversed(kinds))))

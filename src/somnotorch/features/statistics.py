@@ -63,12 +63,13 @@ def _standardised(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def _torch_describe(x: Tensor) -> tuple[Tensor, ...]:
     z, centred, variance = _standardised(x)
     squares, length = z.square(), x.shape[-1]
+    kurtosis = squares.square().mean(-1)
     lags = [(z[..., lag:] * z[..., :-lag]).sum(-1) for lag in range(1, min(11, length))]
     return (
         x.mean(-1),
         variance,
         (squares * z).mean(-1),
-        squares.square().mean(-1) - 3 * (variance > 0),
+        torch.where(variance > 0, kurtosis - 3, kurtosis),
         centred.abs().mean(-1),
         torch.stack(lags).square().sum(0) / length,
         hurst(z),

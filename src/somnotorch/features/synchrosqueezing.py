@@ -131,7 +131,8 @@ def _energy(coefficients: Tensor, first: int) -> Tensor:
     power = (band * band.conj()).real.contiguous()
     energy = power[..., :-2] + power[..., 1:-1] + power[..., 2:]
     halves = torch.arange(first, first + energy.shape[-1], device=power.device) // 2 - first
-    below = energy @ (2.0 * (torch.arange(len(halves), device=power.device)[:, None] == halves))
+    is_half_of = torch.arange(len(halves), device=power.device)[:, None] == halves
+    below = energy @ torch.where(is_half_of, 2.0, 0.0)  # twice the energy at half the frequency
     return energy * energy.div(energy + below + 1e-37)
 
 

@@ -49,6 +49,11 @@ def to_number(text: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
+def to_24_hours(hours: int, half: str) -> int:
+    """`half` is the ``a`` of AM or the ``p`` of PM."""
+    return hours % 12 + (12 if half.lower() == "p" else 0)
+
+
 def to_clock(text: str) -> float | None:
     """Seconds after midnight of ``22:05:30``, ``22.05.30`` or ``10:05 PM``, after any date."""
     found = _CLOCK.search(text.strip())
@@ -56,7 +61,7 @@ def to_clock(text: str) -> float | None:
         return None
     hours, minutes, seconds = int(found[1]), int(found[3]), to_number(found[4] or "0") or 0.0
     if found[5]:
-        hours = hours % 12 + 12 * (found[5].lower() == "p")
+        hours = to_24_hours(hours, found[5])
     if hours > 24 or minutes > 59 or seconds >= 61:
         return None
     return (hours * 3600 + minutes * 60 + seconds) % 86400

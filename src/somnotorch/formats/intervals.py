@@ -68,37 +68,48 @@ def is_intervals(path: Path, lines: Lines) -> bool:
 def read_intervals(path: Path, lines: Lines) -> Recording:
     """A beat's time is the sum of the intervals up to it, and of any dropouts that stamps show."""
     header, _ = find_header(path, lines, _known)
-    stamps, clock, name = None, None, ""
+    stamps, clock = None, None
     if header and len(header.cells) > 1:
         rows = read_table(path, _known, lines)[1]
         names = [column_name(cell) for cell in header.cells]
         column = next(k for k, name in enumerate(names) if _NAME.fullmatch(name))
-        table, name = (
-            [(row.line, [to_number(row.cell(column))]) for row in rows],
-            header.cells[column],
-        )
-        if rows and (timed := [k for k, name in enumerate(names) if _TIME.search(name)]):
-            stamps, clock = read_times(path, header, rows, timed, [])
+        title = header.cells[column]
+        table = [(row.line, [to_number(row.cell(column))]) for row in rows]
+        time_columns = [k for k, name in enumerate(names) if _TIME.search(name)]
+        if rows and time_columns:
+            stamps, clock = read_times(path, header, rows, time_columns, [])
     else:
-        table, name = _bare_rows(lines), header.cells[0] if header else ""
-    for number, cells in table:
-        if None in cells or len(cells) != len(table[0][1]) or not 0 <= (cells[-1] or 0) < 1e9:
-            raise FormatError(
-                path, f"line {number} holds no interval between beats. Correct or remove it."
-            )
-    values = np.array([cells for _, cells in table], float).clip(-1e15, 1e15)
-    if len(table) < 4 or (unit := _unit(values[:, -1])) is None:
-        raise FormatError(path, "holds no intervals of 0.3 to 2 s, in seconds or milliseconds.")
-    if unit != 1 and (grouped := (values[:, -1] < 10) & (values[:, -1] % 1 > 0)).any():
-        cause = f"line {table[grouped.argmax()][0]} seems to group thousands. Write plain numbers."
-        raise FormatError(path, cause)
-    intervals = values[:, -1] * (1 / 1024 if "1024" in name else unit)
+        title = header.cells[0] if header else ""
+        table = _bare_rows(lines)
+
+    values, unit = _checked_values(path, table)
+    if "1024" in title:  # Bluetooth's own unit
+        unit = 1 / 1024
+    intervals = values[:, -1] * unit
     if values.shape[1] == 2:
         stamps = _beat_times(path, values[:, 0], intervals)
     beats = np.append(0, np.cumsum(intervals))
     if stamps is not None:
         beats[1:] += _dropouts(stamps - beats[1:])
     return _recording(path, beats, None if clock is None else (clock - intervals[0]) % DAY)
+
+
+def _checked_values(
+    path: Path, table: list[tuple[int, list[float | None]]]
+) -> tuple[np.ndarray, float]:
+    """The numbers, with the intervals in the last column, and the seconds that one stands for."""
+    for number, cells in table:
+        if None in cells or len(cells) != len(table[0][1]) or not 0 <= (cells[-1] or 0) < 1e9:
+            cause = f"line {number} holds no interval between beats. Correct or remove it."
+            raise FormatError(path, cause)
+    values = np.array([cells for _, cells in table], float).clip(-1e15, 1e15)
+    if len(table) < 4 or (unit := _unit(values[:, -1])) is None:
+        raise FormatError(path, "holds no intervals of 0.3 to 2 s, in seconds or milliseconds.")
+    grouped = (values[:, -1] < 10) & (values[:, -1] % 1 > 0)
+    if unit != 1 and grouped.any():
+        cause = f"line {table[grouped.argmax()][0]} seems to group thousands. Write plain numbers."
+        raise FormatError(path, cause)
+    return values, unit
 
 
 def _beat_times(path: Path, times: np.ndarray, intervals: np.ndarray) -> np.ndarray:

@@ -76,24 +76,31 @@ def read_oximeter(path: Path) -> Recording:
     return Recording(path.stem, channels, files=[path], gaps=gaps, clock=clock)
 
 
+def _stamped_columns(rows: list[Row], times: list[int], dates: list[int]) -> list[int]:
+    """The columns with times of day. Those with colons come first, as points may part a date."""
+    stamped = [column for column in [*times, *dates] if has_stamps(rows, column)]
+    with_colons = [column for column in stamped if ":" in rows[0].cell(column)]
+    return with_colons or [column for column in times if column in stamped]
+
+
+def _dated_stamps(path: Path, rows: list[Row], column: int, dates: list[int]) -> list[Stamp]:
+    """Each row's time of day, with the date from its own column if there is one."""
+    date_column = dates[0] if dates else None
+    stamps = []
+    for row, stamp in zip(rows, read_stamps(path, rows, column), strict=True):
+        if stamp is None:
+            raise FormatError(path, f"line {row.line} has no time. Correct or remove it.")
+        stamps.append(stamp._replace(date=stamp.date or row.cell(date_column)))
+    return stamps
+
+
 def read_times(
     path: Path, header: Row, rows: list[Row], times: list[int], dates: list[int]
 ) -> tuple[np.ndarray, float | None]:
     """The rows' seconds on any one axis, and the first one's time of day if the file has it."""
-    stamped = [
-        column
-        for column in [*times, *dates]
-        if has_stamps(rows, column) and ":" in rows[0].cell(column)
-    ]
-    stamped = stamped or [column for column in times if has_stamps(rows, column)]
+    stamped = _stamped_columns(rows, times, dates)
     counted = [c for c in times if c not in stamped and to_number(rows[0].cell(c)) is not None]
-    stamps: list[Stamp] = []
-    for row, stamp in zip(
-        rows, read_stamps(path, rows, stamped[0]) if stamped else (), strict=False
-    ):
-        if stamp is None:
-            raise FormatError(path, f"line {row.line} has no time. Correct or remove it.")
-        stamps.append(stamp._replace(date=stamp.date or row.cell(dates[0] if dates else None)))
+    stamps = _dated_stamps(path, rows, stamped[0], dates) if stamped else []
     clock = stamps[0].seconds % DAY if stamps else None
     if counted:  # Unix time does not jump when the clocks are changed
         seconds = read_seconds(path, rows, counted[0], header.cells[counted[0]])

@@ -56,7 +56,10 @@ def read_recording(source: Any) -> Recording:
         return Recording.from_mne(source)
     if hasattr(source, "shape"):
         raise FormatError("array", "has no rate or unit. Wrap it with Recording.from_array.")
-    path = Path(source)
+    return _by_ending(Path(source))
+
+
+def _by_ending(path: Path) -> Recording:
     ending = path.suffix.lower()
     if ending in SCORING_ENDINGS or path.name.endswith("-arousal.mat"):
         file_size(path)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from somnotorch.formats.fields import to_24_hours
 from somnotorch.recording.words import folded
 
 DAY = 86400
@@ -32,18 +33,30 @@ class Stamp(NamedTuple):
 def to_stamp(text: str) -> Stamp | None:
     """Of ``22:05:30,250``, ``14/03/2021 22.05.30`` or ``10:05:30PM Mar 14, 2021``."""
     text = text.replace("\u202f", " ").strip()
-    matches = [m for m in _TIME.finditer(text[:60]) if m["mark"] == ":" or m["s"]]
-    if not matches or len(text) > 60:
+    found = _time_in(text)
+    if found is None:
         return None
-    found = next((m for m in matches if m["mark"] == ":"), matches[-1])  # 14.03.21 is a date
     date = (text[: found.start()] + " " + text[found.end() :]).strip(" ,T_-")
     hours, minutes = int(found["h"]), int(found["m"])
     seconds = float(f"{found['s'] or 0}.{found['f'] or 0}")
-    if found["half"]:
-        hours = hours % 12 + 12 * (found["half"].lower() == "p") if hours <= 12 else hours
+    if found["half"] and hours <= 12:
+        hours = to_24_hours(hours, found["half"])
     if minutes > 59 or seconds >= 61 or (date and (hours > 24 or not _is_date(date))):
         return None
     return Stamp(3600 * hours + 60 * minutes + seconds, date, bool(found["half"]))
+
+
+def _time_in(text: str) -> re.Match[str] | None:
+    """A time with colons, or else the last one with points, as ``14.03.21`` is also a date."""
+    if len(text) > 60:
+        return None
+    with_points = None
+    for match in _TIME.finditer(text):
+        if match["mark"] == ":":
+            return match
+        if match["s"]:
+            with_points = match
+    return with_points
 
 
 @functools.lru_cache(maxsize=256)
@@ -80,8 +93,11 @@ def day_numbers(dates: Sequence[str]) -> np.ndarray | None:
     Of day first, month first and year first, it takes the order in which the dates lie closest
     together. The differences, which are all that counts, are then right whichever was meant.
     """
-    distinct, readings = set(dates), []
-    for order in ("ymd", "dmy", "mdy") if len(distinct) <= 1000 else ():
+    distinct = set(dates)
+    if len(distinct) > 1000:  # no scoring spans so many days
+        return None
+    readings = []
+    for order in ("ymd", "dmy", "mdy"):
         days = {date: day for date in distinct if (day := _ordinal(date, order))}
         if days and len(days) == len(distinct):
             readings.append((max(days.values()) - min(days.values()), days))

@@ -97,12 +97,25 @@ def find_header(
     """The first row in which `score` knows the most column names, and what parts its cells."""
     best, header, delimiter = 0, None, ""
     for number, text in lines[:HEADER_WITHIN]:
-        for candidate in _DELIMITERS if len(text) < _SNIFFED else ():
+        if len(text) >= _SNIFFED:
+            continue
+        for candidate in _DELIMITERS:
             cells = _split(path, number, text, candidate)
             # Spaces part columns only if every word is a column's name.
             if (count := score(cells)) > best and (candidate != " " or count == len(cells)):
                 best, header, delimiter = count, Row(number, cells), candidate
     return header, delimiter
+
+
+def _with_units(header: Row, rows: list[Row]) -> tuple[Row, list[Row]]:
+    """Noxturnal's second row holds units in brackets. They join the names of their columns."""
+    if not rows or not all(re.fullmatch(r"(\[[^\[\]]*\])?", cell) for cell in rows[0].cells):
+        return header, rows
+    names = [
+        f"{name} {rows[0].cell(column)}".replace(" []", "").strip()
+        for column, name in enumerate(header.cells)
+    ]
+    return Row(header.line, names), rows[1:]
 
 
 def read_table(
@@ -123,16 +136,11 @@ def read_table(
         if delimiter != "\t" or any("\t" in text.strip() for _, text in body):
             header = None  # one word above several columns is a title
     rows = [Row(number, _split(path, number, text, delimiter)) for number, text in body]
-    if header is not None:
-        rows = [row for row in rows if row.cells != header.cells]
-        if rows and all(re.fullmatch(r"(\[[^\[\]]*\])?", cell) for cell in rows[0].cells):
-            units = rows.pop(0)  # Noxturnal's second row
-            names = [
-                f"{n} {units.cell(i)}".replace(" []", "").strip()
-                for i, n in enumerate(header.cells)
-            ]
-            header = Row(header.line, names)
-        _check_widths(path, header, rows)
+    if header is None:
+        return None, rows
+    rows = [row for row in rows if row.cells != header.cells]
+    header, rows = _with_units(header, rows)
+    _check_widths(path, header, rows)
     return header, rows
 
 

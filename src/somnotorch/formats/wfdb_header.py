@@ -6,6 +6,7 @@ wfdb's own parser stops at two-digit years, and drops the µ of ``µV``, which l
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from somnotorch.formats.fields import read_bytes, to_clock, to_number
 from somnotorch.formats.text import read_lines
@@ -47,29 +48,47 @@ class WfdbHeader:
     segments: tuple[tuple[str, int], ...] = ()
 
 
+class _RecordLine(NamedTuple):
+    """`segments` is None for an ordinary record, and `frames` if the header gives no length."""
+
+    signals: int
+    segments: int | None
+    rate: float
+    frames: int | None
+    clock: float | None
+
+
 def read_header(path: Path) -> WfdbHeader:
     lines = [line.strip() for line in read_lines(path, read_bytes(path))]
-    lines = [line for line in lines if line and not line.startswith("#")]
-    if not lines or not (record := _RECORD.fullmatch(lines[0])):
-        raise FormatError(path, "does not start with a WFDB record line: name, signals, rate.")
-    count, rate, frames = int(record[2]), to_number(record[3] or "250"), int(record[4] or 0)
-    if rate is None or (record[5] and record[4] is None):
-        raise FormatError(path, "has an unreadable rate or length in its first line. Repair it.")
-    check_size(path, channels=count, rate=rate)
-    check_size(path, seconds=frames / rate)
-    clock = to_clock(record[5].split()[0]) if record[5] else None
-    if record[5] and clock is None:
-        warn(path, "has no readable start time, so clock times cannot be aligned with it.")
-    expected = int(record[1] or count)
-    if len(lines) - 1 != expected or not expected:
-        cause = f"announces {expected} signals or segments, but lists {len(lines) - 1}."
+    first, *others = [line for line in lines if line and not line.startswith("#")] or [""]
+    record = _record_line(path, first)
+    expected = record.signals if record.segments is None else record.segments
+    if len(others) != expected or not expected:
+        cause = f"announces {expected} signals or segments, but lists {len(others)}."
         raise FormatError(path, f"{cause} Copy it again.")
-    if record[1]:
-        segments = tuple(_segment(path, line) for line in lines[1:])
-        check_size(path, seconds=sum(length for _, length in segments) / rate)
-        return WfdbHeader(rate, frames or None, clock, segments=segments)
-    signals = tuple(_signal(path, line, index) for index, line in enumerate(lines[1:]))
-    return WfdbHeader(rate, frames or None, clock, signals)
+    if record.segments:
+        segments = tuple(_segment(path, line) for line in others)
+        check_size(path, seconds=sum(length for _, length in segments) / record.rate)
+        return WfdbHeader(record.rate, record.frames, record.clock, segments=segments)
+    signals = tuple(_signal(path, line, index) for index, line in enumerate(others))
+    return WfdbHeader(record.rate, record.frames, record.clock, signals)
+
+
+def _record_line(path: Path, line: str) -> _RecordLine:
+    if not (match := _RECORD.fullmatch(line)):
+        raise FormatError(path, "does not start with a WFDB record line: name, signals, rate.")
+    segments, signals, written_rate, length, start = match.groups()
+    rate, frames = to_number(written_rate or "250"), int(length or 0)
+    if rate is None or (start and length is None):
+        raise FormatError(path, "has an unreadable rate or length in its first line. Repair it.")
+    check_size(path, channels=int(signals), rate=rate)
+    check_size(path, seconds=frames / rate)
+    clock = to_clock(start.split()[0]) if start else None
+    if start and clock is None:
+        warn(path, "has no readable start time, so clock times cannot be aligned with it.")
+    return _RecordLine(
+        int(signals), int(segments) if segments else None, rate, frames or None, clock
+    )
 
 
 def _segment(path: Path, line: str) -> tuple[str, int]:
@@ -78,21 +97,43 @@ def _segment(path: Path, line: str) -> tuple[str, int]:
     return found[1], int(found[2])
 
 
+class _Calibration(NamedTuple):
+    gain: float
+    baseline: int
+    unit: str
+
+
+def _calibration(scale: str, zero: str) -> _Calibration | None:
+    """Of ``gain(baseline)/unit`` and the ADC's zero, or None if they are unreadable.
+
+    By WFDB's defaults a gain of 0 means uncalibrated and is read as 200, and no unit means mV.
+    """
+    match = _GAIN.fullmatch(scale or "0")
+    gain = to_number(match[1]) if match else None
+    if not match or gain is None or not re.fullmatch(r"(-?\d{1,12})?", zero):
+        return None
+    unit = match[3] or ("mV" if gain else "")
+    return _Calibration(gain or 200.0, int(match[2] or zero or 0), unit)
+
+
 def _signal(path: Path, line: str, index: int) -> SignalLine:
     file, layout, scale, _, zero, _, _, _, label = (line.split(None, 8) + [""] * 8)[:9]
-    storage, calibration = _FORMAT.fullmatch(layout), _GAIN.fullmatch(scale or "0")
-    gain = to_number(calibration[1]) if calibration else None
-    if not storage or not calibration or gain is None or not re.fullmatch(r"(-?\d{1,12})?", zero):
+    storage, calibration = _FORMAT.fullmatch(layout), _calibration(scale, zero)
+    if not storage or not calibration:
         raise FormatError(path, f"has the unreadable signal line {line[:80]!r}. Repair it.")
-    if storage[1] not in SAMPLE_BYTES:
-        raise FormatError(path, f"uses format {storage[1][:9]}. Convert it to format 16.")
-    if not re.fullmatch(r"[^/\\\0]{1,120}", file) or (gain and not 1e-30 < abs(gain) < 1e30):
+    code, per_frame, skew, offset = storage.groups(default="0")
+    if code not in SAMPLE_BYTES:
+        raise FormatError(path, f"uses format {code[:9]}. Convert it to format 16.")
+    if not re.fullmatch(r"[^/\\\0]{1,120}", file) or not 1e-30 < abs(calibration.gain) < 1e30:
         raise FormatError(path, f"needs a file beside it and a usable gain in {line[:80]!r}.")
-    # WFDB's defaults: a gain of 0 means uncalibrated and is read as 200; no unit means mV.
-    unit = calibration[3] or ("mV" if gain else "")
-    per_frame, skew, offset = (int(storage[group] or 0) for group in (2, 3, 4))
-    baseline = int(calibration[2] or zero or 0)
-    label = label or f"signal {index}"
     return SignalLine(
-        file, storage[1], per_frame or 1, skew, offset, gain or 200.0, baseline, unit, label
+        file=file,
+        format=code,
+        per_frame=int(per_frame) or 1,
+        skew=int(skew),
+        offset=int(offset),
+        gain=calibration.gain,
+        baseline=calibration.baseline,
+        unit=calibration.unit,
+        label=label or f"signal {index}",
     )

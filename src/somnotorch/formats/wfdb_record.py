@@ -32,39 +32,42 @@ def read_wfdb(path: Path) -> Recording:
 
 
 def _channels(path: Path, header: WfdbHeader) -> tuple[list[Channel], list[Path]]:
-    groups: dict[Path, list[SignalLine]] = {}
+    """The channels in the header's order, and those of their files that exist."""
+    lines_in: dict[Path, list[SignalLine]] = {}
     for line in header.signals:
-        groups.setdefault(
-            path.with_name(line.file) if line.file != "." else path.parent, []
-        ).append(line)
-    present = {file: lines for file, lines in groups.items() if file.is_file()}
-    held = {file: _frames_in(file, lines) for file, lines in present.items()}
-    frames = header.frames or min((n for n in held.values() if n is not None), default=0)
-    if not frames:
-        raise FormatError(path, "gives no length, and has no signal file to take it from.")
-    for file, count in held.items():
-        if count is not None and count < frames:
-            cause = (
-                f"is cut short: it holds {count} of the {frames} samples that {path.name} gives."
-            )
-            raise FormatError(file, f"{cause} Copy or download it again.")
+        file = path.parent if line.file == "." else path.with_name(line.file)
+        lines_in.setdefault(file, []).append(line)
+    present = {file: lines for file, lines in lines_in.items() if file.is_file()}
+    frames = _checked_length(path, header, present)
+
     channels = {}
-    for file, lines in groups.items():
-        fault = (
-            None
-            if file in present
-            else f"its file {file.name} is absent. Put it beside the header."
-        )
-        stamp = 0 if fault else file.stat().st_mtime_ns
+    for file, lines in lines_in.items():
+        if file in present:
+            fault, modified = None, file.stat().st_mtime_ns
+        else:
+            fault, modified = f"its file {file.name} is absent. Put it beside the header.", 0
         for index, line in enumerate(lines):
             rate = header.rate * line.per_frame
             check_size(path, rate=rate, seconds=frames / header.rate)
-            reader = _SignalReader(_SignalFile(file, stamp, tuple(lines), frames), index)
+            reader = _SignalReader(_SignalFile(file, modified, tuple(lines), frames), index)
             length, step = frames * line.per_frame, 1 / abs(line.gain)
             channels[id(line)] = Channel(
                 line.label, rate, length, line.unit, reader, step=step, fault=fault
             )
     return [channels[id(line)] for line in header.signals], list(present)
+
+
+def _checked_length(path: Path, header: WfdbHeader, files: dict[Path, list[SignalLine]]) -> int:
+    """The record's frames, by the header or else by its shortest file. No file may hold fewer."""
+    held = {file: _frames_in(file, lines) for file, lines in files.items()}
+    frames = header.frames or min((n for n in held.values() if n is not None), default=0)
+    if not frames:
+        raise FormatError(path, "gives no length, and has no signal file to take it from.")
+    for file, count in held.items():
+        if count is not None and count < frames:
+            cause = f"it holds {count} of the {frames} samples that {path.name} gives."
+            raise FormatError(file, f"is cut short: {cause} Copy or download it again.")
+    return frames
 
 
 def _frames_in(file: Path, lines: list[SignalLine]) -> int | None:

@@ -70,21 +70,7 @@ class Spellings:
         if unknown := set(table) - {"channels", "any", "electrodes", "kinds", "no_signals"}:
             raise ValueError(f"unknown section {unknown.pop()!r}")
         for name, entry in table.get("channels", {}).items():
-            if (
-                not set(entry) <= {"kind", "spellings", "also", "between"}
-                or entry.get("kind", "eeg") not in KINDS
-            ):
-                raise ValueError(f"{name} takes spellings, also and a kind out of {KINDS}")
-            self.names += [name] * (squash(name) not in self._tiers)
-            first, second = self._tiers.setdefault(squash(name), ({squash(name)}, set()))
-            first.update(map(squash, _strings(entry.get("spellings", []))))
-            second.update(map(squash, _strings(entry.get("also", []))))
-            pairs = [pair.split("-") for pair in _strings(entry.get("between", []))]
-            self._differences.setdefault(squash(name), []).extend(pairs)
-            kind = entry.get("kind") or self._kinds.get(
-                squash(name), "eeg" if "-" in name else "other"
-            )
-            self._kinds |= dict.fromkeys(first | second, kind)
+            self._add_channel(name, entry)
         for name, entry in table.get("any", {}).items():
             self._any[squash(name)] = (entry["kinds"], entry["prefer"])
         for name, others in table.get("electrodes", {}).items():
@@ -92,6 +78,23 @@ class Spellings:
         self._no_signals += map(re.compile, _strings(table.get("no_signals", [])))
         kinds = table.get("kinds", {}).items()
         self._patterns[:0] = [(k, re.compile(p)) for k, patterns in kinds for p in patterns]
+
+    def _add_channel(self, name: str, entry: dict[str, Any]) -> None:
+        """Add a standard name, or more spellings for one that is known."""
+        has_unknown_keys = set(entry) - {"kind", "spellings", "also", "between"}
+        if has_unknown_keys or entry.get("kind", "eeg") not in KINDS:
+            raise ValueError(f"{name} takes spellings, also and a kind out of {KINDS}")
+        key = squash(name)
+        if key not in self._tiers:
+            self.names.append(name)
+            self._tiers[key] = ({key}, set())
+        preferred, fallbacks = self._tiers[key]
+        preferred.update(map(squash, _strings(entry.get("spellings", []))))
+        fallbacks.update(map(squash, _strings(entry.get("also", []))))
+        pairs = [pair.split("-") for pair in _strings(entry.get("between", []))]
+        self._differences.setdefault(key, []).extend(pairs)
+        kind = entry.get("kind") or self._kinds.get(key, "eeg" if "-" in name else "other")
+        self._kinds |= dict.fromkeys(preferred | fallbacks, kind)
 
     def derivation(self, label: str) -> tuple[str, str] | None:
         """The electrode and the reference (``""`` if not stated) that a label names."""
@@ -112,7 +115,7 @@ class Spellings:
             if form in self._kinds:
                 return self._kinds[form]
         if pair := self.derivation(label):
-            return "eog" if pair[0] in ("e1", "e2") else "emg" if "chin" in pair[0] else "eeg"
+            return _kind_of_electrode(pair[0])
         rests = [re.sub(rf"^(?:(?:{_TYPES})[\W_]+)+", "", text) for text in texts]
         found = (
             k for text in [*rests, *texts] for k, pattern in self._patterns if pattern.search(text)
@@ -171,6 +174,12 @@ class Spellings:
         if len(candidates) <= 1:
             return candidates
         return next(filter(None, (self.find(name, labels) for name in preferred)), candidates)
+
+
+def _kind_of_electrode(electrode: str) -> str:
+    if electrode in ("e1", "e2"):
+        return "eog"
+    return "emg" if "chin" in electrode else "eeg"
 
 
 def _strings(values: object) -> list[str]:

@@ -22,12 +22,11 @@ UNKNOWN = "unknown"
 REMEDY = "Say what they mean in a YAML file, named by data.labels=FILE or --labels FILE."
 
 
-def listing(counts: Mapping[str, int], most: int = 20) -> str:
+def listing(counts: Mapping[str, int], limit: int = 20) -> str:
     """The commonest labels with their counts, for a message."""
-    shown = [
-        f"{text[:60]!r} ({counted(n, 'time')})" for text, n in Counter(counts).most_common(most)
-    ]
-    return ", ".join(shown) + f" and {len(counts) - most} more" * (len(counts) > most)
+    commonest = Counter(counts).most_common(limit)
+    shown = ", ".join(f"{text[:60]!r} ({counted(count, 'time')})" for text, count in commonest)
+    return f"{shown} and {len(counts) - limit} more" if len(counts) > limit else shown
 
 
 class Event(NamedTuple):

@@ -49,8 +49,12 @@ class Recording:
         beats_file: Path | None = None,
         beats: np.ndarray | None = None,
     ) -> None:
-        self.name, self.files, self.gaps, self.clock = name, list(files), list(gaps), clock
-        self.beats_file, self.beats = beats_file, beats
+        self.name = name
+        self.files = list(files)
+        self.gaps = list(gaps)
+        self.clock = clock
+        self.beats_file = beats_file
+        self.beats = beats
         #: What `inspect` says of how the file was read.
         self.notes: list[str] = []
         self.source = str(files[0]) if files else name
@@ -98,9 +102,10 @@ class Recording:
         volts, rate = 107, raw.info["sfreq"]  # FIFF_UNIT_V
         channels = []
         for index, info in enumerate(raw.info["chs"]):
+            unit = "V" if info["unit"] == volts else ""
             # MNE calls everything in an EDF file volts, but leaves percentages as they were.
-            oximeter = load_spellings().kind(info["ch_name"]) == "spo2"
-            unit = "%" if oximeter else "V" if info["unit"] == volts else ""
+            if load_spellings().kind(info["ch_name"]) == "spo2":
+                unit = "%"
             reader = partial(_read_mne, raw, index)
             channels.append(Channel(info["ch_name"], rate, int(raw.n_times), unit, reader))
         start, clock = raw.info["meas_date"], None
@@ -149,21 +154,26 @@ class Recording:
             warn(self.source, f"{match} {channel.doubt}. {remedy}")
         return replace(channel, label=name), match
 
+    def _as_saturation(self, label: str, stored: Channel, unit: str | None) -> Channel:
+        """In percent. Exporters leave their default unit on this channel; it never is a voltage."""
+        channel = replace(stored, kind="spo2", unit="%")
+        if unit is None and units.is_fraction(channel.excerpt()):
+            warn(self.source, f"{label} runs from 0 to 1, and is converted to percent.")
+            unit = "fraction"
+        if unit == "fraction":
+            channel = channel.scaled(100, "%")
+        return channel.within(*units.SATURATION)
+
     def _checked(self, label: str, kind: str, unit: str | None) -> Channel:
         stored = self._stored[label]
         if stored.fault:
             raise ChannelError(self.source, f"{label} cannot be read: {stored.fault}")
         channel = _standard(replace(stored, kind=kind), stored.unit if unit is None else unit)
         if kind == "spo2":
-            # Exporters leave their default unit on this channel; it never is a voltage.
-            channel = replace(stored, kind=kind, unit="%")
-            if unit == "fraction" or (unit is None and units.is_fraction(channel.excerpt())):
-                if unit is None:
-                    warn(self.source, f"{label} runs from 0 to 1, and is converted to percent.")
-                channel = channel.scaled(100, "%")
-            return channel.within(*units.SATURATION)
+            return self._as_saturation(label, stored, unit)
+        # Exporters leave their default unit on a pulse rate too.
         if kind == "pulse" and units.is_rate(stored.excerpt(), stored.rate):
-            return replace(stored, kind=kind, unit="bpm").within(*units.PULSE)  # nor is this one
+            return replace(stored, kind=kind, unit="bpm").within(*units.PULSE)
         if unit is not None:
             if not channel.unit or (kind in units.ELECTRIC and channel.unit != "uV"):
                 raise ChannelError(

@@ -33,8 +33,8 @@ _PASSES = ((("eog", "emg"), ("ecg",)), (("eeg",), ("ecg", "eog")))
 def _sections(kind: str, rate: float, mains: tuple[float, ...]) -> np.ndarray:
     low, high = BANDS[kind]
     sections = [signal.butter(2, (low, min(high, 0.475 * rate)), "bandpass", fs=rate, output="sos")]
-    for hum in mains if kind in ELECTRIC else ():
-        if hum < rate / 2:
+    for hum in mains:
+        if kind in ELECTRIC and hum < rate / 2:
             sections.append(signal.tf2sos(*signal.iirnotch(hum, 30, fs=rate)))
     return np.vstack(sections)
 

@@ -26,7 +26,12 @@ class _Vectors:
     def __init__(self, context: Any, builder: Any) -> None:
         self.builder = builder
         flags = context.codegen().magic_tuple()[2].split(",")
-        self.lanes = 16 if "+avx512f" in flags else 8 if "+avx" in flags else 4
+        if "+avx512f" in flags:
+            self.lanes = 16
+        elif "+avx" in flags:
+            self.lanes = 8
+        else:
+            self.lanes = 4
         self.type = ir.VectorType(_FLOAT, self.lanes)
         self.zero = ir.Constant(self.type, [0.0] * self.lanes)
 
@@ -47,6 +52,14 @@ class _Vectors:
 
     def multiply_add(self, a: Any, b: Any, c: Any) -> Any:
         return self.call(f"llvm.fmuladd.v{self.lanes}f32", a, b, c)
+
+    def squared_distance(self, one: list[Any], other: list[Any]) -> Any:
+        """Between two states, each of which is a vector for each coordinate."""
+        differences = [self.builder.fsub(a, b) for a, b in zip(one, other, strict=True)]
+        square = self.builder.fmul(differences[0], differences[0])
+        for difference in differences[1:]:
+            square = self.multiply_add(difference, difference, square)
+        return square
 
     def add_root(self, total: Any, square: Any, weight: Any, bound: Any) -> Any:
         """``total + weight * sqrt(square)`` where the square is above `bound`, if there is one."""
@@ -105,10 +118,7 @@ def column_sums(
                 state = [row_value(pointer, loop.index) for pointer in coordinates]
                 weight = None if weight_data is None else row_value(weight_data, loop.index)
                 for column, total in zip(columns, totals, strict=True):
-                    steps = [builder.fsub(a, b) for a, b in zip(column, state, strict=True)]
-                    square = builder.fmul(steps[0], steps[0])
-                    for step in steps[1:]:
-                        square = vectors.multiply_add(step, step, square)
+                    square = vectors.squared_distance(column, state)
                     builder.store(
                         vectors.add_root(builder.load(total), square, weight, bound), total
                     )

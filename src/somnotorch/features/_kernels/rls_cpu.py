@@ -66,7 +66,11 @@ def cancel(
 ) -> None:
     """`rls_cancel` of ``(B, C, T)`` and ``(B, R, T)``."""
     size, rate = reference.shape[1] * taps, forgetting**-0.5
-    recent, gain, growth, weights = size, size + 1, size + 2, size + 3  # after the inverse's rows
+    # The first `size` rows hold the inverse of the reference's correlation matrix. Then come:
+    recent = size  # the last `taps` samples of each reference
+    gain = size + 1  # the gain vector
+    growth = size + 2  # by how much forgetting inflates each direction of the inverse
+    weights = size + 3  # from here on, the filter of each channel
     for row in range(len(x)):
         rows = np.zeros((weights + x.shape[1], -(-size // _LANES) * _LANES))
         _restart(rows, size, ridge)

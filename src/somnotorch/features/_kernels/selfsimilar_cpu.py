@@ -21,6 +21,13 @@ def spectra(x: Tensor, bank: np.ndarray, j1: int, j2: int, floor: float) -> tupl
 
 
 @_kernel
+def _unit_variance_gains(covariance: np.ndarray, out: np.ndarray) -> None:
+    """The factor that gives each channel a variance of 1, or 0 for a flat channel."""
+    for m in range(len(out)):
+        out[m] = covariance[m, m] ** -0.5 if covariance[m, m] > 0 else 0
+
+
+@_kernel
 def _windows(
     windows: np.ndarray,
     low: tuple,
@@ -46,8 +53,8 @@ def _windows(
             if j < j1:
                 continue
             _covariance(detail, 0, lengths[j], matrices[w, j - j1])
-            for m in range(count if j == j1 else 0):
-                gain[m] = matrices[w, 0, m, m] ** -0.5 if matrices[w, 0, m, m] > 0 else 0
+            if j == j1:
+                _unit_variance_gains(matrices[w, 0], gain)
             blocks = lengths[j] // lengths[-1]
             for b in range(blocks):
                 _covariance(detail, b * lengths[-1], lengths[-1], block)

@@ -165,7 +165,11 @@ def visibility(rows: np.ndarray, out: np.ndarray, nodes: np.ndarray) -> None:
     )
     pairs, degrees = np.empty((length * length // 2, 2), np.intp), np.empty(length, np.intp)
     for y, result, count in zip(rows, out, nodes):  # noqa: B905
-        padded[:], horizon[:], ahead[:], links[:], degrees[:] = -np.inf, -np.inf, 0, 0, 0
+        padded[:] = -np.inf
+        horizon[:] = -np.inf  # the steepest slope from each point so far
+        ahead[:] = 0
+        links[:] = 0
+        degrees[:] = 0
         padded[:count] = y[:count]
         for lag in range(1, count):  # sets a bit for each lag at which a point sees another
             later, seen, run = padded[lag:], ahead[lag // 64], rows.dtype.type(lag)
@@ -179,11 +183,15 @@ def visibility(rows: np.ndarray, out: np.ndarray, nodes: np.ndarray) -> None:
             for i in range(count):
                 bits = ahead[word, i]
                 while bits:
-                    j, bits = i + 64 * word + _ones(~bits & (bits - _ONE)), bits & (bits - _ONE)
+                    lag_in_word = _ones(~bits & (bits - _ONE))  # the place of the lowest bit
+                    bits &= bits - _ONE  # which is then cleared
+                    j = i + 64 * word + lag_in_word
                     links[i, j // 64] |= _ONE << np.uint64(j % 64)
                     links[j, i // 64] |= _ONE << np.uint64(i % 64)
-                    pairs[edges, 0], pairs[edges, 1], edges = i, j, edges + 1
-                    degrees[i], degrees[j] = degrees[i] + 1, degrees[j] + 1
+                    pairs[edges, 0], pairs[edges, 1] = i, j
+                    edges += 1
+                    degrees[i] += 1
+                    degrees[j] += 1
         result[:] = 0
         if edges:
             _graph_measures(pairs[:edges], links, degrees[:count], result)
@@ -194,13 +202,11 @@ def _graph_measures(
     pairs: np.ndarray, links: np.ndarray, degrees: np.ndarray, out: np.ndarray
 ) -> None:
     """`pairs` are the edges, and `links` each point's neighbours as bits."""
-    count, ends, squares, cubes = (
-        len(degrees),
-        2 * len(pairs),
-        (degrees**2).sum(),
-        (degrees**3).sum(),
-    )
-    corners, products, distance, clustering = np.zeros(count), 0, 0, 0.0
+    count = len(degrees)
+    ends = 2 * len(pairs)
+    squares, cubes = (degrees**2).sum(), (degrees**3).sum()
+    corners = np.zeros(count)  # twice the triangles at each point
+    products, distance, clustering = 0, 0, 0.0
     for edge in range(len(pairs)):
         i, j, shared = pairs[edge, 0], pairs[edge, 1], 0
         for word in range(links.shape[1]):

@@ -7,7 +7,7 @@ import numpy as np
 from somnotorch.formats.fields import to_number
 from somnotorch.formats.scorings import times
 from somnotorch.formats.scorings.reading import Reading
-from somnotorch.formats.scorings.vocabulary import LEARNT, WORDS, to_code
+from somnotorch.formats.scorings.vocabulary import WORDS, to_code
 from somnotorch.formats.stamps import to_stamp
 from somnotorch.formats.text import Row, column_name
 from somnotorch.recording.words import folded, readings
@@ -15,6 +15,14 @@ from somnotorch.runtime.errors import FormatError, suggest
 
 _ROLE_OF = {name: role for role, names in WORDS["columns"].items() for name in names}
 _UNIT_ENDING = re.compile(r"[\s_](s|sec|secs|seconds|ms|msec|min|minutes|h|hours)$")
+#: The names of the columns of a table without a header, by the letters of `_column_type`.
+_LAYOUTS = {
+    "[sn#]": ("stage",),
+    "#[sn]": ("epoch", "stage"),
+    "[nc][sn]": ("onset", "stage"),
+    "[#n]c[sn]": ("", "onset", "stage"),
+    "[nc#]n[se]": ("onset", "duration", "label"),
+}
 
 
 def known_name(cell: str) -> str:
@@ -40,23 +48,11 @@ def count_known(cells: list[str]) -> int:
 
 def find_columns(reading: Reading, names: list[str], rows: list[Row]) -> dict[str, int]:
     """The column of each role that the table has."""
-    found, columns = [known_name(name) for name in names], {}
-
-    def understood(column: int) -> bool:
-        words = {row.cell(column) for row in rows} - set(times.ABSENT)
-        return any(
-            reading.stage(w) is not None or set(reading.meanings(w)) & set(LEARNT) for w in words
-        )
-
-    for role, known in WORDS["columns"].items():
-        matches = [i for name in known for i, other in enumerate(found) if other == name]
-        if role == "onset":  # seconds need no clock
-            matches.sort(key=lambda column: times.has_stamps(rows, column))
-        if role == "label" and len(matches) > 1:
-            # BIDS may say only "sleep stage" under trial_type, and which one under value.
-            if set(map(role_of, {row.cell(matches[0]) for row in rows})) == {"stage"}:
-                matches.pop(0)
-            matches.sort(key=lambda column: not understood(column))
+    found = [known_name(name) for name in names]
+    columns = {}
+    for role, spellings in WORDS["columns"].items():
+        matches = [i for spelling in spellings for i, name in enumerate(found) if name == spelling]
+        matches = _best_first(reading, role, matches, rows)
         if len(matches) > 1 and names[matches[0]].casefold() == names[matches[1]].casefold():
             raise FormatError(reading.path, f"has two columns {names[matches[0]]!r}. Remove one.")
         if matches:
@@ -65,10 +61,30 @@ def find_columns(reading: Reading, names: list[str], rows: list[Row]) -> dict[st
         columns["stage"] = _scorers_column(reading, names)
     elif not {"stage", "label"} & set(columns):
         columns["stage"] = _unnamed_stages(reading, names, rows, found)
-    words = {row.cell(columns.get("stage")) for row in rows}
-    if "label" not in columns and any(set(reading.meanings(w)) & set(LEARNT) for w in words):
+    if "label" not in columns and any(map(reading.is_learnt, _words(rows, columns["stage"]))):
         columns["label"] = columns.pop("stage")
     return columns
+
+
+def _words(rows: list[Row], column: int) -> set[str]:
+    return {row.cell(column) for row in rows}
+
+
+def _best_first(reading: Reading, role: str, columns: list[int], rows: list[Row]) -> list[int]:
+    """Order the columns whose names fit one role by how useful their contents are."""
+
+    def is_understood(column: int) -> bool:
+        words = _words(rows, column) - set(times.ABSENT)
+        return any(reading.stage(word) is not None or reading.is_learnt(word) for word in words)
+
+    if role == "onset":  # seconds need no clock
+        return sorted(columns, key=lambda column: times.has_stamps(rows, column))
+    if role != "label" or len(columns) < 2:
+        return columns
+    # BIDS may say only "sleep stage" under trial_type, and which one under value.
+    if set(map(role_of, _words(rows, columns[0]))) == {"stage"}:
+        columns = columns[1:]
+    return sorted(columns, key=lambda column: not is_understood(column))
 
 
 def _scorers_column(reading: Reading, names: list[str]) -> int:
@@ -106,37 +122,33 @@ def guess_names(reading: Reading, rows: list[Row]) -> list[str]:
     shape = "".join(
         _column_type(reading, [row.cell(i) for row in rows]) for i in range(min(width, 5))
     )
-    layouts = {
-        "[sn#]": ["stage"],
-        "#[sn]": ["epoch", "stage"],
-        "[nc][sn]": ["onset", "stage"],
-        "[#n]c[sn]": ["", "onset", "stage"],
-        "[nc#]n[se]": ["onset", "duration", "label"],
-    }
-    if shape == "#nn" and all(
-        0 <= (to_number(c) or 0) <= 9 and to_code(c) is not None
-        for row in rows
-        for c in row.cells[1:]
-    ):
-        return [
-            "epoch",
-            "user-defined stage" if reading.path.suffix.lower() == ".sta" else "stage",
-            "",
-        ]
-    names = next((n for pattern, n in layouts.items() if re.fullmatch(pattern, shape)), None)
-    if names and shape[:2] in ("nn", "#n"):
-        first, second = (times.read_seconds(reading.path, rows, i) for i in (0, 1))
-        rising = (np.diff(first) >= 0).all()
-        # The second column could be ends, and the first of two could be anything.
-        if not rising or (width == 3 and (shape[0] == "#" or (second > first).all())):
-            names = None
-    if names is None:
-        raise FormatError(
-            reading.path,
-            "is not a scoring that can be read without guessing. Give it one stage a line, or "
-            "a first row that names its columns: onset, duration, and stage or event.",
-        )
-    return names
+    if shape == "#nn" and _has_two_stage_codes(rows):  # as the Wisconsin Sleep Cohort's files
+        is_wisconsin = reading.path.suffix.lower() == ".sta"
+        return ["epoch", "user-defined stage" if is_wisconsin else "stage", ""]
+    for pattern, names in _LAYOUTS.items():
+        if re.fullmatch(pattern, shape) and not _numbers_leave_doubt(reading, rows, shape):
+            return list(names)
+    raise FormatError(
+        reading.path,
+        "is not a scoring that can be read without guessing. Give it one stage a line, or "
+        "a first row that names its columns: onset, duration, and stage or event.",
+    )
+
+
+def _has_two_stage_codes(rows: list[Row]) -> bool:
+    codes = (to_code(cell) for row in rows for cell in row.cells[1:])
+    return all(code is not None and 0 <= code <= 9 for code in codes)
+
+
+def _numbers_leave_doubt(reading: Reading, rows: list[Row], shape: str) -> bool:
+    """The first of two columns of numbers may be no onsets, and the second may be ends."""
+    if shape[:2] not in ("nn", "#n"):
+        return False
+    first = times.read_seconds(reading.path, rows, 0)
+    second = times.read_seconds(reading.path, rows, 1)
+    if not (np.diff(first) >= 0).all():
+        return True
+    return len(shape) == 3 and (shape[0] == "#" or bool((second > first).all()))
 
 
 def _column_type(reading: Reading, cells: list[str]) -> str:

@@ -44,17 +44,17 @@ def read_elan(reading: Reading, lines: Lines) -> Scoring | None:
     settings = {words[0].strip('"'): words[-1].strip('"') for words in head}
     if "time_base" not in settings:
         return None
-    page, count = to_number(settings["time_base"]), to_code(settings.get("epoch_nb", ""))
+    epoch, count = to_number(settings["time_base"]), to_code(settings.get("epoch_nb", ""))
     first = next((k + 1 for k, words in enumerate(head) if words[0] == "epoch_list"), 0)
     words = [text.strip(_EDGES) for _, text in lines[first:]]
-    if not (first and page and 0 < page <= 3600) or count not in (None, len(words)):
+    if not (first and epoch and 0 < epoch <= 3600) or count not in (None, len(words)):
         cause = "is an ELAN hypnogram without a usable time_base, or not of the length in epoch_nb."
         raise FormatError(reading.path, f"{cause} Export it again.")
-    if reading.epoch not in (None, page):
+    if reading.epoch not in (None, epoch):
         raise FormatError(
-            reading.path, f"has epochs of {page:g} s. Leave out --epoch or data.epoch."
+            reading.path, f"has epochs of {epoch:g} s. Leave out --epoch or data.epoch."
         )
-    return reading.scoring(reading.in_turn(words, page), coding=_ELAN)
+    return reading.scoring(reading.in_turn(words, epoch), coding=_ELAN)
 
 
 def read_visbrain(reading: Reading, lines: Lines) -> Scoring | None:
@@ -63,12 +63,10 @@ def read_visbrain(reading: Reading, lines: Lines) -> Scoring | None:
         k for k, (_, text) in enumerate(lines[:HEADER_WITHIN]) if re.match(r'[\s"]*\*\w', text)
     ]
     row = re.compile(r'([^\W\d][\w ?]{0,20}?)"?\s*[\s,;]\s*"?(\d[\d.,]{0,20})')
-    rows = (
-        [(n, row.fullmatch(text.strip(_EDGES)[:60])) for n, text in lines[notes[-1] + 1 :]]
-        if notes
-        else []
-    )
-    if not (rows and rows[0][1]):
+    if not notes:
+        return None
+    rows = [(n, row.fullmatch(text.strip(_EDGES)[:60])) for n, text in lines[notes[-1] + 1 :]]
+    if not rows or not rows[0][1]:
         return None
     marks, start = [], 0.0
     for number, found in rows:
@@ -77,7 +75,8 @@ def read_visbrain(reading: Reading, lines: Lines) -> Scoring | None:
                 f"line {number} must be a stage and the second at which it ends, as in visbrain."
             )
             raise FormatError(reading.path, cause)
-        marks += [Mark(start, end - start, found[1], True)] * (end > start)
+        if end > start:
+            marks.append(Mark(start, end - start, found[1], is_stage=True))
         start = end
     return reading.scoring(marks)
 

@@ -2,8 +2,6 @@
 
 import re
 
-import numpy as np
-
 from somnotorch.formats.fields import to_number
 from somnotorch.formats.scorings import times
 from somnotorch.formats.scorings.reading import Mark, Reading
@@ -25,30 +23,54 @@ def _known(cells: list[str]) -> int:
 
 def read_luna(reading: Reading, lines: Lines) -> Scoring | None:
     """None if the file is not Luna's."""
-    if reading.path.suffix.lower() != ".annot" and not any(
-        _SIGN.match(t) for _, t in lines[:HEADER_WITHIN]
-    ):
+    looks_like_it = any(_SIGN.match(text) for _, text in lines[:HEADER_WITHIN])
+    if reading.path.suffix.lower() != ".annot" and not looks_like_it:
         return None
+    rows = _rows(reading, lines)
+    cells = [_cells(reading, row) for row in rows]
+    clocks = [_clock_time(start) for start, _ in cells]
+    onsets = times.place(reading, clocks, "clock").tolist()
+    for k, (start, _) in enumerate(cells):
+        if clocks[k] is None:
+            onsets[k] = _seconds(reading, rows[k], start, 1)
+
+    marks = []
+    for k, (row, onset, (start, stop)) in enumerate(zip(rows, onsets, cells, strict=True)):
+        if stop != "...":
+            end = _end(reading, row, onset, clocks[k], start if stop == "." else stop)
+        elif k + 1 < len(rows):  # three dots mean "until the next row"
+            end = onsets[k + 1]
+        else:
+            end = max(reading.duration or 0, onset)
+        marks.append(Mark(onset, float(end - onset) or None, _label(reading, row)))
+    return reading.scoring(marks, lists_events=True)
+
+
+def _rows(reading: Reading, lines: Lines) -> list[Row]:
+    """The rows below the header or the title. Spaces may part the cells."""
     header, rows = read_table(reading.path, _known, lines)
     rows = [Row(row.line, row.cells[0].split()) if len(row.cells) == 1 else row for row in rows]
-    if not header:  # a title has no figure where the start belongs
-        starts_ = (row.cell(_TIMES.get(len(row.cells), (99,))[0]) for row in rows[:10])
-        rows = rows[next((k for k, text in enumerate(starts_) if re.match(r"\d|e:", text)), 0) :]
-    starts, stops = zip(*(_cells(reading, row) for row in rows), strict=True) if rows else ((), ())
-    clocks = [None if re.match(r"e:|0\+", text) else to_stamp(text) for text in starts]
-    onsets = times.place(reading, clocks, "clock")
-    for k in np.flatnonzero(np.isnan(onsets)).tolist():
-        onsets[k] = _seconds(reading, rows[k], starts[k], 1)
-    marks = []
-    for k, (row, start, stop) in enumerate(zip(rows, onsets.tolist(), stops, strict=True)):
-        if stop == "...":
-            end = onsets[k + 1] if k + 1 < len(rows) else max(reading.duration or 0, start)
-        else:
-            end = _end(reading, row, start, clocks[k], starts[k] if stop == "." else stop)
-        known = reading.stage(row.cells[0]) is not None or reading.meanings(row.cells[0])
-        named = not known and len(row.cells) > 3 and reading.stage(row.cells[1]) is not None
-        marks.append(Mark(start, float(end - start) or None, row.cells[1 if named else 0]))
-    return reading.scoring(marks, lists_events=True)
+    if header:
+        return rows
+    for k, row in enumerate(rows[:10]):  # a title has no number where the start belongs
+        columns = _TIMES.get(len(row.cells))
+        if columns and re.match(r"\d|e:", row.cells[columns[0]]):
+            return rows[k:]
+    return rows
+
+
+def _label(reading: Reading, row: Row) -> str:
+    """The class, unless that says nothing and the instance names a stage."""
+    label = row.cells[0]
+    is_known = reading.stage(label) is not None or reading.meanings(label)
+    if not is_known and len(row.cells) > 3 and reading.stage(row.cells[1]) is not None:
+        return row.cells[1]
+    return label
+
+
+def _clock_time(text: str) -> Stamp | None:
+    """None for seconds, for epochs (``e:N``) and for time elapsed (``0+hh:mm:ss``)."""
+    return None if re.match(r"e:|0\+", text) else to_stamp(text)
 
 
 def _cells(reading: Reading, row: Row) -> tuple[str, str]:
@@ -62,19 +84,18 @@ def _cells(reading: Reading, row: Row) -> tuple[str, str]:
 def _end(reading: Reading, row: Row, start: float, clock: Stamp | None, text: str) -> float:
     if text.startswith("+"):
         return start + _seconds(reading, row, text[1:], 0)
-    if not re.match(r"e:|0\+", text) and (stamp := to_stamp(text)):
-        return (
-            start + times.between(clock, stamp)
-            if clock
-            else times.place(reading, [stamp], "clock")[0]
-        )
-    return _seconds(reading, row, text, 0)
+    stamp = _clock_time(text)
+    if stamp is None:
+        return _seconds(reading, row, text, 0)
+    if clock:
+        return start + times.between(clock, stamp)
+    return times.place(reading, [stamp], "clock")[0]
 
 
 def _seconds(reading: Reading, row: Row, text: str, back: int) -> float:
     """Of seconds, ``0+hh:mm:ss`` or ``e:N``, which is `back` epochs before that one's end."""
     if found := re.fullmatch(r"e:(?:(\d{1,4}):)?(\d{1,7})", text):
-        return (int(found[2]) - back) * float(found[1] or reading.page)
+        return (int(found[2]) - back) * float(found[1] or reading.epoch_seconds)
     stamp = to_stamp(text[2:]) if text.startswith("0+") else None
     if (value := stamp.seconds if stamp else to_number(text.removeprefix("0+"))) is None:
         cause = f"line {row.line} has {text[:40]!r} where a time belongs. Correct or remove it."

@@ -1,7 +1,6 @@
 """From what any format has marked to a scoring."""
 
 import functools
-import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,12 +10,13 @@ from typing import NamedTuple
 
 from somnotorch.formats.fields import to_number
 from somnotorch.formats.scorings import vocabulary
+from somnotorch.formats.scorings.stages import TimedStage, check_one_scorer, to_spans
 from somnotorch.formats.scorings.vocabulary import CODINGS, LEARNT, STAGE_NAMES, Coding, to_code
 from somnotorch.recording.limits import MAX_SECONDS
 from somnotorch.recording.scoring import UNKNOWN, Event, R, Scoring, W, listing
 from somnotorch.recording.track import UNSCORED, Span, Track
 from somnotorch.recording.words import folded
-from somnotorch.runtime.errors import FormatError, counted, warn
+from somnotorch.runtime.errors import FormatError, warn
 
 _DURATION = re.compile(r" ?- ?dur\w{0,5}\.?: ?([\d.,]{1,12}) ?s\w{0,6}\.?", re.IGNORECASE)
 _MEASUREMENT = re.compile(r" - [a-z]{1,12}:? ?[\d.,]{1,8} ?%", re.IGNORECASE)
@@ -51,7 +51,7 @@ class Reading:
     gaps: Sequence[tuple[float, float]] = ()
 
     @property
-    def page(self) -> float:
+    def epoch_seconds(self) -> float:
         """The seconds of an epoch, where the file does not say."""
         return self.epoch or (self.coding.epoch if self.coding else vocabulary.EPOCH)
 
@@ -66,41 +66,51 @@ class Reading:
 
     def stage(self, text: str) -> int | None:
         """The stage that a word names."""
-        if not (own := self.own(text)):
+        own = self.own(text)
+        if not own:
             return vocabulary.to_stage(text)
-        return {name: k for k, name in enumerate(STAGE_NAMES[:-1])}.get(
-            own[0], UNSCORED if own[0] == "unscored" else None
-        )
+        if own[0] == "unscored":
+            return UNSCORED
+        return STAGE_NAMES.index(own[0]) if own[0] in STAGE_NAMES else None
 
     def meanings(self, text: str) -> tuple[str, ...]:
         """What an event's label means."""
         return self.own(text) or vocabulary.event_meanings(text)
 
-    def in_turn(self, words: Sequence[str], page: float | None = None) -> list[Mark]:
-        """Stages that follow each other, each for an epoch."""
-        if page is None:
-            self.check_page(len(words))
-        page = page or self.page
-        return [Mark(k * page, page, word, True) for k, word in enumerate(words)]
+    def is_learnt(self, text: str) -> bool:
+        """Whether a label names an event that models learn, such as an arousal or an apnea."""
+        return any(meaning in LEARNT for meaning in self.meanings(text))
 
-    def check_page(self, count: float) -> None:
+    def in_turn(self, words: Sequence[str], epoch: float | None = None) -> list[Mark]:
+        """Stages that follow each other, each for an epoch."""
+        if epoch is None:
+            self.check_epoch_count(len(words))
+        epoch = epoch or self.epoch_seconds
+        return [Mark(k * epoch, epoch, word, True) for k, word in enumerate(words)]
+
+    def check_epoch_count(self, count: float) -> None:
         """Refuse epochs without times, if their number fits the recording in another way."""
         if self.epoch or not self.duration:
             return
-        excess, paused = count * self.page - self.duration, sum(b - a for a, b in self.gaps)
-        if paused >= 2 * self.page and abs(excess + paused) <= self.page:
+        seconds = self.epoch_seconds
+        excess = count * seconds - self.duration
+        paused = sum(end - start for start, end in self.gaps)
+        if paused >= 2 * seconds and abs(excess + paused) <= seconds:
             cause = "has as many epochs as were recorded, so it may leave out the recording's gaps."
-            remedy = f"Give it an onset column, or --epoch {self.page:g} if it does not."
+            remedy = f"Give it an onset column, or --epoch {seconds:g} if it does not."
             raise FormatError(self.path, f"{cause} {remedy}")
-        for page in _OTHER_EPOCHS if excess >= 0.2 * self.duration + 60 else ():
-            if abs(count * page - self.duration) <= max(2 * page, 0.01 * self.duration):
-                raise FormatError(
-                    self.path,
-                    f"has {count:g} epochs, which outrun the recording at {self.page:g} s each and "
-                    f"fit it at {page} s. Say which with --epoch {page} or data.epoch={page}."
-                    + f" Integers also need a --coding: {', '.join(CODINGS)}."
-                    * (not self.coding),
-                )
+        if excess < 0.2 * self.duration + 60:
+            return
+        for shorter in _OTHER_EPOCHS:
+            if abs(count * shorter - self.duration) > max(2 * shorter, 0.01 * self.duration):
+                continue
+            cause = (
+                f"has {count:g} epochs, which outrun the recording at {seconds:g} s each and "
+                f"fit it at {shorter} s. Say which with --epoch {shorter} or data.epoch={shorter}."
+            )
+            if not self.coding:
+                cause += f" Integers also need a --coding: {', '.join(CODINGS)}."
+            raise FormatError(self.path, cause)
 
     def scoring(
         self,
@@ -110,49 +120,50 @@ class Reading:
         lists_events: bool = False,
         on_change: bool = False,
     ) -> Scoring:
-        """The options are what the format is known to have: a `coding`, a list of events even if
-        that is empty, and stages only `on_change`."""
-        stages: list[Mark] = []
+        """Sort the marks into a hypnogram and events.
+
+        The options say what is known of the format: its `coding` of stages, whether it lists
+        events even if this file has none, and whether it gives a stage only `on_change`.
+        """
+        stage_marks: list[Mark] = []
         events: list[Event] = []
         labels = Counter[tuple[str, str]]()
         for mark in map(_without_measurements, marks):
-            if mark.is_stage or (mark.is_stage is None and self._names_a_stage(mark.text)):
-                stages.append(mark)
+            if self._is_stage(mark):
+                stage_marks.append(mark)
                 continue
-            meanings = self.meanings(mark.text)
-            if not self.own(mark.text) and not set(meanings) & set(LEARNT):
-                meanings = mark.implied or meanings
+            meanings = self._meanings_of(mark)
             labels[mark.text, " and ".join(meanings) or UNKNOWN] += 1
-            kinds = [
-                m if m in LEARNT else "other"
-                for m in meanings or ["other"]
-                if m != vocabulary.IGNORED
-            ]
-            events += [Event(mark.onset, mark.duration or 0.0, kind, mark.text) for kind in kinds]
-        codes = self._decoded(Counter(mark.text for mark in stages), coding)
-        labels.update(
-            (m.text, UNKNOWN if (k := codes[m.text]) is None else STAGE_NAMES[k]) for m in stages
-        )
-        timed = [
-            (m.onset, m.duration, UNSCORED if (k := codes[m.text]) is None else k) for m in stages
-        ]
-        self._check_one_scorer(timed)
-        spans = self._spans(timed, on_change)
-        self._check_times([span[:2] for span in spans] + [(e.onset, e.end) for e in events])
-        if brief := sum(e.duration == 0 and e.kind != "other" for e in events):
-            cause = f"{brief} arousals or apneas have no duration: they count, but label no time."
-            warn(self.path, cause)
+            events += _events_of(mark, meanings)
 
-        telling = {*LEARNT, "desaturation", "limb movement", "breathing"}
-        listed = any(set(meaning.split(" and ")) & telling for _, meaning in labels)
-        listed = listed or (lists_events and not labels)
+        stage_of = self._decoded(Counter(mark.text for mark in stage_marks), coding)
+        stages = []
+        for mark in stage_marks:
+            stage = stage_of[mark.text]
+            labels[mark.text, UNKNOWN if stage is None else STAGE_NAMES[stage]] += 1
+            stages.append(
+                TimedStage(mark.onset, mark.duration, UNSCORED if stage is None else stage)
+            )
+        check_one_scorer(self.path, stages)
+        spans = to_spans(stages, self.epoch_seconds, self.duration, on_change=on_change)
+        self._check_times(spans, events)
         return Scoring(
             str(self.path),
             Track.paint(spans),
             tuple(sorted(events)),
-            lists_events=listed,
+            lists_events=_has_scored_events(labels) if labels else lists_events,
             labels=labels,
         )
+
+    def _is_stage(self, mark: Mark) -> bool:
+        return self._names_a_stage(mark.text) if mark.is_stage is None else mark.is_stage
+
+    def _meanings_of(self, mark: Mark) -> tuple[str, ...]:
+        """The user's word counts first, then the vocabulary's, then what the format implies."""
+        meanings = self.meanings(mark.text)
+        if self.own(mark.text) or self.is_learnt(mark.text):
+            return meanings
+        return mark.implied or meanings
 
     def _names_a_stage(self, text: str) -> bool:
         stage, words = self.stage(text), folded(text)
@@ -165,78 +176,69 @@ class Reading:
 
     def _decoded(self, words: Counter[str], default: Coding | None) -> dict[str, int | None]:
         """The stage of each distinct entry of a hypnogram. What is not understood is None."""
-        named = {word: self.stage(word) for word in words}
-        # NSRR's are such as "Stage 2 sleep|2".
-        numbers = {w: to_code(w.rpartition("|")[2]) for w in words if not self.own(w)}
-        codes = {w: code for w, code in numbers.items() if code is not None and named[w] is None}
-        coding = self.coding or default
-        # Among W and R, the digits 1 to 4 are the stages of Rechtschaffen and Kales.
-        lettered = any(stage in (W, R) for stage in named.values())
-        if coding is None and lettered and all(1 <= code <= 4 for code in codes.values()):
-            coding = CODINGS["nsrr"]
-        if codes and coding is None:
-            raise FormatError(
-                self.path,
-                "holds integer stages, and labs number them differently. Name the coding with "
-                f"data.coding=NAME or --coding NAME: {', '.join(CODINGS)}, or a map: 0=W,1=N1.",
-            )
-        if coding:
-            blanks = {c: k for c, k in (default.stages if default else {}).items() if k == UNSCORED}
-            named |= {
-                word: coding.stages.get(code, blanks.get(code)) for word, code in codes.items()
-            }
-        unknown = {word: count for word, count in words.items() if named[word] is None}
-        if unknown and len(unknown) < len(words):
+        stage_of = {word: self.stage(word) for word in words}
+        codes = {}
+        for word, stage in stage_of.items():
+            code = to_code(word.rpartition("|")[2])  # NSRR's are such as "Stage 2 sleep|2"
+            if stage is None and code is not None and not self.own(word):
+                codes[word] = code
+        if codes:
+            coding = self.coding or default or self._evident_coding(stage_of, codes)
+            for word, code in codes.items():
+                stage_of[word] = _stage_of_code(code, coding, default)
+        unknown = {word: count for word, count in words.items() if stage_of[word] is None}
+        if 0 < len(unknown) < len(words):
             warn(self.path, f"unknown stage codes are left unscored: {listing(unknown, 5)}.")
-        return named
+        return stage_of
 
-    def _check_one_scorer(self, marks: list[tuple[float, float | None, int]]) -> None:
-        votes: dict[float, list[int]] = {}
-        for onset, _, stage in marks:
-            votes.setdefault(round(onset, 3), []).extend([stage] * (stage != UNSCORED))
-        twice = [stages for stages in votes.values() if len(stages) > 1]
-        if differing := sum(len(set(stages)) > 1 for stages in twice):
-            cause = f"gives {counted(differing, 'epoch')} two different stages"
-            if len(twice) > max(1, len(votes) / 4):
-                remedy = "Keep one scorer's rows, or name them in a scorer column and use --scorer."
-                raise FormatError(self.path, f"{cause}, as if several scorers share it. {remedy}")
-            warn(self.path, f"{cause}; the later row counts.")
+    def _evident_coding(self, stage_of: dict[str, int | None], codes: dict[str, int]) -> Coding:
+        """Among W and R, the digits 1 to 4 are the stages of Rechtschaffen and Kales."""
+        has_letters = any(stage in (W, R) for stage in stage_of.values())
+        if has_letters and all(1 <= code <= 4 for code in codes.values()):
+            return CODINGS["nsrr"]
+        raise FormatError(
+            self.path,
+            "holds integer stages, and labs number them differently. Name the coding with "
+            f"data.coding=NAME or --coding NAME: {', '.join(CODINGS)}, or a map: 0=W,1=N1.",
+        )
 
-    def _spans(self, marks: list[tuple[float, float | None, int]], on_change: bool) -> list[Span]:
-        """A stage without a duration lasts to the next.
-
-        Where marks come every epoch, a missing one is a hole and not a longer stage. Where they
-        come only on change, the last lasts to the end of the recording.
-        """
-        marks = sorted(marks, key=lambda mark: mark[0])
-        pairs = list(itertools.pairwise(marks))
-        repeats = Counter(round(b[0] - a[0], 3) for a, b in pairs if a[2] == b[2] and b[0] > a[0])
-        step, count = repeats.most_common(1)[0] if repeats else (self.page, 0)
-        regular = count > len(pairs) / 4 and step <= max(60, self.page) and not on_change
-        step = step if regular else self.page
-        on_change |= not regular and any(b[0] - a[0] > 1.5 * step for a, b in pairs)
-        spans = []
-        for index, (onset, duration, stage) in enumerate(marks):
-            last = max(onset + step, (self.duration or 0) * on_change)
-            following = marks[index + 1][0] if index < len(pairs) else last
-            hole = regular and following - onset > 1.5 * step
-            spans.append(
-                (
-                    onset,
-                    onset + duration if duration else onset + step if hole else following,
-                    stage,
-                )
-            )
-        return spans
-
-    def _check_times(self, spans: list[tuple[float, float]]) -> None:
-        for start, end in spans:
+    def _check_times(self, stages: list[Span], events: list[Event]) -> None:
+        times = [span[:2] for span in stages] + [(event.onset, event.end) for event in events]
+        for start, end in times:
             if not -MAX_SECONDS <= start <= end <= 2 * MAX_SECONDS:
                 raise FormatError(
                     self.path,
                     f"marks something from {start:g} s to {end:g} s. Times must be seconds from "
                     "the recording's start, within 7 days, and durations must not be negative.",
                 )
+        if brief := sum(event.duration == 0 and event.kind != "other" for event in events):
+            cause = f"{brief} arousals or apneas have no duration: they count, but label no time."
+            warn(self.path, cause)
+
+
+def _stage_of_code(code: int, coding: Coding, of_format: Coding | None) -> int | None:
+    """A format's own code for an unscored epoch holds whichever coding the user names."""
+    if code in coding.stages:
+        return coding.stages[code]
+    if of_format and of_format.stages.get(code) == UNSCORED:
+        return UNSCORED
+    return None
+
+
+def _events_of(mark: Mark, meanings: tuple[str, ...]) -> list[Event]:
+    """A mark is one event for each of its meanings."""
+    events = []
+    for meaning in meanings or ["other"]:
+        if meaning != vocabulary.IGNORED:
+            kind = meaning if meaning in LEARNT else "other"
+            events.append(Event(mark.onset, mark.duration or 0.0, kind, mark.text))
+    return events
+
+
+def _has_scored_events(labels: Counter[tuple[str, str]]) -> bool:
+    """Whether somebody scored events. Notes such as "lights off" do not show that."""
+    scored = {*LEARNT, "desaturation", "limb movement", "breathing"}
+    return any(scored.intersection(meanings.split(" and ")) for _, meanings in labels)
 
 
 def _without_measurements(mark: Mark) -> Mark:

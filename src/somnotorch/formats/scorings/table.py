@@ -1,8 +1,9 @@
 """Hypnograms and event lists as tables: CSV, BIDS, Noxturnal, RemLogic, MNE, a stage a line."""
 
 import itertools
-from collections import Counter
+from collections import defaultdict
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,6 +41,12 @@ def read_scoring_table(reading: Reading, lines: Lines) -> Scoring:
     return _Table(reading, names, columns).read(rows)
 
 
+class _TimedRow(NamedTuple):
+    onset: float
+    duration: float | None
+    row: Row
+
+
 @dataclass(frozen=True)
 class _Table:
     reading: Reading
@@ -58,7 +65,7 @@ class _Table:
         if lost := int(np.isnan(onsets).sum()):
             warn(path, f"{lost} rows have no onset, and are left out.")
         timed = [
-            (float(onset), None if np.isnan(length) else float(length), row)
+            _TimedRow(float(onset), None if np.isnan(length) else float(length), row)
             for onset, length, row in zip(onsets, durations, rows, strict=True)
             if not np.isnan(onset)
         ]
@@ -71,32 +78,51 @@ class _Table:
             return replace(scoring, notes=(f"{path.name} {note}",))
         return scoring
 
-    def _marks(self, timed: list[tuple[float, float | None, Row]]) -> list[Mark]:
-        reading, has_stages = self.reading, "stage" in self.columns
-        labels = [Mark(onset, span, self.cell(row, "label")) for onset, span, row in timed]
-        labels = [mark for mark in labels if mark.text.casefold() not in ("", "n/a")]
-        texts = Counter(mark.text for mark in labels)
-        coded = {text for text in texts if to_code(text) is not None and not reading.own(text)}
-        if all(text in coded or reading.stage(text) is not None for text in texts):
-            labels = [] if has_stages else [mark._replace(is_stage=True) for mark in labels]
-        elif not has_stages and sum(texts[text] for text in coded) > len(labels) / 2:
-            labels = [mark._replace(is_stage=mark.text in coded or None) for mark in labels]
+    def _marks(self, timed: list[_TimedRow]) -> list[Mark]:
+        """What the label column and the stage column mark together."""
+        labelled = []
+        for onset, duration, row in timed:
+            if _is_filled(label := self.cell(row, "label")):
+                labelled.append(Mark(onset, duration, label))
+        if "stage" not in self.columns:
+            return self._with_stages_flagged(labelled)
+        labels = {mark.text for mark in labelled}
+        if self._are_all_stages(labels):  # the two columns say the same
+            return self._stage_column(timed, labels)
         # RemLogic repeats the stage beside each event; its stage events are the hypnogram.
-        if not has_stages or any(
-            reading.stage(mark.text) not in (None, UNSCORED) for mark in labels
-        ):
-            return labels
-        learnt = {text for text in texts if set(reading.meanings(text)) & set(LEARNT)}
-        stages = [
-            Mark(onset, span, self.cell(row, "stage") or "?", True)
-            for onset, span, row in timed
-            if not learnt
-            or (
-                self.cell(row, "stage").casefold() not in ("", "n/a")
-                and (self.cell(row, "label") not in learnt or span in (None, reading.page))
-            )
-        ]
-        return [mark for mark in labels if role_of(mark.text) != "stage"] + stages
+        if any(self.reading.stage(label) not in (None, UNSCORED) for label in labels):
+            return labelled
+        events = [mark for mark in labelled if role_of(mark.text) != "stage"]
+        return events + self._stage_column(timed, labels)
+
+    def _is_code(self, label: str) -> bool:
+        return to_code(label) is not None and not self.reading.own(label)
+
+    def _are_all_stages(self, labels: set[str]) -> bool:
+        return all(self._is_code(text) or self.reading.stage(text) is not None for text in labels)
+
+    def _with_stages_flagged(self, marks: list[Mark]) -> list[Mark]:
+        """Without a stage column, integer labels are stages if they are most of the labels."""
+        labels = {mark.text for mark in marks}
+        if self._are_all_stages(labels):
+            return [mark._replace(is_stage=True) for mark in marks]
+        codes = set(filter(self._is_code, labels))
+        if sum(mark.text in codes for mark in marks) <= len(marks) / 2:
+            return marks
+        return [mark._replace(is_stage=True) if mark.text in codes else mark for mark in marks]
+
+    def _stage_column(self, timed: list[_TimedRow], labels: set[str]) -> list[Mark]:
+        """The stages, without those that only say in which stage an event happened."""
+        events = set(filter(self.reading.is_learnt, labels))
+        marks = []
+        for onset, duration, row in timed:
+            stage = self.cell(row, "stage")
+            lasts_an_epoch = duration in (None, self.reading.epoch_seconds)
+            is_event = self.cell(row, "label") in events and not lasts_an_epoch
+            if events and (is_event or not _is_filled(stage)):
+                continue
+            marks.append(Mark(onset, duration, stage or "?", is_stage=True))
+        return marks
 
     def _of_one_scorer(self, rows: list[Row]) -> list[Row]:
         """Scorers who have marked different things add up. Of those who have not, one is chosen."""
@@ -105,27 +131,33 @@ class _Table:
         if wanted and names:
             if folded(wanted) not in map(folded, names):
                 raise FormatError(path, f"has no scorer {wanted!r}. {suggest(wanted, names)}")
-            return [
-                r for r in rows if folded(self.cell(r, "scorer")) in (folded(wanted), *times.ABSENT)
-            ]
-        marked = {
-            (self.cell(r, "scorer"), self.cell(r, "stage"), self.cell(r, "label")) for r in rows
-        }
-        scorers: dict[str, set[str]] = {}
-        for name, stage, label in marked if len(names) > 1 else ():
-            staged = (
-                stage.casefold() not in times.ABSENT
-                or self.reading.stage(label) is not None
-                or to_code(label) is not None
-            )
-            for what in set(self.reading.meanings(label)) & set(LEARNT) or ["stage"] * staged:
-                scorers.setdefault(what, set()).update({name} & names)
-        if rivals := sorted(
-            {name for group in scorers.values() if len(group) > 1 for name in group}
-        ):
+            kept = (folded(wanted), *times.ABSENT)
+            return [row for row in rows if folded(self.cell(row, "scorer")) in kept]
+        if len(names) > 1 and (rivals := self._rivals(rows)):
             cause = f"holds the work of several scorers ({', '.join(rivals[:10])})."
             raise FormatError(path, f"{cause} Choose one with --scorer NAME or data.scorer=NAME.")
         return rows
+
+    def _rivals(self, rows: list[Row]) -> list[str]:
+        """The scorers who have marked the stages, or a kind of event, that another has too."""
+        distinct = {
+            (self.cell(row, "scorer"), self.cell(row, "stage"), self.cell(row, "label"))
+            for row in rows
+        }
+        scorers_of = defaultdict(set)
+        for scorer, stage, label in distinct:
+            if scorer in times.ABSENT:
+                continue
+            if self.reading.is_learnt(label):
+                for kind in set(self.reading.meanings(label)) & set(LEARNT):
+                    scorers_of[kind].add(scorer)
+            elif stage.casefold() not in times.ABSENT or self._could_be_stage(label):
+                scorers_of["stage"].add(scorer)
+        shared = [scorers for scorers in scorers_of.values() if len(scorers) > 1]
+        return sorted(set().union(*shared))
+
+    def _could_be_stage(self, label: str) -> bool:
+        return self.reading.stage(label) is not None or to_code(label) is not None
 
     def _seconds(self, rows: list[Row], role: str) -> np.ndarray:
         column = self.columns[role]
@@ -143,26 +175,31 @@ class _Table:
         if "epoch" in columns:
             numbers = self._seconds(rows, "epoch")
             numbers -= 0 if 0 in numbers else 1
-            reading.check_page(np.nanmax(numbers, initial=0) + 1)
-            return numbers * reading.page, np.full(len(rows), reading.page)
+            reading.check_epoch_count(np.nanmax(numbers, initial=0) + 1)
+            return numbers * reading.epoch_seconds, np.full(len(rows), reading.epoch_seconds)
         if "end" in columns:
             ends = self._seconds(rows, "end")
             return np.append(0, ends[:-1]), np.diff(ends, prepend=0)
-        words = {self.cell(row, "stage" if "stage" in columns else "label") for row in rows}
-        if any(set(reading.meanings(word)) & set(LEARNT) for word in words):
-            raise FormatError(reading.path, "lists events without times. Name a column onset.")
-        used = set(columns.values())
-        if unknown := [
-            n for i, n in enumerate(self.names) if n and not role_of(n) and i not in used
-        ]:
-            warn(
-                reading.path,
-                f"has no onset column, so its rows follow each other; {unknown} are not used.",
-            )
-        if "duration" not in columns:
-            reading.check_page(len(rows))
-        durations = np.where(np.isnan(durations), reading.page, durations)
+        self._check_rows_are_in_turn(rows)
+        durations = np.where(np.isnan(durations), reading.epoch_seconds, durations)
         return np.cumsum(durations) - durations, durations
+
+    def _check_rows_are_in_turn(self, rows: list[Row]) -> None:
+        """A table without any times can only hold stages, one after the other."""
+        reading = self.reading
+        role = "stage" if "stage" in self.columns else "label"
+        if any(map(reading.is_learnt, {self.cell(row, role) for row in rows})):
+            raise FormatError(reading.path, "lists events without times. Name a column onset.")
+        unused = [
+            name
+            for column, name in enumerate(self.names)
+            if name and not role_of(name) and column not in self.columns.values()
+        ]
+        if unused:
+            cause = f"has no onset column, so its rows follow each other; {unused} are not used."
+            warn(reading.path, cause)
+        if "duration" not in self.columns:
+            reading.check_epoch_count(len(rows))
 
     def _onsets(self, rows: list[Row]) -> tuple[np.ndarray, np.ndarray | None]:
         """The onsets, and the durations if they must come from a column of ends."""
@@ -186,6 +223,10 @@ class _Table:
             return onsets, None
         pairs = zip(starts, times.read_stamps(path, rows, columns["end"]), strict=True)
         return onsets, np.array(list(itertools.starmap(times.between, pairs)))
+
+
+def _is_filled(cell: str) -> bool:
+    return cell.casefold() not in ("", "n/a")
 
 
 def _without_title(reading: Reading, rows: list[Row]) -> list[Row]:

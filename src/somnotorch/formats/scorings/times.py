@@ -101,32 +101,48 @@ def place(reading: Reading, stamps: Sequence[Stamp | None], kind: str | None = N
 
 
 def _placed(reading: Reading, stamps: list[Stamp], kind: str | None) -> np.ndarray:
-    elapsed, days = np.array([s.seconds for s in stamps]), day_numbers([s.date for s in stamps])
+    written = np.array([stamp.seconds for stamp in stamps])
+    days = day_numbers([stamp.date for stamp in stamps])
     if days is not None and 0 <= days.min() - _NO_ORIGIN < 7 and reading.times != "clock":
-        return elapsed + DAY * (days - _NO_ORIGIN)
-    if kind == "elapsed" or (kind is None and elapsed.max() > DAY + 3600):
-        return elapsed if days is None else elapsed + DAY * (days - days.min())
+        return written + DAY * (days - _NO_ORIGIN)
+
+    exceeds_any_clock = written.max() > DAY + 3600
+    if kind == "elapsed" or (kind is None and exceeds_any_clock):
+        return written if days is None else written + DAY * (days - days.min())
+
     dated = days is not None and bool(np.ptp(days))
     if reading.clock is None:
-        if elapsed[0]:
-            cause = "has times of day, but no recording's start; the first row is taken for it."
-            warn(reading.path, f"{cause} If they are time elapsed, use --times elapsed.")
-        return _on_clock(reading, stamps, stamps[0].seconds, dated=dated)
+        return _from_first_row(reading, stamps, dated=dated)
     on_clock = _on_clock(reading, stamps, reading.clock, dated=dated)
-    if (
-        kind
-        or any(stamp.date or stamp.is_clock for stamp in stamps)
-        or np.allclose(on_clock, elapsed)
-    ):
+    if kind or _show_a_clock(stamps):
         return on_clock
-    clock_fits, elapsed_fits = (
-        np.mean((t >= 0) & (t < (reading.duration or np.inf))) for t in (on_clock, elapsed)
-    )
+    return _better_fit(reading, on_clock=on_clock, elapsed=written)
+
+
+def _show_a_clock(stamps: list[Stamp]) -> bool:
+    """A date, AM or PM shows that stamps are times of day."""
+    return any(stamp.date or stamp.is_clock for stamp in stamps)
+
+
+def _from_first_row(reading: Reading, stamps: list[Stamp], *, dated: bool) -> np.ndarray:
+    if stamps[0].seconds:
+        cause = "has times of day, but no recording's start; the first row is taken for it."
+        warn(reading.path, f"{cause} If they are time elapsed, use --times elapsed.")
+    return _on_clock(reading, stamps, stamps[0].seconds, dated=dated)
+
+
+def _better_fit(reading: Reading, *, on_clock: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+    """Of the two ways to read the times, the one that keeps them inside the recording."""
+    if np.allclose(on_clock, elapsed):
+        return on_clock
+
+    def share_inside(times: np.ndarray) -> float:
+        return float(np.mean((times >= 0) & (times < (reading.duration or np.inf))))
+
+    clock_fits, elapsed_fits = share_inside(on_clock), share_inside(elapsed)
     if (elapsed[0] == 0 and clock_fits < 1) or (elapsed_fits > 0.95 and clock_fits < 0.9):
-        warn(
-            reading.path,
-            f"has times that fit no time of day, so they count time elapsed. {_OPTION}",
-        )
+        cause = "has times that fit no time of day, so they count time elapsed."
+        warn(reading.path, f"{cause} {_OPTION}")
         return elapsed
     if elapsed_fits == 1:
         cause = "has times that fit both as time elapsed and as times of day. They are taken as"

@@ -122,6 +122,22 @@ def _meanings(text: str) -> tuple[str, ...]:
     return (meaning,) if (meaning := _meaning(text)) else ()
 
 
+def _checked_meanings(source: Any, text: Any, given: Any) -> list[str]:
+    """What a user says that one label means, in the vocabulary's own spelling."""
+    known = {name.casefold(): name for name in (*STAGE_NAMES, *LEARNT, "other", IGNORED)}
+    known |= {"hypopnea": "apnea", "wake": "W", "rem": "R"}
+    words = list(given) if isinstance(given, list | tuple) else [given]
+    meanings = []
+    for word in (str(word)[:40] for word in words or [""]):
+        if word.casefold() not in known:
+            hint = suggest(word, set(known.values()))
+            raise ConfigError(source, f"cannot map {str(text)[:60]!r} to {word!r}. {hint}")
+        meanings.append(known[word.casefold()])
+    if len(meanings) > 1 and not set(meanings) <= set(LEARNT):
+        raise ConfigError(source, f"gives {text!r} several meanings, which must all be events.")
+    return meanings
+
+
 def read_labels(labels: str | PathLike[str] | Mapping[Any, Any] | None) -> dict[str, list[str]]:
     """A user's labels, from a YAML file or a mapping, each with a checked list of meanings."""
     source: Any = "labels"
@@ -130,23 +146,14 @@ def read_labels(labels: str | PathLike[str] | Mapping[Any, Any] | None) -> dict[
         labels = _load(source)
     if not isinstance(labels or {}, Mapping):
         raise ConfigError(source, "must have a line for each label, such as: EvtType7: apnea")
-    known = {name.casefold(): name for name in (*STAGE_NAMES, *LEARNT, "other", IGNORED)}
-    known |= {"hypopnea": "apnea", "wake": "W", "rem": "R"}
     result: dict[str, list[str]] = {}
+    by_folded: dict[str, list[str]] = {}
     for text, given in dict(labels or {}).items():
-        words = [str(word)[:40] for word in (given if isinstance(given, list | tuple) else [given])]
-        for word in (word for word in words or [""] if word.casefold() not in known):
-            cause = (
-                f"cannot map {str(text)[:60]!r} to {word!r}. {suggest(word, set(known.values()))}"
-            )
+        meanings = _checked_meanings(source, text, given)
+        if by_folded.setdefault(folded(str(text)), meanings) != meanings:
+            cause = "gives one label two meanings; case and accents do not count."
             raise ConfigError(source, cause)
-        result[str(text)] = meanings = [known[word.casefold()] for word in words]
-        if len(meanings) > 1 and not set(meanings) <= set(LEARNT):
-            raise ConfigError(source, f"gives {text!r} several meanings, which must all be events.")
-    if len({(folded(text), *meanings) for text, meanings in result.items()}) > len(
-        set(map(folded, result))
-    ):
-        raise ConfigError(source, "gives one label two meanings; case and accents do not count.")
+        result[str(text)] = meanings
     return result
 
 

@@ -100,6 +100,18 @@ def _timed(path: Path, fields: dict[str, str], text: str) -> tuple[float, float,
     return onset, _number(path, fields.get("duration") or "0", f"Duration of {text!r}"), text
 
 
+def _nsrr_event(reading: Reading, fields: dict[str, str], text: str) -> Mark:
+    """The event's type says whether it is a stage, and may imply that it is an arousal."""
+    group = fields.get("eventtype", "").casefold()
+    is_stage = None
+    if group:
+        code = text.rpartition("|")[2].strip()
+        readings = (to_code(code), reading.stage(text), reading.stage(code))
+        is_stage = group.startswith("stages") and any(one is not None for one in readings)
+    implied = ("arousal",) if group.startswith("arousals") else ()
+    return Mark(*_timed(reading.path, fields, text), is_stage, implied)
+
+
 def _nsrr(reading: Reading, entries: list[_Entry]) -> Scoring:
     """Also Profusion's, from which it was made. Early files have no EventType."""
     path, marks = reading.path, []
@@ -107,20 +119,9 @@ def _nsrr(reading: Reading, entries: list[_Entry]) -> Scoring:
     if (epoch := lengths[-1] if lengths else reading.epoch or EPOCH) <= 0:
         raise FormatError(path, f"has epochs of {epoch:g} s. Export it again.")
     for fields in (entry.fields for entry in entries if entry.tag == "scoredevent"):
-        text, group = (
-            fields.get("eventconcept") or fields.get("name", ""),
-            fields.get("eventtype", "").casefold(),
-        )
-        code = text.rpartition("|")[2].strip()
-        is_stage = None
-        if group:
-            named = to_code(code) is not None or any(
-                reading.stage(t) is not None for t in (text, code)
-            )
-            is_stage = group.startswith("stages") and named
+        text = fields.get("eventconcept") or fields.get("name", "")
         if text.casefold() != "recording start time":
-            implied = ("arousal",) if group.startswith("arousals") else ()
-            marks.append(Mark(*_timed(path, fields, text), is_stage, implied))
+            marks.append(_nsrr_event(reading, fields, text))
     marks += reading.in_turn([entry.text for entry in entries if entry.tag == "sleepstage"], epoch)
     # The format fixes the coding, whichever the user has named for a cohort's other files.
     return replace(reading, coding=CODINGS["nsrr"]).scoring(marks, lists_events=True)
