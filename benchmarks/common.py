@@ -6,16 +6,19 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from somnotorch import Recording
-from somnotorch.config.building import build_pipeline
+from somnotorch import Predictor, Recording
+from somnotorch.config.building import build_model, build_task
 from somnotorch.config.composing import compose
+from somnotorch.config.method import Method
 from somnotorch.data.montage import MontageSettings
 from somnotorch.data.pipeline import Pipeline
+from somnotorch.inference.checkpoint import Checkpoint
 from somnotorch.simulation.physiology import draw_course
 from somnotorch.simulation.waveforms import CHANNELS, RATE, Body
 
@@ -55,10 +58,22 @@ def night(hours: float = 8) -> Recording:
     return Recording.from_array(values, rate=RATE, unit=units, labels=CHANNELS)
 
 
+def method(experiment: str, *overrides: str) -> Method:
+    return Method.from_config(compose("config", [f"experiment={experiment}", *overrides]))
+
+
 def pipeline(experiment: str, *overrides: str) -> Pipeline:
-    return build_pipeline(
-        compose("config", [f"experiment={experiment}", *overrides]), MontageSettings()
-    )
+    return build_task(method(experiment, *overrides), MontageSettings()).pipeline
+
+
+def untrained(experiment: str, *overrides: str, members: int = 1) -> Predictor:
+    """A predictor of a network on chunks with random weights, which do not change its speed."""
+    chosen = method(experiment, *overrides)
+    task = build_task(chosen, MontageSettings())
+    weights = [build_model(chosen, task.interface(())).state_dict() for _ in range(members)]
+    origin = {"experiment": experiment, "data": "none", "simulated": False, "protocol": "none"}
+    checkpoint = replace(Checkpoint.untrained(chosen, task, (), origin), members=weights)
+    return Predictor(checkpoint, MontageSettings(), torch.device("cpu"))
 
 
 def chosen(benchmarks: list[Any]) -> list[Any]:

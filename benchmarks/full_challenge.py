@@ -9,14 +9,12 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import pipeline, seconds
+from common import seconds, untrained
 from memory import simulated, through
 
-from somnotorch.config.building import build_model
 from somnotorch.config.composing import compose
 from somnotorch.data.datamodule import SleepDataModule
 from somnotorch.simulation.cohort import simulate
-from somnotorch.training.fit import untrained_model
 from somnotorch.training.plan import planned
 from somnotorch.training.sources import scored_records
 
@@ -34,12 +32,16 @@ EXPERIMENTS = (
 WINDOW_BYTES, NODE_BYTES = 25, 130
 
 PREPARE_AND_STEP = """
+from common import method
 from somnotorch.config.composing import compose
-from somnotorch.config.building import build_model
+from somnotorch.config.building import build_model, build_task
+from somnotorch.data.montage import MontageSettings
 for _, batch in path.batches(inputs, cpu):
     pass
-if (model := build_model(path, tuple(batch.shape[1:]))).learns_by_gradient:
-    size = compose("config", ["experiment={}"])["loader"]["batch_size"]
+chosen = method("{0}")
+interface = build_task(chosen, MontageSettings()).interface(batch.shape[1:])
+if (model := build_model(chosen, interface)).learns_by_gradient:
+    size = compose("config", ["experiment={0}"])["loader"]["batch_size"]
     sum(x.sum() for x in model.logits(batch[[0] * size]).values()).backward()
 """
 
@@ -57,10 +59,12 @@ def estimate(experiment: str, root: Path, night: float) -> dict[str, float]:
         [f"experiment={experiment}", "data=challenge2018", f"data.root={root}", f"cache={cache}"],
     )
     with planned(config, scored_records(config["data"]), CPU) as plan:
-        path, record, data = plan.pipeline, plan.records[0], plan.data(plan.folds[0])
+        path, record, fold = plan.task.pipeline, plan.records[0], plan.folds[0]
+        model = plan.untrained_model(fold)
+        data = plan.data(fold, model)
         prepare = seconds(lambda: list(path.batches(path.open(record.open()[0], CPU)[0], CPU)), 1)
         stored = sum(file.stat().st_size for file in cache.rglob("*.array")) / NIGHTS
-        loader, model = data.train_dataloader(), untrained_model(data, CPU)
+        loader = data.train_dataloader()
         batches = list(loader)
         loaded = sum(len(batch["inputs"]) for batch in batches) / seconds(lambda: list(loader))
         result = {
@@ -69,7 +73,9 @@ def estimate(experiment: str, root: Path, night: float) -> dict[str, float]:
             "cache GB": stored * SCALE / 1e9,
             "memory GB": night + len(plan.nights[0].inputs.grid) * SCALE * WINDOW_BYTES / 1e9,
         }
-        windows = len(plan.nights[0].inputs.grid) * SCALE * TRAIN * (1 if path.is_dense else SCORED)
+        windows = (
+            len(plan.nights[0].inputs.grid) * SCALE * TRAIN * (1 if path.has_chunks else SCORED)
+        )
         if not model.learns_by_gradient:
             result["memory GB"] += tables(model, data, windows) / 1e9
             if "tight" in experiment:
@@ -83,10 +89,9 @@ def estimate(experiment: str, root: Path, night: float) -> dict[str, float]:
         epoch = min(windows * share, plan.loader.epoch_size) * (
             step / len(batches[0]["inputs"]) + 1 / loaded
         )
-        part = plan.folds[0]["val"][0]
-        validation = (
-            seconds(lambda: part.outcomes(path, model.eval().probabilities, CPU), 2) * SCALE * VAL
-        )
+        inputs, answer = fold["val"][0].night.inputs, torch.no_grad(model.eval().probabilities)
+        one_night = seconds(lambda: [answer(x) for _, x in path.batches(inputs, CPU)], 2)
+        validation = one_night * SCALE * VAL
         each = epoch + validation / config["trainer"]["check_val_every_n_epoch"]
         return result | {
             "fit h": each * config["trainer"]["max_epochs"] * config["ensemble"] / 3600
@@ -112,15 +117,15 @@ def forests(model: torch.nn.Module, windows: float) -> tuple[float, float]:
 
 def recipe_gigabytes() -> float:
     """What autograd keeps of a batch of 32 chunks in the GPU recipe, in float32, with its input."""
-    path = pipeline("night_net", "model.network.width=128", "model.network.channel_width=64")
-    chunk, kept = torch.randn(1, 600, sum(path.folds)).mT, {}
+    wide = untrained("night_net", "model.network.width=128", "model.network.channel_width=64")
+    chunk, kept = torch.randn(1, 600, sum(wide.pipeline.rows_per_channel)).mT, {}
 
     def keep(tensor: torch.Tensor) -> torch.Tensor:
         kept[tensor.untyped_storage().data_ptr()] = tensor
         return tensor
 
     with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
-        build_model(path, ()).logits(chunk)
+        wide.models[0].train().logits(chunk)
     return 32 * sum(t.untyped_storage().nbytes() for t in [chunk, *kept.values()]) / 1e9
 
 

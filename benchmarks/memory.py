@@ -69,11 +69,8 @@ def length(scratch: Path) -> Rows:
 
 def night_net(scratch: Path) -> Rows:
     then = """
-from somnotorch.config.building import build_model
-from somnotorch.data.prepared import Night, NightWindows
-model = build_model(path, ()).eval()
-whole = NightWindows(Night.of(path, recording, None, cpu)).joined(path)
-estimates = whole.estimates(path, whole.scores(path, model.probabilities, cpu))
+from common import untrained
+untrained("night_net").predict(recording)
 """
     for times in (1, 10):
         result = through("night_net", repeated(scratch, times), then)

@@ -17,13 +17,9 @@ import mne
 import numpy as np
 import torch
 import yasa
-from common import Rows, chosen, seconds, show
+from common import Rows, chosen, seconds, show, untrained
 
 import somnotorch
-from somnotorch.config.building import build_model, build_pipeline
-from somnotorch.config.composing import compose
-from somnotorch.data.montage import MontageSettings
-from somnotorch.inference import checkpoint
 from somnotorch.simulation.waveforms import CHANNELS
 
 HERE, FIRST_RELEASE = Path(__file__).parent, "bd592e1"
@@ -56,19 +52,10 @@ def yasa_seconds() -> float:
     return seconds(stage)
 
 
-def untrained(members: int) -> somnotorch.Predictor:
-    """The weights do not change the time."""
-    pipeline = build_pipeline(compose("config", ["experiment=night_net"]), MontageSettings())
-    weights = [build_model(pipeline, ()).state_dict() for _ in range(members)]
-    contents = {checkpoint.KEY: checkpoint.describe(pipeline, (), {}), "state_dict": weights[0]}
-    contents["ensemble"] = weights[1:]
-    return somnotorch.Predictor(contents, MontageSettings(), torch.device("cpu"))
-
-
 def scoring() -> Rows:
     models = {
-        "one night_net, 13 channels": (one := untrained(1), 1),
-        "three night_nets, 13 channels": (untrained(3), None),
+        "one night_net, 13 channels": (one := untrained("night_net"), 1),
+        "three night_nets, 13 channels": (untrained("night_net", members=3), None),
         "apnea, from SpO2 and an ECG at 200 Hz": (somnotorch.load("apnea", device="cpu"), 10),
         "apnea, from SpO2 at 200 Hz": (
             somnotorch.load("apnea", device="cpu", channels=["SaO2"]),
