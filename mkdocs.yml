@@ -6,7 +6,7 @@ nav:
   - data.md
   - formats.md
   - training.md
-  - Building on it: [own-loop.md, own-network.md, own-labels.md, extending.md]
+  - Building on it: [own-loop.md, own-network.md, own-labels.md, extending.md, architecture.md]
   - Methods:
       - methods/apnea.md
       - methods/night_net.md
