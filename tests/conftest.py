@@ -1,7 +1,10 @@
+import functools
+import gc
 import os
 import sys
 
 import pytest
+from filelock import FileLock
 from hypothesis import HealthCheck, settings
 from support import REAL, train
 
@@ -16,6 +19,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    # The libraries' millions of objects are here to stay, so the collector need not walk them.
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):
@@ -34,10 +42,22 @@ def loopback(monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
 
 
-def _cohort(factory, layout):
-    folder = factory.mktemp(layout)
-    simulate(folder, nights=5, hours=0.25, seed=1, layout=layout)
+def _shared(factory, name, fill):
+    """A folder that `fill` writes once for all of pytest-xdist's workers."""
+    base = factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        base = base.parent
+    folder, done = base / name, base / f"{name}.done"
+    with FileLock(base / f"{name}.lock"):
+        if not done.exists():
+            fill(folder)
+            done.touch()
     return folder
+
+
+def _cohort(factory, layout):
+    fill = functools.partial(simulate, nights=5, hours=0.25, seed=1, layout=layout)
+    return _shared(factory, f"shared-{layout}", fill)
 
 
 @pytest.fixture(scope="session")
@@ -54,9 +74,8 @@ def lab(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def slpdb(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("slpdb")
-    simulate(folder, nights=4, hours=1.5, seed=2, layout="slpdb")
-    return folder
+    fill = functools.partial(simulate, nights=4, hours=1.5, seed=2, layout="slpdb")
+    return _shared(tmp_path_factory, "shared-slpdb", fill)
 
 
 @pytest.fixture(scope="session")
@@ -66,22 +85,17 @@ def night(cohort):
 
 @pytest.fixture(scope="session")
 def mlp_run(cohort, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("mlp")
-    train("arousal_dwt_mlp", cohort, folder, "trainer.max_epochs=8", "model.optimizer.lr=0.002")
-    return folder
+    def fill(folder):
+        train("arousal_dwt_mlp", cohort, folder, "trainer.max_epochs=8", "model.optimizer.lr=0.002")
+
+    return _shared(tmp_path_factory, "shared-mlp", fill)
 
 
 @pytest.fixture(scope="session")
 def net_run(cohort, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("net")
-    small = ["windows.length=300", "model.network.width=32", "model.network.channel_width=16"]
-    train(
-        "night_net",
-        cohort,
-        folder,
-        "trainer.max_epochs=8",
-        "trainer.check_val_every_n_epoch=4",
-        "loader.batch_seconds=0",
-        *small,
-    )
-    return folder
+    def fill(folder):
+        small = ["windows.length=300", "model.network.width=32", "model.network.channel_width=16"]
+        epochs = ["trainer.max_epochs=8", "trainer.check_val_every_n_epoch=4"]
+        train("night_net", cohort, folder, *epochs, "loader.batch_seconds=0", *small)
+
+    return _shared(tmp_path_factory, "shared-net", fill)

@@ -1,5 +1,6 @@
 """One contract for every experiment."""
 
+import itertools
 import subprocess
 import sys
 
@@ -28,8 +29,7 @@ SMALL = {
 }
 FRESH = """
 import sys, numpy, somnotorch
-night, *folders = sys.argv[1:]
-for folder in folders:
+for folder, night in zip(sys.argv[1::2], sys.argv[2::2]):
     prediction = somnotorch.load(f"{folder}/best.ckpt").predict(night)
     numpy.save(f"{folder}/fresh.npy", prediction.probability())
 """
@@ -46,12 +46,13 @@ def runs(cohort, slpdb, tmp_path_factory):
             (slpdb, "slpdb") if name.startswith("drowsiness") else (cohort, "challenge2018")
         )
         train(name, root, base / name, *overrides, data=data)
-    nights = {"drows": slpdb / "sim02-0001.hea", "": next(cohort.glob("*/*1/*.hea"))}
-    night_of = {name: nights["drows" * name.startswith("drows")] for name in EXPERIMENTS}
-    for night in nights.values():
-        folders = [base / name for name in EXPERIMENTS if night_of[name] == night]
-        subprocess.run([sys.executable, "-c", FRESH, night, *folders], check=True)
-    return {name: (base / name, night_of[name]) for name in EXPERIMENTS}
+    found = {}
+    for name in EXPERIMENTS:
+        is_drowsiness = name.startswith("drowsiness")
+        night = slpdb / "sim02-0001.hea" if is_drowsiness else next(cohort.glob("*/*1/*.hea"))
+        found[name] = (base / name, night)
+    subprocess.run([sys.executable, "-c", FRESH, *itertools.chain(*found.values())], check=True)
+    return found
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)
