@@ -2,6 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
+COMPILE := $(BIN)/python -c 'import pytorch_lightning, numba, scipy.signal, sklearn.ensemble, matplotlib.pyplot, pandas, wfdb'
 DEMO := runs/demo/$(shell date +%Y-%m-%d_%H-%M-%S)
 # Two workers on two threads each would fight over two cores.
 PARALLEL := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
@@ -11,9 +12,9 @@ unexport PYTHONDONTWRITEBYTECODE
 
 # The newest Python on the PATH, for `make test-versions`.
 NEWEST ?= $(shell for v in 3.16 3.15 3.14 3.13 3.12 3.11; do python$$v -V >/dev/null 2>&1 && echo python$$v && break; done)
-PYTEST := --quiet --numprocesses 2 --dist loadfile
+PYTEST := --quiet --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: install demo test test-all test-versions test-lowest test-newest lint docs notebooks benchmarks benchmarks-avx2
+.PHONY: install compiled demo test test-all test-versions test-lowest test-newest lint docs notebooks benchmarks benchmarks-avx2
 
 install: .venv/installed
 
@@ -25,9 +26,12 @@ install: .venv/installed
 
 # While pip keeps one core busy, the other compiles the libraries that every test imports.
 .venv/installed-dev: .venv/installed
-	$(BIN)/python -c 'import pytorch_lightning, torch._dynamo, numba, scipy.signal, sklearn.ensemble, matplotlib.pyplot, wfdb' & \
-		$(PIP) --editable '.[dev]' && wait
+	$(COMPILE) & $(PIP) --editable '.[dev]' && wait
 	touch $@
+
+# Two processes that start together would each compile the same libraries.
+compiled: .venv/installed-dev
+	$(COMPILE)
 
 demo: .venv/installed
 	$(BIN)/somnotorch simulate $(DEMO)/cohort --nights 10 --hours 0.6

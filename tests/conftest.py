@@ -21,9 +21,22 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+#: These files take longest. A worker that started one of them last would be left to finish alone.
+LONGEST = ("experiments", "machines", "runs", "scale", "plain_trainer", "commands", "shipped")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in LONGEST)
+
+
 def pytest_collection_finish():
     # The libraries' millions of objects are here to stay, so the collector need not walk them.
     gc.freeze()
+    gc.set_threshold(50_000)
+
+
+def pytest_unconfigure():
+    gc.unfreeze()  # or Triton reports its objects as leaked
 
 
 def pytest_runtest_setup(item):

@@ -1,6 +1,7 @@
 """The ``somnotorch`` command. A command's module is imported only when it is run."""
 
 import argparse
+import gc
 import importlib
 import sys
 
@@ -29,7 +30,10 @@ COMMANDS = {
 
 def main(arguments: list[str] | None = None) -> int:
     """Run a command. Bad input ends in one message and a status of 1."""
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:  # the process is ours
+        arguments = sys.argv[1:]
+        # By default the garbage collector runs so often that it takes a quarter of the start.
+        gc.set_threshold(50_000)
     parser = argparse.ArgumentParser(
         prog="somnotorch",
         description="Learn to score overnight sleep recordings.",
