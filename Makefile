@@ -95,6 +95,7 @@ benchmarks: .venv/installed-dev
 	$(PIP) braindecode
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/waiting.py
+	$(BIN)/python benchmarks/published.py
 
 # The ε-distance kernel and its peers as on a processor without AVX-512.
 benchmarks-avx2: .venv/installed-dev

@@ -8,6 +8,7 @@ from filelock import FileLock
 from hypothesis import HealthCheck, settings
 from support import REAL, train
 
+from somnotorch.inference.shipped import weights
 from somnotorch.simulation.cohort import simulate
 
 settings.register_profile(
@@ -47,6 +48,8 @@ def pytest_runtest_setup(item):
 @pytest.fixture(scope="session", autouse=True)
 def _own_cache(tmp_path_factory):
     os.environ["MPLBACKEND"] = "agg"
+    os.environ.pop("SOMNOTORCH_MODELS", None)
+    weights.DRCNN_ADDRESS = "file:///nowhere"  # no test may reach for the real weights
     os.environ["SOMNOTORCH_CACHE"] = str(tmp_path_factory.mktemp("cache"))
 
 

@@ -65,7 +65,7 @@ def test_every_entry_of_the_tables_leads_somewhere():
         assert all(importlib.util.find_spec(f"somnotorch.{home}").origin for home in homes.split())
     for old in released.NAMES:
         module, _, name = old.rpartition(".")
-        assert isinstance(getattr(importlib.import_module(f"somnotorch.{module}"), name), type)
+        assert callable(getattr(importlib.import_module(f"somnotorch.{module}"), name))
     assert all(
         own_class(f"{package}.{name}")
         for package, names in TRUSTED.items()

@@ -9,9 +9,9 @@ from .datasets.record import Record as Record
 from .features.base import Features as Features
 from .formats.read import read_recording as read_recording
 from .formats.read import read_scoring as read_scoring
+from .inference.loading import load as load
 from .inference.prediction import Prediction as Prediction
 from .inference.predictor import Predictor as Predictor
-from .inference.predictor import load as load
 from .recording.scoring import Scoring as Scoring
 from .recording.signals import Recording as Recording
 from .recording.targets import EventTarget as EventTarget

@@ -1,4 +1,3 @@
-import copy
 import csv
 import json
 import re
@@ -15,7 +14,7 @@ from support import metrics, run, train
 import somnotorch
 from somnotorch.evaluation.groups import Group
 from somnotorch.inference import exports
-from somnotorch.inference.prediction import Detection
+from somnotorch.inference.prediction import Detection, Output
 from somnotorch.recording.channel import array_channel
 from somnotorch.report import comparison, style
 from somnotorch.report.page import write_report
@@ -103,16 +102,15 @@ def test_a_night_with_very_many_events_stays_under_10_mb(scored, tmp_path, monke
 
 @pytest.mark.parametrize("onsets", [[], [5, 22, 65, 75]])
 def test_one_rule_marks_events_in_wake_everywhere(onsets, scored, tmp_path, monkeypatch):
-    prediction = copy.copy(scored[0])
-    vars(prediction).pop("_statistics", None)
-    monkeypatch.setattr(type(prediction), "stage_codes", np.array([0, 2, 0] + [2] * 27))
+    prediction = scored[0].renamed("a")
+    monkeypatch.setattr(Output, "stage_codes", lambda _: np.array([0, 2, 0] + [2] * 27))
     monkeypatch.setattr(prediction, "events", [Detection(t, 10, "arousal", 1, {}) for t in onsets])
     write_report(tmp_path / "a.html", prediction, [], None, [])
     marks = re.findall(r'"inWake":(\w+)', (tmp_path / "a.html").read_text())
     assert marks == ["true", "false", "false", "true"][: len(onsets)]
     assert prediction.statistics["arousal_index"] == pytest.approx(marks.count("false") * 120 / 28)
     exports.export_events(prediction, tmp_path / "a.tsv")
-    assert [line.split("\t")[-1] for line in (tmp_path / "a.tsv").read_text().splitlines()] == [
+    assert [line.split("\t")[6] for line in (tmp_path / "a.tsv").read_text().splitlines()] == [
         "in_wake",
         *marks,
     ]

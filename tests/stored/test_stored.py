@@ -34,10 +34,10 @@ SMALL = {
     "arousal_sleeptight": "channels=[C3-M2,ABD] model.reducer.count=8 model.head.trees=3 "
     "model.head.min_leaf=1",
     "sleep_index": "channels=[C3-M2,ABD] model.reducer.landmarks=24 model.max_windows=60",
-    "drowsiness_heart_rate": "model.head.trees=12",
+    "drowsiness_heart_rate": "model.head.trees=12 events.drowsiness.shortest=60",
 }
 #: What each format has changed or added. The rest of format 1's samples stands for it too.
-SAMPLES = {1: list(SMALL), 2: ["night_net", "apnea", "usleep"]}
+SAMPLES = {1: list(SMALL), 2: ["night_net", "apnea", "usleep"], 3: ["drowsiness_heart_rate"]}
 SMALL["apnea"] = "model.network.width=8 model.network.channel_width=4 model.network.spans=[1,2]"
 SMALL["usleep"] = "channels=[C3-M2] model.network.depth=2 windows.length=120 rate=32"
 SMALL["usleep"] += " model.optimizer.lr=0.03"
@@ -70,6 +70,11 @@ def test_a_stored_run_predicts_and_compares_as_it_did(number, name, capsys):
     assert run("compare", folder) == 0
     results = metrics(folder)
     assert f"{results.get('test/auroc', results.get('test/kappa')):.3f}" in capsys.readouterr().out
+
+
+def test_format_3_keeps_how_events_are_made():
+    stored = [somnotorch.load(HERE / f"format_{k}/drowsiness_heart_rate/best.ckpt") for k in (1, 3)]
+    assert [model.targets[0].event_rule.shortest for model in stored] == [3, 60]
 
 
 def test_the_default_night_net_predicts_what_it_did():

@@ -24,6 +24,8 @@ SMALL = {
     "sleep_index": ["model.reducer.landmarks=300", "montages=[[Fz,RESP],[EEG,RESP]]"],
     "sleep_index_eeg": ["model.reducer.landmarks=300", "montages=[[C3-M2,O1-M2],[EEG]]"],
     "apnea": ["model.network.width=16", "split.seed=1"],
+    "arousal_unet": ["windows.length=64", "loader.epoch_size=4", "trainer.max_epochs=1"],
+    "drcnn": ["windows.length=300", "loader.epoch_size=1", "trainer.max_epochs=1"],
     "night_net": ["model.network.width=16"],
     "usleep": ["model.network.depth=4", "windows.length=120", "windows.context=30", "rate=32"],
 }
@@ -55,6 +57,7 @@ def runs(cohort, slpdb, tmp_path_factory):
     return found
 
 
+@pytest.mark.filterwarnings("ignore:.*under 18 minutes")
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_trains_reloads_in_a_fresh_process_and_predicts_the_same(name, runs, tmp_path):
     folder, night = runs[name]

@@ -22,6 +22,12 @@ MODELS = {
     "apnea": f"apnea {NET} channels=[SaO2] rate=1 model.network.spans=[1] windows.context=600",
     "usleep": f"usleep {CHUNKS} rate=8 model.network.depth=2 windows.context=0",
 }
+#: These two networks have no setting that makes them small.
+LARGE = {
+    "drcnn": "drcnn rate=200 outputs=[arousal] ~events.apnea target=all windows.length=300 "
+    "trainer.max_epochs=4",
+    "unet": "arousal_unet channels=[EEG] rate=50 windows.length=64 trainer.max_epochs=4",
+}
 
 
 @pytest.fixture(scope="module")
@@ -44,9 +50,11 @@ def cohorts(tmp_path_factory):
 
 
 @pytest.mark.parametrize("shuffled", [False, True], ids=["planted", "shuffled"])
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name", [*MODELS, *(pytest.param(name, marks=pytest.mark.slow) for name in LARGE)]
+)
 def test_a_model_learns_what_is_there_and_only_that(name, shuffled, cohorts, tmp_path):
     records = cohorts[shuffled, "W" if name == "forest" else "N2"]
-    metrics = train(MODELS[name], records, tmp_path).metrics
+    metrics = train((MODELS | LARGE)[name], records, tmp_path).metrics
     skill = metrics["test/kappa"] if "test/auroc" not in metrics else 2 * metrics["test/auroc"] - 1
     assert abs(skill) < 0.3 if shuffled else skill > 0.8

@@ -32,9 +32,9 @@ def run(arguments: list[str]) -> None:
         raise DataError(given.folder, "is not a folder. Name the one that cache= was given.")
 
     from somnotorch.data import pruning
-    from somnotorch.data.cache import default_folder
+    from somnotorch.runtime.files import default_cache_folder
 
-    folder, limit = given.folder or default_folder(), pruning.limit_bytes(given.limit)
+    folder, limit = given.folder or default_cache_folder(), pruning.limit_bytes(given.limit)
     if given.prune:
         since = 0 if given.older_than is None else time.time() - 86_400 * given.older_than
         print(f"Freed {format_bytes(pruning.prune(folder, limit, unused_since=since))}.")

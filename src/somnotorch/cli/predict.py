@@ -3,6 +3,7 @@
 import argparse
 import hashlib
 import json
+from dataclasses import replace
 from itertools import zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -23,6 +24,7 @@ overrides:
   montage.map.C3-M2='EEG 2'  the file's label for one of the model's channels
   montage.units.C3-M2=uV     the unit of a channel whose file has none or a wrong one
   channels=[A,B]             in place of the model's own
+  events.apnea.threshold=0.4 how an output makes events; also .shortest, in seconds
   trainer.devices=4          share the recordings among GPUs
 
 The same command again continues where it stopped. A recording that cannot be scored is
@@ -31,11 +33,16 @@ reported, the others are still scored, and the status is then 1."""
 
 def run(arguments: list[str]) -> int:
     parser = parser_for("predict", _HELP)
-    parser.add_argument("checkpoint", metavar="CHECKPOINT_OR_NAME", help="see somnotorch models")
+    parser.add_argument(
+        "checkpoint",
+        metavar="CHECKPOINT_OR_NAME",
+        help="or several, with commas; see somnotorch models",
+    )
     parser.add_argument(
         "inputs", nargs="+", metavar="FILE_OR_FOLDER", help="and then any overrides"
     )
     add_output_options(parser)
+    _add_sleep_options(parser)
     parser.add_argument(
         "--trust",
         action="store_true",
@@ -46,21 +53,67 @@ def run(arguments: list[str]) -> int:
     require(paths, "FILE_OR_FOLDER", "is missing. Name the recordings to score.")
     config = composing.compose("predict", overrides)
 
-    from somnotorch.datasets.inputs import find_inputs
-    from somnotorch.inference.predictor import load
+    from somnotorch.inference.lights import check_lights
+    from somnotorch.inference.loading import load
+    from somnotorch.inference.output_folder import SleepOptions
     from somnotorch.training.trainer import join_processes, processes_to_start, session
 
+    if given.lights:
+        check_lights(given.lights)
     if count := processes_to_start(config["trainer"]):
         start_processes(["predict", *arguments], count, {})
         return 0
     with session():
         device = join_processes(config["trainer"])
+        records = _records(paths, config, given)
         settings = {key: config[key] for key in ("channels", "montage")}
+        if config["events"]:
+            settings["events"] = config["events"]
         trust = given.trust or config["trust"]
         predictor = load(given.checkpoint, device=device, trust=trust, **settings)
-        records = find_inputs(paths, **reading_options(config, given))
-        model = identify(shipped.find(given.checkpoint), settings)
-        return score_all(open_folder(predictor, model, given), records)
+        model = _identify_models(given.checkpoint, predictor, settings)
+        sleep = SleepOptions(given.stages == "reference", given.lights)
+        return score_all(replace(open_folder(predictor, model, given), sleep=sleep), records)
+
+
+def _add_sleep_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--stages",
+        choices=("model", "reference"),
+        default="model",
+        help="whose stages say what is sleep: a model's, or those of the recording's scoring",
+    )
+    parser.add_argument(
+        "--scoring", type=Path, metavar="FILE", help="in place of the one beside the recording"
+    )
+    parser.add_argument(
+        "--lights",
+        nargs=2,
+        metavar=("OFF", "ON"),
+        help="as times of day, such as 22:30 06:15, or as seconds (default: the scoring's)",
+    )
+
+
+def _records(
+    paths: list[Path], config: dict[str, Any], given: argparse.Namespace
+) -> "list[Record]":
+    from somnotorch.datasets.inputs import find_inputs
+
+    records = find_inputs(paths, **reading_options(config, given))
+    if given.scoring is None:
+        return records
+    require(given.scoring.is_file(), "--scoring", f"{given.scoring} is not a file.")
+    require(len(records) == 1, "--scoring", f"belongs to one recording, not to {len(records)}.")
+    return [replace(records[0], scoring=given.scoring)]
+
+
+def _identify_models(models: str, predictor: Any, settings: dict[str, Any]) -> str:
+    """`identify` for one model, or for all of a combination's that could be loaded."""
+    if not hasattr(predictor, "members"):
+        return identify(shipped.find(models), settings)
+    find = shipped.defining_file if predictor.forgiving else shipped.find
+    each = [identify(find(member.name), settings) for member in predictor.members]
+    return hashlib.sha256(json.dumps([predictor.forgiving, each]).encode()).hexdigest()[:16]
 
 
 def reading_options(config: dict[str, Any], given: argparse.Namespace) -> dict[str, Any]:
@@ -103,7 +156,7 @@ def _kinds_to_write(predictor: Any, asked: str | None) -> list[str]:
     """The kinds of file that ``--write`` has `asked` for and the model can fill; by default all."""
     from somnotorch.inference.exports import ENDINGS, possible_kinds
 
-    possible = possible_kinds(predictor.task.targets)
+    possible = possible_kinds(predictor.targets)
     if asked is None:
         return possible
     wanted = [kind.strip() for kind in asked.split(",")]
@@ -132,7 +185,7 @@ def score_all(output: "OutputFolder", records: "list[Record]") -> int:
     if done_before := sum(count for _, count in results):
         done += f" ({done_before} were done before)"
     print(console.printable(done))
-    targets = "; ".join(f"{t.output}: {t.meaning}" for t in output.predictor.task.targets)
+    targets = "; ".join(f"{t.output}: {t.meaning}" for t in output.predictor.targets)
     print(f"Outputs are {targets}.")
     if output.predictor.origin["simulated"]:
         print("Note: this model was trained on simulated data, and says nothing about real sleep.")

@@ -46,6 +46,8 @@ _SECONDS = 360
 _SMALL = {
     "arousal_dwt_mlp": "channels=[C3-M2,ABD]",
     "arousal_sleeptight": "channels=[C3-M2,ABD,SaO2,ECG] model.head.forests=1",
+    "arousal_unet": "windows.length=32",
+    "drcnn": "windows.length=30",
     "night_net": "channels=[C3-M2,ABD,AIRFLOW,SaO2]",
     "sleep_index": "channels=[C3-M2,ABD]",
     "arousal_distance_cnn": "windows.hop=30",
@@ -215,7 +217,10 @@ class _Experiment:
 def _step(model: Any, data: SleepDataModule, batch: dict[str, Any], device: torch.device) -> Tensor:
     """A training step. Its gradients are taken without dropout, whose draws differ by device."""
     model, batch = copy.deepcopy(model).to(device), move_data_to_device(batch, device)
-    model.eval().batch_loss(batch).backward()
+    for module in model.eval().modules():
+        if isinstance(module, torch.nn.RNNBase):  # or cuDNN refuses to give its gradients
+            module.train()
+    model.batch_loss(batch).backward()
     gradients = torch.cat([p.grad.flatten() for p in model.parameters() if p.grad is not None])
     (loss := model.train().batch_loss(batch)).backward()
     model.optimizer.make(model.parameters()).step()

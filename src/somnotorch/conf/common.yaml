@@ -23,6 +23,8 @@ montage:
   units: {}        # montage.units.C3-M2=uV
   spellings: null  # a YAML file of more channel names
 
+events: {}         # how an output's probability becomes events: events.apnea.threshold=0.4
+
 cache: auto        # $SOMNOTORCH_CACHE or ~/.cache/somnotorch; a folder; or null
 cache_limit: null  # GB, beyond which the least recently used go; null is $SOMNOTORCH_CACHE_LIMIT or 200
 output: null

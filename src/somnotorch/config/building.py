@@ -16,7 +16,8 @@ from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.task import Task
 from somnotorch.features.base import Features, Wrapped
 from somnotorch.models.base import Model
-from somnotorch.recording.targets import find_target
+from somnotorch.models.sequence import SequenceClassifier
+from somnotorch.recording.targets import Target, find_target, with_event_rules
 from somnotorch.runtime.errors import ConfigError, construct, parameters_of, require
 from somnotorch.steps.base import FrontEnd
 
@@ -103,9 +104,13 @@ def build_task(
         channel_subsets=method.subsets or [],
         units=method.units,
     )
+    return Task(pipeline, build_targets(method), float(method.smoothing))
+
+
+def build_targets(method: Method) -> list[Target]:
     outputs = instantiate(method.outputs, "outputs")
     targets = [find_target(output, method.target) for output in outputs]
-    return Task(pipeline, targets, float(method.smoothing))
+    return with_event_rules(targets, method.events)
 
 
 def _build_steps(method: Method) -> list[Any]:
@@ -141,4 +146,7 @@ def build_model(method: Method, interface: Interface) -> Model:
         cause = "must name one of somnotorch's models. Put a network of your own in the `network`"
         remedy = "of somnotorch.models.SequenceClassifier or WindowClassifier."
         raise ConfigError("model", f"{cause} {remedy}")
+    is_by_second = getattr(interface.windows, "frame_rate", 1) == 1
+    can_be_finer = isinstance(model, SequenceClassifier)
+    require(is_by_second or can_be_finer, "windows.frame_rate", "needs a SequenceClassifier.")
     return model

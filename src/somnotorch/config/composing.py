@@ -33,7 +33,7 @@ _GROUPS = {
 }
 #: Settings that are read if they are there, and so need no plus.
 _OPTIONAL = re.compile(
-    r"(rates|trainer\.(callbacks|plugins|logger)|model\.(loss|scheduler))(\.[\w.]+)?"
+    r"(rates|events|trainer\.(callbacks|plugins|logger)|model\.(loss|scheduler))(\.[\w.-]+)?"
 )
 
 OmegaConf.register_new_resolver(

@@ -1,7 +1,7 @@
 """The description of a method, which a run is built from and a checkpoint stores."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from somnotorch.runtime.errors import require
@@ -29,6 +29,7 @@ class Method:
     outputs: list[str | Settings]
     target: str = "all"
     smoothing: float = 0
+    events: Mapping[str, Settings] = field(default_factory=dict)
     subsets: Sequence[Sequence[str]] = field(default_factory=list)
     model: Settings
     units: Mapping[str, str] = field(default_factory=dict)
@@ -41,6 +42,15 @@ class Method:
         """The method within a run's or a checkpoint's config."""
         settings: dict[str, Any] = {"model": {}}  # building the model will say that it is not set
         return cls(**settings | {key: config[key] for key in KEYS if key in config})
+
+    def with_events(self, changes: Mapping[str, Settings]) -> "Method":
+        """A copy with `changes` on top of its own settings for making events."""
+        events = dict(self.events)
+        for output, settings in changes.items():
+            is_table = isinstance(settings, Mapping)
+            require(is_table, f"events.{output}", "takes settings such as threshold and shortest.")
+            events[output] = {**events.get(output, {}), **settings}
+        return replace(self, events=events)
 
     def to_config(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in KEYS}
@@ -61,4 +71,6 @@ class Method:
 #: The keys of a config that make up its method.
 KEYS = tuple(one.name for one in fields(Method))
 #: Those that a model's weights are tied to, and that fine-tuning takes from its checkpoint.
-INPUT_KEYS = tuple(key for key in KEYS if key not in ("windows", "target", "smoothing", "model"))
+INPUT_KEYS = tuple(
+    key for key in KEYS if key not in ("windows", "target", "smoothing", "events", "model")
+)

@@ -13,10 +13,10 @@ TRUSTED = {
     "somnotorch.data": "Chunks Windows "
     "CancelArtefacts LowPass MarkCycles Observe RollingScale SensorFilters Surroundings",
     "somnotorch.features": "CwtImage DistanceImage DwtStatistics FeatureBank SelfSimilarity",
-    "somnotorch.models": "BalancedForests Classical Cnn DiffusionEmbedding Forest Mlp Mrmr "
-    "NightModel NightNetwork SequenceClassifier Svm USleep WindowClassifier",
+    "somnotorch.models": "ArousalUnet BalancedForests Classical Cnn DiffusionEmbedding Drcnn "
+    "Forest Mlp Mrmr NightModel NightNetwork SequenceClassifier Svm USleep WindowClassifier",
     "somnotorch.steps": "CancelArtefacts LowPass MarkCycles Observe RollingScale SensorFilters "
-    "RobustScale Surroundings",
+    "DrcnnScale RobustScale Surroundings UnetScale",
 }
 
 

@@ -16,6 +16,7 @@ from somnotorch.recording.targets import CHALLENGE_RATE
 CHECKPOINTER_STATE_KEY = "Keeper"
 
 _ADDED_IN_FORMAT_2: dict[str, Any] = {"rates": {}, "subsets": []}
+_ADDED_IN_FORMAT_3: dict[str, Any] = {"events": {}}
 #: A run's config has no version. One without this key is from before the experiments' defaults
 #: changed to ``front_end: bands``, a choice of montages, and no validation in random windows.
 _SIGN_OF_TODAY = "montages"
@@ -24,15 +25,11 @@ _SIGN_OF_TODAY = "montages"
 def upgrade_description(description: Mapping[str, Any]) -> dict[str, Any]:
     """A checkpoint's description in today's format."""
     config = description.get("config")
-    if description["format"] > 1 or not isinstance(config, Mapping):
+    if description["format"] > 2 or not isinstance(config, Mapping):
         return dict(description)
-    # Format 2 also added settings of some components, whose defaults are format 1's behaviour.
-    return {
-        **description,
-        "format": 2,
-        "config": {**_ADDED_IN_FORMAT_2, **config},
-        "feature_state": {},
-    }
+    # Each format also added settings of some components, whose defaults are the earlier behaviour.
+    config = {**_ADDED_IN_FORMAT_2, **_ADDED_IN_FORMAT_3, **config}
+    return {"feature_state": {}, **description, "format": 3, "config": config}
 
 
 def upgrade_counts(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

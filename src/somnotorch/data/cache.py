@@ -16,14 +16,9 @@ from somnotorch.data import pruning
 from somnotorch.data.entry import Entry, read_footer, write_entry
 from somnotorch.data.pruning import VERSION
 from somnotorch.runtime.errors import DataError, counted, warn
-from somnotorch.runtime.files import format_bytes
+from somnotorch.runtime.files import default_cache_folder, format_bytes
 
 log = logging.getLogger("somnotorch")
-
-
-def default_folder() -> Path:
-    base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    return Path(os.environ.get("SOMNOTORCH_CACHE") or base / "somnotorch")
 
 
 class Cache:
@@ -95,5 +90,7 @@ def find_cache(setting: str | Path | bool | None, limit: float | None = None) ->
     """The cache that a setting names: ``auto``, a folder, or none."""
     if not setting:
         return None
-    folder = default_folder() if setting in ("auto", True) else Path(str(setting)).expanduser()
+    folder = (
+        default_cache_folder() if setting in ("auto", True) else Path(str(setting)).expanduser()
+    )
     return Cache(folder, limit)

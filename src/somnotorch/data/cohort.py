@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 
 from somnotorch.data.cache import Cache
+from somnotorch.data.channel_rules import doubts_of
 from somnotorch.data.night_cache import NightCache
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.prepared import Night
@@ -23,6 +24,7 @@ from somnotorch.runtime.progress import progress
 
 log = logging.getLogger("somnotorch")
 _MAX_ERRORS = 5
+_MAX_DOUBTS = 10
 
 
 def prepare_nights(
@@ -33,6 +35,9 @@ def prepare_nights(
     mappings = Counter(pair for night in nights for pair in night.mapping.items())
     for (name, origin), count in mappings.items():
         log.info("Channel %s <- %s (%s)", name, origin, counted(count, "night"))
+    doubts = Counter(doubt for night in nights for doubt in doubts_of(task.pipeline, night))
+    for doubt, count in doubts.most_common(_MAX_DOUBTS):
+        log.warning("warning: in %s, %s", counted(count, "night"), doubt)
     negatives = Counter(o for night in nights for o in night.presumed if o in night.truth)
     for output, count in negatives.items():
         message = "No %s among the events of %s, which count as negatives unless data.scored=[]."

@@ -105,9 +105,11 @@ class Inputs:
         return windows
 
     def _is_stored_as_is(self, stop: int) -> bool:
-        """Whether the cache has a window up to `stop` in its final form, which saves a copy."""
-        if self.rows is None or self.hidden:
+        """Whether `columns` gives a window up to `stop` in its final form, which saves a copy."""
+        if self.hidden:
             return False
+        if self.rows is None:
+            return len(self.grid) == 1  # no later window needs what `latest` keeps of these
         return bool(self.rows_per_channel) and stop <= self.rows.shape[0]
 
     def _empty(self, count: int, width: int) -> Tensor:

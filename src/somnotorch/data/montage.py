@@ -18,10 +18,12 @@ from somnotorch.runtime.errors import (
     ChannelError,
     ConfigError,
     InputWarning,
+    LackingChannelError,
     require,
     suggest,
     warn,
 )
+from somnotorch.steps.base import ChannelRules
 from somnotorch.steps.heart import HEART_RATE, HeartRate, detect_beats, from_pulse
 from somnotorch.steps.oximetry import clean_saturation
 from somnotorch.steps.tensors import at_rate
@@ -48,10 +50,14 @@ class MontageSettings:
 
 
 class Picked(NamedTuple):
-    """A method's channels, and where each of those that are present came from."""
+    """A method's channels, and where each of those that are present came from.
+
+    `stand_ins` has the places that the file has no channel for, and what was put there instead.
+    """
 
     channels: list[Channel]
     mapping: dict[str, str]
+    stand_ins: dict[str, str]
 
     @property
     def present(self) -> list[Channel]:
@@ -74,6 +80,8 @@ class Montage:
         What the user has said of the file's labels and units, by the channels' names.
     unused : set of str
         Channels that are never read.
+    rules : ChannelRules or None
+        Which of the optional channels a night must have after all, and what fills the others.
     """
 
     names: list[str]
@@ -85,6 +93,7 @@ class Montage:
     labels: Mapping[str, str]
     units: Mapping[str, str]
     unused: frozenset[str] = frozenset()
+    rules: ChannelRules | None = None
 
     @classmethod
     def of(
@@ -144,7 +153,10 @@ class Montage:
 
     def pick(self, recording: Recording, only: str | None = None) -> Picked:
         """The channels at the file's own rates. With `only`, other kinds count as absent."""
-        sought = self._sought(recording)
+        sought = self.present(recording)
+        stand_ins = self._fill(recording, sought)
+        sought |= stand_ins
+        self._check_enough(recording, sought)
         channels, mapping = [], {}
         for name, kind in zip(self.names, self.kinds, strict=True):
             if name not in sought or only not in (None, kind):
@@ -156,20 +168,52 @@ class Montage:
             if kind == "spo2" and kind in self.rates and not channel.fault:
                 channel = clean_saturation(channel)
             channels.append(replace(channel, kind=kind))
-        return Picked(channels, mapping)
+        return Picked(channels, mapping, stand_ins)
 
-    def _sought(self, recording: Recording) -> dict[str, str]:
-        """`present`, with stand-ins for optional channels. A night must have some channel."""
-        sought = self.present(recording)
-        stand_ins = self.stand_ins(recording, sought) if self.optional else {}
+    def _fill(self, recording: Recording, sought: dict[str, str]) -> dict[str, str]:
+        """What stands in for each of the optional channels that are not among those `sought`."""
+        if not self.optional:
+            return {}
+        stand_ins = self.stand_ins(recording, sought)
+        if self.rules is not None:  # such a method reports its stand-ins among a night's doubts
+            return stand_ins | self._nearest(recording, sought, stand_ins, self.rules)
         for name, label in stand_ins.items():
             warn(recording.source, f"has no {name}; {label}, of the same kind, takes its place.")
-        if not sought and not stand_ins:
-            labels = ", ".join(channel.label for channel in recording.channels)
+        return stand_ins
+
+    def _nearest(
+        self,
+        recording: Recording,
+        sought: dict[str, str],
+        stand_ins: dict[str, str],
+        rules: ChannelRules,
+    ) -> dict[str, str]:
+        """Fill each empty place that has a rule from the nearest channel that is there."""
+        filled = {}
+        for name, neighbours in rules.nearest.items():
+            if name in sought or name not in self.names:
+                continue
+            labels = [sought[other] for other in neighbours if other in sought]
+            if name not in self.unused:
+                beyond = [other for other in neighbours if other not in self.names]
+                labels += [other for other in beyond if self._has(recording, other)]
+            labels += [stand_ins[other] for other in (name, *neighbours) if other in stand_ins]
+            if labels:
+                filled[name] = labels[0]
+        return filled
+
+    def _check_enough(self, recording: Recording, sought: dict[str, str]) -> None:
+        """A night must have some channel, and all of those that the rules require."""
+        required = self.rules.required if self.rules else ()
+        labels = ", ".join(channel.label for channel in recording.channels)
+        remedy = "Name one with montage.map.NAME=LABEL."
+        if lacking := [name for name in required if name in self.names and name not in sought]:
+            lack = f"has no {' and no '.join(lacking)}, which the model needs."
+            raise LackingChannelError(recording.source, lack, f"It has {labels}. {remedy}")
+        if not sought:
             needed = ", ".join(_NEEDS.get(name, name) for name in self.used)
-            cause = f"has none of the model's channels ({needed}), but {labels}."
-            raise ChannelError(recording.source, f"{cause} Name one with montage.map.NAME=LABEL.")
-        return sought | stand_ins
+            lack = f"has none of the model's channels ({needed}), but {labels}."
+            raise LackingChannelError(recording.source, lack, remedy)
 
     def resampled(
         self, channels: Sequence[Channel], duration: float, device: torch.device

@@ -63,7 +63,7 @@ class NightCache:
         )
         source = "features" if self.holds_features else "rows"
         inputs = replace(pipeline.empty_inputs(grid), **{source: entry})  # type: ignore[arg-type]
-        return Opened(inputs, picked.mapping, Coverage(**entry.notes), units)
+        return Opened(inputs, picked.mapping, Coverage(**entry.notes), units, picked.stand_ins)
 
     def _values(self, inputs: Inputs) -> Iterator[np.ndarray]:
         if not self.holds_features:

@@ -28,12 +28,14 @@ class Opened(NamedTuple):
 
     `mapping` says where in the file each channel was found, and `coverage` where the channels have
     no signal. `units` are those of the channels whose scale matters to the features.
+    `stand_ins` are as `Picked` has them.
     """
 
     inputs: Inputs
     mapping: dict[str, str]
     coverage: Coverage
     units: dict[str, str]
+    stand_ins: dict[str, str]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -92,8 +94,9 @@ class Pipeline:
         )
         subsets = _proper_subsets(channel_subsets, montage.names)
         layout = _bind(montage, steps, features)
+        rules = next((step.rules for step in steps if step.rules), None)
         return cls(
-            montage=montage,
+            montage=replace(montage, rules=rules),
             steps=steps,
             windows=windows,
             features=features,
@@ -152,7 +155,7 @@ class Pipeline:
         units = self.checked_units(recording, picked)
         coverage = self.coverage(recording, picked)
         inputs = self.run_steps(recording, picked, grid, device)
-        return Opened(inputs, picked.mapping, coverage, units)
+        return Opened(inputs, picked.mapping, coverage, units, picked.stand_ins)
 
     def grid(self, recording: Recording) -> Grid:
         """Where a night's windows lie."""
@@ -175,14 +178,18 @@ class Pipeline:
         return units
 
     def coverage(self, recording: Recording, picked: Picked) -> Coverage:
-        by_channel = bool(self.channel_subsets)
-        return Coverage.of(recording.source, picked.present, recording.duration, by_channel)
+        rules = self.montage.rules
+        by_channel = bool(self.channel_subsets) or rules is not None
+        coverage = Coverage.of(recording.source, picked.present, recording.duration, by_channel)
+        return coverage.needing(rules.essential, recording.duration) if rules else coverage
 
     def run_steps(
         self, recording: Recording, picked: Picked, grid: Grid, device: torch.device
     ) -> Inputs:
         """Resample the picked channels, and run the night steps on them."""
-        channels = self.montage.resampled(picked.channels, recording.duration, device)
+        channels = picked.channels
+        if not (self.steps and self.steps[0].resamples):
+            channels = self.montage.resampled(channels, recording.duration, device)
         with no_autocast(device):
             for step in self.steps:
                 channels = step(channels, device)

@@ -25,7 +25,7 @@ class Night:
 
     Attributes
     ----------
-    inputs, mapping, coverage, units
+    inputs, mapping, coverage, units, stand_ins
         As `Opened` has them.
     truth : dict
         The labels of each output that the night was scored for.
@@ -47,6 +47,7 @@ class Night:
     coverage: Coverage
     truth: dict[str, Track] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
+    stand_ins: dict[str, str] = field(default_factory=dict)
     split: str | None = None
     cohort: str = ""
     resolution: Resolution | None = None

@@ -131,16 +131,29 @@ class Chunks:
 
     When scoring, the model also sees `context` seconds on each side. If it looks no further than
     that, the result is that of the whole night in one piece. Training takes the stretches bare.
+
+    Parameters
+    ----------
+    frame_rate : int
+        The predictions in a second, for a `SequenceClassifier` whose step is that short or
+        shorter. Labels stay by the second.
+    interpolate : bool
+        Give an event's probabilities at 200 Hz by linear interpolation between the predictions'
+        centres, and not by holding each.
     """
 
     length: int
     context: int = 0
+    frame_rate: int = 1
+    interpolate: bool = False
 
     shortest = 30.0
 
     def __post_init__(self) -> None:
         if self.length < 30 or self.context < 0 or self.length % 1 or self.context % 1:
             raise ValueError(f"needs whole seconds and a length of 30 or more, not {self}")
+        if not isinstance(self.frame_rate, int) or self.frame_rate < 1:
+            raise ValueError(f"frame_rate must be a whole number, not {self.frame_rate}")
 
     def grid(self, duration: float, gaps: Spans) -> Grid:
         end = math.ceil(duration - 1e-6) if duration >= self.shortest else 0
@@ -166,16 +179,17 @@ class Chunks:
         long_count = math.ceil(count / max_joined)
         return replace(self, length=self.length * math.ceil(count / long_count))
 
-    def _seconds(self, grid: Grid, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The start ``(N, S)`` of every second of the chunks, and whether it lies in the core."""
+    def _times(self, grid: Grid, indices: np.ndarray, rate: int) -> tuple[np.ndarray, np.ndarray]:
+        """The starts ``(N, S)`` of the chunks' frames at `rate`, and which lie in the cores."""
         assert grid.cores is not None
         longest = round((grid.ends - grid.starts)[indices].max())
-        times, cores = grid.starts[indices, None] + np.arange(longest), grid.cores[indices]
+        times = grid.starts[indices, None] + np.arange(longest * rate) / rate
+        cores = grid.cores[indices]
         return times, (times >= cores[:, :1]) & (times < cores[:, 1:])
 
     def labels(self, track: Track, grid: Grid, indices: np.ndarray, classes: int) -> np.ndarray:
         """One label ``(N, S)`` for each second; the context is unscored."""
-        times, core = self._seconds(grid, indices)
+        times, core = self._times(grid, indices, 1)
         labels = np.full(times.shape, UNSCORED, np.int8)
         labels[core] = track.majority(times[core], times[core] + 1, classes)
         return labels
@@ -184,12 +198,13 @@ class Chunks:
 
     def frames(self, grid: Grid, indices: np.ndarray, values: np.ndarray, gaps: Spans) -> Frames:
         """Put a model's outputs ``(N, S, classes)`` on the time axis."""
-        times, keep = self._seconds(grid, indices)
+        times, keep = self._times(grid, indices, self.frame_rate)
         if values.shape[1] < times.shape[1]:
-            cause = f"answers for {values.shape[1]} s of a chunk of {times.shape[1]} s."
+            given, due = (one.shape[1] / self.frame_rate for one in (values, times))
+            cause = f"answers for {given:g} s of a chunk of {due:g} s."
             raise ConfigError("model", f"{cause} Check model.step, and the network's last axis.")
         values = values[:, : times.shape[1]]
-        starts, ends = times.copy(), times + 1
+        starts, ends = times.copy(), times + 1 / self.frame_rate
         for first, last in gaps:
             starts[(starts >= first) & (starts < last)] = last
             ends[(starts < first) & (ends > first)] = first

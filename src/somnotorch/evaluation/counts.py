@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from somnotorch.evaluation.areas import BINS, histogram
+from somnotorch.evaluation.areas import BINS, histogram, to_bins
 from somnotorch.evaluation.calibration import RELIABILITY_BINS, reliability
 from somnotorch.evaluation.groups import Group
 from somnotorch.evaluation.outcome import IndexCounts, Outcome, Rows
 from somnotorch.recording.scoring import STAGES
+from somnotorch.recording.targets import CHALLENGE_RATE
 
 #: Onset errors are counted in bins of this many seconds. The last bin takes all longer ones.
 ONSET_BIN = 0.1
@@ -104,7 +105,11 @@ def count(outcome: Outcome) -> Counts:
     counts = Counts(reliability=reliability(*rows), log_loss=Mean(log_loss, rows.units.sum()))
     if not outcome.estimate.target.is_binary:
         return counts._replace(confusion=_confusion(rows))
-    counts = counts._replace(histogram=_histogram(rows))
+    is_interpolated = outcome.estimate.interpolates and outcome.estimate.target.is_event
+    if is_interpolated and outcome.is_whole and not outcome.resolution:
+        counts = counts._replace(histogram=_histogram_of_samples(outcome))
+    else:
+        counts = counts._replace(histogram=_histogram(rows))
     if outcome.resolution:
         counts = counts._replace(coarse_accuracy=_accuracy(rows))
     if outcome.has_coarse_count:
@@ -131,6 +136,14 @@ def _histogram(rows: Rows) -> np.ndarray:
     probabilities = torch.from_numpy(rows.probabilities[:, 1:]).expand(-1, 2)
     truth = torch.tensor([0, 1]).expand(len(rows.units), 2)
     return histogram(probabilities, truth, torch.from_numpy(rows.units)).numpy()
+
+
+def _histogram_of_samples(outcome: Outcome) -> np.ndarray:
+    """Sample by sample, as a ``.vec`` file has the probabilities."""
+    samples = outcome.estimate.samples(outcome.estimate.curve())
+    bins = to_bins(torch.from_numpy(samples)).numpy()
+    labels = outcome.truth.samples(CHALLENGE_RATE, len(samples))
+    return np.array([np.bincount(bins[labels == label], minlength=BINS) for label in (0, 1)])
 
 
 def _accuracy(rows: Rows) -> Mean:

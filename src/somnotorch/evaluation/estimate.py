@@ -10,8 +10,10 @@ from somnotorch.evaluation import events
 from somnotorch.evaluation.calibration import Calibration
 from somnotorch.evaluation.curve import Curve, Frames, stitch
 from somnotorch.evaluation.groups import Group
-from somnotorch.recording.targets import Target
-from somnotorch.recording.track import Spans, Track, epochs, total_seconds
+from somnotorch.evaluation.sleep_statistics import in_wake
+from somnotorch.recording.event_rule import EventRule
+from somnotorch.recording.targets import CHALLENGE_RATE, Target
+from somnotorch.recording.track import Spans, Track, epochs, runs_of, total_seconds
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Estimate:
         For each subset of the channels, the stretches in which only that subset has a signal.
     local_calibrations : list
         Those stretches that have a calibration of their own, each with that calibration.
+    interpolates : bool
+        Whether `samples` lie on straight lines between the centres of the frames.
     """
 
     target: Target
@@ -38,6 +42,7 @@ class Estimate:
     dead: Spans = ()
     subsets: Mapping[tuple[str, ...], Spans] = field(default_factory=dict)
     local_calibrations: Sequence[tuple[Spans, Calibration]] = ()
+    interpolates: bool = False
 
     def calibrated(self, calibrations: Mapping[Group, Calibration]) -> "Estimate":
         """A copy with those of a checkpoint's calibrations that apply to it."""
@@ -88,23 +93,54 @@ class Estimate:
         rest = self.duration - total_seconds(self.dead) - sum(seconds for seconds, _ in local)
         return max([(rest, self.calibration), *local], key=lambda pair: pair[0])[1]
 
-    def detect(self, curve: Curve, threshold: float | None = None) -> np.ndarray:
+    @property
+    def threshold(self) -> float:
+        """The probability at which an event starts, for most of the night."""
+        rule = self.target.event_rule
+        return rule.threshold if rule and rule.threshold else self.main_calibration.threshold
+
+    def samples(self, curve: Curve) -> np.ndarray:
+        """The event's probability in `curve` for each sample at 200 Hz, or 0 where it has none."""
+        values = curve.values[:, 1]
+        edges = curve.sample_edges(CHALLENGE_RATE)
+        samples = np.repeat(np.nan_to_num(values).astype(np.float32), np.diff(edges))
+        if self.interpolates:
+            for first, last in runs_of(np.isfinite(values)):
+                centres = (edges[first:last] + edges[first + 1 : last + 1]) / 2
+                positions = np.arange(edges[first], edges[last], dtype=float)
+                samples[edges[first] : edges[last]] = np.interp(
+                    positions, centres, values[first:last]
+                )
+        return samples
+
+    def detect(
+        self, curve: Curve, threshold: float | None = None, stages: Track | None = None
+    ) -> np.ndarray:
         """Starts and ends ``(N, 2)`` of the events in `curve`, by the target's rule.
 
-        Without a `threshold`, each stretch takes the threshold and the event mass of its
-        calibration.
+        Without a `threshold` here or in the rule, each stretch takes its calibration's. With
+        `stages`, an event in wake is never joined to one in sleep.
         """
         rule = self.target.event_rule
         if rule is None:
             return np.empty((0, 2))
-        if threshold is not None:
-            return events.detect(curve, threshold, rule)
+        curve = curve.smoothed(rule.smoothing)
+        if threshold is None:
+            detected = self._detect_as_calibrated(curve, rule)
+        else:
+            detected = events.detect(curve, threshold, rule)
+        if not rule.separation:
+            return detected
+        is_awake = None if stages is None else in_wake(detected.tolist(), stages)
+        return events.join(detected, rule.separation, is_awake)
+
+    def _detect_as_calibrated(self, curve: Curve, rule: EventRule) -> np.ndarray:
         thresholds = np.full(len(curve.values), self.calibration.threshold)
         event_masses = np.full(len(curve.values), self.calibration.event_mass or np.inf)
         for spans, calibration in self.local_calibrations:
             inside = curve.within(spans)
             thresholds[inside] = calibration.threshold
             event_masses[inside] = calibration.event_mass or np.inf
-        detected = events.detect(curve, thresholds, rule)
+        detected = events.detect(curve, rule.threshold or thresholds, rule)
         onsets = np.searchsorted(curve.edges, detected[:, 0])
         return events.divide(curve, detected, event_masses[onsets])

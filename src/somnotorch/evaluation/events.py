@@ -3,7 +3,7 @@
 import numpy as np
 
 from somnotorch.evaluation.curve import Curve
-from somnotorch.recording.targets import EventRule
+from somnotorch.recording.event_rule import EventRule
 from somnotorch.recording.track import runs_of
 
 #: A detection finds an event if their intersection is at least this share of their union.
@@ -13,13 +13,19 @@ OVERLAP = 0.3
 def detect(curve: Curve, threshold: float | np.ndarray, rule: EventRule) -> np.ndarray:
     """Starts and ends ``(N, 2)`` of the stretches in which the last class reaches `threshold`."""
     above = np.nan_to_num(curve.values[:, -1], nan=-1) >= threshold
-    starts, ends = curve.edges[runs_of(above)].T
-    if len(starts):
-        is_pause = starts[1:] - ends[:-1] >= rule.shortest_pause
-        starts = starts[np.append(True, is_pause)]
-        ends = ends[np.append(is_pause, True)]
-    long_enough = ends - starts >= rule.shortest - 1e-6
-    return np.column_stack([starts, ends])[long_enough]
+    candidates = join(curve.edges[runs_of(above)], rule.shortest_pause)
+    return candidates[np.diff(candidates)[:, 0] >= rule.shortest - 1e-6]
+
+
+def join(spans: np.ndarray, pause: float, groups: np.ndarray | None = None) -> np.ndarray:
+    """Join neighbours that are less than `pause` seconds apart, unless their `groups` differ."""
+    if not len(spans):
+        return spans
+    starts, ends = spans.T
+    is_apart = starts[1:] - ends[:-1] >= pause
+    if groups is not None:
+        is_apart |= groups[1:] != groups[:-1]
+    return np.column_stack([starts[np.append(True, is_apart)], ends[np.append(is_apart, True)]])
 
 
 def masses(curve: Curve, spans: np.ndarray) -> np.ndarray:

@@ -113,7 +113,9 @@ class Outcome:
     @property
     def has_timed_events(self) -> bool:
         """Whether the scorer's events have times, to which detections can be matched."""
-        return self.is_whole and self.estimate.target.is_event and not self.resolution
+        target = self.estimate.target
+        has_events = target.is_event and target.event_rule is not None
+        return self.is_whole and has_events and not self.resolution
 
     @property
     def has_coarse_count(self) -> bool:

@@ -7,6 +7,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from somnotorch.evaluation.agreement import ratio
 
 _BASELINE = 120  # seconds over which a fall may take place
+_LAG = 30  # seconds by which a fall may follow the sleep in which it was caused
 _ROUNDING = 0.05  # points; a file stores 97 and 94 as 96.999 and 94.001
 _BEFORE, _AFTER = 100, 100  # seconds around an event's end, for the hypoxic burden
 
@@ -37,8 +38,10 @@ def desaturations(saturation: np.ndarray, drop: float) -> np.ndarray:
     return np.array(found, int)
 
 
-def hypoxic_burden(saturation: np.ndarray, ends: np.ndarray) -> float:
-    """The area of the desaturations that go with events, in percent-minutes a valid hour.
+def hypoxic_burden(saturation: np.ndarray, ends: np.ndarray, seconds: int | None = None) -> float:
+    """The area of the desaturations that go with events, in percent-minutes an hour.
+
+    The hours are those of `seconds`, by default all that are valid.
 
     As in Azarbarzin et al. (2019), the search window runs between the two peaks around the dip of
     the mean response, locked to the events' `ends`, and an event's baseline is the highest value in
@@ -56,7 +59,9 @@ def hypoxic_burden(saturation: np.ndarray, ends: np.ndarray) -> float:
         for end, fall in zip(ends, falls, strict=True):
             window = depth[end + first : end + last]
             np.fmax(window, fall[first:last], out=window)
-    return ratio(depth.sum() / 60, np.isfinite(saturation).sum() / 3600)
+    if seconds is None:
+        seconds = np.isfinite(saturation).sum()
+    return ratio(depth.sum() / 60, seconds / 3600)
 
 
 def _search_window(fall: np.ndarray) -> tuple[int, int]:
@@ -70,18 +75,32 @@ def _search_window(fall: np.ndarray) -> tuple[int, int]:
     return first, last + 1
 
 
-def oximetry_statistics(saturation: np.ndarray, ends: np.ndarray) -> dict[str, float]:
-    """The indices are for each hour with a valid saturation. `ends` are those of the events."""
-    valid = saturation[np.isfinite(saturation)]
-    if not valid.size:
+def oximetry_statistics(
+    saturation: np.ndarray, ends: np.ndarray, asleep: np.ndarray | None = None
+) -> dict[str, float]:
+    """The statistics of the valid seconds; if it is known which are `asleep`, of those alone.
+
+    `ends` are those of the events that count. A fall lags its cause, so it belongs to sleep if
+    there was any in the 30 s before it.
+    """
+    is_valid = np.isfinite(saturation)
+    if not is_valid.any():
         return {}
-    low = valid < 90 - _ROUNDING
-    return {
-        **{f"odi{d}": 3600 * len(desaturations(saturation, d)) / len(valid) for d in (3, 4)},
+    if asleep is None:
+        asleep = np.ones(len(saturation), bool)
+    statistics = {"valid_spo2_min": int(is_valid.sum()) / 60}
+    counted = saturation[is_valid & asleep]
+    if not counted.size:
+        return statistics
+    for drop in (3, 4):
+        falls = desaturations(saturation, drop)
+        in_sleep = sum(asleep[max(second - _LAG, 0) : second + 1].any() for second in falls)
+        statistics[f"odi{drop}"] = 3600 * int(in_sleep) / len(counted)
+    low = counted < 90 - _ROUNDING
+    return statistics | {
         "t90_percent": 100 * float(low.mean()),
         "t90_min": float(low.sum()) / 60,
-        "mean_spo2": float(valid.mean()),
-        "lowest_spo2": float(valid.min()),
-        "hypoxic_burden": hypoxic_burden(saturation, ends),
-        "valid_spo2_min": len(valid) / 60,
+        "mean_spo2": float(counted.mean()),
+        "lowest_spo2": float(counted.min()),
+        "hypoxic_burden": hypoxic_burden(saturation, ends, len(counted)),
     }

@@ -1,7 +1,7 @@
 """The usual statistics of a night's sleep."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 
 import numpy as np
 
@@ -9,17 +9,25 @@ from somnotorch.evaluation.agreement import ratio
 from somnotorch.recording.scoring import STAGES, R, W
 from somnotorch.recording.track import Track
 
+SLEEP = range(W + 1, len(STAGES))
+NREM = range(W + 1, R)
+
 _SLEEP_TITLES = {
     "recording_min": "Recording time (min)",
     "valid_min": "Time with a valid signal (min)",
+    "time_in_bed_min": "Time in bed, from lights off to lights on (min)",
     "total_sleep_min": "Total sleep time (min)",
     "efficiency_percent": "Sleep efficiency (%)",
     "sleep_latency_min": "Sleep latency (min)",
     "rem_latency_min": "REM latency, from sleep onset (min)",
     "waso_min": "Wake after sleep onset (min)",
     **{f"{stage}_min": f"Time in {stage} (min)" for stage in STAGES},
+    **{f"{stage}_percent": f"Share of {stage} in sleep (%)" for stage in STAGES[1:]},
 }
 _LAST_TITLES = {
+    "apnea_index_rem": "Apnea-hypopnea index in REM sleep",
+    "apnea_index_nrem": "Apnea-hypopnea index in NREM sleep",
+    "rdi": "Respiratory disturbance index (RDI: apneas, hypopneas and RERAs)",
     "drowsy_min": "Drowsy time (min)",
     "odi3": "Desaturations of 3% an hour (ODI3)",
     "odi4": "Desaturations of 4% an hour (ODI4)",
@@ -33,17 +41,22 @@ _LAST_TITLES = {
 _EVENT_NAMES = {
     "arousal": ("Arousals", "Arousal index (an hour of sleep)"),
     "apnea": ("Apneas and hypopneas", "Apnea-hypopnea index (an hour of sleep)"),
+    "rera": ("RERAs", "RERA index (an hour of sleep)"),
 }
 #: The usual classes of an apnea index, and the index from which each starts.
 SEVERITIES = {"normal": 0, "mild": 5, "moderate": 15, "severe": 30}
 
 
-def titles(kinds: Iterable[str] = ()) -> dict[str, str]:
-    """Every statistic in order, with those of the built-in and of further `kinds` of event."""
+def titles(kinds: Iterable[str] = (), reras: str = "rera") -> dict[str, str]:
+    """Every statistic in order, with those of the built-in and of further `kinds` of event.
+
+    `reras` names the output whose events are RERAs.
+    """
     result = dict(_SLEEP_TITLES)
     for kind in dict.fromkeys([*_EVENT_NAMES, *kinds]):
         name, index = _EVENT_NAMES.get(
-            kind, (f"Events of {kind}", f"Index of {kind} (an hour of sleep)")
+            "rera" if kind == reras else kind,
+            (f"Events of {kind}", f"Index of {kind} (an hour of sleep)"),
         )
         result |= {
             f"{kind}s": name,
@@ -76,28 +89,58 @@ def in_wake(spans: Sequence[tuple[float, float]], stages: Track) -> np.ndarray:
     return stages.shares(starts - 10, ends, len(STAGES))[:, 1:].sum(axis=1) == 0
 
 
-def sleep_statistics(stages: Track, duration: float) -> dict[str, float]:
-    """Sums over runs of time, so the length of an epoch does not matter. NaN is undefined.
+def stages_of(spans: Sequence[tuple[float, float]], stages: Track) -> np.ndarray:
+    """Each event's stage: that at its onset, or else the sleep that keeps it out of wake."""
+    starts, ends = np.array(spans).reshape(-1, 2).T
+    at_onset = stages.majority(starts, starts + 1e-3, len(STAGES))
+    sleep = stages.shares(starts - 10, ends, len(STAGES))[:, 1:]
+    return np.where((at_onset <= W) & sleep.any(axis=1), 1 + sleep.argmax(axis=1), at_onset)
 
-    The recording stands for the time in bed. Wake after sleep onset ends at the last sleep.
+
+def seconds_in(stages: Track, wanted: Container[int]) -> float:
+    return sum(end - start for start, end, stage in stages.spans() if stage in wanted)
+
+
+def sleep_statistics(
+    stages: Track, duration: float, lights: tuple[float, float] | None = None
+) -> dict[str, float]:
+    """`sleep_period_statistics`, and those of each stage. NaN is undefined."""
+    statistics = sleep_period_statistics(stages, duration, lights)
+    stages = stages.only(*lights) if lights else stages
+    sleep_onset = next((start for start, _, stage in stages.spans() if stage > W), np.nan)
+    first_rem = next((start for start, _, _ in stages.spans(R)), np.nan)
+    statistics["rem_latency_min"] = (first_rem - sleep_onset) / 60
+    for code, name in enumerate(STAGES):
+        statistics[f"{name}_min"] = minutes = seconds_in(stages, [code]) / 60
+        if code != W:
+            statistics[f"{name}_percent"] = ratio(100 * minutes, statistics["total_sleep_min"])
+    return statistics
+
+
+def sleep_period_statistics(
+    stages: Track, duration: float, lights: tuple[float, float] | None = None
+) -> dict[str, float]:
+    """What needs only wake and sleep to be told apart. The length of an epoch does not matter.
+
+    Without the seconds at which the `lights` went off and on, the whole recording stands for the
+    time in bed. Wake after sleep onset ends at the last sleep.
     """
-    spans = stages.spans()
-    minutes = [
-        sum(end - start for start, end, _ in stages.spans(k)) / 60 for k in range(len(STAGES))
-    ]
-    sleep = [span for span in spans if span[2] > W]
-    onset, end = (sleep[0][0], sleep[-1][1]) if sleep else (np.nan, np.nan)
-    first_rem = next((start for start, _, stage in spans if stage == R), np.nan)
-    awake = sum(b - a for a, b, stage in spans if stage == W and onset < a < end)
-    return {
+    off, on = lights or (0.0, duration)
+    stages = stages.only(off, on) if lights else stages
+    asleep = seconds_in(stages, SLEEP)
+    sleep = [span for span in stages.spans() if span[2] > W]
+    onset, final_waking = (sleep[0][0], sleep[-1][1]) if sleep else (np.nan, np.nan)
+    awake = sum(end - start for start, end, _ in stages.spans(W) if onset < start < final_waking)
+    statistics = {
         "recording_min": duration / 60,
-        "total_sleep_min": sum(minutes[1:]),
-        "efficiency_percent": ratio(100 * 60 * sum(minutes[1:]), duration),
-        "sleep_latency_min": onset / 60,
-        "rem_latency_min": (first_rem - onset) / 60,
+        "total_sleep_min": asleep / 60,
+        "efficiency_percent": ratio(100 * asleep, on - off),
+        "sleep_latency_min": (onset - off) / 60,
         "waso_min": awake / 60 if sleep else np.nan,
-        **{f"{stage}_min": value for stage, value in zip(STAGES, minutes, strict=True)},
     }
+    if lights:
+        statistics["time_in_bed_min"] = (on - off) / 60
+    return statistics
 
 
 def event_statistics(
@@ -110,6 +153,17 @@ def event_statistics(
             f"{kind}s_per_recorded_hour": ratio(3600 * len(spans), recorded),
         }
     awake = int(in_wake(spans, stages).sum())
-    seconds = sum(end - start for start, end, stage in stages.spans() if stage > W)
+    seconds = seconds_in(stages, SLEEP)
     counts = {f"{kind}s": len(spans), **({f"{kind}s_in_wake": awake} if awake else {})}
     return counts | {f"{kind}_index": ratio(3600 * (len(spans) - awake), seconds)}
+
+
+def rem_and_nrem_indices(
+    kind: str, spans: list[tuple[float, float]], stages: Track
+) -> dict[str, float]:
+    """The events in each kind of sleep, for each hour of it."""
+    codes = stages_of(spans, stages)
+    return {
+        f"{kind}_index_{name}": ratio(3600 * np.isin(codes, own).sum(), seconds_in(stages, own))
+        for name, own in (("rem", [R]), ("nrem", NREM))
+    }

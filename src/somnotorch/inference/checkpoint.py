@@ -23,7 +23,7 @@ from somnotorch.features.base import Wrapped
 from somnotorch.runtime.errors import CheckpointError
 from somnotorch.runtime.files import atomic
 
-FORMAT = 2
+FORMAT = 3
 #: The key of the description, beside Lightning's own keys.
 KEY = "somnotorch"
 

@@ -40,17 +40,28 @@ def possible_kinds(targets: Sequence[Target]) -> list[str]:
 
 
 def _output_for(kind: str, prediction: Prediction) -> Output:
-    """The first output that a kind of file is for."""
-    return next(output for output in prediction.outputs.values() if kind in output.target.exports)
+    """The output that a kind of file is for. Of two arousals, the Challenge's has the ``.vec``."""
+    outputs = [output for output in prediction.outputs.values() if kind in output.target.exports]
+    return max(outputs, key=lambda output: output.target.is_rera)
 
 
 def export_vec(prediction: Prediction, path: Path) -> None:
     output = _output_for("vec", prediction)
     if output.unscored:
         warn(path, "has 0 in gaps and flat stretches: the format needs a number for every sample.")
-    probabilities = torch.from_numpy(np.nan_to_num(output.curve.values[:, 1]))
-    bins = to_bins(probabilities).numpy().astype(np.int16)
-    write_vec(path, np.repeat(bins, np.diff(output.curve.sample_edges(CHALLENGE_RATE))))
+    if output.estimate.interpolates:
+        pieces = torch.from_numpy(output.estimate.samples(output.curve)).split(2**20)
+        bins = torch.cat([to_bins(piece).short() for piece in pieces]).numpy()
+    else:
+        bins = to_bins(torch.from_numpy(np.nan_to_num(output.curve.values[:, 1]))).short().numpy()
+        bins = np.repeat(bins, np.diff(output.curve.sample_edges(CHALLENGE_RATE)))
+    write_vec(path, bins)
+
+
+def time_of_day(seconds: float) -> str:
+    """Such as ``23:05:09``, for the seconds after any midnight."""
+    minutes, whole = divmod(int(seconds + 1e-6), 60)
+    return f"{minutes // 60 % 24:02}:{minutes % 60:02}:{whole:02}"
 
 
 def describe_attributions(event: Detection) -> str:
@@ -61,6 +72,7 @@ def describe_attributions(event: Detection) -> str:
 
 def export_events(prediction: Prediction, path: Path) -> None:
     header = ["onset", "duration", "trial_type", "probability", "target", "drivers", "in_wake"]
+    clock = prediction.context.clock
     rows = [
         (
             round(event.onset, 3),
@@ -70,10 +82,12 @@ def export_events(prediction: Prediction, path: Path) -> None:
             prediction.targets[event.kind],
             describe_attributions(event) or "n/a",
             "n/a" if awake is None else str(awake).lower(),
+            event.stage or "n/a",
+            "n/a" if clock is None else time_of_day(clock + event.onset),
         )
         for event, awake in zip(prediction.events, prediction.in_wake, strict=True)
     ]
-    write_table(path, header, rows)
+    write_table(path, [*header, "stage", "clock_time"], rows)
 
 
 def _cells(values: np.ndarray) -> list[object]:
@@ -81,8 +95,10 @@ def _cells(values: np.ndarray) -> list[object]:
 
 
 def export_hypnogram(prediction: Prediction, path: Path) -> None:
-    probabilities = _output_for("hypnogram", prediction).probability()
-    epochs = enumerate(zip(prediction.hypnogram, probabilities, strict=True))
+    """The model's own stages, even if a person's have said what is sleep."""
+    output = _output_for("hypnogram", prediction)
+    names = [(*STAGES, "unscored")[code] for code in output.stage_codes()]
+    epochs = enumerate(zip(names, output.probability(), strict=True))
     rows = [(30 * number, stage, *_cells(values)) for number, (stage, values) in epochs]
     write_table(path, ["onset", "stage", *STAGES], rows)
 
@@ -110,8 +126,8 @@ def export_edf(prediction: Prediction, path: Path, clock: float | None) -> None:
         marks.append((onset, duration, event.kind))
         if awake:
             marks.append((onset, duration, "in wake"))
-    if stages := prediction.stage_track():
-        for start, end, stage in stages.spans():
+    if prediction.staging:
+        for start, end, stage in prediction.staging.stage_track().spans():
             if stage != UNSCORED:
                 marks.append((start, round(end - start, 3), f"Sleep stage {STAGES[stage]}"))
     write_annotations(path, marks, clock)
@@ -121,4 +137,4 @@ def _note(prediction: Prediction) -> str:
     """Names the model and its target, but no event: a reader would take the note for one."""
     targets = [f"{output}={name}" for output, name in prediction.targets.items() if output != name]
     note = f"somnotorch {prediction.model['experiment']} {', '.join(targets)}"
-    return re.sub(r"arousal_|apnea ?", "", note.replace("arousal=", "target=")).strip()
+    return re.sub(r"arousal_|apnea ?|,? rera=\w+", "", note.replace("arousal=", "target=")).strip()

@@ -19,7 +19,8 @@ from somnotorch.data.montage import MontageSettings
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.task import Task
 from somnotorch.data.windows import Chunks
-from somnotorch.inference.predictor import Predictor, load, trained_models
+from somnotorch.inference.loading import load_one
+from somnotorch.inference.predictor import Predictor, trained_models
 from somnotorch.models.base import Model
 from somnotorch.models.ensemble import Ensemble
 from somnotorch.models.night_net.model import NightModel
@@ -27,6 +28,7 @@ from somnotorch.runtime.errors import CheckpointError, optional
 from somnotorch.runtime.files import atomic
 
 FORMAT = 1
+_LONGEST = 86_400  # seconds of a window
 _TOLERANCE = 2e-3
 
 
@@ -43,10 +45,13 @@ class _Graph(nn.Module):
 
 def export(source: str | Path, path: Path, *, trust: bool = False) -> tuple[dict[str, Any], float]:
     """Returns the contract, and the largest difference between onnxruntime and torch."""
-    predictor = load(source, device="cpu", trust=trust)
+    predictor = load_one(source, device="cpu", trust=trust)
     if not predictor.models[0].learns_by_gradient:
         cause = "holds no neural network, so there is no graph to write. Use somnotorch.load."
         raise CheckpointError(source, cause)
+    if predictor.pipeline.windows.length > _LONGEST:
+        cause = "reads a whole night at once, and a graph takes windows of one length."
+        raise CheckpointError(source, f"{cause} Use somnotorch.load.")
     optional("onnxscript", "export", "onnx")
     runtime = optional("onnxruntime", "export", "onnx")
     task, models = _with_front_end(predictor)

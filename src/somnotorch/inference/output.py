@@ -1,8 +1,8 @@
 """One output of one model over one night."""
 
 import functools
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from somnotorch.evaluation.curve import Curve
 from somnotorch.evaluation.estimate import Estimate
 from somnotorch.recording.targets import CHALLENGE_RATE, Target
-from somnotorch.recording.track import Spans, total_seconds, union
+from somnotorch.recording.track import UNSCORED, Spans, Track, epochs, total_seconds, union
 
 #: An index always needs this many seconds of valid signal.
 MIN_INDEX_SECONDS = 1800
@@ -18,18 +18,28 @@ MIN_INDEX_SECONDS = 1800
 _ENOUGH_SECONDS = 7200
 
 
-class Detection(NamedTuple):
-    """An event, with its mean `probability`. Its `kind` is the name of its output.
-
-    `drivers` are its channel attributions: how far that probability falls when each channel is
-    left out, the largest first.
-    """
-
+class _DetectionFields(NamedTuple):
     onset: float
     duration: float
     kind: str
     probability: float
     drivers: dict[str, float]
+
+
+class Detection(_DetectionFields):
+    """An event, with its mean `probability`. Its `kind` is the name of its output.
+
+    `drivers` are its channel attributions: how far that probability falls when each channel is
+    left out, the largest first. Its `stage` is ``W``, ``N1``, ``N2``, ``N3``, ``R`` or
+    ``unscored``; ``sleep`` if only that is known; or None if nothing is.
+    """
+
+    stage: str | None = None  # no field, because programs unpack a detection into the five above
+
+    def in_stage(self, stage: str) -> "Detection":
+        staged = Detection(*self)
+        staged.stage = stage
+        return staged
 
     @property
     def span(self) -> tuple[float, float]:
@@ -53,6 +63,10 @@ class Output:
         The recording's.
     without : dict
         For each channel, the estimate that the model gives without it. It may be empty.
+    caveats : list of str
+        How the night's inputs differ from those that the model expects.
+    had_all_channels : bool
+        Whether the model got all the channels that it was trained on.
     """
 
     estimate: Estimate
@@ -60,6 +74,8 @@ class Output:
     channels: Mapping[str, str]
     gaps: Spans = ()
     without: Mapping[str, Estimate] = field(default_factory=dict)
+    caveats: Sequence[str] = ()
+    had_all_channels: bool = True
 
     @property
     def target(self) -> Target:
@@ -68,6 +84,10 @@ class Output:
     @property
     def name(self) -> str:
         return self.target.output
+
+    def renamed(self, name: str) -> "Output":
+        target = replace(self.target, output=name)
+        return replace(self, estimate=replace(self.estimate, target=target))
 
     @functools.cached_property
     def curve(self) -> Curve:
@@ -87,17 +107,29 @@ class Output:
         values = self.curve.values[:, 1] if self.target.is_binary else self.curve.values
         if not self.target.is_event:
             return values.copy()
-        repeats = np.diff(self.curve.sample_edges(CHALLENGE_RATE))
-        samples = np.repeat(np.nan_to_num(values).astype(np.float32), repeats)
+        samples = self.estimate.samples(self.curve)
         for start, end in self.unscored:
             samples[round(start * CHALLENGE_RATE) : round(end * CHALLENGE_RATE)] = np.nan
         return samples
 
-    def detect(self) -> list[Detection]:
+    def stage_codes(self) -> np.ndarray:
+        """The likeliest stage every 30 s. Of an output of wake, 0 is wake and 1 is sleep."""
+        values = self.curve.values
+        if self.target.is_wake:
+            values = self.curve.means(*epochs(self.estimate.duration))[:, ::-1]
+        return np.where(np.isnan(values[:, 0]), UNSCORED, np.nan_to_num(values).argmax(axis=1))
+
+    def stage_track(self) -> Track:
+        """`stage_codes` as runs of time."""
+        duration = self.estimate.duration
+        track = Track.paint(zip(*epochs(duration), self.stage_codes(), strict=True))
+        return track.only(0, duration, self.unscored)
+
+    def detect(self, stages: Track | None = None) -> list[Detection]:
         """The events, by the target's rule and the calibration's threshold."""
         if self.target.event_rule is None:
             return []
-        starts, ends = self.estimate.detect(self.curve).T
+        starts, ends = self.estimate.detect(self.curve, stages=stages).T
         means = self.curve.means(starts, ends)[:, 1]
         falls = {
             channel: means - self.without[channel].curve().means(starts, ends)[:, 1]
@@ -126,7 +158,7 @@ class Output:
 
     def doubts(self) -> list[str]:
         """What a user must know before trusting this output."""
-        doubts = []
+        doubts = list(self.caveats)
         if self.target.is_event and (reason := self.why_no_index()):
             doubts.append(reason)
         dead = total_seconds(self.unscored) - total_seconds(self.gaps)

@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import json
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,9 @@ from somnotorch.datasets.record import Record
 from somnotorch.evaluation.sleep_statistics import titles
 from somnotorch.formats.read import read_recording
 from somnotorch.inference import exports
+from somnotorch.inference.base import BasePredictor
+from somnotorch.inference.lights import lights_of
 from somnotorch.inference.prediction import Prediction
-from somnotorch.inference.predictor import Predictor
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.scoring import Scoring
 from somnotorch.recording.signals import Recording
@@ -45,6 +46,14 @@ def noting_warnings() -> Iterator[list[warnings.WarningMessage]]:
 
 
 @dataclass(frozen=True)
+class SleepOptions:
+    """What a user says of the sleep: to take the stages `from_reference`, and the `lights`."""
+
+    from_reference: bool = False
+    lights: Sequence[str] | None = None
+
+
+@dataclass(frozen=True)
 class OutputFolder:
     """Writes `kinds` of file to `folder`. `model` identifies the checkpoint and its settings.
 
@@ -52,11 +61,12 @@ class OutputFolder:
     Only files under a mark of the same recording and model are ever replaced.
     """
 
-    predictor: Predictor
+    predictor: BasePredictor
     model: str
     folder: Path
     kinds: list[str]
-    write_report: Callable[[Path, Prediction, list[Channel], Scoring | None, list[str]], None]
+    write_report: Callable[..., None]
+    sleep: SleepOptions = SleepOptions()
 
     def score(self, record: Record) -> dict[str, str] | None:
         """Returns where the channels were found, or None if an earlier run did this record."""
@@ -64,28 +74,72 @@ class OutputFolder:
             raise DataError(record.path, "holds no recording (.edf, .bdf, .rec, .hea).")
         with noting_warnings() as caught:
             recording = read_recording(record.path)
-            origin = self._origin(recording)
+            file_doubts = [f"the file {cause}" for cause in _causes(caught)]
+            scoring = self._scoring(record, recording)
+            stages = scoring if self.sleep.from_reference else None
+            lights = self._lights(scoring, recording)
+            origin = self._origin(recording, stages, lights)
             name, earlier = self._claim(record, origin)
             paths = {kind: self.folder / f"{name}{exports.ENDINGS[kind]}" for kind in self.kinds}
-            if _is_done(earlier, paths.values()):
+            if _is_done(earlier, paths):
                 return None
-            owned = _take_files(earlier, paths.values())
-            shows_attributions = "events" in paths or "report" in paths
-            prediction = self.predictor.predict(recording, explain=shows_attributions).renamed(name)
-            mark = {"format": FORMAT, **origin, "files": owned}
+            _take_files(earlier, paths.values())  # which refuses before the models run
+
+            explain = "events" in paths or "report" in paths
+            prediction = self.predictor.predict(
+                recording, explain=explain, stages=stages, lights=lights
+            ).renamed(name, file_doubts)
+            possible = exports.possible_kinds([o.target for o in prediction.outputs.values()])
+            paths = {kind: path for kind, path in paths.items() if kind in possible}
+            mark = {
+                "format": FORMAT,
+                **origin,
+                "files": _take_files(earlier, paths.values()),
+                "impossible": [kind for kind in exports.ENDINGS if kind not in possible],
+            }
             self._write_mark(name, mark)
-            scoring = _reference(record, recording, prediction) if "report" in paths else None
             self._export(prediction, recording, scoring, paths, _causes(caught))
         self._write_mark(name, mark | _results(prediction))
         return prediction.channels
 
-    def _origin(self, recording: Recording) -> dict[str, str]:
+    def _scoring(self, record: Record, recording: Recording) -> Scoring | None:
+        """Unless its stages are needed, a scoring that cannot be read withholds no prediction."""
+        if self.sleep.from_reference:
+            if (scoring := record.read_scoring(recording)) is None:
+                cause = "has no scoring beside it to take the stages from. Name one with --scoring."
+                raise DataError(record.path, cause)
+            return scoring
+        if "report" not in self.kinds and not self._tells_sleep:
+            return None
+        try:
+            return record.read_scoring(recording)
+        except InputError as error:
+            warn(error.source, f"is left out of the report: it {error.cause}")
+            return None
+
+    @property
+    def _tells_sleep(self) -> bool:
+        by_model = any(target.is_staging or target.is_wake for target in self.predictor.targets)
+        return by_model or self.sleep.from_reference
+
+    def _lights(
+        self, scoring: Scoring | None, recording: Recording
+    ) -> Sequence[float | str] | None:
+        if self.sleep.lights or scoring is None or not self._tells_sleep:
+            return self.sleep.lights
+        return lights_of(scoring, recording.duration)
+
+    def _origin(
+        self, recording: Recording, stages: Scoring | None, lights: Sequence[float | str] | None
+    ) -> dict[str, str]:
         """What a night's files are made from. It is hashed, because a path can name a patient."""
-        sizes_and_times = [entry[1:3] for entry in fingerprint(recording.files)]
+        contents: list[Any] = [entry[1:3] for entry in fingerprint(recording.files)]
+        if stages is not None or lights is not None:
+            contents += [stages.stages.spans() if stages else None, lights]
         return {
             "source": _digest(recording.files[0].resolve()),
             "model": self.model,
-            "contents": _digest(sizes_and_times),
+            "contents": _digest(contents),
         }
 
     def _write_mark(self, name: str, mark: dict[str, Any]) -> None:
@@ -118,17 +172,19 @@ class OutputFolder:
             if kind == "edf":
                 exports.export_edf(prediction, path, recording.clock)
             elif kind == "report":
-                self.write_report(
-                    path, prediction, self.predictor.signals(recording), scoring, notes
-                )
+                signals = self.predictor.signals(recording)
+                channels = [channel for channel in signals if channel.label in prediction.channels]
+                reference = _reference(scoring, prediction)
+                self.write_report(path, prediction, channels, reference, notes, _eeg(recording))
             else:
                 exports.TABLES[kind](prediction, path)
 
 
-def _is_done(mark: dict[str, Any], paths: Iterable[Path]) -> bool:
-    """A mark gets its statistics last, when all its files are whole."""
+def _is_done(mark: dict[str, Any], paths: dict[str, Path]) -> bool:
+    """A mark gets its statistics last, when all the files that the night allows are whole."""
     owned = mark.get("files", [])
-    return "statistics" in mark and all(path.exists() and path.name in owned for path in paths)
+    due = [path for kind, path in paths.items() if kind not in mark.get("impossible", [])]
+    return "statistics" in mark and all(path.exists() and path.name in owned for path in due)
 
 
 def _take_files(mark: dict[str, Any], paths: Iterable[Path]) -> list[str]:
@@ -153,26 +209,31 @@ def _results(prediction: Prediction) -> dict[str, Any]:
         "targets": prediction.targets,
         "channels": prediction.channels,
         "trained": prediction.model,
+        "models": {output: model["experiment"] for output, model in prediction.models.items()},
         "statistics": prediction.statistics,
         "severity": prediction.severity,
         "notes": prediction.doubts,
     }
 
 
-def _reference(record: Record, recording: Recording, prediction: Prediction) -> Scoring | None:
-    """A scoring that cannot be read is no reason to withhold a prediction."""
-    try:
-        scoring = record.read_scoring(recording)
-    except InputError as error:
-        warn(error.source, f"is left out of the report: it {error.cause}")
-        return None
+def _reference(scoring: Scoring | None, prediction: Prediction) -> Scoring | None:
+    """The scoring, if it has anything to show beside this prediction."""
     if scoring is None:
         return None
+    duration = prediction.duration
     if scoring.lists_events and not scoring.events:
-        return replace(scoring, examined=dict.fromkeys(prediction.targets, (0, recording.duration)))
+        return replace(scoring, examined=dict.fromkeys(prediction.targets, (0, duration)))
     targets = [output.target for output in prediction.outputs.values()]
-    labelled = any(target.derive(scoring, recording.duration).is_scored for target in targets)
+    labelled = any(target.derive(scoring, duration).is_scored for target in targets)
     return scoring if labelled or scoring.stages.is_scored else None
+
+
+def _eeg(recording: Recording) -> Channel | None:
+    """An EEG for the report's spectrogram, whether or not a model has read one."""
+    with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
+        channel, match = recording.pick("EEG")
+        return replace(channel, label=str(match))
+    return None
 
 
 def _read_mark(path: Path) -> dict[str, Any]:

@@ -2,17 +2,51 @@
 
 import functools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from somnotorch.evaluation.sleep_statistics import in_wake, severity, sleep_statistics, titles
+from somnotorch.evaluation.sleep_statistics import in_wake, severity, stages_of, titles
 from somnotorch.inference.output import Detection, Output
-from somnotorch.inference.statistics import index_key, output_statistics
+from somnotorch.inference.statistics import (
+    Sleep,
+    index_key,
+    output_statistics,
+    respiratory_disturbance,
+)
 from somnotorch.recording.staged import Staged
-from somnotorch.recording.track import UNSCORED, Spans, Track, total_seconds
+from somnotorch.recording.track import Spans, Track, epochs, total_seconds
 from somnotorch.runtime.errors import DataError
+
+
+@dataclass(frozen=True)
+class Context:
+    """What is known of a night apart from the models' outputs.
+
+    Attributes
+    ----------
+    saturation : array or None
+        SpO2 at 1 Hz.
+    stages : Track or None
+        A person's hypnogram, which takes the place of a model's.
+    lights : (float, float) or None
+        The seconds at which the lights went off and on.
+    clock : float or None
+        The time of day of the first sample, in seconds after midnight.
+    doubts : list of str
+        What is in doubt about the recording or its stages, and so about every number.
+    left_out : list of str
+        The models that could not run, each with the reason.
+    """
+
+    saturation: np.ndarray | None = None
+    stages: Track | None = None
+    lights: tuple[float, float] | None = None
+    clock: float | None = None
+    doubts: Sequence[str] = ()
+    left_out: Sequence[str] = ()
 
 
 class Prediction(Staged):
@@ -32,13 +66,13 @@ class Prediction(Staged):
         Where in the file each of the model's channels was found.
     model : dict
         The ``experiment``, the ``data`` it was trained on, and whether that was ``simulated``.
-        Of several models, it is the first output's.
+        Of several models it names them all, and `models` has each output's own.
     targets : dict
         What each output means. For ``arousal`` it is ``challenge`` or ``all``.
     """
 
     def __init__(
-        self, name: str, outputs: Sequence[Output], saturation: np.ndarray | None = None
+        self, name: str, outputs: Sequence[Output], context: Context | None = None
     ) -> None:
         first = outputs[0]
         self.name = name
@@ -47,7 +81,8 @@ class Prediction(Staged):
             raise ValueError("two outputs have the same name")
         self.duration = first.estimate.duration
         self.gaps = list(first.gaps)
-        self.model = dict(first.model)
+        self.models = {output.name: dict(output.model) for output in outputs}
+        self.model = joined_origin(list(self.models.values()))
         self.channels = {k: v for output in outputs for k, v in output.channels.items()}
         self.targets = {output.name: output.target.name for output in outputs}
         self.estimates = {output.name: output.estimate for output in outputs}
@@ -56,27 +91,30 @@ class Prediction(Staged):
         #: The output that gives the stages, and the one that gives the apnea index, or None.
         self.staging = next((o for o in outputs if o.target.is_staging), None)
         self.respiratory = next((o for o in outputs if o.target.is_respiratory), None)
-        self._saturation = saturation
+        self.context = context or Context()
 
     def __repr__(self) -> str:
         counts = Counter(event.kind for event in self.events)
         contents = []
         for name, output in self.outputs.items():
             if output is self.staging:
-                contents.append(f"{(self.stage_codes >= 0).sum()} staged epochs")
+                contents.append(f"{(output.stage_codes() >= 0).sum()} staged epochs")
+            elif output.target.event_rule is None:
+                contents.append(name)
             else:
                 contents.append(f"{counts[name]} {name}")
         return f"Prediction({self.name!r}, {self.duration:g} s, {', '.join(contents)})"
 
-    def renamed(self, name: str) -> "Prediction":
-        """A copy with another name."""
-        return Prediction(name, list(self.outputs.values()), self._saturation)
+    def renamed(self, name: str, doubts: Sequence[str] = ()) -> "Prediction":
+        """A copy with another name, and with further `doubts` about the recording."""
+        context = replace(self.context, doubts=[*doubts, *self.context.doubts])
+        return Prediction(name, list(self.outputs.values()), context)
 
     def probability(self, output: str | None = None) -> np.ndarray:
         """The probabilities of an output, by default the model's first. NaN is no prediction.
 
-        Arousal and apnea have one for each sample at 200 Hz, and drowsiness one every 30 s. Stage
-        has a row every 30 s, with the columns W, N1, N2, N3 and R.
+        Arousal, apnea and wake have one for each sample at 200 Hz, and drowsiness one every 30 s.
+        Stage has a row every 30 s, with the columns W, N1, N2, N3 and R.
         """
         output = output or next(iter(self.outputs))
         if output not in self.outputs:
@@ -88,74 +126,102 @@ class Prediction(Staged):
 
     @property
     def hypnogram(self) -> list[str]:
-        """The likeliest stage every 30 s, or ``unscored``."""
+        """The stage every 30 s, or ``unscored``: the one that was given, or the likeliest."""
         return self.stage_names
 
     @property
     def stage_codes(self) -> np.ndarray:
         """The stage every 30 s as 0 to 4 for W, N1, N2, N3 and R, and -1 where unscored."""
+        if self.context.stages is not None:
+            return self.context.stages.majority(*epochs(self.duration), len(self.NAMES))
         if self.staging is None:
             raise self._lacks("stage")
-        values = self.staging.probability()
-        return np.where(np.isnan(values[:, 0]), UNSCORED, np.nan_to_num(values).argmax(axis=1))
+        return self.staging.stage_codes()
 
     def stage_track(self) -> Track | None:
-        """The stages as runs of time, if the model has any."""
-        if self.staging is None:
+        """The stages as runs of time, if there are any."""
+        return self.sleep.track if self.sleep and self.sleep.has_stages else None
+
+    @functools.cached_property
+    def sleep(self) -> Sleep | None:
+        """When the person slept: by a given hypnogram, a model's stages, or else a model's wake.
+
+        A model's wake is poor without the channels that it was trained on, and then does not count.
+        """
+        stages, lights = self.context.stages, self.context.lights
+        if stages is not None:
+            return Sleep(stages.only(0, self.duration, self.gaps), True, lights, None)
+        wakes = [o for o in self.outputs.values() if o.target.is_wake and o.had_all_channels]
+        output = self.staging or next(iter(wakes), None)
+        if output is None:
             return None
-        edges = self.staging.curve.edges
-        track = Track.paint(zip(edges[:-1], edges[1:], self.stage_codes, strict=True))
-        return track.only(0, self.duration, self.staging.unscored)
+        return Sleep(output.stage_track(), output is self.staging, lights, output)
 
     @functools.cached_property
     def events(self) -> list[Detection]:
-        """Where a probability reaches the threshold that was chosen on validation data."""
-        events = [event for output in self.outputs.values() for event in output.detect()]
-        return sorted(events, key=lambda event: (event.onset, event.duration, event.kind))
+        """Where a probability reaches its threshold. Those in wake are among them."""
+        stages = self.sleep.track if self.sleep else None
+        events = [event for output in self.outputs.values() for event in output.detect(stages)]
+        events.sort(key=lambda event: (event.onset, event.duration, event.kind))
+        if self.sleep is None:
+            return events
+        names = (*self.NAMES, "unscored") if self.sleep.has_stages else ("W", "sleep", "unscored")
+        codes = stages_of([event.span for event in events], self.sleep.track)
+        return [event.in_stage(names[code]) for event, code in zip(events, codes, strict=True)]
 
     @property
     def in_wake(self) -> list[bool | None]:
-        """For each event, whether the model's own stages put it in wake; None without stages."""
-        stages = self.stage_track()
-        if stages is None:
+        """For each event, whether it lies outside sleep; None if sleep is not known."""
+        if self.sleep is None:
             return [None] * len(self.events)
-        return in_wake([event.span for event in self.events], stages).tolist()
+        return in_wake([event.span for event in self.events], self.sleep.in_bed).tolist()
 
     def event_table(self) -> dict[str, list[Any]]:
-        """The columns ``onset``, ``duration``, ``kind``, ``probability`` and ``in_wake``."""
+        """The columns ``onset``, ``duration``, ``kind``, ``probability`` and ``in_wake``.
+
+        If sleep is known, ``stage`` follows them.
+        """
         columns = ("onset", "duration", "kind", "probability")
         table = {name: [getattr(event, name) for event in self.events] for name in columns}
-        return table | {"in_wake": self.in_wake}
+        table["in_wake"] = self.in_wake
+        if self.sleep is not None:
+            table["stage"] = [event.stage for event in self.events]
+        return table
 
     @property
     def doubts(self) -> list[str]:
         """What a user must know before trusting this night's results."""
-        doubts = [doubt for output in self.outputs.values() for doubt in output.doubts()]
+        doubts = [*self.context.doubts, *self.context.left_out]
+        doubts += [doubt for output in self.outputs.values() for doubt in output.doubts()]
         return list(dict.fromkeys(doubts))
 
     @property
     def statistics(self) -> dict[str, float]:
         """The statistics that the model's outputs and channels allow. NaN is undefined.
 
-        With stages, an index is for each hour of sleep. Without, it is for each hour that has a
-        valid signal, under a name that ends in ``_per_recorded_hour``.
+        Where sleep is known, an index is for each hour of sleep. Otherwise it is for each hour that
+        has a valid signal, under a name that ends in ``_per_recorded_hour``.
         """
         return dict(self._statistics)
 
     @functools.cached_property
     def _statistics(self) -> dict[str, float]:
-        stages = self.stage_track()
-        found = sleep_statistics(stages, self.duration) if stages else {}
+        found = self.sleep.statistics(self.duration) if self.sleep else {}
         found["recording_min"] = self.duration / 60
         found["valid_min"] = (self.duration - total_seconds(self.unscored)) / 60
         for name, output in self.outputs.items():
             spans = [event.span for event in self.events if event.kind == name]
-            found |= output_statistics(output, spans, stages, self._saturation)
+            found |= output_statistics(output, spans, self.sleep, self.context.saturation)
+        found |= respiratory_disturbance(list(self.outputs.values()), found)
         return {name: found[name] for name in titles(self.outputs) if name in found}
 
     @property
     def apnea_index(self) -> float:
-        """Apneas and hypopneas per hour of sleep, or without stages per hour of valid signal.
+        """The AHI if the time asleep is known, and else the REI.
+
+        The AHI counts the apneas and hypopneas in sleep, for each hour of sleep, and is also in
+        `statistics` as ``apnea_index``. The respiratory event index (REI) counts all of them for
+        each hour of valid signal, and is there as ``apneas_per_recorded_hour``.
 
         It is NaN if the model does not detect them, or if the night has too little signal.
         """
@@ -167,6 +233,16 @@ class Prediction(Staged):
     def severity(self) -> str | None:
         """Normal, or from an `apnea_index` of 5, 15 and 30 mild, moderate and severe."""
         return severity(self.apnea_index)
+
+
+def joined_origin(origins: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """One account of the training of several models."""
+    joined = dict(origins[0])
+    for key in ("experiment", "data"):
+        values = list(dict.fromkeys(origin[key] for origin in origins))
+        joined[key] = values[0] if len(values) == 1 else " + ".join(map(str, values))
+    joined["simulated"] = any(origin["simulated"] for origin in origins)
+    return joined
 
 
 def _common_to_all(span_lists: Sequence[Spans], duration: float) -> list[tuple[float, float]]:

@@ -1,113 +1,39 @@
 """Scoring recordings with a checkpoint."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 
 from somnotorch.config.building import build_model, build_task
+from somnotorch.data.channel_rules import doubts_of, has_all_channels
 from somnotorch.data.montage import MontageSettings
 from somnotorch.data.prepared import Night, NightWindows
 from somnotorch.data.task import Task
 from somnotorch.evaluation.calibration import Calibration
 from somnotorch.evaluation.estimate import Estimate
-from somnotorch.formats.read import read_recording
-from somnotorch.inference import shipped
-from somnotorch.inference.checkpoint import Checkpoint, blaming
+from somnotorch.inference.base import BasePredictor, Findings
+from somnotorch.inference.checkpoint import Checkpoint
 from somnotorch.inference.output import Output
-from somnotorch.inference.prediction import Prediction
-from somnotorch.inference.shipped import yasa_model
+from somnotorch.inference.shipped.opening import models_that_suit
 from somnotorch.models import stitching
 from somnotorch.models.base import Explanation, Model
 from somnotorch.models.ensemble import Ensemble
 from somnotorch.models.stitching import Answers
 from somnotorch.recording.channel import Channel
-from somnotorch.recording.naming import load_spellings
 from somnotorch.recording.signals import Recording
-from somnotorch.runtime.devices import float64_device, pick_device
-from somnotorch.runtime.errors import ConfigError, InputWarning, warn
-from somnotorch.steps.heart import HEART_RATE
+from somnotorch.recording.targets import Target
+from somnotorch.runtime import released
+from somnotorch.runtime.devices import float64_device
+from somnotorch.runtime.errors import InputWarning, LackingChannelError
 from somnotorch.steps.oximetry import clean_saturation
 
-
-def load(
-    path: str | Path,
-    *,
-    device: str | torch.device = "auto",
-    trust: bool = False,
-    channels: Sequence[str] | None = None,
-    montage: Mapping[str, Any] | None = None,
-) -> "Predictor":
-    """Open a checkpoint, or a model that comes with somnotorch.
-
-    Parameters
-    ----------
-    path : str or path
-        A file, or one of the names ``apnea``, ``drowsiness`` and ``yasa``. If a file with that name
-        exists, it is loaded instead of the built-in model.
-    device : str
-        ``auto`` takes a CUDA GPU if there is one.
-    trust : bool
-        Let the checkpoint build classes from outside somnotorch, which can run any code.
-    channels : list of str, optional
-        Channels to use in place of the model's own, in its order. For a model whose channels are
-        optional, the only ones to use.
-    montage : dict, optional
-        ``map`` and ``units``, each by the model's channel names, and a ``spellings`` file.
-    """
-    if shipped.is_name(path) and str(path) == "yasa":
-        checkpoint = yasa_model.checkpoint()
-    else:
-        checkpoint = Checkpoint.load(shipped.find(path), trust=trust)
-    try:
-        settings = MontageSettings(**(montage or {}))
-    except TypeError as error:
-        raise ConfigError("montage", "takes map, units and spellings.") from error
-    with blaming(path):
-        if channels is not None:
-            settings = _with_channels(settings, channels, checkpoint)
-        return Predictor(checkpoint, settings, pick_device(device))
+__getattr__ = released.getattr_of(__name__)
 
 
-def _with_channels(
-    settings: MontageSettings, channels: Sequence[str], checkpoint: Checkpoint
-) -> MontageSettings:
-    """Let a user's `channels` stand for the model's own."""
-    own = checkpoint.method.channels
-    if checkpoint.method.optional_channels:
-        places = _places_for(channels, own, checkpoint.kinds, settings)
-        return replace(settings, map=places | dict(settings.map), only=list(places))
-    is_reordered = set(channels) == set(own) and list(channels) != own
-    if len(channels) != len(own) or is_reordered:
-        raise ConfigError("channels", f"must stand for the model's, in order: {', '.join(own)}.")
-    return replace(settings, map=dict(zip(own, channels, strict=True)) | dict(settings.map))
-
-
-def _places_for(
-    channels: Sequence[str], own: list[str], kinds: Sequence[str], settings: MontageSettings
-) -> dict[str, str]:
-    """Give each of `channels` the place of one of the model's `own`, of the same kind."""
-    spellings = load_spellings(settings.spellings)
-    places = {name: name for name in channels if name in own}
-    ecg_gives_heart_rate = HEART_RATE in own and "ecg" not in kinds
-    for name in [name for name in channels if name not in own]:
-        kind = spellings.kind(name)
-        if kind == "ecg" and ecg_gives_heart_rate:
-            kind = "pulse"
-        free = [n for n, k in zip(own, kinds, strict=True) if k == kind and n not in places]
-        if not free:
-            cause = f"{name} has no place among the model's: {', '.join(own)}."
-            raise ConfigError("channels", cause)
-        same_meaning = [place for place in free if spellings.find(place, [name])]
-        places[(same_meaning or free)[0]] = name
-    return places
-
-
-class Predictor:
+class Predictor(BasePredictor):
     """A checkpoint's pipeline and models, on a device. Made by `load`.
 
     Attributes
@@ -139,28 +65,23 @@ class Predictor:
         return self.pipeline.montage.used
 
     @property
-    def outputs(self) -> list[str]:
-        """Some of arousal, apnea, stage and drowsiness, and any of a user's own."""
-        return self.task.outputs
+    def targets(self) -> Sequence[Target]:
+        return self.task.targets
 
     @property
     def calibrations(self) -> dict[str, Calibration]:
         """The calibrations, by the names that the checkpoint's file has for them."""
         return {str(group): own for group, own in self.checkpoint.calibrations.items()}
 
-    def predict(self, recording: Any, *, explain: bool = False) -> Prediction:
-        """Score a `Recording`, a file or an MNE ``Raw``.
-
-        With `explain`, a model whose channels are optional also says how much each channel has
-        added to each event.
-        """
-        recording = read_recording(recording)
-        night = Night.of(recording, self.pipeline.open(recording, float64_device(self.device)))
-        outputs = self.run(night, explain=explain)
-        prediction = Prediction(night.name, outputs, self._saturation(recording))
-        for doubt in prediction.doubts:
-            warn(recording.source, doubt)
-        return prediction
+    def findings(self, recording: Recording, *, explain: bool) -> Findings:
+        try:
+            opened = self.pipeline.open(recording, float64_device(self.device))
+        except LackingChannelError as error:
+            others = ", ".join(models_that_suit(recording)) or "none"
+            hint = f"Of the named models, these would work on this file: {others}."
+            raise LackingChannelError(error.source, error.lack, f"{error.remedy} {hint}") from None
+        outputs = self.run(Night.of(recording, opened), explain=explain)
+        return Findings(outputs, self._saturation(recording))
 
     def signals(self, recording: Recording, kind: str | None = None) -> list[Channel]:
         """The channels that the model reads, or those of one `kind`, at the file's rates."""
@@ -196,7 +117,16 @@ class Predictor:
         outputs = []
         for name, estimate in self._estimates(night, answers).items():
             own = {channel: found[name] for channel, found in without.items() if name in found}
-            outputs.append(Output(estimate, self.origin, night.mapping, night.gaps, own))
+            output = Output(
+                estimate,
+                self.origin,
+                night.mapping,
+                night.gaps,
+                without=own,
+                caveats=doubts_of(self.pipeline, night, f"the model {self.origin['experiment']}"),
+                had_all_channels=has_all_channels(self.pipeline, night),
+            )
+            outputs.append(output)
         return outputs
 
     def _estimates(self, night: Night, answers: list[Answers]) -> dict[str, Estimate]:

@@ -1,3 +1,4 @@
+from .arousal_unet import ArousalUnet as ArousalUnet
 from .base import Interface as Interface
 from .classical.embedding import DiffusionEmbedding as DiffusionEmbedding
 from .classical.forest import BalancedForests as BalancedForests
@@ -6,6 +7,7 @@ from .classical.model import Classical as Classical
 from .classical.mrmr import Mrmr as Mrmr
 from .classical.svm import Svm as Svm
 from .classifier import WindowClassifier as WindowClassifier
+from .drcnn import Drcnn as Drcnn
 from .networks import Cnn as Cnn
 from .networks import Mlp as Mlp
 from .night_net.model import NightModel as NightModel

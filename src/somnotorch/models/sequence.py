@@ -27,8 +27,8 @@ class SequenceClassifier(GradientModel):
         Maps finite inputs ``(B, C, T)``, or their features, to logits
         ``(B, classes, seconds / step)``. For several outputs it gives a dictionary of them.
     step : float
-        Whole seconds, or a second divided by a whole number. Labels and predictions are by the
-        second, so finer logits are averaged.
+        Whole seconds, or a second divided by a whole number. Labels are by the second, and so are
+        predictions unless the chunks have a ``frame_rate``. Finer logits are averaged.
     loss : callable, optional
         Of the scored seconds' logits ``(N, classes)`` and labels ``(N,)``. The default is
         cross-entropy.
@@ -62,12 +62,16 @@ class SequenceClassifier(GradientModel):
         self.network = network
         self.align = math.ceil(step)
         self._frames_per_second = max(1, round(1 / step))
+        self._frame_rate = 1
         if interface and interface.windows:
             chunks = interface.windows
             if not isinstance(chunks, Chunks):
                 raise ConfigError("windows", "must be Chunks for a SequenceClassifier.")
             fits = chunks.length % self.align == 0 and chunks.context % self.align == 0
             require(fits, "windows", f"length and context must be multiples of the step, {step} s.")
+            self._frame_rate = chunks.frame_rate
+            fits = self._frames_per_second % chunks.frame_rate == 0
+            require(fits, "windows.frame_rate", "must divide the network's answers in a second.")
 
     def forward(self, inputs: Tensor) -> Any:
         """The network's own logits."""
@@ -77,40 +81,45 @@ class SequenceClassifier(GradientModel):
         return batch["inputs"]
 
     def logits(self, inputs: Tensor) -> dict[str, Tensor]:
-        """Each output's logits ``(B, seconds, classes)``."""
+        """Each output's logits ``(B, frames, classes)``, at the frame rate of the chunks."""
         interface = self.interface
         require(interface, "SequenceClassifier", "needs a run's interface here. Call it instead.")
         rate = 1 if interface.is_packed else interface.layout.rate
         seconds = None if interface.has_features else round(inputs.shape[-1] / rate)
         filled = inputs.nan_to_num() if interface.is_packed else fill_missing(inputs)
-        return self._run_network(filled.float(), interface.outputs, seconds)
+        return self._run_network(filled.float(), interface.outputs, seconds, self._frame_rate)
 
     def logits_for(self, inputs: Tensor, labels: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        return self._shaped_by(labels, inputs, rate=1)
+
+    def _shaped_by(
+        self, labels: Mapping[str, Tensor], inputs: Tensor, rate: int
+    ) -> dict[str, Tensor]:
         first = next(iter(labels.values()))
         require(first.ndim == 2, "windows", "must be Chunks for a SequenceClassifier.")
         classes = {o: len(BUILT_IN[o].classes) if o in BUILT_IN else 2 for o in labels}
-        return self._run_network(inputs, classes, first.shape[1])
+        return self._run_network(inputs, classes, first.shape[1], rate)
 
     def batch_probabilities(self, batch: Batch) -> dict[str, Tensor]:
-        return softmax(self.batch_logits(batch))
+        return softmax(self._shaped_by(batch["labels"], self.inputs_of(batch), self._frame_rate))
 
     def _run_network(
-        self, inputs: Tensor, classes: Mapping[str, int], seconds: int | None
+        self, inputs: Tensor, classes: Mapping[str, int], seconds: int | None, rate: int
     ) -> dict[str, Tensor]:
-        """Each output's logits by the second. `seconds` is None if only the logits can tell."""
+        """Each output's logits at `rate`. `seconds` is None if only the logits can tell."""
         given = self.network(inputs.contiguous())
         if not isinstance(given, Mapping) and len(classes) == 1:
             given = dict.fromkeys(classes, given)
         if not isinstance(given, Mapping) or not set(classes) <= set(given):
             cause = f"must give a dictionary of logits with the keys {', '.join(classes)}."
             raise ConfigError("model.network", cause)
-        by_second = {}
+        results = {}
         for output, count in classes.items():
             logits = given[output]
             wanted = (inputs.shape[0], count, self._frames_due(logits, seconds))
             check_shape(logits, wanted, f"(batch, classes of {output}, seconds / step)", inputs)
-            by_second[output] = self._by_second(logits, seconds)
-        return by_second
+            results[output] = self._at_rate(logits, seconds, rate)
+        return results
 
     def _frames_due(self, logits: object, seconds: int | None) -> int:
         """How many frames the network must give. It may leave out a last one that is cut short."""
@@ -119,8 +128,9 @@ class SequenceClassifier(GradientModel):
             return given
         return math.ceil(seconds / self.align) * self._frames_per_second
 
-    def _by_second(self, logits: Tensor, seconds: int | None) -> Tensor:
-        """Average frames that are shorter than a second, and repeat those that are longer."""
-        frames = logits.unflatten(-1, (-1, self._frames_per_second)).mean(-1).mT
-        each_second = torch.arange(seconds or frames.shape[1] * self.align, device=frames.device)
-        return frames[:, (each_second // self.align).clamp(max=frames.shape[1] - 1)]
+    def _at_rate(self, logits: Tensor, seconds: int | None, rate: int) -> Tensor:
+        """Average frames that are shorter than those at `rate`, and repeat longer ones."""
+        frames = logits.unflatten(-1, (-1, self._frames_per_second // rate)).mean(-1).mT
+        count = seconds * rate if seconds else frames.shape[1] * self.align
+        wanted = torch.arange(count, device=frames.device)
+        return frames[:, (wanted // self.align).clamp(max=frames.shape[1] - 1)]

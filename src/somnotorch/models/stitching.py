@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from somnotorch.data.channel_rules import outputs_left_out
 from somnotorch.data.prepared import Night, NightWindows
 from somnotorch.data.task import Task
+from somnotorch.data.windows import Chunks
 from somnotorch.evaluation.curve import Frames
 from somnotorch.evaluation.estimate import Estimate
 from somnotorch.evaluation.outcome import Outcome
@@ -41,6 +43,7 @@ def estimates(task: Task, night: Night, answers: Sequence[Answers]) -> dict[str,
     subsets = {}
     if pipeline.channel_subsets:
         subsets = night.coverage.stretches(list(night.mapping), night.duration)
+    windows, left_out = pipeline.windows, outputs_left_out(pipeline, night)
     targets = {target.output: target for target in task.targets}
     return {
         output: Estimate(
@@ -50,8 +53,10 @@ def estimates(task: Task, night: Night, answers: Sequence[Answers]) -> dict[str,
             task.smoothing,
             dead=night.coverage.dead,
             subsets=subsets,
+            interpolates=isinstance(windows, Chunks) and windows.interpolate,
         )
         for output, pieces in frames.items()
+        if output not in left_out
     }
 
 

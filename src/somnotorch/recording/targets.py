@@ -1,17 +1,19 @@
 """What a model is trained to find, derived from a scoring."""
 
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from fnmatch import fnmatchcase
 from functools import partial
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
+from somnotorch.recording.event_rule import EventRule
 from somnotorch.recording.scoring import N1, STAGES, Event, Scoring, W, merged
 from somnotorch.recording.track import UNSCORED, Track
-from somnotorch.runtime.errors import ConfigError, require, suggest
+from somnotorch.runtime.errors import ConfigError, construct, require, suggest
 
 #: The Challenge's rate: that of its labels, and of every ``.vec`` file.
 CHALLENGE_RATE = 200
@@ -57,6 +59,11 @@ def stages(scoring: Scoring, duration: float) -> Track:
     return scoring.stages
 
 
+def wake(scoring: Scoring, duration: float) -> Track:
+    """Wake against any stage of sleep."""
+    return Track.paint((a, b, int(v == W)) for a, b, v in scoring.stages.spans() if v != UNSCORED)
+
+
 def drowsiness(scoring: Scoring, duration: float) -> Track:
     """Stage 1 against wake."""
     return Track.paint((a, b, int(v == N1)) for a, b, v in scoring.stages.spans() if v in (W, N1))
@@ -82,18 +89,6 @@ def _none(event: Event) -> bool:
 
 
 @dataclass(frozen=True)
-class EventRule:
-    """How the stretches in which a probability reaches its threshold become events.
-
-    Stretches less than `shortest_pause` seconds apart are joined. Those that then last less than
-    `shortest` seconds are dropped. The defaults follow the AASM's 3 s for an arousal.
-    """
-
-    shortest: float = 3.0
-    shortest_pause: float = 3.0
-
-
-@dataclass(frozen=True)
 class Target:
     """What one output of a model means. Code asks a target for its traits, and not for its name.
 
@@ -115,6 +110,10 @@ class Target:
         For a state, such as drowsiness: the name of its total minutes, which replace an index.
     is_respiratory : bool
         Whether its events make up the apnea index, and go with the oximetry's statistics.
+    is_rera : bool
+        Whether its events are respiratory-effort related arousals, which add to the RDI.
+    is_wake : bool
+        Whether it tells wake from sleep.
     """
 
     output: str
@@ -128,6 +127,8 @@ class Target:
     exports: tuple[str, ...] = ()
     duration_statistic: str | None = None
     is_respiratory: bool = False
+    is_rera: bool = False
+    is_wake: bool = False
 
     @property
     def is_binary(self) -> bool:
@@ -176,7 +177,7 @@ class EventTarget:
     during: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
-        free = self.name not in BUILT_IN
+        free = self.name not in ("arousal", "stage", "apnea", "drowsiness")
         named = isinstance(self.name, str) and re.fullmatch(r"[A-Za-z][\w-]{0,39}", self.name)
         cause = f"must be one word that is no built-in output's name, not {self.name!r}."
         require(free and named, "EventTarget.name", cause)
@@ -236,6 +237,7 @@ _AROUSAL_TARGETS = {
         meaning="arousals as the Challenge 2018 defines them, apneas masked",
         derive=challenge_arousals,
         uses=_of_kinds("arousal", "rera", "airway"),
+        is_rera=True,
     ),
 }
 #: The built-in outputs. Any other is a user's `EventTarget`.
@@ -260,6 +262,15 @@ BUILT_IN = {
         uses=_of_kinds("apnea"),
         event_rule=EventRule(),
         is_respiratory=True,
+    ),
+    "wake": Target(
+        "wake",
+        "wake",
+        "wake against sleep",
+        classes=("sleep", "wake"),
+        unit="sample",
+        derive=wake,
+        is_wake=True,
     ),
     "drowsiness": Target(
         "drowsiness",
@@ -287,6 +298,18 @@ def find_target(output: str | EventTarget, arousal_target: str) -> Target:
         cause += " For labels of your own, use somnotorch.EventTarget."
         raise ConfigError("outputs", cause)
     return _AROUSAL_TARGETS[arousal_target] if output == "arousal" else BUILT_IN[output]
+
+
+def with_event_rules(targets: Sequence[Target], changes: Mapping[str, Any]) -> list[Target]:
+    """The targets with `changes` to their rules, as a config has them under ``events``."""
+    require(isinstance(changes, Mapping), "events", "takes settings such as events.apnea.shortest.")
+    rules = {target.output: target.event_rule for target in targets if target.event_rule}
+    for output, settings in changes.items():
+        key = f"events.{output}"
+        require(output in rules, key, f"is no output with events. {suggest(output, rules)}")
+        require(isinstance(settings, Mapping), key, f"takes settings such as {key}.threshold.")
+        rules[output] = construct(EventRule, asdict(rules[output]) | dict(settings), key)
+    return [replace(target, event_rule=rules.get(target.output)) for target in targets]
 
 
 def _users_target(events: EventTarget) -> Target:

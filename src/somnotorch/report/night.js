@@ -3,7 +3,12 @@
 const data = JSON.parse(document.getElementById("data").textContent);
 const MODEL = "#0072B2", REFERENCE = "#000000", FAINT = "#d5d9de";
 const byId = (id) => document.getElementById(id);
-const kind = (event) => (event.inWake ? `${event.kind} in wake` : event.kind);
+const labels = new Map(data.curves.map((curve) => [curve.name, curve.label]));
+// An event that is left out of the indices though its stage is sleep lies outside the time in bed.
+const leftOut = (event) => (["W", "unscored", null].includes(event.stage) ? " in wake" : " with lights on");
+const kind = (event) => labels.get(event.kind) + (event.inWake ? leftOut(event) : "");
+const capital = (text) => text[0].toUpperCase() + text.slice(1);
+const hasClock = data.clock !== null;
 
 function add(parent, tag, attributes = {}, text = "") {
   const node = document.createElementNS(parent.namespaceURI, tag);
@@ -12,15 +17,17 @@ function add(parent, tag, attributes = {}, text = "") {
   return parent.appendChild(node);
 }
 
+// The time of day if the file has a start time, and else the time since the start.
 function clock(seconds) {
-  const whole = Math.floor(seconds), two = (n) => String(n).padStart(2, "0");
-  return `${Math.floor(whole / 3600)}:${two(Math.floor(whole / 60) % 60)}:${two(whole % 60)}`;
+  const whole = Math.floor(seconds + (data.clock ?? 0) + 1e-6), two = (n) => String(n).padStart(2, "0");
+  const hours = Math.floor(whole / 3600);
+  return `${hasClock ? two(hours % 24) : hours}:${two(Math.floor(whole / 60) % 60)}:${two(whole % 60)}`;
 }
 
 // Rows that share a time axis, laid out from the top.
 class Chart {
   constructor(svg, width, left, start, end) {
-    Object.assign(this, { svg, left, start, end, right: width - 30, width, top: 4 });
+    Object.assign(this, { svg, left, start, end, right: width - 42, width, top: 4 });
     svg.replaceChildren();
   }
   x(time) {
@@ -49,11 +56,12 @@ class Chart {
   finish() {
     const steps = [5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21600, 86400];
     const step = steps.find((s) => (this.end - this.start) / s <= 10);
-    for (let t = Math.ceil(this.start / step) * step; t <= this.end; t += step) {
+    const offset = data.clock ?? 0; // ticks fall on round times of day
+    for (let t = Math.ceil((this.start + offset) / step) * step - offset; t <= this.end; t += step) {
       add(this.svg, "line", { x1: this.x(t), x2: this.x(t), y1: this.top - 6, y2: this.top, stroke: "#333" });
-      add(this.svg, "text", { x: this.x(t), y: this.top + 14, "text-anchor": "middle" }, clock(t));
+      add(this.svg, "text", { x: this.x(t), y: this.top + 14, "text-anchor": "middle" }, step < 60 ? clock(t) : clock(t).slice(0, -3));
     }
-    add(this.svg, "text", { x: 0, y: this.top + 14 }, "From the start");
+    add(this.svg, "text", { x: 0, y: this.top + 14 }, hasClock ? "Time of day" : step < 60 ? "From the start" : "From the start (h:min)");
     this.svg.setAttribute("viewBox", `0 0 ${this.width} ${this.top + 20}`);
   }
 }
@@ -63,6 +71,24 @@ function hypnogram(chart, title, spans, stroke) {
   data.stageNames.forEach((name, stage) => chart.rule(y(stage), name));
   const points = spans.flatMap(([a, b, stage]) => (stage < 0 ? [null] : [[a, y(stage)], [b, y(stage)]]));
   chart.line(points, { stroke, "stroke-width": 1.5 });
+}
+
+function sleepAndWake(chart) {
+  const top = chart.row("Sleep: model", 34), y = (stage) => top + 8 + 20 * stage;
+  ["W", "Sleep"].forEach((name, stage) => chart.rule(y(stage), name));
+  const points = data.sleep.flatMap(([a, b, stage]) => (stage < 0 ? [null] : [[a, y(stage)], [b, y(stage)]]));
+  chart.line(points, { stroke: MODEL, "stroke-width": 1.5 });
+}
+
+function spectrogram(chart, { channel, highest, end, png }) {
+  const height = 100, top = chart.row("EEG spectrum", height);
+  add(chart.svg, "text", { x: 0, y: top + 31, style: "fill: #555" }, channel.slice(0, 16));
+  const place = { x: chart.left, y: top, width: chart.x(end) - chart.left, height };
+  add(chart.svg, "image", { ...place, preserveAspectRatio: "none", href: `data:image/png;base64,${png}` });
+  for (let hertz = 0; hertz <= highest; hertz += 10) {
+    const y = top + height * (1 - hertz / highest) + 4;
+    add(chart.svg, "text", { x: chart.left - 6, y, "text-anchor": "end" }, `${hertz} Hz`);
+  }
 }
 
 function stageProbabilities(chart) {
@@ -81,15 +107,19 @@ function stageProbabilities(chart) {
 }
 
 function probability(chart, curve) {
-  const name = curve.name[0].toUpperCase() + curve.name.slice(1);
-  const height = 64, top = chart.row(`${name} probability`, height + 6, 6) + 6, y = (p) => top + height * (1 - p);
+  const height = 64, top = chart.row(`${capital(curve.label)} probability`, height + 6, 6) + 6, y = (p) => top + height * (1 - p);
   chart.rule(y(0), "0");
   chart.rule(y(1), "1");
   const step = data.duration / curve.values.length;
   chart.line(curve.values.map((p, i) => (p < 0 ? null : [(i + 0.5) * step, y(p)])), { stroke: MODEL, "stroke-width": 0.8 });
+  if (!curve.hasEvents) return;
   chart.rule(y(curve.threshold), "", { stroke: "#333", "stroke-dasharray": "4 4" });
   add(chart.svg, "text", { x: chart.right + 3, y: y(curve.threshold) + 4 }, curve.threshold.toFixed(2));
-  const lane = chart.row("Events: model", 14, curve.reference ? 4 : 12);
+}
+
+function eventLanes(chart, curve) {
+  const lane = chart.row(`${capital(curve.label)}: model`, 14, curve.reference ? 4 : 10);
+  for (const [start, end] of curve.gaps) chart.box(start, end, lane, 14, { fill: FAINT });
   data.events.forEach((event, index) => {
     if (event.kind !== curve.name) return;
     event.mark = chart.box(event.onset, event.onset + event.duration, lane, 14, { fill: MODEL, class: "event" });
@@ -98,7 +128,7 @@ function probability(chart, curve) {
     event.mark.addEventListener("click", () => choose(index, true));
   });
   if (!curve.reference) return;
-  const below = chart.row("Events: reference", 14);
+  const below = chart.row(`${capital(curve.label)}: reference`, 14, 10);
   for (const [start, end] of curve.reference) chart.box(start, end, below, 14, { fill: REFERENCE });
 }
 
@@ -120,19 +150,37 @@ function trend(chart, { name, trace: [low, high, packed] }) {
 }
 
 function drawNight() {
-  const chart = new Chart(byId("night"), 1200, 175, 0, data.duration);
+  const chart = new Chart(byId("night"), 1200, 185, 0, data.duration);
   if (data.stages) {
     const likeliest = (p) => (p[0] < 0 ? -1 : p.indexOf(Math.max(...p)));
     const spans = data.stages.map((p, i) => [30 * i, Math.min(30 * i + 30, data.duration), likeliest(p)]);
     hypnogram(chart, "Stages: model", spans, MODEL);
   }
   if (data.referenceStages) hypnogram(chart, "Stages: reference", data.referenceStages, REFERENCE);
-  if (data.stages) stageProbabilities(chart);
+  if (data.sleep) sleepAndWake(chart);
+  for (const curve of data.curves) if (curve.hasEvents) eventLanes(chart, curve);
   for (const one of data.trends) trend(chart, one);
+  if (data.spectrogram) spectrogram(chart, data.spectrogram);
+  markTimes(chart);
+}
+
+function drawProbabilities() {
+  const chart = new Chart(byId("probabilities"), 1200, 185, 0, data.duration);
+  if (data.stages) stageProbabilities(chart);
   for (const curve of data.curves) probability(chart, curve);
+  chart.top += 8;
+  markTimes(chart);
+}
+
+// The gaps, the lights and the time axis, across all rows.
+function markTimes(chart) {
   for (const [start, end] of data.gaps) {
     add(chart.box(start, end, 0, chart.top - 8, { fill: "#888", opacity: 0.35 }), "title", {}, "Not recorded, flat or missing");
   }
+  (data.lights ?? []).forEach((time, k) => {
+    const line = { x1: chart.x(time), x2: chart.x(time), y1: 0, y2: chart.top - 8, stroke: "#D55E00", "stroke-dasharray": "6 3" };
+    add(add(chart.svg, "line", line), "title", {}, k ? "Lights on" : "Lights off");
+  });
   chart.finish();
 }
 
@@ -165,11 +213,13 @@ function choose(index, scroll) {
 }
 
 function listEvents() {
-  const table = byId("events"), head = add(table, "tr");
-  for (const title of ["Onset", "Kind", "Seconds", "Probability"]) add(head, "th", {}, title);
+  const table = byId("events"), head = add(add(table, "thead"), "tr");
+  const staged = data.events.some((event) => event.stage);
+  for (const title of ["Onset", "Kind", "Seconds", "Probability", ...(staged ? ["Stage"] : [])]) add(head, "th", {}, title);
   data.events.forEach((event, index) => {
     event.row = add(table, "tr", { class: "event", tabindex: 0 });
     const cells = [clock(event.onset), kind(event), event.duration.toFixed(0), event.probability.toFixed(2)];
+    if (staged) cells.push(event.stage);
     for (const cell of cells) add(event.row, "td", {}, cell);
     event.row.addEventListener("click", () => choose(index));
     event.row.addEventListener("keydown", (key) => key.key === "Enter" && choose(index));
@@ -180,4 +230,5 @@ function listEvents() {
 }
 
 drawNight();
+drawProbabilities();
 listEvents();

@@ -30,6 +30,15 @@ class ChannelError(InputError):
     """A channel is absent, ambiguous or unusable."""
 
 
+class LackingChannelError(ChannelError):
+    """A recording lacks a channel that a model cannot do without."""
+
+    def __init__(self, source: object, lack: str, remedy: str = "") -> None:
+        super().__init__(source, f"{lack} {remedy}".strip())
+        self.lack = lack
+        self.remedy = remedy
+
+
 class DataError(InputError):
     """The files are sound, but do not suit the job."""
 

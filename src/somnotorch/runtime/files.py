@@ -70,6 +70,11 @@ def new_folder(path: Path) -> Path:
     return path
 
 
+def default_cache_folder() -> Path:
+    base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    return Path(os.environ.get("SOMNOTORCH_CACHE") or base / "somnotorch")
+
+
 def format_bytes(size: float) -> str:
     """Such as ``1.5 MB``."""
     if size >= 1e9:

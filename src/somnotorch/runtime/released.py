@@ -56,6 +56,7 @@ NAMES = {
     "data.loading.EpochSampler": "data.samplers.EpochSampler",
     "data.montage.Choices": "data.montage.MontageSettings",
     "data.night.Part": "data.prepared.NightWindows",
+    "inference.predictor.load": "inference.loading.load",
     "models.base.Fitted": "models.fitted.Fitted",
     "models.classical.Classical": "models.classical.model.Classical",
     "models.classical.Reducer": "models.classical.model.Reducer",

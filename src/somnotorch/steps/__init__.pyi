@@ -3,6 +3,8 @@ from .cleaning import CancelArtefacts as CancelArtefacts
 from .cleaning import SensorFilters as SensorFilters
 from .low_pass import LowPass as LowPass
 from .marking import MarkCycles as MarkCycles
+from .moving_scale import DrcnnScale as DrcnnScale
+from .moving_scale import UnetScale as UnetScale
 from .observe import Observe as Observe
 from .scaling import RobustScale as RobustScale
 from .scaling import RollingScale as RollingScale

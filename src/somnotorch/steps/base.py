@@ -1,6 +1,6 @@
 """Night steps: work that needs more than a window."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,12 +25,42 @@ class Layout(NamedTuple):
         return self.rows_per_channel(rates)
 
 
+class ChannelRules(NamedTuple):
+    """What a method with optional channels can and cannot do without.
+
+    Attributes
+    ----------
+    required : list of str
+        A night that lacks one of these is refused.
+    essential : list of str
+        Where all of these have no signal for minutes, the night is left unscored.
+    nearest : dict
+        For a channel's place, the channels that fill it if it is absent, the best first.
+    needs : dict
+        For an output, the kind of channel without which it is left out.
+    """
+
+    required: Sequence[str] = ()
+    essential: Sequence[str] = ()
+    nearest: Mapping[str, Sequence[str]] = {}
+    needs: Mapping[str, str] = {}
+
+
 class Step:
     """Maps a night's channels to others. Deterministic, and fitted to nothing but that night.
 
     A channel has a ``label``, a ``kind``, a ``rate`` and ``read(start, stop)``, which gives its
     samples with NaN for the missing. Subclasses give ``__call__(channels, device)``.
     """
+
+    #: What the step that prepares a published network's inputs asks of the montage.
+    rules: ChannelRules | None = None
+    #: Whether the step, if it is the first, takes the channels at the file's own rates.
+    resamples = False
+
+    def doubts(self, duration: float) -> list[str]:
+        """What a user must know, for a night of so many seconds. Each follows the model's name."""
+        return []
 
     def layout(self, before: Layout) -> Layout:
         """The channels that this step gives. Called once, before any night."""

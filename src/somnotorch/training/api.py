@@ -12,7 +12,8 @@ from pytorch_lightning import Callback
 from somnotorch.config.composing import compose
 from somnotorch.datasets.record import Record
 from somnotorch.evaluation.metrics import PRIMARY_METRICS
-from somnotorch.inference.predictor import Predictor, load
+from somnotorch.inference.loading import load
+from somnotorch.inference.predictor import Predictor
 from somnotorch.runtime.errors import DataError, require
 from somnotorch.training import evaluate as evaluation
 from somnotorch.training import folder as folders

@@ -16,10 +16,11 @@ from somnotorch.data.prepared import NightWindows
 from somnotorch.data.windows import Chunking
 from somnotorch.datasets.record import Record
 from somnotorch.evaluation.curve import Frames
+from somnotorch.inference.base import Findings
 from somnotorch.inference.checkpoint import Checkpoint
-from somnotorch.inference.prediction import Prediction
 from somnotorch.inference.predictor import Predictor
 from somnotorch.recording.scoring import STAGES
+from somnotorch.recording.signals import Recording
 from somnotorch.recording.track import epochs
 from somnotorch.runtime.errors import DataError, construct, require, warn
 from somnotorch.training.channels import method_for
@@ -53,7 +54,7 @@ class Completer(Predictor):
         checkpoint = Checkpoint.untrained(method, task, model.interface.shape, origin)
         super().__init__(replace(checkpoint, members=[model.state_dict()]), montage, device)
 
-    def predict(self, recording: Any, *, explain: bool = False) -> Prediction:
+    def findings(self, recording: Recording, *, explain: bool) -> Findings:
         night = self._night
         [guessed] = self.run(night)
         starts, ends = epochs(night.duration)
@@ -62,7 +63,7 @@ class Completer(Predictor):
         known = np.isfinite(values[:, 0])
         frames = Frames(starts[known], ends[known], values[known])
         estimate = replace(guessed.estimate, frames=frames, dead=())
-        return Prediction(night.name, [replace(guessed, estimate=estimate)])
+        return Findings([replace(guessed, estimate=estimate)])
 
 
 def _check_stages(counts: np.ndarray, record: Record) -> None:

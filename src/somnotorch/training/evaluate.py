@@ -14,7 +14,7 @@ from somnotorch.data.splits import ROLES
 from somnotorch.datasets.record import Record
 from somnotorch.evaluation.summary import summarise
 from somnotorch.inference import shipped
-from somnotorch.inference.predictor import load
+from somnotorch.inference.loading import load_one
 from somnotorch.runtime import distributed
 from somnotorch.runtime.devices import float64_device
 from somnotorch.runtime.errors import DataError, require, suggest, warn
@@ -38,8 +38,8 @@ def evaluate(
     require(name, "checkpoint", "is not set. Add checkpoint=RUN/best.ckpt.")
     callbacks = users_callbacks(config, callbacks)
     device = float64_device(join_processes(config["trainer"]))
-    options = {key: config[key] for key in ("trust", "channels", "montage")}
-    predictor = load(name, device=device, **options)
+    options = {key: config[key] for key in ("trust", "channels", "montage", "events")}
+    predictor = load_one(name, device=device, **options)
     if shipped.is_name(name) and config["data"]["name"] in predictor.origin["data"].split("+"):
         warn(name, "was trained on this database, so the metrics are optimistic. See its card.")
     records = sources.scored_records(config["data"], given)

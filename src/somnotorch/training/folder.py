@@ -123,7 +123,7 @@ def _comparable(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
             continue
         flat |= _comparable(value, f"{key}.")
         # A new key elsewhere comes with a new release. In these tables, the user has added it.
-        is_users_table = key.startswith(("montage.", "data.labels"))
+        is_users_table = key.startswith(("montage.", "data.labels", "events"))
         flat[key] = sorted(map(str, value)) if is_users_table else None
     return flat
 

@@ -25,8 +25,8 @@ from somnotorch.data.splits import Fold, Split
 from somnotorch.data.task import Task
 from somnotorch.datasets.catalog import SHARE_PEOPLE
 from somnotorch.datasets.record import Record
-from somnotorch.inference import shipped
 from somnotorch.inference.checkpoint import Checkpoint
+from somnotorch.inference.shipped.opening import open_checkpoint
 from somnotorch.models.base import Model
 from somnotorch.runtime.errors import construct, require, warn
 from somnotorch.training import facts, sources
@@ -119,7 +119,10 @@ def planned(
     loader = construct(Loader, config["loader"], "loader")
     montage = construct(MontageSettings, config["montage"], "montage")
     if config["init"]:
-        parent = Checkpoint.load(shipped.find(config["init"]), trust=config["trust"])
+        require(
+            config["init"] != "yasa", "init", "cannot be yasa, whose trees are not ours to fit."
+        )
+        parent = open_checkpoint(config["init"], trust=config["trust"])
         method = _inheriting(Method.from_config(config), parent.method)
     else:
         parent, method = None, method_for(config, records, montage)
@@ -186,4 +189,5 @@ def _without_untaught(method: Method, task: Task, folds: dict[int, Fold]) -> tup
     log.info(message, " or ".join(untaught))
     pairs = zip(method.outputs, task.outputs, strict=True)
     kept = [setting for setting, output in pairs if output in taught]
-    return replace(method, outputs=kept), task.with_outputs(taught)
+    events = {output: rule for output, rule in method.events.items() if output in taught}
+    return replace(method, outputs=kept, events=events), task.with_outputs(taught)

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from somnotorch.config.building import find_class, instantiate
-from somnotorch.data.cache import default_folder
 from somnotorch.datasets.catalog import find_records, named_apart, scored
 from somnotorch.datasets.record import RECORD_OPTIONS, Record
 from somnotorch.formats.scorings.vocabulary import read_labels
 from somnotorch.runtime import distributed
 from somnotorch.runtime.errors import ConfigError, parameters_of, require, suggest
+from somnotorch.runtime.files import default_cache_folder
 from somnotorch.simulation.cohort import simulate
 
 _OWN = ("name", "root", "also", "target", "nights", "hours", "seed")
@@ -83,7 +83,7 @@ def _simulated_root(data: Mapping[str, Any]) -> Path:
     """Simulate the cohort first, unless it is there."""
     nights, hours, seed = data["nights"], data["hours"], data["seed"]
     root = Path(
-        data["root"] or default_folder() / f"simulated-{nights}x{hours}h-{seed}"
+        data["root"] or default_cache_folder() / f"simulated-{nights}x{hours}h-{seed}"
     ).expanduser()
     if distributed.is_first() and not (root.is_dir() and any(root.iterdir())):
         simulate(root, nights=nights, hours=hours, seed=seed)

@@ -12,7 +12,7 @@ from somnotorch.inference.checkpoint import Checkpoint
 from somnotorch.models.base import Model
 from somnotorch.recording.channel import Channel, array_channel
 from somnotorch.recording.scoring import STAGES
-from somnotorch.runtime.errors import ChannelError, optional
+from somnotorch.runtime.errors import LackingChannelError, optional
 from somnotorch.steps.base import Layout, Step, bridged
 
 _RATE, _EPOCH = 100, 30
@@ -31,8 +31,8 @@ class Staging(Step):
         rows = {c.kind: 1e-6 * bridged(c.read()) for c in channels if not c.fault}
         rows = {kind: values for kind, values in rows.items() if np.ptp(values)}
         if "eeg" not in rows:
-            cause = "needs an EEG channel that is not flat. Name one with montage.map.EEG=LABEL."
-            raise ChannelError("yasa", cause)
+            lack = "needs an EEG channel that is not flat."
+            raise LackingChannelError("yasa", lack, "Name one with montage.map.EEG=LABEL.")
         info = mne.create_info([kind.upper() for kind in rows], _RATE, list(rows))
         raw = mne.io.RawArray(np.stack(list(rows.values())), info, verbose="error")
         with warnings.catch_warnings(action="ignore"):  # of the release that fitted its trees
@@ -51,17 +51,19 @@ class Relay(Model):
         return {"stage": inputs.mT}
 
 
+METHOD = Method(
+    channels=list(_CHANNELS),
+    optional_channels=True,
+    rate=_RATE,
+    steps={"yasa": {"_target_": f"{__name__}.Staging"}},
+    windows={"_target_": "somnotorch.data.Windows", "length": _EPOCH, "cover_edges": False},
+    outputs=["stage"],
+    model={"_target_": f"{__name__}.Relay"},
+)
+
+
 def checkpoint() -> Checkpoint:
     """What a checkpoint of this model would hold."""
-    method = Method(
-        channels=list(_CHANNELS),
-        optional_channels=True,
-        rate=_RATE,
-        steps={"yasa": {"_target_": f"{__name__}.Staging"}},
-        windows={"_target_": "somnotorch.data.Windows", "length": _EPOCH, "cover_edges": False},
-        outputs=["stage"],
-        model={"_target_": f"{__name__}.Relay"},
-    )
     origin = {
         "experiment": f"YASA {optional('yasa', 'yasa').__version__} (Vallat and Walker 2021)",
         "data": "NSRR cohorts, by YASA's authors",
@@ -70,5 +72,5 @@ def checkpoint() -> Checkpoint:
     }
     kinds = list(_CHANNELS.values())
     return Checkpoint(
-        method=method, kinds=kinds, shape=[len(STAGES), 1], origin=origin, members=[{}]
+        method=METHOD, kinds=kinds, shape=[len(STAGES), 1], origin=origin, members=[{}]
     )

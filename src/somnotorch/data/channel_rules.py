@@ -1,0 +1,58 @@
+"""What follows for a night from the channels that it lacks, for a method that has rules on that."""
+
+from somnotorch.data.pipeline import Pipeline
+from somnotorch.data.prepared import Night
+from somnotorch.recording.track import total_seconds
+
+#: A channel counts as absent if it has no signal for more than this share of the night.
+_TOLERATED = 0.1
+
+
+def outputs_left_out(pipeline: Pipeline, night: Night) -> dict[str, str]:
+    """The outputs that this night cannot give, each with the kind of channel that it lacks."""
+    montage = pipeline.montage
+    if montage.rules is None:
+        return {}
+    pairs = zip(montage.names, montage.kinds, strict=True)
+    lacking = set(montage.kinds) - {kind for name, kind in pairs if name in night.mapping}
+    return {output: kind for output, kind in montage.rules.needs.items() if kind in lacking}
+
+
+def has_all_channels(pipeline: Pipeline, night: Night) -> bool:
+    """Whether the model got the channels that it was trained on. Either eye is as good."""
+    montage = pipeline.montage
+    for name, kind in zip(montage.names, montage.kinds, strict=True):
+        is_other_channel = name in night.stand_ins and kind != "eog"
+        lost = total_seconds(night.coverage.lacking.get(name, ()))
+        if name not in night.mapping or is_other_channel or lost > _TOLERATED * night.duration:
+            return False
+    return True
+
+
+def doubts_of(pipeline: Pipeline, night: Night, model: str = "the model") -> list[str]:
+    """How the night's inputs differ from those that the method expects, in sentences."""
+    doubts = []
+    for step in pipeline.steps:
+        doubts += [f"{model} {doubt}" for doubt in step.doubts(night.duration)]
+    if pipeline.montage.rules is None:
+        return doubts
+    places: dict[str, list[str]] = {}
+    for name in night.stand_ins:
+        places.setdefault(night.mapping[name], []).append(name)
+    for origin, names in places.items():
+        doubts.append(f"{model} reads {origin} in place of {', '.join(names)}.")
+    if absent := [name for name in pipeline.montage.names if name not in night.mapping]:
+        names = ["SpO2 (SaO2)" if name == "SaO2" else name for name in absent]
+        doubts.append(f"{model} runs without {', '.join(names)}, and is less sure for it.")
+    for output, kind in outputs_left_out(pipeline, night).items():
+        doubts.append(f"{model} gives no {output} without an {kind.upper()}.")
+    return doubts + _lost_signals(night)
+
+
+def _lost_signals(night: Night) -> list[str]:
+    doubts = []
+    for name, spans in night.coverage.lacking.items():
+        if spans:
+            minutes = total_seconds(spans) / 60
+            doubts.append(f"{night.mapping[name]} is flat or missing for {minutes:.0f} minutes.")
+    return list(dict.fromkeys(doubts))  # a channel may fill several places

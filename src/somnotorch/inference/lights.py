@@ -1,0 +1,70 @@
+"""When the lights went off and on, from a scoring's notes or from a user."""
+
+import re
+from collections.abc import Sequence
+
+from somnotorch.formats.fields import to_clock, to_number
+from somnotorch.formats.stamps import DAY
+from somnotorch.recording.scoring import Scoring
+from somnotorch.recording.signals import Recording
+from somnotorch.recording.words import folded
+from somnotorch.runtime.errors import ConfigError, DataError, require, warn
+
+Lights = tuple[float, float]
+
+_LIGHT = r"(?<![a-z])(?:lights?|licht|lumieres?)[\W_]*"
+_OFF = re.compile(rf"{_LIGHT}(?:off|out|aus|uit|eteintes?)\b")
+_ON = re.compile(rf"{_LIGHT}(?:on|an|ein|aan|allumees?)\b")
+
+
+def lights_of(scoring: Scoring, duration: float) -> Lights | None:
+    """From the first lights off to the last lights on. The recording's ends fill in for either."""
+    texts = [(event.onset, folded(event.text)) for event in scoring.events]
+    offs = [onset for onset, text in texts if _OFF.search(text)]
+    ons = [onset for onset, text in texts if _ON.search(text)]
+    if not offs and not ons:
+        return None
+    off = max(min(offs, default=0.0), 0.0)
+    on = min(max(ons, default=duration), duration)
+    if on <= off or (offs and max(offs) > on):  # they were last put out, and stayed so
+        on = duration
+    if on <= off:
+        warn(scoring.source, "has its lights off after the recording's end, so they are not used.")
+        return None
+    return off, on
+
+
+def check_lights(given: Sequence[float | str]) -> None:
+    """Refuse what could be the lights of no recording."""
+    is_pair = isinstance(given, Sequence) and not isinstance(given, str) and len(given) == 2
+    require(is_pair, "lights", "must be two times: off, and on.")
+    for time in map(str, given):
+        if to_number(time) is None and to_clock(time) is None:
+            cause = "is neither seconds from the start nor a time of day such as 22:30."
+            raise ConfigError("lights", f"{time!r} {cause}")
+
+
+def placed_lights(given: Sequence[float | str], recording: Recording) -> Lights:
+    """Two times as seconds of the recording. Each is such seconds already, or a time of day."""
+    check_lights(given)
+    off, on = (_seconds(str(time), recording) for time in given)
+    if not max(off, 0) < min(on, recording.duration):
+        cause = f"has no time between lights off at {off:g} s and lights on at {on:g} s."
+        raise DataError(recording.source, f"{cause} It lasts {recording.duration:g} s.")
+    if off < -1 or on > recording.duration + 1:
+        warn(recording.source, "covers only part of the time in bed, and only that part counts.")
+    return max(off, 0.0), min(on, recording.duration)
+
+
+def _seconds(time: str, recording: Recording) -> float:
+    if (seconds := to_number(time)) is not None:
+        return seconds
+    if recording.clock is None:
+        cause = f"has no start time, so {time} cannot be placed. Give the lights in seconds."
+        raise DataError(recording.source, cause)
+    if recording.duration > DAY:
+        cause = f"lasts over a day, so {time} is ambiguous. Give the lights in seconds."
+        raise DataError(recording.source, cause)
+    # Of the days on which this time could be, take the one nearest the recording's middle.
+    earliest = recording.duration / 2 - DAY / 2
+    return ((to_clock(time) or 0) - recording.clock - earliest) % DAY + earliest

@@ -1,0 +1,205 @@
+"""Opening a model, or several, with a user's settings."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import chain
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from somnotorch.config.building import build_targets
+from somnotorch.data.montage import MontageSettings
+from somnotorch.inference import shipped
+from somnotorch.inference.checkpoint import Checkpoint, blaming
+from somnotorch.inference.combination import Combination, Member, names_in_combination
+from somnotorch.inference.predictor import Predictor
+from somnotorch.inference.shipped.opening import open_checkpoint, open_named
+from somnotorch.recording.naming import load_spellings, squash
+from somnotorch.runtime.devices import pick_device
+from somnotorch.runtime.errors import ConfigError, InputError, require, suggest, warn
+from somnotorch.steps.heart import HEART_RATE
+
+Source = str | PathLike[str]
+EventSettings = Mapping[str, Mapping[str, float]]
+
+
+def load(
+    path: Source | Sequence[Source],
+    *,
+    device: str | torch.device = "auto",
+    trust: bool = False,
+    channels: Sequence[str] | None = None,
+    montage: Mapping[str, Any] | None = None,
+    events: EventSettings | None = None,
+) -> Any:
+    """Open a checkpoint or a named model as a `Predictor`, or several as a `Combination`.
+
+    Parameters
+    ----------
+    path : str or path, or a list of them
+        A file, or a name that ``somnotorch models`` lists. If a file with that name exists, it is
+        loaded instead. Several may also be one text with commas. ``psg`` is the best combination
+        that each night's channels allow.
+    device : str
+        ``auto`` takes a CUDA GPU if there is one.
+    trust : bool
+        Let the checkpoint build classes from outside somnotorch, which can run any code.
+    channels : list of str, optional
+        Channels to use in place of the model's own, in its order. For a model whose channels are
+        optional, the only ones to use.
+    montage : dict, optional
+        ``map`` and ``units``, each by the model's channel names, and a ``spellings`` file.
+    events : dict, optional
+        Changes to how each output makes events: ``{"apnea": {"threshold": 0.4, "shortest": 8}}``.
+    """
+    try:
+        settings = MontageSettings(**(montage or {}))
+    except TypeError as error:
+        raise ConfigError("montage", "takes map, units and spellings.") from error
+    require(isinstance(events or {}, Mapping), "events", "must be settings for each output.")
+    models = shipped.listed(path)
+    if len(models) > 1 or shipped.is_psg(models[0]):
+        cause = "can stand only for one model's. For several, use montage.map.NAME=LABEL."
+        require(channels is None, "channels", cause)
+        return _combination(models, settings, events or {}, pick_device(device), trust=trust)
+    checkpoint = open_checkpoint(models[0], trust=trust)
+    with blaming(models[0]):
+        if channels is not None:
+            settings = _with_channels(settings, channels, checkpoint)
+        return _predictor(checkpoint, settings, events or {}, pick_device(device))
+
+
+def load_one(path: Source, **options: Any) -> Predictor:
+    """`load`, for the commands that cannot take a combination."""
+    shipped.find(path)  # which refuses one
+    return load(path, **options)
+
+
+def _predictor(
+    checkpoint: Checkpoint, settings: MontageSettings, events: EventSettings, device: torch.device
+) -> Predictor:
+    method = checkpoint.method.with_events(events)
+    return Predictor(replace(checkpoint, method=method), settings, device)
+
+
+def _combination(
+    models: Sequence[Source],
+    settings: MontageSettings,
+    events: EventSettings,
+    device: torch.device,
+    *,
+    trust: bool,
+) -> Combination:
+    is_psg = any(map(shipped.is_psg, models))
+    require(not is_psg or len(models) == 1, "psg", "is a whole combination. List its models.")
+    if is_psg:
+        checkpoints, unavailable = _available(shipped.PSG)
+    else:
+        checkpoints = {str(model): open_checkpoint(model, trust=trust) for model in models}
+        unavailable = {}
+    targets = {model: build_targets(own.method) for model, own in checkpoints.items()}
+    # In psg the name must not depend on which models ran, or a column would mix two meanings.
+    has_aasm_arousals = is_psg or any(
+        target.output == "arousal" and not target.is_rera for target in chain(*targets.values())
+    )
+    members = []
+    for model, checkpoint in checkpoints.items():
+        names = names_in_combination(targets[model], has_aasm_arousals=has_aasm_arousals)
+        own_events = {output: events[name] for output, name in names.items() if name in events}
+        with blaming(model):
+            predictor = _predictor(checkpoint, _share_of(settings, checkpoint), own_events, device)
+        members.append(Member(model, predictor, names))
+    if not unavailable:  # or a setting may be for a model that is absent
+        _check_all_used(members, settings, events)
+    if not is_psg:
+        _warn_of_idle(members)
+    return Combination(members, forgiving=is_psg, unavailable=unavailable)
+
+
+def _available(names: Sequence[str]) -> tuple[dict[str, Checkpoint], dict[str, str]]:
+    """The named models that can be opened, and for each of the others the reason why not."""
+    checkpoints, reasons = {}, {}
+    for name in names:
+        try:
+            checkpoints[name] = open_named(name)
+        except InputError as error:
+            subject = "it" if error.source == name else f"its {Path(error.source).name}"
+            reasons[name] = f"{subject} {error.cause.rstrip('.')}."
+    return checkpoints, reasons
+
+
+def _channel_keys(checkpoint: Checkpoint) -> dict[str, str]:
+    """The names that ``montage.map`` can have for a model, by their plainest spelling."""
+    names = checkpoint.method.channels
+    return {squash(name): name for name in ([*names, "ECG"] if HEART_RATE in names else names)}
+
+
+def _share_of(settings: MontageSettings, checkpoint: Checkpoint) -> MontageSettings:
+    """The settings that are about one model's channels."""
+    known = _channel_keys(checkpoint)
+
+    def own(table: Mapping[str, str]) -> dict[str, str]:
+        return {name: value for name, value in table.items() if squash(str(name)) in known}
+
+    return replace(settings, map=own(settings.map), units=own(settings.units))
+
+
+def _check_all_used(
+    members: Sequence[Member], settings: MontageSettings, events: EventSettings
+) -> None:
+    channels: dict[str, str] = {}
+    outputs: set[str] = set()
+    for member in members:
+        channels |= _channel_keys(member.predictor.checkpoint)
+        outputs.update(member.outputs.values())
+    for table, values in (("map", settings.map), ("units", settings.units)):
+        for name in values:
+            cause = f"is no channel of these models. {suggest(name, channels.values())}"
+            require(squash(str(name)) in channels, f"montage.{table}.{name}", cause)
+    for name in events:
+        cause = f"is no output of these models. {suggest(name, outputs)}"
+        require(name in outputs, f"events.{name}", cause)
+
+
+def _warn_of_idle(members: Sequence[Member]) -> None:
+    given: set[str] = set()
+    for member in members:
+        if set(member.outputs.values()) <= given:
+            warn(member.name, "adds nothing, because models before it give all its outputs.")
+        given.update(member.outputs.values())
+
+
+def _with_channels(
+    settings: MontageSettings, channels: Sequence[str], checkpoint: Checkpoint
+) -> MontageSettings:
+    """Let a user's `channels` stand for the model's own."""
+    own = checkpoint.method.channels
+    if checkpoint.method.optional_channels:
+        places = _places_for(channels, own, checkpoint.kinds, settings)
+        return replace(settings, map=places | dict(settings.map), only=list(places))
+    is_reordered = set(channels) == set(own) and list(channels) != own
+    if len(channels) != len(own) or is_reordered:
+        raise ConfigError("channels", f"must stand for the model's, in order: {', '.join(own)}.")
+    return replace(settings, map=dict(zip(own, channels, strict=True)) | dict(settings.map))
+
+
+def _places_for(
+    channels: Sequence[str], own: list[str], kinds: Sequence[str], settings: MontageSettings
+) -> dict[str, str]:
+    """Give each of `channels` the place of one of the model's `own`, of the same kind."""
+    spellings = load_spellings(settings.spellings)
+    places = {name: name for name in channels if name in own}
+    ecg_gives_heart_rate = HEART_RATE in own and "ecg" not in kinds
+    for name in [name for name in channels if name not in own]:
+        kind = spellings.kind(name)
+        if kind == "ecg" and ecg_gives_heart_rate:
+            kind = "pulse"
+        free = [n for n, k in zip(own, kinds, strict=True) if k == kind and n not in places]
+        if not free:
+            cause = f"{name} has no place among the model's: {', '.join(own)}."
+            raise ConfigError("channels", cause)
+        same_meaning = [place for place in free if spellings.find(place, [name])]
+        places[(same_meaning or free)[0]] = name
+    return places

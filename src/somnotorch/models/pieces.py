@@ -1,0 +1,48 @@
+"""Running convolutions over a night in pieces that stay in the processor's cache.
+
+The tensors here are ``(B, C, 1, T)`` with the channels last in memory. torch's convolutions are
+several times as fast on those as on ``(B, C, T)``.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+
+def channels_last(x: Tensor) -> Tensor:
+    """Turn ``(B, C, T)`` into this module's layout. It also suits a convolution's weights."""
+    return x[:, :, None].contiguous(memory_format=torch.channels_last)
+
+
+def convolve(x: Tensor, conv: nn.Conv1d) -> Tensor:
+    """Apply a convolution that keeps the length."""
+    padding, dilation = int(conv.padding[0]), conv.dilation[0]
+    weight = channels_last(conv.weight)
+    if dilation > 1:  # left to pad, a dilated convolution falls back to code 25 times as slow
+        x, padding = nn.functional.pad(x, (padding, padding)), 0
+    return nn.functional.conv2d(
+        x, weight, conv.bias, padding=(0, padding), dilation=(1, dilation), groups=conv.groups
+    )
+
+
+def in_pieces(
+    layers: Callable[[Tensor], Tensor], x: Tensor, *, length: int, context: int
+) -> Tensor:
+    """What ``layers(x)`` gives, computed for `length` samples at a time.
+
+    The result is exact if `layers` look no further than `context` samples to each side. Where they
+    pool, both numbers must be multiples of the pooling, and so must the length of `x`.
+    """
+    total = x.shape[-1]
+    if total <= length + 2 * context:
+        return layers(x)
+    for start in range(0, total, length):
+        first, last = max(start - context, 0), min(start + length + context, total)
+        piece = layers(x[..., first:last].contiguous(memory_format=torch.channels_last))
+        pooling = (last - first) // piece.shape[-1]
+        if start == 0:  # filling one tensor takes half the memory of joining many
+            result = piece.new_empty(len(x), 1, total // pooling, piece.shape[1]).movedim(-1, 1)
+        core = piece[..., (start - first) // pooling :][..., : length // pooling]
+        result[..., start // pooling : (start + length) // pooling] = core
+    return result

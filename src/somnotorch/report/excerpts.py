@@ -1,0 +1,66 @@
+"""Signals at a byte a sample, so that a report stays small."""
+
+import base64
+import math
+from typing import Any
+
+import numpy as np
+
+from somnotorch.recording.channel import Channel
+from somnotorch.recording.track import total_seconds
+
+_SIGNAL_BYTES = 6_000_000  # before base64, which keeps the page under 10 MB
+_EVENT_BYTES, _TRACE_BYTES = 150, 50  # of JSON, beside the samples
+_AROUND, _LONGEST = 15, 90  # seconds shown on each side of an event, and in all
+_RATES = {"effort": 10, "airflow": 10, "spo2": 2, "pulse": 2, "pressure": 25}
+_FAST_RATE = 100
+TRENDS = {"spo2": "SpO2 (%)", "pulse": "Pulse (bpm)"}
+
+
+def add_excerpts(
+    channels: list[Channel], events: list[dict[str, Any]], duration: float
+) -> list[dict[str, Any]]:
+    """Add each event's excerpt to it, at a byte a sample, and return the channels' names and units.
+
+    To keep the report under 10 MB, excerpts are downsampled when there are many events. If a
+    quarter of the rate is still too much, only the likeliest events get one.
+    """
+    is_slow = all(channel.kind in TRENDS for channel in channels)
+    spans = [_excerpt(event, duration, zoom=5 if is_slow else 1) for event in events]
+    overhead = _TRACE_BYTES * len(channels)
+    room: float = max(0, _SIGNAL_BYTES - _EVENT_BYTES * len(events))
+    rates = [min(channel.rate, _RATES.get(channel.kind, _FAST_RATE)) for channel in channels]
+    wanted = total_seconds(spans) * sum(rates) + overhead * len(events)
+    max_rate = _FAST_RATE * float(np.clip(0.8 * room / max(wanted, 1), 0.25, 1))
+    rates = [min(rate, max_rate) for rate in rates]
+    for index in np.argsort([-event["probability"] for event in events], kind="stable"):
+        start, end = spans[index]
+        room -= (end - start) * sum(rates) + overhead
+        if room < 0:
+            break
+        traces = [trace(c, start, end, rate) for c, rate in zip(channels, rates, strict=True)]
+        events[index] |= {"start": start, "end": end, "traces": traces}
+    return [{"name": c.label, "unit": c.unit.replace("uV", "µV")} for c in channels]
+
+
+def _excerpt(event: dict[str, Any], duration: float, zoom: int) -> tuple[int, int]:
+    """The seconds that are shown of an event. Slow channels need `zoom` times as many."""
+    start = max(0, math.floor(event["onset"] - zoom * _AROUND))
+    end = min(event["onset"] + event["duration"] + zoom * _AROUND, start + zoom * _LONGEST)
+    return start, math.ceil(min(end, duration))
+
+
+def trace(channel: Channel, start: int, end: int, rate: float) -> list[Any]:
+    """The lowest and the highest value, and pairs of each stretch's extremes; 255 is missing."""
+    values = channel.read(round(start * channel.rate), round(end * channel.rate))
+    if np.isnan(values).all():
+        return [0, 0, ""]
+    stretches = max(1, int((end - start) * rate / 2))
+    edges = np.linspace(0, len(values), stretches, endpoint=False).astype(int)
+    extremes = np.column_stack([np.fmin.reduceat(values, edges), np.fmax.reduceat(values, edges)])
+    is_falling = np.diff(extremes.sum(axis=1), append=np.nan) < 0
+    points = np.where(is_falling[:, None], extremes[:, ::-1], extremes).ravel()
+    low, high = float(np.nanmin(points)), float(np.nanmax(points))
+    scaled = (points - low) / ((high - low) or 1) * 254
+    codes = np.nan_to_num(scaled, nan=255).round().astype(np.uint8)
+    return [float(f"{low:.3g}"), float(f"{high:.3g}"), base64.b64encode(codes.tobytes()).decode()]
