@@ -8,6 +8,7 @@ nav:
   - training.md
   - Building on it: [own-loop.md, own-network.md, own-labels.md, extending.md, architecture.md]
   - Methods:
+      - methods/published.md
       - methods/apnea.md
       - methods/night_net.md
       - methods/baselines.md

@@ -20,7 +20,7 @@ Figures:
     found 20.3.
   - Some of the folds' nights also served to choose the design, so their figures are optimistic.
 Limits:
-  - Without stages its index is for each recorded hour. That is not an AHI, and wake lowers it.
+  - Without stages its index is for each recorded hour. That is not an AHI, and wake lowers it. For an AHI, add --stages reference, or run it as yasa,apnea.
   - No training night had the times of events. A detection marks about where one ends.
   - It knows one hospital's oximeter. If its index is far below ODI4, doubt the index.
   - From the heart rate alone the index is rough, and cannot rule sleep apnea in or out.
