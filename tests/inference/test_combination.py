@@ -125,6 +125,8 @@ def test_reference_stages_that_are_not_there_are_an_error(tmp_path, capsys):
     assert "has no stages" in failure(capsys, *command)
     path.with_name("home_events.tsv").unlink()
     assert "no scoring beside it" in failure(capsys, *command)
+    (wrong := tmp_path / "wrong.xml").write_text("<unclosed")
+    assert "wrong.xml" in failure(capsys, *command[:3], *command[5:], "--scoring", wrong)
 
 
 def test_a_truncated_file_is_named_beside_the_numbers(oximetry, tmp_path):

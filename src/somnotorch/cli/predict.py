@@ -72,7 +72,7 @@ def run(arguments: list[str]) -> int:
         trust = given.trust or config["trust"]
         predictor = load(given.checkpoint, device=device, trust=trust, **settings)
         model = _identify_models(given.checkpoint, predictor, settings)
-        sleep = SleepOptions(given.stages == "reference", given.lights)
+        sleep = SleepOptions(given.stages == "reference", given.lights, given.scoring is not None)
         return score_all(replace(open_folder(predictor, model, given), sleep=sleep), records)
 
 
@@ -186,7 +186,8 @@ def score_all(output: "OutputFolder", records: "list[Record]") -> int:
         done += f" ({done_before} were done before)"
     print(console.printable(done))
     targets = "; ".join(f"{t.output}: {t.meaning}" for t in output.predictor.targets)
-    print(f"Outputs are {targets}.")
+    is_forgiving = getattr(output.predictor, "forgiving", False)
+    print(f"Outputs{', where a night allows them,' if is_forgiving else ''} are {targets}.")
     if output.predictor.origin["simulated"]:
         print("Note: this model was trained on simulated data, and says nothing about real sleep.")
     return 1 if failures else 0

@@ -208,7 +208,8 @@ class Montage:
         labels = ", ".join(channel.label for channel in recording.channels)
         remedy = "Name one with montage.map.NAME=LABEL."
         if lacking := [name for name in required if name in self.names and name not in sought]:
-            lack = f"has no {' and no '.join(lacking)}, which the model needs."
+            names = " or ".join(filter(None, [", ".join(lacking[:-1]), lacking[-1]]))
+            lack = f"has no {names}, which the model needs."
             raise LackingChannelError(recording.source, lack, f"It has {labels}. {remedy}")
         if not sought:
             needed = ", ".join(_NEEDS.get(name, name) for name in self.used)

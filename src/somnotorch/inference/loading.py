@@ -133,7 +133,9 @@ def _available(names: Sequence[str]) -> tuple[dict[str, Checkpoint], dict[str, s
 def _channel_keys(checkpoint: Checkpoint) -> dict[str, str]:
     """The names that ``montage.map`` can have for a model, by their plainest spelling."""
     names = checkpoint.method.channels
-    return {squash(name): name for name in ([*names, "ECG"] if HEART_RATE in names else names)}
+    if HEART_RATE in names:
+        names = [*names, "ECG"]
+    return {squash(name): name for name in names}
 
 
 def _share_of(settings: MontageSettings, checkpoint: Checkpoint) -> MontageSettings:

@@ -47,10 +47,14 @@ def noting_warnings() -> Iterator[list[warnings.WarningMessage]]:
 
 @dataclass(frozen=True)
 class SleepOptions:
-    """What a user says of the sleep: to take the stages `from_reference`, and the `lights`."""
+    """What a user says of the sleep: to take the stages `from_reference`, and the `lights`.
+
+    A scoring that `is_named` was asked for, and so it is an error if it cannot be read.
+    """
 
     from_reference: bool = False
     lights: Sequence[str] | None = None
+    is_named: bool = False
 
 
 @dataclass(frozen=True)
@@ -103,12 +107,14 @@ class OutputFolder:
         return prediction.channels
 
     def _scoring(self, record: Record, recording: Recording) -> Scoring | None:
-        """Unless its stages are needed, a scoring that cannot be read withholds no prediction."""
+        """Unless it was asked for, a scoring that cannot be read withholds no prediction."""
         if self.sleep.from_reference:
             if (scoring := record.read_scoring(recording)) is None:
                 cause = "has no scoring beside it to take the stages from. Name one with --scoring."
                 raise DataError(record.path, cause)
             return scoring
+        if self.sleep.is_named:
+            return record.read_scoring(recording)
         if "report" not in self.kinds and not self._tells_sleep:
             return None
         try:

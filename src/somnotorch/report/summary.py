@@ -145,6 +145,8 @@ def _basis(prediction: Prediction) -> str:
             "slept, so it counts over all time with a valid signal, and time awake lowers it. The "
             "classes start at 5 (mild), 15 (moderate) and 30 (severe)."
         )
+        if any(output.target.is_wake for output in prediction.outputs.values()):
+            text += " The model's own wake is not used, because it lacked some of its channels."
     else:
         source = "the stages of the reference"
         if sleep.output:
