@@ -136,3 +136,12 @@ def test_a_truncated_file_is_named_beside_the_numbers(oximetry, tmp_path):
     page = (tmp_path / "a" / "home.html").read_text()
     assert "<sup>1</sup> The file holds 3100 data records" in page
     assert re.search(r'AHI</dt> <dd>[\d.]+ <small>/h</small> <sup class="mark">1<', page)
+
+
+def test_yasa_does_not_stage_the_time_in_which_its_eeg_is_off(psg):
+    night, names = somnotorch.read_recording(psg), ["C4-M1", "E1-M2"]
+    rows = np.array([night.signal(name) for name in names])
+    rows[0, : 360 * 256] = 0
+    night = somnotorch.Recording.from_array(rows, rate=256, unit="uV", labels=names)
+    stages = somnotorch.load("yasa").predict(night).hypnogram
+    assert [stage == "unscored" for stage in stages] == [True] * 12 + [False] * 18

@@ -145,9 +145,24 @@ def test_time_without_any_breathing_signal_is_unscored(model, signals):
     signals[8:11, 60_000:132_000] = 0
     with pytest.warns(somnotorch.InputWarning) as caught:
         prediction = model.predict(recording(signals))
-    assert any("AIRFLOW is flat or missing for 6 minutes" in str(w.message) for w in caught)
+    assert any(
+        "no signal in ABD, CHEST, AIRFLOW" in str(w.message) for w in caught
+    )
     assert prediction.unscored == [(300, 660)]
     assert not [event for event in prediction.events if 300 <= event.onset < 660]
+
+
+def test_a_gap_is_no_lost_channel_and_flat_breathing_is_refused(model, signals):
+    signals = signals.copy()
+    signals[:, 60_000:132_000] = np.nan
+    night = recording(signals)
+    night.gaps = [(300, 660)]
+    prediction = model.predict(night)
+    assert (prediction.doubts, prediction.unscored) == ([], [(300, 660)])
+    assert "apnea_index" in prediction.statistics
+    signals[8:11] = 7
+    with pytest.raises(somnotorch.InputError, match="no signal in ABD or CHEST or AIRFLOW"):
+        model.predict(recording(signals))
 
 
 def test_overrides_change_the_events(signals, tmp_path, monkeypatch):

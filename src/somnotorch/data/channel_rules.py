@@ -2,7 +2,8 @@
 
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.prepared import Night
-from somnotorch.recording.track import total_seconds
+from somnotorch.recording.track import total_seconds, union
+from somnotorch.runtime.errors import counted
 
 #: A channel counts as absent if it has no signal for more than this share of the night.
 _TOLERATED = 0.1
@@ -23,7 +24,7 @@ def has_all_channels(pipeline: Pipeline, night: Night) -> bool:
     montage = pipeline.montage
     for name, kind in zip(montage.names, montage.kinds, strict=True):
         is_other_channel = name in night.stand_ins and kind != "eog"
-        lost = total_seconds(night.coverage.lacking.get(name, ()))
+        lost = _seconds_lost(night, name)
         if name not in night.mapping or is_other_channel or lost > _TOLERATED * night.duration:
             return False
     return True
@@ -34,14 +35,15 @@ def doubts_of(pipeline: Pipeline, night: Night, model: str = "the model") -> lis
     doubts = []
     for step in pipeline.steps:
         doubts += [f"{model} {doubt}" for doubt in step.doubts(night.duration)]
-    if pipeline.montage.rules is None:
+    if (rules := pipeline.montage.rules) is None:
         return doubts
     places: dict[str, list[str]] = {}
     for name in night.stand_ins:
         places.setdefault(night.mapping[name], []).append(name)
     for origin, names in places.items():
         doubts.append(f"{model} reads {origin} in place of {', '.join(names)}.")
-    if absent := [name for name in pipeline.montage.names if name not in night.mapping]:
+    expected = [name for name in pipeline.montage.names if name not in rules.dispensable]
+    if absent := [name for name in expected if name not in night.mapping]:
         names = ["SpO2 (SaO2)" if name == "SaO2" else name for name in absent]
         doubts.append(f"{model} runs without {', '.join(names)}, and is less sure for it.")
     for output, kind in outputs_left_out(pipeline, night).items():
@@ -49,10 +51,19 @@ def doubts_of(pipeline: Pipeline, night: Night, model: str = "the model") -> lis
     return doubts + _lost_signals(night)
 
 
+def _seconds_lost(night: Night, name: str) -> float:
+    """How long a channel has no signal while the recording is running."""
+    lacking = night.coverage.lacking.get(name, [])
+    return total_seconds(union([*lacking, *night.gaps])) - total_seconds(night.gaps)
+
+
 def _lost_signals(night: Night) -> list[str]:
-    doubts = []
-    for name, spans in night.coverage.lacking.items():
-        if spans:
-            minutes = total_seconds(spans) / 60
-            doubts.append(f"{night.mapping[name]} is flat or missing for {minutes:.0f} minutes.")
-    return list(dict.fromkeys(doubts))  # a channel may fill several places
+    """One sentence for all the channels that were lost for the same time."""
+    lost: dict[int, dict[str, None]] = {}
+    for name, origin in night.mapping.items():
+        if minutes := round(_seconds_lost(night, name) / 60):
+            lost.setdefault(minutes, {})[origin] = None  # a channel may fill several places
+    return [
+        f"for {counted(minutes, 'minute')} there is no signal in {', '.join(origins)}."
+        for minutes, origins in lost.items()
+    ]

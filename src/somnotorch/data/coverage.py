@@ -8,7 +8,7 @@ import numpy as np
 
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.quality import dead_seconds
-from somnotorch.recording.track import Spans, mask_of, runs_of, union
+from somnotorch.recording.track import Spans, mask_of, runs_of, total_seconds, union
 from somnotorch.runtime.errors import UnusableError
 
 _BRIDGED = 10  # seconds without any signal that a model is left to bridge
@@ -43,13 +43,17 @@ class Coverage:
             raise UnusableError(source, f"{cause} throughout. Check the sensors and the export.")
         return cls(_spans(dead, _BRIDGED, duration), lacking if by_channel else {})
 
-    def needing(self, essential: Sequence[str], duration: float) -> "Coverage":
+    def needing(self, source: str, essential: Sequence[str], duration: float) -> "Coverage":
         """A copy that is also dead where all of the `essential` channels are lacking."""
         present = [name for name in essential if name in self.lacking]
         if not present:
             return self
         without_any = self.stretches(present, duration).get((), [])
-        return Coverage(union([*self.dead, *without_any]), self.lacking)
+        dead = union([*self.dead, *without_any])
+        if duration - total_seconds(dead) < min(_MIN_SIGNAL, duration):
+            cause = f"has no signal in {' or '.join(present)}, which the model needs."
+            raise UnusableError(source, f"{cause} Check the sensors and the export.")
+        return Coverage(dead, self.lacking)
 
     def stretches(self, present: Sequence[str], duration: float) -> dict[tuple[str, ...], Spans]:
         """The stretches in which each subset of the `present` channels is all that there is."""

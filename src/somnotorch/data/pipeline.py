@@ -181,7 +181,9 @@ class Pipeline:
         rules = self.montage.rules
         by_channel = bool(self.channel_subsets) or rules is not None
         coverage = Coverage.of(recording.source, picked.present, recording.duration, by_channel)
-        return coverage.needing(rules.essential, recording.duration) if rules else coverage
+        if rules is None:
+            return coverage
+        return coverage.needing(recording.source, rules.essential, recording.duration)
 
     def run_steps(
         self, recording: Recording, picked: Picked, grid: Grid, device: torch.device

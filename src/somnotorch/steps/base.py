@@ -34,6 +34,8 @@ class ChannelRules(NamedTuple):
         A night that lacks one of these is refused.
     essential : list of str
         Where all of these have no signal for minutes, the night is left unscored.
+    dispensable : list of str
+        The absence of these is not worth a warning.
     nearest : dict
         For a channel's place, the channels that fill it if it is absent, the best first.
     needs : dict
@@ -42,6 +44,7 @@ class ChannelRules(NamedTuple):
 
     required: Sequence[str] = ()
     essential: Sequence[str] = ()
+    dispensable: Sequence[str] = ()
     nearest: Mapping[str, Sequence[str]] = {}
     needs: Mapping[str, str] = {}
 

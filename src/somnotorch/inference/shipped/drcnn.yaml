@@ -11,7 +11,7 @@ Figures: >-
   100 nights of their own test split. Those scores are theirs, and we have not reproduced them.
 Checked by us:
   - On a 22-minute record, every network's probabilities equal those of the authors' program to 1e-4.
-  - Its AUROC on our test excerpts is @AUROC@. That shows a working port and nothing else, because most of them were in its training data.
+  - Its AUROC on our test excerpts is 0.91. That shows a working port and nothing else, because most of them were in its training data.
 Not checked:
   - It has not been set against a scorer on any whole night, or on a night from another hospital.
   - The thresholds of 0.3 come from a rule of thumb, and are not fitted. The authors give none.

@@ -39,18 +39,17 @@ def models_that_suit(recording: Recording) -> list[str]:
     names = []
     for name in sorted([*shipped.IN_WHEEL, *_METHODS]):
         method = _METHODS.get(name) or open_named(name).method
-        kinds = _kinds_found(method, recording)
-        if not kinds or (name == "yasa" and "eeg" not in kinds):
+        if not _finds_its_channels(method, recording):
             continue
         is_installed = name not in _PACKAGES or importlib.util.find_spec(_PACKAGES[name])
         names.append(name if is_installed else f"{name} (with the extra psg)")
     return names
 
 
-def _kinds_found(method: Method, recording: Recording) -> set[str]:
+def _finds_its_channels(method: Method, recording: Recording) -> bool:
     montage = build_task(method, MontageSettings()).pipeline.montage
     try:
         with warnings.catch_warnings(action="ignore", category=InputWarning):
-            return {channel.kind for channel in montage.pick(recording).present}
+            return bool(montage.pick(recording).present)
     except InputError:
-        return set()
+        return False

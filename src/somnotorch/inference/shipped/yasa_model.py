@@ -13,7 +13,7 @@ from somnotorch.models.base import Model
 from somnotorch.recording.channel import Channel, array_channel
 from somnotorch.recording.scoring import STAGES
 from somnotorch.runtime.errors import LackingChannelError, optional
-from somnotorch.steps.base import Layout, Step, bridged
+from somnotorch.steps.base import ChannelRules, Layout, Step, bridged
 
 _RATE, _EPOCH = 100, 30
 _CHANNELS = {"EEG": "eeg", "EOG": "eog", "Chin1-Chin2": "emg"}
@@ -22,6 +22,8 @@ _COLUMNS = {"WAKE": "W", "REM": "R"}
 
 class Staging(Step):
     """Gives a row for each stage, with YASA's probability every 30 s."""
+
+    rules = ChannelRules(required=["EEG"], essential=["EEG"], dispensable=["EOG", "Chin1-Chin2"])
 
     def layout(self, before: Layout) -> Layout:
         return Layout(list(STAGES), ["other"] * len(STAGES), 1 / _EPOCH)
