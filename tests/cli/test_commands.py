@@ -6,6 +6,7 @@ import subprocess
 import sys
 import zipfile
 
+import made_up_weights
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -115,9 +116,11 @@ def test_the_wheel_trains_from_any_folder_with_a_users_config(slpdb, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*too little for an index:somnotorch.InputWarning")
+@pytest.mark.filterwarnings("ignore:.*under 18 minutes")
 def test_the_readmes_commands(tmp_path, monkeypatch):
     """They run as written, but on shorter nights and for fewer epochs."""
     monkeypatch.chdir(tmp_path)
+    made_up_weights.install(monkeypatch, tmp_path / "models")
     readme = (ROOT / "README.md").read_text()
     smaller = {
         "simulate": ["--hours", "0.2"],

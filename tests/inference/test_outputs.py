@@ -68,5 +68,5 @@ def test_the_files_follow_the_meaning_and_the_report_names_each_model(prediction
     assert (tmp_path / "a.csv").read_text().splitlines()[-1].startswith("3570,N2,")
     write_report(tmp_path / "a.html", prediction, [], None, [])
     page = (tmp_path / "a.html").read_text()
-    order = ["stager, somnotorch", "<td>depth (", "breather, somnotorch", "<td>wake ("]
+    order = ["stager, somnotorch", "Gives: depth", "breather, somnotorch", "Gives: wake"]
     assert sorted(order, key=page.index) == order

@@ -168,7 +168,10 @@ def _model_facts(model: Mapping[str, Any], outputs: Iterable[Output]) -> list[tu
         ("Model", f"{model['experiment']}{ensemble}, somnotorch {somnotorch.__version__}"),
         ("Trained on", f"{data}; protocol: {model['protocol']}"),
     ]
-    facts += [("Gives", f"{_label(o)} ({o.target.name}: {o.target.meaning})") for o in outputs]
+    for output in outputs:
+        target = output.target
+        definition = "" if target.name == output.name else f" (target {target.name})"
+        facts.append((f"Gives: {_label(output)}", f"{target.meaning}{definition}"))
     if "resolution" in model:
         caveat = "So a mark shows where an event is, not how long it lasts."
         facts.append(("Training labels", f"{model['resolution']}. {caveat}"))
