@@ -145,9 +145,7 @@ def test_time_without_any_breathing_signal_is_unscored(model, signals):
     signals[8:11, 60_000:132_000] = 0
     with pytest.warns(somnotorch.InputWarning) as caught:
         prediction = model.predict(recording(signals))
-    assert any(
-        "no signal in ABD, CHEST, AIRFLOW" in str(w.message) for w in caught
-    )
+    assert any("no signal in ABD, CHEST, AIRFLOW" in str(w.message) for w in caught)
     assert prediction.unscored == [(300, 660)]
     assert not [event for event in prediction.events if 300 <= event.onset < 660]
 

@@ -12,7 +12,7 @@ _SPLITS |= dict.fromkeys(["val", "valid", "validation"], "val")
 
 
 @dataclass(frozen=True)
-class Entry:
+class ManifestRow:
     line: int
     record: str
     subject: str
@@ -20,7 +20,7 @@ class Entry:
     scoring: str
 
 
-def read_manifest(path: Path) -> list[Entry]:
+def read_manifest(path: Path) -> list[ManifestRow]:
     def known(cells: list[str]) -> int:
         names = set(map(column_name, cells))
         return len(names & set(_COLUMNS)) if "record" in names else 0
@@ -35,11 +35,11 @@ def read_manifest(path: Path) -> list[Entry]:
     return [_entry(path, row, columns) for row in rows]
 
 
-def _entry(path: Path, row: Row, columns: dict[str, int]) -> Entry:
+def _entry(path: Path, row: Row, columns: dict[str, int]) -> ManifestRow:
     record, subject, split, scoring = (row.cell(columns.get(name)) for name in _COLUMNS)
     if not record or not subject:
         raise FormatError(path, f"line {row.line} lacks its record or its subject. Fill it in.")
     if "split" in columns and split.casefold() not in _SPLITS:
         cause = f"line {row.line} has the split {split!r}. {suggest(split, set(_SPLITS.values()))}"
         raise FormatError(path, cause)
-    return Entry(row.line, record, subject, _SPLITS.get(split.casefold()), scoring)
+    return ManifestRow(row.line, record, subject, _SPLITS.get(split.casefold()), scoring)

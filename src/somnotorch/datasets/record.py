@@ -101,10 +101,10 @@ class Record:
     def read_scoring(self, recording: Recording | None) -> Scoring | None:
         """All the scorings as one, or None if there is none."""
         options = {name: getattr(self, name) for name in SCORING_OPTIONS}
-        parts = [read_labelled(path, recording, **options) for path in self.scorings]
-        if not parts:
+        scorings = [read_labelled(path, recording, **options) for path in self.scorings]
+        if not scorings:
             return None
-        scoring = functools.reduce(Scoring.joined, parts)
+        scoring = functools.reduce(Scoring.joined, scorings)
         if self.resolution:
             scoring = replace(scoring, resolution=Resolution(self.resolution, self.marks))
         sleep = [span for span in scoring.stages.spans() if span[2] > W]

@@ -49,12 +49,12 @@ class Series(NamedTuple):
         )
 
 
-def _positions(marked: Tensor, most: int) -> Series:
-    """The first `most` marked samples."""
+def _positions(marked: Tensor, limit: int) -> Series:
+    """The first `limit` marked samples."""
     length = marked.shape[-1]
     found = (
         torch.where(marked, torch.arange(length, device=marked.device), length)
-        .topk(most, largest=False)
+        .topk(limit, largest=False)
         .values
     )
     return Series(found.clamp_max(length - 1), found < length)

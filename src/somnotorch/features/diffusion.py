@@ -104,9 +104,9 @@ def laplacian_eigenvectors(affinity: Tensor, count: int) -> tuple[Tensor, Tensor
     return (1 - values).clamp_min(0), vectors * signs
 
 
-def dimension(eigenvalues: Tensor, delta: float, least: int, most: int) -> int:
+def dimension(eigenvalues: Tensor, delta: float, minimum: int, maximum: int) -> int:
     """How many non-trivial eigenvalues lie under δ (Eq. 12), kept within bounds."""
-    return min(max(int((eigenvalues < delta).sum()), least), most, len(eigenvalues))
+    return min(max(int((eigenvalues < delta).sum()), minimum), maximum, len(eigenvalues))
 
 
 def extend(
@@ -126,7 +126,7 @@ def extend(
     nearest = squares.argmin(dim=1, keepdim=True)
     own = squares.gather(1, nearest)
     squares.scatter_(1, nearest, torch.where(own < _SELF * bandwidths[nearest], torch.inf, own))
-    reach = _kth(squares, min(scale, len(bandwidths) - 1)).clamp_min(bandwidths.min())
-    reach = reach if per_point else bandwidths[:1]
-    scores = squares.mul_(-reach.rsqrt()[:, None]).mul_(bandwidths.rsqrt())
+    radius = _kth(squares, min(scale, len(bandwidths) - 1)).clamp_min(bandwidths.min())
+    radius = radius if per_point else bandwidths[:1]
+    scores = squares.mul_(-radius.rsqrt()[:, None]).mul_(bandwidths.rsqrt())
     return (scores - scores.amax(dim=1, keepdim=True)).clamp_(min=-40).softmax(dim=1) @ vectors

@@ -113,8 +113,8 @@ def ridge(coefficients: Tensor, rate: float) -> Tensor:
     energies = [_energy(part, first) for part in coefficients.split(4 * _CHUNK, dim=1)]
     # In an apnea everything lies under the floor, and the ridge waits where it was.
     total = torch.cat([energy.sum(-1) for energy in energies], dim=1)[:, None]
-    reach = round(30 * rate)
-    floor = 0.01 * avg_pool1d(reflected(total, reach, reach), 2 * reach + 1, 1)
+    half_width = round(30 * rate)
+    floor = 0.01 * avg_pool1d(reflected(total, half_width, half_width), 2 * half_width + 1, 1)
     floors = (floor.mT + 1e-37).split(4 * _CHUNK, dim=1)
     scores = (
         torch.cat([(e + f).log() for e, f in zip(energies, floors, strict=True)], 1).cpu().numpy()
@@ -140,12 +140,14 @@ def _decimated(rows: Tensor, factor: int) -> Tensor:
     """Every `factor`-th sample after a windowed-sinc low-pass filter, applied phase by phase."""
     if factor == 1:
         return rows
-    reach, count = 5, -(-rows.shape[-1] // factor)
-    offsets = torch.arange(-reach * factor, reach * factor, device=rows.device)
-    taps = torch.sinc(offsets / factor) * torch.cos(offsets * math.pi / (2 * reach * factor)) ** 2
-    padded = reflected(rows, reach * factor, (count + reach) * factor - rows.shape[-1])
+    half_width, count = 5, -(-rows.shape[-1] // factor)
+    offsets = torch.arange(-half_width * factor, half_width * factor, device=rows.device)
+    taps = (
+        torch.sinc(offsets / factor) * torch.cos(offsets * math.pi / (2 * half_width * factor)) ** 2
+    )
+    padded = reflected(rows, half_width * factor, (count + half_width) * factor - rows.shape[-1])
     products = padded.unflatten(-1, (-1, factor)) @ (taps / taps.sum()).view(-1, factor).T
-    return torch.stack([products[:, k : k + count, k] for k in range(2 * reach)]).sum(0)
+    return torch.stack([products[:, k : k + count, k] for k in range(2 * half_width)]).sum(0)
 
 
 def _stretched(slow: Tensor, factor: int, length: int) -> Tensor:

@@ -95,7 +95,7 @@ def read_header(path: Path) -> EdfHeader:
     head = read_bytes(path, 256)
     width = 3 if head[:8] == _BDF_MARK else 2
     count = int(_number(path, head[252:256], "number of signals", whole=True))
-    claimed = int(_number(path, head[236:244], "number of data records", whole=True, least=-1))
+    claimed = int(_number(path, head[236:244], "number of data records", whole=True, minimum=-1))
     seconds = _number(path, head[244:252], "duration of a data record")
     check_size(path, channels=count, seconds=max(claimed, 1) * seconds)
     signals = _signal_headers(path, count, width)
@@ -139,8 +139,8 @@ def _text(field: bytes) -> str:
     return decode_field(field).strip(" \0")
 
 
-def _number(path: Path, field: bytes, name: str, *, whole: bool = False, least: int = 0) -> float:
+def _number(path: Path, field: bytes, name: str, *, whole: bool = False, minimum: int = 0) -> float:
     value = to_number(_text(field))
-    if value is None or not least <= value < 1e8 or (whole and value % 1):
+    if value is None or not minimum <= value < 1e8 or (whole and value % 1):
         raise FormatError(path, f"gives {_text(field)!r} as the {name}. Repair its header.")
     return value

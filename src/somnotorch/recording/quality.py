@@ -58,6 +58,6 @@ def dead_seconds(channel: Channel, seconds: int) -> np.ndarray:
         values = channel.read(edges[0], max(edges[-1], edges[-2] + 1))
         for extreme, pick in ((low, np.fmin), (high, np.fmax)):
             extreme[first : first + block] = pick.reduceat(values, edges[:-1] - edges[0])
-    least = _STUCK_SECONDS.get(channel.kind, 10)
+    shortest = _STUCK_SECONDS.get(channel.kind, 10)
     same = np.isclose(low[:-1], high[1:], 1e-12, 0) & np.isclose(high[:-1], low[1:], 1e-12, 0)
-    return np.isnan(low) | mask_of(runs_of(same, least - 1) + np.array([0, 1]), seconds)
+    return np.isnan(low) | mask_of(runs_of(same, shortest - 1) + np.array([0, 1]), seconds)

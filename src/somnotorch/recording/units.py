@@ -59,9 +59,9 @@ def scale_doubt(kind: str, unit: str, excerpt: np.ndarray, step: float | None) -
     if excerpt.size == 0 or np.ptp(excerpt) == 0:
         return None
     span, typical = np.ptp(excerpt), np.median(np.abs(excerpt - np.median(excerpt)))
-    least, most = {"ecg": (10, 10_000), "emg": (0.5, 500)}.get(kind, (1, 1500))
-    if span < least and (step is None or step < 0.5):
+    lowest, highest = {"ecg": (10, 10_000), "emg": (0.5, 500)}.get(kind, (1, 1500))
+    if span < lowest and (step is None or step < 0.5):
         return f"spans only {span:.2g} µV, which is implausible for {kind.upper()}"
-    if typical > most and (step is None or step > 4):
+    if typical > highest and (step is None or step > 4):
         return f"is typically {typical:.3g} µV, which is implausible for {kind.upper()}"
     return None

@@ -47,11 +47,11 @@ def draw_course(rng: np.random.Generator, duration: int) -> Course:
     time = 35.0
     while time < duration - 50:
         time += rng.exponential(3600 / rates.sum() / 2)
-        name, kind, least, most, _ = _EVENTS[rng.choice(len(_EVENTS), p=rates / rates.sum())]
+        name, kind, shortest, longest, _ = _EVENTS[rng.choice(len(_EVENTS), p=rates / rates.sum())]
         if not events:  # even a short night has a target, where it can be scored
-            name, kind, least, most, _ = _EVENTS[0]
+            name, kind, shortest, longest, _ = _EVENTS[0]
             time = min(time, 30.0 * np.flatnonzero(hypnogram != W)[0] + 20)
-        length = round(rng.uniform(least, most) * 200) / 200
+        length = round(rng.uniform(shortest, longest) * 200) / 200
         if time + length + 15 > duration:
             break
         if rng.random() * 1.6 < _PROPENSITY[hypnogram[int(time // 30)]]:

@@ -61,9 +61,9 @@ def detect_breaths(channel: Channel) -> tuple[np.ndarray, np.ndarray]:
     slow = torch.from_numpy(bridged(channel.at_rate(_BREATH_RATE).read()))
     values = zero_phase(slow, band, _BREATH_RATE).numpy()
     usual = np.sqrt(ndimage.uniform_filter1d(values**2, 60 * _BREATH_RATE).clip(0))
-    least = 0.6 * usual + 1e-4 * usual.max() + 1e-12
+    threshold = 0.6 * usual + 1e-4 * usual.max() + 1e-12
     tops, _ = signal.find_peaks(
-        values, distance=1.2 * _BREATH_RATE, prominence=least, wlen=20 * _BREATH_RATE
+        values, distance=1.2 * _BREATH_RATE, prominence=threshold, wlen=20 * _BREATH_RATE
     )
     troughs = [a + values[a:b].argmin() for a, b in itertools.pairwise(tops)]
     return tops / _BREATH_RATE, np.array(troughs) / _BREATH_RATE

@@ -49,8 +49,8 @@ class RollingScale(Step):
         return {row.removesuffix(" level") for row in rows}
 
     def __call__(self, channels: list[Channel], device: torch.device) -> list[Channel]:
-        reach = round(self.minutes * 30 / _BLOCK)
-        scalers = [_Scaler(channel, reach, device) for channel in channels]
+        half_width = round(self.minutes * 30 / _BLOCK)
+        scalers = [_Scaler(channel, half_width, device) for channel in channels]
         levels = [
             replace(c, kind="level", reader=_Level(s), fault=c.fault or c.doubt)
             for c, s in zip(channels, scalers, strict=True)
@@ -90,8 +90,12 @@ def _quartiles(values: Tensor) -> list[float]:
 class _Scaler:
     """Reads a channel page by page, a little ahead of what is asked for, and so only once."""
 
-    def __init__(self, channel: Channel, reach: int, device: torch.device) -> None:
-        self.channel, self.reach, self.device = channel, reach, device  # in blocks on each side
+    def __init__(self, channel: Channel, half_width: int, device: torch.device) -> None:
+        self.channel, self.half_width, self.device = (
+            channel,
+            half_width,
+            device,
+        )  # in blocks on each side
         self.size = round(_BLOCK * channel.rate)
         self.count = -(-channel.length // self.size)
         #: Each block's mean and spread, NaN if it is flat; known up to `_done`.
@@ -109,7 +113,7 @@ class _Scaler:
     def _advance(self, wanted: int) -> None:
         """Take the next page's moments. It is kept if it comes soon after the block `wanted`."""
         blocks = self._page(number := self._done // _PAGE).double()
-        if number > (wanted + self.reach) // _PAGE + _KEPT:
+        if number > (wanted + self.half_width) // _PAGE + _KEPT:
             del self._pages[number]
         means = blocks.mean(1, keepdim=True)
         spreads = (blocks - means).norm(dim=1) / self.size**0.5
@@ -129,7 +133,9 @@ class _Scaler:
         They are linear between the live blocks' middles, so these give all samples.
         """
         alive = np.isfinite(self._moments[0, : self._done])
-        while self._done < self.count and not alive[last : max(self._done - self.reach, 0)].any():
+        while (
+            self._done < self.count and not alive[last : max(self._done - self.half_width, 0)].any()
+        ):
             self._advance(last)
             alive = np.isfinite(self._moments[0, : self._done])
         live = np.flatnonzero(alive)
@@ -142,8 +148,8 @@ class _Scaler:
         return knots
 
     def _medians(self, blocks: np.ndarray) -> np.ndarray:
-        padded = np.pad(self._moments, ((0, 0), (self.reach,) * 2), constant_values=np.nan)
-        windows = sliding_window_view(padded, 2 * self.reach + 1, axis=1)[:, blocks]
+        padded = np.pad(self._moments, ((0, 0), (self.half_width,) * 2), constant_values=np.nan)
+        windows = sliding_window_view(padded, 2 * self.half_width + 1, axis=1)[:, blocks]
         ordered = np.sort(windows)  # NaN goes last
         count = np.isfinite(ordered).sum(axis=-1, keepdims=True)
         middle = np.concatenate([(count - 1) // 2, count // 2], axis=-1)

@@ -21,7 +21,7 @@ from somnotorch.runtime.errors import FormatError
 _ENTRIES = ("epochlength", "sleepstage", "scoredevent", "scoredevents", "event", "events", "stage")
 
 
-class _Entry(NamedTuple):
+class _Element(NamedTuple):
     """An element with its ancestors' tags, and its attributes and children's texts by name."""
 
     tag: str
@@ -48,20 +48,20 @@ def read_xml_scoring(reading: Reading, text: str) -> Scoring:
     return _DIALECTS[root.tag](reading, entries)
 
 
-def _entries(path: Path, text: str) -> Iterator[_Entry]:
+def _entries(path: Path, text: str) -> Iterator[_Element]:
     """The root, and then each element that some dialect reads."""
     within: list[str] = []
     for side, element in ElementTree.iterparse(_Chunks(text), ("start", "end")):
         if side == "start":
             within.append(_tag(element.tag))
             if len(within) == 1:
-                yield _Entry(within[0], (), "", {})
+                yield _Element(within[0], (), "", {})
             if len(within) > MAX_DEPTH:
                 raise FormatError(path, f"is nested over {MAX_DEPTH} deep, which no scoring is.")
         elif (tag := within.pop()) in _ENTRIES and not (
             within and within[-1] in ("event", "scoredevent")
         ):
-            yield _Entry(tag, tuple(within), (element.text or "").strip(), _fields(element))
+            yield _Element(tag, tuple(within), (element.text or "").strip(), _fields(element))
             element.clear()
 
 
@@ -112,7 +112,7 @@ def _nsrr_event(reading: Reading, fields: dict[str, str], text: str) -> Mark:
     return Mark(*_timed(reading.path, fields, text), is_stage, implied)
 
 
-def _nsrr(reading: Reading, entries: list[_Entry]) -> Scoring:
+def _nsrr(reading: Reading, entries: list[_Element]) -> Scoring:
     """Also Profusion's, from which it was made. Early files have no EventType."""
     path, marks = reading.path, []
     lengths = [_number(path, e.text, "EpochLength") for e in entries if e.tag == "epochlength"]
@@ -127,7 +127,7 @@ def _nsrr(reading: Reading, entries: list[_Entry]) -> Scoring:
     return replace(reading, coding=CODINGS["nsrr"]).scoring(marks, lists_events=True)
 
 
-def _remlogic(reading: Reading, entries: list[_Entry]) -> Scoring:
+def _remlogic(reading: Reading, entries: list[_Element]) -> Scoring:
     events = [entry.fields for entry in entries if entry.tag == "event"]
     starts, stops = (
         [to_stamp(f.get(name, "")) for f in events] for name in ("starttime", "stoptime")
@@ -141,7 +141,7 @@ def _remlogic(reading: Reading, entries: list[_Entry]) -> Scoring:
     return reading.scoring(marks, lists_events=True)
 
 
-def _alice(reading: Reading, entries: list[_Entry]) -> Scoring:
+def _alice(reading: Reading, entries: list[_Element]) -> Scoring:
     """Stages come only on change, from the user and again from the machine."""
     stages = {
         side: [e for e in entries if e.tag == "stage" and f"{side}staging" in e.within]
@@ -164,7 +164,7 @@ def _alice(reading: Reading, entries: list[_Entry]) -> Scoring:
     )
 
 
-_DIALECTS: dict[str, Callable[[Reading, list[_Entry]], Scoring]] = {
+_DIALECTS: dict[str, Callable[[Reading, list[_Element]], Scoring]] = {
     "psgannotation": _nsrr,
     "cmpstudyconfig": _nsrr,
     "eventexport": _remlogic,
