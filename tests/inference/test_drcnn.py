@@ -6,7 +6,7 @@ import numpy as np
 import plain_drcnn
 import pytest
 import torch
-from support import REAL, failure, method, run
+from support import REAL, failure, method, run, train
 
 import somnotorch
 from somnotorch.config.method import INPUT_KEYS
@@ -182,6 +182,17 @@ def test_evaluate_scores_the_vec_that_predict_writes(cohort, tmp_path, monkeypat
     capsys.readouterr()
     assert run("score", tmp_path / "out", data, "--json") == 0
     assert f'"auroc": {found["test/auroc"]}' in capsys.readouterr().out
+
+
+def test_fine_tuning_starts_from_the_weights_and_keeps_its_own_copy(cohort, tmp_path, monkeypatch):
+    made_up_weights.install(monkeypatch, tmp_path)
+    small = ["windows.length=60", "loader.epoch_size=2", "trainer.max_epochs=1", "split.val=0"]
+    train("drcnn", cohort, tmp_path / "run", "init=drcnn", *small)
+    monkeypatch.delenv("SOMNOTORCH_MODELS")
+    tuned = somnotorch.load(tmp_path / "run" / "best.ckpt")
+    before = made_up_weights.drcnn_weights()["skipLSTM.outputConv2.weight"][..., 0]
+    assert 0 < (tuned.models[0].network.head.weight - before).abs().max() < 0.01
+    assert tuned.targets[0].event_rule.shortest == 10
 
 
 class Files(BaseHTTPRequestHandler):

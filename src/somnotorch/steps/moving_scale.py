@@ -107,7 +107,7 @@ class UnetScale(Step):
     def _scaled(self, channel: Channel) -> np.ndarray:
         if whole_ratio(RATE / channel.rate)[1] > 1000:  # a drifting clock
             channel = channel.at_rate(max(RATE, round(channel.rate)))
-        values = _whole(channel)
+        values = _whole(channel, np.float32)
         count = int(channel.length * RATE / channel.rate + 1e-6)
         if _is_constant(values):
             return np.zeros(count)
@@ -123,9 +123,9 @@ def _at_50_hz(channel: Channel, values: np.ndarray) -> Channel:
     return replace(scaled, kind=channel.kind)
 
 
-def _whole(channel: Channel) -> np.ndarray:
+def _whole(channel: Channel, dtype: type = np.float64) -> np.ndarray:
     """All samples. Decoding and resampling are twice as fast on pieces that fit the cache."""
-    values = np.empty(channel.length)
+    values: np.ndarray = np.empty(channel.length, dtype)
     for start in range(0, channel.length, _PIECE):
         values[start : start + _PIECE] = channel.read(start, min(start + _PIECE, channel.length))
     return values
@@ -147,15 +147,15 @@ def _decimated(values: np.ndarray) -> np.ndarray:
 def _resampled_by_fft(values: np.ndarray, rate: float) -> np.ndarray:
     """The signal at 50 Hz, followed by some padding."""
     if rate == RATE:
-        return values
+        return values.astype(float)
     up, down = whole_ratio(RATE / rate)
     # The FFT joins the two ends. A margin keeps that away, and makes the length a quick one.
     margin = math.ceil(rate / down)
     blocks = fft.next_fast_len(math.ceil(len(values) / down) + 2 * margin, real=True)
     before = margin * down
     after = blocks * down - len(values) - before
-    centred = (values - values.mean()).astype(np.float32)
-    padded = np.pad(centred, (before, after), "reflect", reflect_type="odd")
+    padded = np.pad(values, (before, after), "reflect", reflect_type="odd")
+    padded -= values.mean()
     spectrum = torch.fft.rfft(torch.from_numpy(padded), norm="forward")
     return torch.fft.irfft(spectrum, blocks * up, norm="forward")[margin * up :].double().numpy()
 
