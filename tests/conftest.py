@@ -1,11 +1,14 @@
 import functools
 import gc
+import io
 import os
+import pickle
 import sys
 
 import pytest
 from filelock import FileLock
 from hypothesis import HealthCheck, settings
+from omegaconf import OmegaConf
 from support import REAL, train
 
 from somnotorch.inference.shipped import weights
@@ -51,6 +54,24 @@ def _own_cache(tmp_path_factory):
     os.environ.pop("SOMNOTORCH_MODELS", None)
     weights.DRCNN_ADDRESS = "file:///nowhere"  # no test may reach for the real weights
     os.environ["SOMNOTORCH_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _each_config_is_parsed_once():
+    """Hydra parses the same YAML files for every command, in a tenth of the tests' time."""
+    load, parsed = OmegaConf.load, {}
+
+    def load_again(file):
+        if not isinstance(file, io.TextIOBase):
+            return load(file)
+        text = file.read()
+        if text not in parsed:
+            parsed[text] = pickle.dumps(load(io.StringIO(text)))
+        return pickle.loads(parsed[text])
+
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        monkeypatch.setattr(OmegaConf, "load", load_again)
+        yield
 
 
 @pytest.fixture

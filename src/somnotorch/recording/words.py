@@ -10,8 +10,11 @@ _LOST = re.compile(r"(?<=[a-z])\?|\?(?=[a-z])")
 
 def folded(text: str) -> str:
     """In lower case, without accents, and with single spaces."""
-    text = unicodedata.normalize("NFKD", text[:_LONGEST].casefold().translate(_LETTERS))
-    return " ".join("".join(c for c in text if not unicodedata.combining(c)).split())
+    text = text[:_LONGEST].casefold()
+    if not text.isascii():
+        decomposed = unicodedata.normalize("NFKD", text.translate(_LETTERS))
+        text = "".join(c for c in decomposed if not unicodedata.combining(c))
+    return " ".join(text.split())
 
 
 def readings(text: str) -> list[str]:
