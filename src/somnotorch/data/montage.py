@@ -318,13 +318,18 @@ def _checked_rates(rates: Mapping[str, int | None]) -> dict[str, int]:
     return {kind: rate for kind, rate in rates.items() if rate}
 
 
+def settable_names(names: Sequence[str]) -> dict[str, str]:
+    """The channels that ``montage.map`` and ``montage.units`` can name, by plainest spelling."""
+    known = [*names, "ECG"] if HEART_RATE in names else names
+    return {squash(name): name for name in known}
+
+
 def _by_channel(table: str, values: Mapping[str, str], names: Sequence[str]) -> dict[str, str]:
     """A user's table with the method's own spelling of each channel's name."""
-    known = [*names, "ECG"] if HEART_RATE in names else names
-    spelt = {squash(name): name for name in known}
+    spelt = settable_names(names)
     for key in values:
         if squash(str(key)) not in spelt:
-            cause = f"is no channel of this model. {suggest(key, known)}"
+            cause = f"is no channel of this model. {suggest(key, spelt.values())}"
             raise ConfigError(f"montage.{table}.{key}", cause)
     return {spelt[squash(str(key))]: str(value) for key, value in values.items()}
 

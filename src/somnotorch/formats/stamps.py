@@ -4,7 +4,7 @@ import datetime
 import functools
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -105,6 +105,12 @@ def day_numbers(dates: Sequence[str]) -> np.ndarray | None:
         return None
     days = min(readings, key=lambda reading: reading[0])[1]
     return np.array([days[date] for date in dates])
+
+
+def nearest_to_recording(seconds: Any, clock: float, duration: float) -> Any:
+    """Times of day as seconds of a recording, each on the day that puts it nearest the middle."""
+    earliest = duration / 2 - DAY / 2
+    return (seconds - clock - earliest) % DAY + earliest
 
 
 def unwrapped(stamps: Sequence[Stamp], back: float) -> np.ndarray:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from somnotorch.formats.fields import to_clock, to_number
-from somnotorch.formats.stamps import DAY
+from somnotorch.formats.stamps import DAY, nearest_to_recording
 from somnotorch.recording.scoring import Scoring
 from somnotorch.recording.signals import Recording
 from somnotorch.recording.words import folded
@@ -65,6 +65,4 @@ def _seconds(time: str, recording: Recording) -> float:
     if recording.duration > DAY:
         cause = f"lasts over a day, so {time} is ambiguous. Give the lights in seconds."
         raise DataError(recording.source, cause)
-    # Of the days on which this time could be, take the one nearest the recording's middle.
-    earliest = recording.duration / 2 - DAY / 2
-    return ((to_clock(time) or 0) - recording.clock - earliest) % DAY + earliest
+    return nearest_to_recording(to_clock(time) or 0, recording.clock, recording.duration)

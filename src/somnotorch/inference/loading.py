@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from somnotorch.config.building import build_targets
-from somnotorch.data.montage import MontageSettings
+from somnotorch.data.montage import MontageSettings, settable_names
 from somnotorch.inference import shipped
 from somnotorch.inference.checkpoint import Checkpoint, blaming
 from somnotorch.inference.combination import Combination, Member, names_in_combination
@@ -130,17 +130,9 @@ def _available(names: Sequence[str]) -> tuple[dict[str, Checkpoint], dict[str, s
     return checkpoints, reasons
 
 
-def _channel_keys(checkpoint: Checkpoint) -> dict[str, str]:
-    """The names that ``montage.map`` can have for a model, by their plainest spelling."""
-    names = checkpoint.method.channels
-    if HEART_RATE in names:
-        names = [*names, "ECG"]
-    return {squash(name): name for name in names}
-
-
 def _share_of(settings: MontageSettings, checkpoint: Checkpoint) -> MontageSettings:
     """The settings that are about one model's channels."""
-    known = _channel_keys(checkpoint)
+    known = settable_names(checkpoint.method.channels)
 
     def own(table: Mapping[str, str]) -> dict[str, str]:
         return {name: value for name, value in table.items() if squash(str(name)) in known}
@@ -154,7 +146,7 @@ def _check_all_used(
     channels: dict[str, str] = {}
     outputs: set[str] = set()
     for member in members:
-        channels |= _channel_keys(member.predictor.checkpoint)
+        channels |= settable_names(member.predictor.checkpoint.method.channels)
         outputs.update(member.outputs.values())
     for table, values in (("map", settings.map), ("units", settings.units)):
         for name in values:

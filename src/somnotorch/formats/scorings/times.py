@@ -9,7 +9,14 @@ import numpy as np
 
 from somnotorch.formats.fields import to_number
 from somnotorch.formats.scorings.reading import Reading
-from somnotorch.formats.stamps import DAY, Stamp, day_numbers, to_stamp, unwrapped
+from somnotorch.formats.stamps import (
+    DAY,
+    Stamp,
+    day_numbers,
+    nearest_to_recording,
+    to_stamp,
+    unwrapped,
+)
 from somnotorch.formats.text import Row
 from somnotorch.runtime.errors import FormatError, warn
 
@@ -158,9 +165,8 @@ def _on_clock(reading: Reading, stamps: list[Stamp], clock: float, *, dated: boo
         earliest = duration / 2 - DAY / 2
         if not dated:
             # Every time of day is near the recording only once, so the rows may come in any order.
-            return (
-                np.array([stamp.seconds for stamp in stamps]) - clock - earliest
-            ) % DAY + earliest
+            written = np.array([stamp.seconds for stamp in stamps])
+            return nearest_to_recording(written, clock, duration)
     else:
         earliest = -3600
     times = unwrapped(stamps, 3600)

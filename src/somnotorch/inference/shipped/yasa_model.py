@@ -12,7 +12,7 @@ from somnotorch.inference.checkpoint import Checkpoint
 from somnotorch.models.base import Model
 from somnotorch.recording.channel import Channel, array_channel
 from somnotorch.recording.scoring import STAGES
-from somnotorch.runtime.errors import LackingChannelError, optional
+from somnotorch.runtime.errors import optional
 from somnotorch.steps.base import ChannelRules, Layout, Step, bridged
 
 _RATE, _EPOCH = 100, 30
@@ -32,9 +32,6 @@ class Staging(Step):
         yasa, mne = optional("yasa", "yasa"), optional("mne", "yasa")
         rows = {c.kind: 1e-6 * bridged(c.read()) for c in channels if not c.fault}
         rows = {kind: values for kind, values in rows.items() if np.ptp(values)}
-        if "eeg" not in rows:
-            lack = "needs an EEG channel that is not flat."
-            raise LackingChannelError("yasa", lack, "Name one with montage.map.EEG=LABEL.")
         info = mne.create_info([kind.upper() for kind in rows], _RATE, list(rows))
         raw = mne.io.RawArray(np.stack(list(rows.values())), info, verbose="error")
         with warnings.catch_warnings(action="ignore"):  # of the release that fitted its trees
