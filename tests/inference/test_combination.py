@@ -145,3 +145,9 @@ def test_yasa_does_not_stage_the_time_in_which_its_eeg_is_off(psg):
     night = somnotorch.Recording.from_array(rows, rate=256, unit="uV", labels=names)
     stages = somnotorch.load("yasa").predict(night).hypnogram
     assert [stage == "unscored" for stage in stages] == [True] * 12 + [False] * 18
+
+
+def test_a_setting_that_psg_cannot_use_is_named_even_if_a_model_is_absent():
+    with pytest.warns(somnotorch.InputWarning, match=r"events\.apnae: has no effect"):
+        model = somnotorch.load("psg", events={"apnae": {"threshold": 0.4}})
+    assert list(model.unavailable) == ["drcnn"]

@@ -1,5 +1,6 @@
 """What follows for a night from the channels that it lacks, for a method that has rules on that."""
 
+from somnotorch.data.montage import in_words
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.prepared import Night
 from somnotorch.recording.track import total_seconds, union
@@ -44,8 +45,9 @@ def doubts_of(pipeline: Pipeline, night: Night, model: str = "the model") -> lis
         doubts.append(f"{model} reads {origin} in place of {', '.join(names)}.")
     expected = [name for name in pipeline.montage.names if name not in rules.dispensable]
     if absent := [name for name in expected if name not in night.mapping]:
-        names = ["SpO2 (SaO2)" if name == "SaO2" else name for name in absent]
-        doubts.append(f"{model} runs without {', '.join(names)}, and is less sure for it.")
+        doubts.append(
+            f"{model} runs without {', '.join(map(in_words, absent))}, and is less reliable."
+        )
     for output, kind in outputs_left_out(pipeline, night).items():
         doubts.append(f"{model} gives no {output} without an {kind.upper()}.")
     return doubts + _lost_signals(night)

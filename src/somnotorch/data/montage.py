@@ -29,7 +29,11 @@ from somnotorch.steps.oximetry import clean_saturation
 from somnotorch.steps.tensors import at_rate
 
 __getattr__ = released.getattr_of(__name__)
-_NEEDS = {HEART_RATE: "heart_rate from an ECG, beats or a pulse", "SaO2": "SaO2 or SpO2"}
+_NEEDS = {
+    HEART_RATE: "heart_rate from an ECG, beats or a pulse",
+    "SaO2": "SaO2 or SpO2",
+    "Chin1-Chin2": "Chin1-Chin2 (the chin EMG)",
+}
 _SMOOTH = 2  # Hz; a method that takes the heart rate faster wants more than a pulse holds
 _COVERED = 0.8  # of a night, for an ECG to be preferred to a pulse without a look at that
 
@@ -208,11 +212,12 @@ class Montage:
         labels = ", ".join(channel.label for channel in recording.channels)
         remedy = "Name one with montage.map.NAME=LABEL."
         if lacking := [name for name in required if name in self.names and name not in sought]:
-            names = " or ".join(filter(None, [", ".join(lacking[:-1]), lacking[-1]]))
+            *others, last = map(in_words, lacking)
+            names = f"{', '.join(others)} or {last}" if others else last
             lack = f"has no {names}, which the model needs."
             raise LackingChannelError(recording.source, lack, f"It has {labels}. {remedy}")
         if not sought:
-            needed = ", ".join(_NEEDS.get(name, name) for name in self.used)
+            needed = ", ".join(map(in_words, self.used))
             lack = f"has none of the model's channels ({needed}), but {labels}."
             raise LackingChannelError(recording.source, lack, remedy)
 
@@ -316,6 +321,11 @@ def _checked_rates(rates: Mapping[str, int | None]) -> dict[str, int]:
         is_whole = rate is None or (isinstance(rate, int) and rate > 0)
         require(is_whole, f"rates.{kind}", f"must be whole Hz, not {rate!r}.")
     return {kind: rate for kind, rate in rates.items() if rate}
+
+
+def in_words(name: str) -> str:
+    """A channel's name as a message gives it."""
+    return _NEEDS.get(name, name)
 
 
 def settable_names(names: Sequence[str]) -> dict[str, str]:

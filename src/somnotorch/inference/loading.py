@@ -1,6 +1,6 @@
 """Opening a model, or several, with a user's settings."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 from os import PathLike
@@ -111,8 +111,9 @@ def _combination(
         with blaming(model):
             predictor = _predictor(checkpoint, _share_of(settings, checkpoint), own_events, device)
         members.append(Member(model, predictor, names))
-    if not unavailable:  # or a setting may be for a model that is absent
-        _check_all_used(members, settings, events)
+    for key, cause in _unused_settings(members, settings, events):
+        require(unavailable, key, cause)
+        warn(key, f"has no effect, because it {cause}")
     if not is_psg:
         _warn_of_idle(members)
     return Combination(members, forgiving=is_psg, unavailable=unavailable)
@@ -140,9 +141,10 @@ def _share_of(settings: MontageSettings, checkpoint: Checkpoint) -> MontageSetti
     return replace(settings, map=own(settings.map), units=own(settings.units))
 
 
-def _check_all_used(
+def _unused_settings(
     members: Sequence[Member], settings: MontageSettings, events: EventSettings
-) -> None:
+) -> Iterator[tuple[str, str]]:
+    """Each setting that no member reads, and why. It may be meant for a model that is absent."""
     channels: dict[str, str] = {}
     outputs: set[str] = set()
     for member in members:
@@ -151,10 +153,12 @@ def _check_all_used(
     for table, values in (("map", settings.map), ("units", settings.units)):
         for name in values:
             cause = f"is no channel of these models. {suggest(name, channels.values())}"
-            require(squash(str(name)) in channels, f"montage.{table}.{name}", cause)
+            if squash(str(name)) not in channels:
+                yield f"montage.{table}.{name}", cause
     for name in events:
         cause = f"is no output of these models. {suggest(name, outputs)}"
-        require(name in outputs, f"events.{name}", cause)
+        if name not in outputs:
+            yield f"events.{name}", cause
 
 
 def _warn_of_idle(members: Sequence[Member]) -> None:
