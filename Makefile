@@ -86,10 +86,7 @@ lint: .venv/installed-dev
 
 # SMALL=1 takes fewer and shorter nights. The executed copies go to runs/notebooks.
 notebooks: .venv/installed-dev
-	mkdir -p runs/notebooks
-	cp notebooks/*.ipynb runs/notebooks
-	ls runs/notebooks/*.ipynb | PATH="$(CURDIR)/$(BIN):$$PATH" SOMNOTORCH_SMALL=$(SMALL) $(PARALLEL) \
-		xargs -n 1 -P 2 $(BIN)/jupyter-execute --inplace
+	PATH="$(CURDIR)/$(BIN):$$PATH" SOMNOTORCH_SMALL=$(SMALL) $(BIN)/python notebooks/execute.py runs/notebooks
 
 benchmarks: .venv/installed-dev
 	$(PIP) braindecode

@@ -1,3 +1,5 @@
+"""The process that only hands out the tests reads this too, so torch is imported late."""
+
 import functools
 import gc
 import io
@@ -9,10 +11,8 @@ import pytest
 from filelock import FileLock
 from hypothesis import HealthCheck, settings
 from omegaconf import OmegaConf
-from support import REAL, train
 
-from somnotorch.inference.shipped import weights
-from somnotorch.simulation.cohort import simulate
+import somnotorch
 
 settings.register_profile(
     "quick",
@@ -29,6 +29,10 @@ settings.load_profile("quick")
 LONGEST = ("experiments", "machines", "runs", "scale", "plain_trainer", "commands", "shipped")
 
 
+def pytest_configure():
+    gc.set_threshold(50_000)  # by default, the collector takes a quarter of the imports' time
+
+
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in LONGEST)
 
@@ -36,7 +40,6 @@ def pytest_collection_modifyitems(items):
 def pytest_collection_finish():
     # The libraries' millions of objects are here to stay, so the collector need not walk them.
     gc.freeze()
-    gc.set_threshold(50_000)
 
 
 def pytest_unconfigure():
@@ -44,12 +47,16 @@ def pytest_unconfigure():
 
 
 def pytest_runtest_setup(item):
+    from support import REAL
+
     if item.get_closest_marker("realdata") and not REAL.is_dir():
         pytest.skip("no real recordings: set SOMNOTORCH_REAL_DATA to their folder")
 
 
 @pytest.fixture(scope="session", autouse=True)
 def _own_cache(tmp_path_factory):
+    from somnotorch.inference.shipped import weights
+
     os.environ["MPLBACKEND"] = "agg"
     os.environ.pop("SOMNOTORCH_MODELS", None)
     weights.DRCNN_ADDRESS = "file:///nowhere"  # no test may reach for the real weights
@@ -93,7 +100,7 @@ def _shared(factory, name, fill):
 
 
 def _cohort(factory, layout):
-    fill = functools.partial(simulate, nights=5, hours=0.25, seed=1, layout=layout)
+    fill = functools.partial(somnotorch.simulate, nights=5, hours=0.25, seed=1, layout=layout)
     return _shared(factory, f"shared-{layout}", fill)
 
 
@@ -111,7 +118,7 @@ def lab(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def slpdb(tmp_path_factory):
-    fill = functools.partial(simulate, nights=4, hours=1.5, seed=2, layout="slpdb")
+    fill = functools.partial(somnotorch.simulate, nights=4, hours=1.5, seed=2, layout="slpdb")
     return _shared(tmp_path_factory, "shared-slpdb", fill)
 
 
@@ -122,6 +129,8 @@ def night(cohort):
 
 @pytest.fixture(scope="session")
 def mlp_run(cohort, tmp_path_factory):
+    from support import train
+
     def fill(folder):
         train("arousal_dwt_mlp", cohort, folder, "trainer.max_epochs=8", "model.optimizer.lr=0.002")
 
@@ -130,6 +139,8 @@ def mlp_run(cohort, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def net_run(cohort, tmp_path_factory):
+    from support import train
+
     def fill(folder):
         small = ["windows.length=300", "model.network.width=32", "model.network.channel_width=16"]
         epochs = ["trainer.max_epochs=8", "trainer.check_val_every_n_epoch=4"]

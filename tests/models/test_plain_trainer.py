@@ -146,7 +146,8 @@ def test_the_cosine_schedule_is_a_scheduler_that_follows_its_formula(data):
 
 
 SCRIPT = """
-import json, pathlib, sys
+import gc, json, pathlib, sys
+gc.set_threshold(50_000)
 import pytorch_lightning as pl, somnotorch
 from somnotorch.evaluation.summary import summarise
 

@@ -14,8 +14,8 @@ from somnotorch.inference.checkpoint import FORMAT
 
 EXPERIMENTS = sorted(path.stem for path in (ROOT / "conf" / "experiment").glob("*.yaml"))
 SMALL = {
-    "arousal_cwt_cnn": ["trainer.max_epochs=1", "loader.epoch_size=128"],
-    "arousal_distance_cnn": ["loader.epoch_size=256"],
+    "arousal_cwt_cnn": ["trainer.max_epochs=1", "loader.epoch_size=64", "windows.hop=20"],
+    "arousal_distance_cnn": ["loader.epoch_size=64", "windows.hop=20"],
     "arousal_sleeptight": [
         "model.head.trees=5",
         "model.reducer.count=8",
@@ -24,13 +24,15 @@ SMALL = {
     "sleep_index": ["model.reducer.landmarks=300", "montages=[[Fz,RESP],[EEG,RESP]]"],
     "sleep_index_eeg": ["model.reducer.landmarks=300", "montages=[[C3-M2,O1-M2],[EEG]]"],
     "apnea": ["model.network.width=16", "split.seed=1"],
-    "arousal_unet": ["windows.length=64", "loader.epoch_size=4", "trainer.max_epochs=1"],
+    "arousal_unet": ["windows.length=64", "loader.epoch_size=2", "trainer.max_epochs=1"],
     "drcnn": ["windows.length=300", "loader.epoch_size=1", "trainer.max_epochs=1"],
     "night_net": ["model.network.width=16"],
     "usleep": ["model.network.depth=4", "windows.length=120", "windows.context=30", "rate=32"],
 }
 FRESH = """
-import sys, numpy, somnotorch
+import gc, sys
+gc.disable()
+import numpy, somnotorch
 for folder, night in zip(sys.argv[1::2], sys.argv[2::2]):
     prediction = somnotorch.load(f"{folder}/best.ckpt").predict(night)
     numpy.save(f"{folder}/fresh.npy", prediction.probability())
