@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
-COMPILE := $(BIN)/python -c 'import pytorch_lightning, numba, scipy.signal, sklearn.ensemble, matplotlib.pyplot, pandas, wfdb'
+COMPILE := $(BIN)/python -c 'import gc; gc.disable(); import pytorch_lightning, numba, scipy.signal, sklearn.ensemble, matplotlib.pyplot, pandas, wfdb'
 DEMO := runs/demo/$(shell date +%Y-%m-%d_%H-%M-%S)
 # Two workers on two threads each would fight over two cores.
 PARALLEL := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
@@ -12,7 +12,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 # The newest Python on the PATH, for `make test-versions`.
 NEWEST ?= $(shell for v in 3.16 3.15 3.14 3.13 3.12 3.11; do python$$v -V >/dev/null 2>&1 && echo python$$v && break; done)
-PYTEST := --quiet --numprocesses 2 --dist loadfile --no-loadscope-reorder
+PYTEST := --quiet --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 
 .PHONY: install compiled demo test test-all test-versions test-lowest test-newest lint docs notebooks benchmarks benchmarks-avx2
 

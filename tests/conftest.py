@@ -26,15 +26,26 @@ settings.load_profile("quick")
 
 
 #: These files take longest. A worker that started one of them last would be left to finish alone.
-LONGEST = ("experiments", "machines", "runs", "scale", "plain_trainer", "commands", "shipped")
+LONGEST = ("machines", "scale", "plain_trainer", "yasa", "experiments", "runs")
+#: These share a worker, because YASA compiles for ten seconds in each process that stages with it.
+WITH_YASA = ("commands", "shipped", "combination")
 
 
 def pytest_configure():
     gc.set_threshold(50_000)  # by default, the collector takes a quarter of the imports' time
 
 
+def group_of(item):
+    name = item.path.stem.removeprefix("test_")
+    return "yasa" if name in WITH_YASA else name
+
+
+@pytest.hookimpl(tryfirst=True)  # before pytest-xdist reads the marks
 def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in LONGEST)
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(group_of(item)))
+    places = {name: place for place, name in enumerate(LONGEST)}
+    items.sort(key=lambda item: places.get(group_of(item), len(places)))
 
 
 def pytest_collection_finish():
@@ -78,6 +89,16 @@ def _each_config_is_parsed_once():
 
     with pytest.MonkeyPatch.context() as monkeypatch:
         monkeypatch.setattr(OmegaConf, "load", load_again)
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _plugins_are_looked_for_once():
+    """Each new Trainer reads the metadata of every installed package."""
+    from lightning_fabric.utilities import registry
+
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        monkeypatch.setattr(registry, "entry_points", functools.cache(registry.entry_points))
         yield
 
 

@@ -93,7 +93,7 @@ def test_the_wheel_trains_from_any_folder_with_a_users_config(slpdb, tmp_path):
         assert "somnotorch/report/night.js" in wheel.namelist()
     (tmp_path / "mine" / "experiment").mkdir(parents=True)
     own = "# @package _global_\ndefaults: [drowsiness_heart_rate, _self_]\n"
-    own += "model: {head: {trees: 7}}\n"
+    own += "model: {head: {trees: 7}}\nfeatures: null\n"  # which has no kernel to compile again
     (tmp_path / "mine" / "experiment" / "small.yaml").write_text(own)
     code = "import somnotorch.cli as c; assert '/site/' in c.__file__; raise SystemExit(c.main())"
     arguments = [

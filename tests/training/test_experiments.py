@@ -17,6 +17,7 @@ SMALL = {
     "arousal_cwt_cnn": ["trainer.max_epochs=1", "loader.epoch_size=64", "windows.hop=20"],
     "arousal_distance_cnn": ["loader.epoch_size=64", "windows.hop=20"],
     "arousal_sleeptight": [
+        "model.head.forests=3",
         "model.head.trees=5",
         "model.reducer.count=8",
         "channels=[C3-M2,C4-M1,E1-M2,ABD,CHEST,SaO2,ECG]",
