@@ -11,10 +11,13 @@ import nbformat
 from jupyter_client import KernelManager
 from nbclient import NotebookClient
 
+#: By default, the garbage collector takes a quarter of the time that importing torch does.
+_FIRST_CELL = "import gc; gc.set_threshold(50_000)\n%reset -f"
+
 
 def execute(path: Path, kernel: KernelManager, folder: Path) -> None:
     notebook = nbformat.read(path, as_version=4)
-    notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(_FIRST_CELL))
     client = NotebookClient(notebook, km=kernel)
     client.execute()
     client.kc.stop_channels()

@@ -4,8 +4,6 @@ import copy
 import functools
 import json
 import os
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -51,11 +49,6 @@ def pipeline(experiment, *overrides):
 
 def run(*arguments):
     return main([str(argument) for argument in arguments])
-
-
-def run_fresh(*arguments, **options):
-    command = [sys.executable, "-m", "somnotorch", *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
 
 
 def train(experiment, root, output, *overrides, data="challenge2018"):

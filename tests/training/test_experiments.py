@@ -32,7 +32,7 @@ SMALL = {
 }
 FRESH = """
 import gc, sys
-gc.disable()
+gc.set_threshold(200_000)
 import numpy, somnotorch
 for folder, night in zip(sys.argv[1::2], sys.argv[2::2]):
     prediction = somnotorch.load(f"{folder}/best.ckpt").predict(night)

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 import torch
-from support import QUICK, ROOT, metrics, run, run_fresh, train
+from support import QUICK, ROOT, metrics, run, train
 
 TWO = ["trainer.accelerator=cpu", "trainer.devices=2"]
 
@@ -118,7 +118,7 @@ def test_two_processes_predict_as_one_does(mlp_run, cohort, tmp_path):
     ],
     ids=["joblib", "submitit", "optuna"],
 )
-def test_sweeps(sweep, slpdb, tmp_path):
+def test_sweeps(sweep, slpdb, tmp_path, monkeypatch):
     job = [
         "experiment=drowsiness_heart_rate",
         "data=slpdb",
@@ -126,9 +126,9 @@ def test_sweeps(sweep, slpdb, tmp_path):
         f"output={tmp_path / 'sweep'}",
     ]
     job.append("tags=['${oc.env:CUDA_VISIBLE_DEVICES}']")
-    environment = os.environ | {"CUDA_VISIBLE_DEVICES": "97,98"}
-    result = run_fresh("train", *job, "--multirun", *sweep, cwd=tmp_path, env=environment)
-    assert result.returncode == 0, result.stderr
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "97,98")
+    monkeypatch.chdir(tmp_path)
+    assert run("train", *job, "--multirun", *sweep) == 0
     first, second = (metrics(tmp_path / "sweep" / str(k) / "run") for k in range(2))
     assert first["val/auroc"] != second["val/auroc"]
     assert first["tags"] == "97,98"  # the jobs see the GPUs that their user does
