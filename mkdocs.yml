@@ -6,6 +6,8 @@ nav:
   - data.md
   - formats.md
   - training.md
+  - combining.md
+  - papers.md
   - Building on it: [own-loop.md, own-network.md, own-labels.md, extending.md, architecture.md]
   - Methods:
       - methods/published.md

@@ -32,7 +32,8 @@ _composed = functools.cache(compose)
 
 
 def composed(experiment, *overrides):
-    return copy.deepcopy(_composed("config", (f"experiment={experiment}", *overrides)))
+    config = copy.deepcopy(_composed("config", (f"experiment={experiment}", *overrides)))
+    return config | {"overrides": {}}
 
 
 def method(experiment, *overrides):

@@ -52,10 +52,10 @@ def test_the_forest_equals_scikit_learn_even_at_its_thresholds(seed, labels):
 
 def test_the_svm_equals_scikit_learn_and_lacks_a_class_gracefully():
     x, y = problem(0, (0, 2, 3))
-    svm = models.Svm(interface(5))
+    svm = models.Svm(interface(5), sigma=1)
     svm.fit(x[:200], y[:200], 0)
     z = StandardScaler().fit(x[:200].astype(float)).transform(x.astype(float))
-    svm = reloaded(svm, models.Svm(interface(5)))
+    svm = reloaded(svm, models.Svm(interface(5), sigma=1))
     for label in (0, 2, 3):
         peer = SVC(gamma=0.5, class_weight="balanced").fit(z[:200], y[:200] == label)
         np.testing.assert_allclose(

@@ -10,13 +10,16 @@ import numpy as np
 import torch
 from sklearn.metrics import roc_auc_score, roc_curve
 
+from somnotorch.analyses.progress import each_fold
+from somnotorch.analyses.results import Result, Results
 from somnotorch.analyses.variants import Variants
 from somnotorch.data.missing import fill_missing
 from somnotorch.data.prepared import NightWindows
+from somnotorch.data.splits import Fold
 from somnotorch.features.selfsimilar import selfsimilarity
 from somnotorch.report.style import figure
+from somnotorch.runtime.errors import DataError
 from somnotorch.runtime.files import write_table
-from somnotorch.runtime.progress import progress
 from somnotorch.training.plan import Plan
 
 OVERRIDES = [
@@ -45,12 +48,16 @@ def traced_roc(points: list[tuple[float, float]]) -> tuple[float, np.ndarray]:
     return float(np.trapezoid(true, false)), np.interp(_RATES, false, true)
 
 
-def analyse(plan: Plan, folder: Path, note: str) -> dict[str, float]:
+def analyse(plan: Plan, folder: Path, note: str) -> Results:
     """Returns the mean areas of Tables I and II."""
     channels = plan.task.pipeline.montage.names
     results: dict[tuple, list[Any]] = defaultdict(list)
-    for fold in progress(plan.folds.values(), "Repetitions"):
-        _repetition(Variants(plan, fold, ["test"]), channels, results)
+    for curves in each_fold(plan, folder, lambda fold: _repetition(plan, fold)):
+        for key, area, curve in curves:
+            results[tuple(key)].append((area, np.array(curve)))
+    if not results:
+        cause = "has no repetition that tests both wake and stage 1. Add nights."
+        raise DataError(f"split={plan.split.name}", cause)
     unseen = _on_unseen_subjects(plan)
     single = [(c, *_spread(results["single", c]), unseen.get(c, "")) for c in channels]
     write_table(folder / "table1.csv", ["channel", "auc", "auc_std", "auc_unseen_subjects"], single)
@@ -75,8 +82,21 @@ def analyse(plan: Plan, folder: Path, note: str) -> dict[str, float]:
         for ax, (way, trees) in zip(axes, product(ways, TREES), strict=True):
             curves = {name: results[way, trees, name] for name in feature_sets(len(channels))}
             _draw_rocs(ax, curves, f"{trees} trees, {ways[way]}")
-    areas = {f"AUC of {channel}": area for channel, area, *_ in single}
-    return areas | {f"AUC of {name}, {trees} trees": area for trees, name, area, *_ in forests}
+    return _main_results(results, unseen, channels)
+
+
+def _main_results(
+    curves: dict[tuple, list[Any]], unseen: dict[Any, float], channels: list[str]
+) -> Results:
+    def result(key: tuple, unseen_key: Any) -> Result:
+        areas = [area for area, _ in curves[key]]
+        mean = Result.mean_of(areas, "repetitions", chance=0.5)
+        return mean._replace(unseen=unseen.get(unseen_key, np.nan))
+
+    results = {f"AUC of {channel}": result(("single", channel), channel) for channel in channels}
+    for trees, name in product(TREES, feature_sets(len(channels))):
+        results[f"AUC of {name}, {trees} trees"] = result(("cost", trees, name), (trees, name))
+    return results
 
 
 def _roc(labels: np.ndarray, scores: np.ndarray) -> tuple[float, np.ndarray]:
@@ -102,12 +122,15 @@ def _votes(variants: Variants, x: np.ndarray, columns: list[int], cost: float | 
     return forest.by_tree(features)[..., 1].cpu().numpy()
 
 
-def _repetition(variants: Variants, channels: list[str], results: dict[tuple, list[Any]]) -> None:
+def _repetition(plan: Plan, fold: Fold) -> list[tuple[tuple, float, list[float]]]:
+    """The key, the area and the curve of each ROC. There are none if the test lacks a class."""
+    variants, channels = Variants(plan, fold, ["test"]), plan.task.pipeline.montage.names
     x, y = variants.table("test")
     if len(set(y)) < 2:
-        return
+        return []
+    rocs: dict[tuple, tuple[float, np.ndarray]] = {}
     for key, scores in _scores(variants, x, channels).items():
-        results[("single", key) if key in channels else ("score", *key)].append(_roc(y, scores))
+        rocs[("single", key) if key in channels else ("score", *key)] = _roc(y, scores)
     grown: dict[tuple[int, ...], list[np.ndarray]] = {}
     for name, columns in feature_sets(len(channels)).items():
         if tuple(columns) not in grown:  # with one channel, two of the sets are the same
@@ -116,7 +139,8 @@ def _repetition(variants: Variants, channels: list[str], results: dict[tuple, li
         for trees in TREES:
             decisions = [votes[:, :trees].mean(axis=1) > 0.5 for votes in grown[tuple(columns)]]
             points = [(alarms[y == 0].mean(), alarms[y == 1].mean()) for alarms in decisions]
-            results["cost", trees, name].append(traced_roc(points))
+            rocs["cost", trees, name] = traced_roc(points)
+    return [(key, float(area), curve.tolist()) for key, (area, curve) in rocs.items()]
 
 
 def _on_unseen_subjects(plan: Plan) -> dict[Any, float]:

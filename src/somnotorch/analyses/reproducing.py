@@ -1,106 +1,202 @@
-"""Each paper's own protocol, and its results beside ours."""
+"""Running a paper's own protocol, and setting its results beside ours."""
 
-from collections.abc import Callable, Sequence
-from itertools import product
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import yaml
 
-from somnotorch.analyses import drowsiness, sleep_index
-from somnotorch.analyses.running import check_overrides, run_analysis
+from somnotorch.analyses import departures
+from somnotorch.analyses.papers import PAPERS, Job, Paper
+from somnotorch.analyses.results import Result, Results
+from somnotorch.analyses.running import check_overrides
 from somnotorch.config.composing import compose
-from somnotorch.runtime.errors import DataError, counted
-from somnotorch.runtime.files import write_table
-from somnotorch.training import api, folder, sources
+from somnotorch.datasets.record import Record
+from somnotorch.runtime.errors import DataError, FormatError, counted, require
+from somnotorch.runtime.files import to_json, write_table, write_text
+from somnotorch.training import folder, sources
 
-HEADER = ("figure", "paper", "ours", "our data")
-#: What a paper states, where its experiment's defaults differ. A user's overrides come after.
-PROTOCOLS = {
-    "distance_cnn": "experiment=arousal_distance_cnn data=challenge2018 split=kfold",
-    "dwt_mlp": "experiment=arousal_dwt_mlp data=challenge2018 split=subject split.refit=true",
-    "sleeptight": "experiment=arousal_sleeptight data=challenge2018 split=kfold steps.around=null",
-    "drowsiness": f"{' '.join(drowsiness.OVERRIDES)} data=slpdb",
-    "sleep_index": "experiment=sleep_index data=folder split=random_windows montages=[] "
-    "channels=[C3-M2,C4-M1,O1-M2,O2-M1,RESP] model.reducer.per_point=false model.reducer.least=1 "
-    "model.head.standardise=false",
-}
-
-Results = dict[str, float]
+#: Of ``paper.json``, which holds a finished table with what it was made from.
+FORMAT = 1
+#: The simulator's usual nights have no blood pressure, and too little wake and stage 1.
+_DROWSY_HOURS = 3
 
 
-def reproduce(paper: str, overrides: Sequence[str]) -> tuple[Path, list[tuple[Any, ...]]]:
+class Row(NamedTuple):
+    """One of a paper's results beside ours. `notes` say why the two are not comparable."""
+
+    figure: str  # the metric's name; the column has been released under this one
+    paper: float
+    ours: float | None
+    our_data: str
+    chance: float | None = None
+    spread: float | None = None
+    spread_over: str = ""
+    unseen_subjects: float | None = None
+    channels: str = ""
+    overrides: str = ""
+    comparable: str = "no"
+    notes: str = ""
+
+
+HEADER = tuple(name.replace("_", " ") for name in Row._fields)
+
+
+class _Setup(NamedTuple):
+    """What a paper is run on, and the `reasons` why that is not what its authors had."""
+
+    job: Job
+    data: str
+    channels: list[str]
+    overrides: str
+    reasons: list[str]
+
+    def identity(self) -> dict[str, Any]:
+        """What must be the same for a finished table to answer a repeated command."""
+        files = [(record.name, record.path.stat().st_size) for record in self.job.records]
+        nights = hashlib.sha256(repr(files).encode()).hexdigest()
+        return {"nights": nights, "channels": self.channels, "overrides": self.overrides}
+
+
+def reproduce(
+    paper: str, overrides: Sequence[str], *, max_subjects: int | None = None
+) -> tuple[Path, list[Row]]:
     """Writes ``paper.csv``, beside the runs behind it. Returns its path and its rows."""
     check_overrides(paper, overrides)
-    settings = [*PROTOCOLS[paper].split(), *overrides]
-    config = compose("config", settings)
-    records = sources.scored_records(config["data"])
-    path = Path(config["output"]).expanduser() if config["output"] else folder.fresh_path(paper)
-    if (table := path / "paper.csv").exists():
-        raise DataError(table, "is there already. Name another output=.")
-    ours = _RUNNERS[paper](settings, path)
-    subjects = len({record.subject for record in records})
-    data = f"{sources.data_name(config['data'])}, {counted(subjects, 'subject')}"
+    setup = _set_up(paper, overrides, max_subjects)
+    path = setup.job.path
+    if not (path / "paper.csv").exists():
+        rows = _rows(paper, PAPERS[paper].measure(setup.job), setup)
+        stored = {"format": FORMAT, **setup.identity(), "rows": rows}
+        write_text(path / "paper.json", to_json(stored))
+        write_table(path / "paper.csv", HEADER, rows)
+    return path / "paper.csv", _finished_rows(path, setup)
+
+
+def _finished_rows(path: Path, setup: _Setup) -> list[Row]:
+    if not (path / "paper.json").exists():
+        cause = "is there already, without the paper.json that says how it was made."
+        raise DataError(path / "paper.csv", f"{cause} Move it away, or name another output=.")
+    try:
+        stored = json.loads((path / "paper.json").read_bytes())
+        if stored["format"] > FORMAT:
+            raise FormatError(path, "was written by a newer somnotorch. Upgrade somnotorch.")
+        for key, value in setup.identity().items():
+            if stored[key] != value:
+                raise DataError(path, f"holds results with other {key}. Name another output=.")
+        return [Row(*row) for row in stored["rows"]]
+    except (ValueError, KeyError, TypeError) as error:
+        raise FormatError(path / "paper.json", "is damaged. Name another output=.") from error
+
+
+def without_size(overrides: Sequence[str]) -> tuple[list[str], bool]:
+    """The overrides that are Hydra's, and whether ``size=small`` was among the others."""
+    sizes = [one.removeprefix("size=") for one in overrides if one.startswith("size=")]
+    require(set(sizes) <= {"small", "full"}, "size", "must be small or full.")
+    return [one for one in overrides if not one.startswith("size=")], sizes[-1:] == ["small"]
+
+
+def _set_up(name: str, overrides: Sequence[str], max_subjects: int | None) -> _Setup:
+    paper = PAPERS[name]
+    overrides, is_small = without_size(overrides)
+    typed = {one.lstrip("+").partition("=")[0]: one.partition("=")[2] for one in overrides}
+    first = paper.protocol.split() + (paper.small.split() if is_small else [])
+    config = compose("config", [*first, *overrides])
+    if (
+        name == "drowsiness"
+        and config["data"]["name"] == "simulated"
+        and not typed.get("data.root")
+    ):
+        overrides = _with_simulated_slpdb(overrides, config["data"], "data.hours" in typed)
+        config = compose("config", [*first, *overrides])
+    every = sources.scored_records(config["data"])
+    records = _chosen(every, paper, is_small, max_subjects)
+    channels = config["channels"]
+    if "channels" not in typed:
+        channels = departures.nearest_channels(config, records)
+        first.append(f"channels=[{','.join(channels)}]")
+    path = Path(config["output"]).expanduser() if config["output"] else folder.fresh_path(name)
+    job = Job([*first, *overrides], path, records, is_subset=len(records) < len(every))
+
+    data, reasons = _judge_data(paper, config["data"], records)
+    if channels != compose("config", paper.protocol.split())["channels"]:
+        reasons.append("the channels are not the paper's")
+    changed = [f"{k}={v}" for k, v in sorted(departures.departures(typed).items())]
+    changed += [f"size=small ({paper.small})"] if is_small else []
+    if any(not one.startswith(("channels=", "seed=", "montage.")) for one in changed):
+        reasons.append("the overrides change the paper's protocol")
+    return _Setup(job, data, channels, " ".join(changed), reasons)
+
+
+def _with_simulated_slpdb(
+    overrides: Sequence[str], data: Mapping[str, Any], has_hours: bool
+) -> list[str]:
+    data = {**data, "hours": data["hours"] if has_hours else _DROWSY_HOURS}
+    root = sources.simulated_root(data, layout="slpdb")
+    replaced = ("data=", "data.nights=", "data.hours=", "data.seed=")
+    kept = [one for one in overrides if not one.startswith(replaced)]
+    return [*kept, "data=slpdb", f"data.root={root}"]
+
+
+def _chosen(
+    records: list[Record], paper: Paper, is_small: bool, max_subjects: int | None
+) -> list[Record]:
+    if max_subjects is not None:
+        records = departures.of_first_subjects(records, 2 if is_small else max_subjects)
+    if is_small:
+        records = departures.within_hours(records, paper.small_hours, paper.small_subjects)
+    return records
+
+
+def _judge_data(
+    paper: Paper, data: Mapping[str, Any], records: Sequence[Record]
+) -> tuple[str, list[str]]:
+    """The data in words, and the reason, if there is one, why it is not the paper's."""
+    name, hours = sources.data_name(data), sum(map(departures.hours_of, records))
+    subjects = counted(len({record.subject for record in records}), "subject")
+    words = f"{name}, {subjects}, {counted(len(records), 'record')}, {hours:.1f} h"
     if any(record.is_simulated for record in records):
-        data += " (simulated)"
-    published = yaml.safe_load(Path(__file__).with_name("published.yaml").read_bytes())[paper]
-    rows = [
-        (name, value, round(ours[name], 4) if np.isfinite(ours.get(name, np.nan)) else None, data)
-        for name, value in published.items()
-    ]
-    write_table(table, HEADER, rows)
-    return table, rows
+        return f"{words} (simulated)", ["the nights are simulated"]
+    if paper.records is None or paper.hours is None:
+        return words, ["the paper's recordings are private"]
+    if name != paper.databases[0] or len(records) != paper.records or hours < paper.hours:
+        return words, [f"the paper has the {paper.records} whole records of {paper.databases[0]}"]
+    return words, []
 
 
-def _trained(settings: Sequence[str], path: Path) -> dict[str, Any]:
-    """A run's metrics. One that an earlier try has finished is not run again."""
-    settings = [*settings, f"output={path}"]
-    if (path / "metrics.json").exists():
-        folder.check_free(path, compose("config", [*settings, "resume=true"]))
-        return api.Run(path).metrics
-    return api.train(*settings).metrics
+def published(paper: str) -> dict[str, float]:
+    return yaml.safe_load(Path(__file__).with_name("published.yaml").read_bytes())[paper]
 
 
-def _distance_cnn(settings: Sequence[str], path: Path) -> Results:
-    results = {}
-    for model, features in product(("cnn_table1", "cnn_table3"), ("distance", "cwt")):
-        own = [*settings, f"features={features}", f"model={model}"]
-        metrics = _trained(own, path / f"{features}_{model}")
-        for area in ("auprc", "auroc"):
-            results[f"{area.upper()} of {features} with {model}"] = metrics[f"test/{area}"]
-    return results
+def _rows(paper: str, results: Results, setup: _Setup) -> list[Row]:
+    rows = []
+    for name, theirs in published(paper).items():
+        ours = results.get(name, Result(np.nan))
+        reasons = setup.reasons if np.isfinite(ours.value) else ["the data gives no such result"]
+        notes = [f"not comparable: {', and '.join(reasons)}"] if reasons else []
+        if ours.value <= ours.chance:
+            notes.append("ours is no better than chance")
+        rows.append(
+            Row(
+                figure=name,
+                paper=theirs,
+                ours=_rounded(ours.value),
+                our_data=setup.data,
+                chance=_rounded(ours.chance),
+                spread=_rounded(ours.spread),
+                spread_over=ours.spread_over,
+                unseen_subjects=_rounded(ours.unseen),
+                channels=" ".join(setup.channels),
+                overrides=setup.overrides or "none",
+                comparable="no" if reasons else "yes",
+                notes="; ".join(notes),
+            )
+        )
+    return rows
 
 
-def _dwt_mlp(settings: Sequence[str], path: Path) -> Results:
-    """Thirty subjects train, or half if there are fewer than 60. A fifth of them first validate."""
-    records = sources.scored_records(compose("config", settings)["data"])
-    count = len({record.subject for record in records})
-    share = min(30, max(2, count // 2)) / max(count, 3)
-    shares = [f"split.test={1 - share}", f"split.val={share / 5}"]
-    metrics = _trained([settings[0], *shares, *settings[1:]], path / "run")
-    return {"Training subjects": metrics["train/subjects"], "AUPRC": metrics["test/auprc"]}
-
-
-def _sleeptight(settings: Sequence[str], path: Path) -> Results:
-    metrics = _trained(settings, path / "run")
-    areas = [metrics[f"fold_{k}/test/auprc"] for k in range(metrics.get("folds", 0))]
-    results = {f"AUPRC of fold {k}": area for k, area in enumerate(areas, 1)}
-    defined = [area for area in areas or [metrics["test/auprc"]] if np.isfinite(area)]
-    return results | {"Median AUPRC": float(np.median(defined)) if defined else np.nan}
-
-
-def _analysed(paper: Any) -> Callable[[Sequence[str], Path], Results]:
-    def run(settings: Sequence[str], path: Path) -> Results:
-        return run_analysis(paper, compose("config", [*settings, f"output={path}"]))[1]
-
-    return run
-
-
-_RUNNERS = {
-    "distance_cnn": _distance_cnn,
-    "dwt_mlp": _dwt_mlp,
-    "sleeptight": _sleeptight,
-    "drowsiness": _analysed(drowsiness),
-    "sleep_index": _analysed(sleep_index),
-}
+def _rounded(value: float) -> float | None:
+    return round(value, 4) if np.isfinite(value) else None

@@ -5,9 +5,11 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from somnotorch.analyses import progress
+from somnotorch.analyses.results import Results
+from somnotorch.datasets.record import Record
 from somnotorch.runtime.devices import float64_device
 from somnotorch.runtime.errors import require
-from somnotorch.runtime.files import new_folder
 from somnotorch.training import folder, sources
 from somnotorch.training.plan import Plan, planned
 from somnotorch.training.trainer import join_processes, session
@@ -21,17 +23,21 @@ def check_overrides(paper: str, overrides: Sequence[str]) -> None:
         require(key not in _VARIED.get(paper, ()), key, "cannot be chosen: the tables have each.")
 
 
-def run_analysis(paper: ModuleType, config: Mapping[str, Any]) -> tuple[Path, dict[str, float]]:
-    """Returns the folder with its tables and plots, and its main results by name."""
-    records, name = sources.scored_records(config["data"]), paper.__name__.rpartition(".")[2]
-    output = config["output"]
-    path = new_folder(Path(output).expanduser()) if output else folder.fresh_path(name)
+def run_analysis(
+    paper: ModuleType, config: Mapping[str, Any], given: Sequence[Record] | None = None
+) -> tuple[Path, Results]:
+    """Returns the folder with its tables and plots, and its main results."""
+    records = sources.scored_records(config["data"], given)
+    name = paper.__name__.rpartition(".")[2]
+    path = Path(config["output"]).expanduser() if config["output"] else folder.fresh_path(name)
+    progress.claim(path, config)
     with (
+        folder.locked(path),
         session(),
         planned(config, records, float64_device(join_processes(config["trainer"]))) as plan,
     ):
         results = paper.analyse(plan, path, _note(plan))
-    folder.write_config(path, config)
+        progress.finish(path, config)
     return path, results or {}
 
 

@@ -9,15 +9,17 @@ import numpy as np
 import torch
 from scipy.stats import mannwhitneyu
 
+from somnotorch.analyses.progress import each_fold
+from somnotorch.analyses.results import Result, Results
 from somnotorch.analyses.variants import Variants
-from somnotorch.evaluation.agreement import agreement, by_class
+from somnotorch.data.splits import Fold
+from somnotorch.evaluation.agreement import agreement, by_class, ratio
 from somnotorch.evaluation.counts import count
 from somnotorch.evaluation.thresholds import calibrate
 from somnotorch.features.synchrosqueezing import STEP, breathing, synchrosqueeze
 from somnotorch.recording.scoring import STAGES
 from somnotorch.report.style import COLOURS, STAGE_COLOURS, figure
 from somnotorch.runtime.files import write_table
-from somnotorch.runtime.progress import progress
 from somnotorch.steps.base import bridged
 from somnotorch.steps.observe import BREATHING_KINDS
 from somnotorch.training.plan import Plan
@@ -25,7 +27,7 @@ from somnotorch.training.plan import Plan
 OVERRIDES = ["experiment=sleep_index"]
 
 
-def analyse(plan: Plan, folder: Path, note: str) -> dict[str, float]:
+def analyse(plan: Plan, folder: Path, note: str) -> Results:
     """Each fold gives a confusion matrix for each of its test subjects and each index.
 
     Returns the paper's results, which are means over those matrices.
@@ -33,25 +35,42 @@ def analyse(plan: Plan, folder: Path, note: str) -> dict[str, float]:
     indices = _channels_by_index(plan)
     confusions: dict[str, list[np.ndarray]] = defaultdict(list)
     owners: dict[str, list[str]] = defaultdict(list)  # the subject of each matrix
-    for fold in progress(plan.folds.values(), "Folds"):
+
+    def test_each_index(fold: Fold) -> dict[str, dict[str, list]]:
         variants = Variants(plan, fold, ["val", "test"])
-        if not confusions:
+        if fold is next(iter(plan.folds.values())):
             _draw_embedding(variants, folder / "embedding.png", note)
-        for name, channels in indices.items():
-            by_subject = _test(variants, channels)
-            confusions[name] += by_subject.values()
+        return {name: _test(variants, channels) for name, channels in indices.items()}
+
+    for by_index in each_fold(plan, folder, test_each_index):
+        for name, by_subject in by_index.items():
+            confusions[name] += map(np.array, by_subject.values())
             owners[name] += by_subject
     _write_tables(confusions, folder)
     _draw_by_subject(confusions, owners, folder / "by_subject.png", note)
     _draw_confusions(confusions, folder / "confusion.png", note)
     if "Respiratory" in indices:
         _draw_ridge(plan, min(indices["Respiratory"]), folder / "synchrosqueezing.png", note)
-    means = {}
+    return _main_results(confusions)
+
+
+def _main_results(confusions: dict[str, list[np.ndarray]]) -> Results:
+    results = {}
     for name, matrices in confusions.items():
         each = [_metrics(matrix) for matrix in matrices]
+        by_chance = [chance_metrics(matrix) for matrix in matrices]
         for key in each[0]:
-            means[f"{name} Index, {key}"] = float(_mean([metrics[key] for metrics in each]))
-    return means
+            chance = float(_mean([metrics[key] for metrics in by_chance]))
+            values = [metrics[key] for metrics in each]
+            results[f"{name} Index, {key}"] = Result.mean_of(values, "tests", chance)
+    return results
+
+
+def chance_metrics(matrix: np.ndarray) -> dict[str, float]:
+    """Of guessing each stage as often as it occurs. For the accuracy, always the commonest."""
+    scored = matrix.sum(axis=1)
+    guessed = np.outer(scored, scored) / max(scored.sum(), 1)
+    return _metrics(guessed) | {"accuracy": ratio(scored.max(), scored.sum())}
 
 
 def _channels_by_index(plan: Plan) -> dict[str, set[str]]:
@@ -65,7 +84,7 @@ def _channels_by_index(plan: Plan) -> dict[str, set[str]]:
     return {name: channels for name, channels in indices.items() if channels}
 
 
-def _test(variants: Variants, channels: set[str]) -> dict[str, np.ndarray]:
+def _test(variants: Variants, channels: set[str]) -> dict[str, list]:
     """Fit and calibrate a head on some channels. Returns each test subject's confusion matrix."""
     reducer: Any = variants.model.reducer
     columns = [column for column, source in enumerate(reducer.sources()) if source in channels]
@@ -74,7 +93,7 @@ def _test(variants: Variants, channels: set[str]) -> dict[str, np.ndarray]:
     confusions: dict[str, Any] = defaultdict(int)
     for outcome in variants.outcomes("test", head, columns):
         confusions[outcome.subject] += count(outcome.calibrated(calibration)).confusion
-    return confusions
+    return {subject: matrix.tolist() for subject, matrix in confusions.items()}
 
 
 def _write_tables(confusions: dict[str, list[np.ndarray]], folder: Path) -> None:

@@ -6,7 +6,7 @@ import importlib
 import sys
 
 import somnotorch
-from somnotorch.cli import console, signals
+from somnotorch.cli import completion, console, signals
 from somnotorch.runtime.errors import InputError
 
 COMMANDS = {
@@ -17,9 +17,9 @@ COMMANDS = {
     "complete": "stage the rest of a partly scored night",
     "score": "score .vec files as the Challenge 2018 does",
     "inspect": "show a recording's channels, quality and scoring, or a checkpoint's card",
-    "compare": "put runs side by side",
+    "compare": "put runs, or the jobs of a sweep, side by side",
     "analyse": "draw a paper's tables and figures",
-    "reproduce": "run a paper's own protocol, and write its results beside ours",
+    "reproduce": "run the papers' own protocols, and write their results beside ours",
     "simulate": "write simulated nights",
     "download": "fetch a database from PhysioNet",
     "check": "test every feature and model on this machine's devices",
@@ -34,6 +34,10 @@ def main(arguments: list[str] | None = None) -> int:
         arguments = sys.argv[1:]
         # By default the garbage collector runs so often that it takes a quarter of the start.
         gc.set_threshold(50_000)
+    if set(completion.FLAGS) & set(arguments):
+        arguments = completion.for_hydra(arguments, COMMANDS)
+        if arguments is None:
+            return 0
     parser = argparse.ArgumentParser(
         prog="somnotorch",
         description="Learn to score overnight sleep recordings.",

@@ -15,6 +15,7 @@ from somnotorch.runtime.progress import printable, say
 _OF_GROUPS = ("subjects", "auroc", "auprc", "step_accuracy", "index_error", "index_bias", "kappa")
 #: The endings of the keys that get no row of their own.
 _DETAIL = re.compile(r"(_low|_high|_mean|_std|_W|_R|_N\d|/subjects|/records)$")
+_EPOCHS_SHOWN = 20
 _REPEATS = 3  # of one warning, over a cohort
 
 
@@ -107,6 +108,7 @@ def show_metrics(metrics: Mapping[str, Any]) -> None:
     header.append("over folds" if "folds" in metrics else "")
     table(header, zip(shown, [metrics[key] for key in shown], intervals, spreads, strict=True))
     _show_groups(metrics)
+    _show_kept_epochs(metrics)
     if not any(intervals):
         print("Note: there is no interval, because that takes ten test subjects.")
     if "resolution" in metrics:
@@ -115,6 +117,16 @@ def show_metrics(metrics: Mapping[str, Any]) -> None:
         print(f"Note: {metrics['warning']}.")
     if metrics["simulated"]:
         print("Note: simulated data shows that the code works, not that a method does.")
+
+
+def _show_kept_epochs(metrics: Mapping[str, Any]) -> None:
+    epochs = [str(value) for key, value in metrics.items() if key.endswith("kept_epoch")]
+    if not epochs:
+        return
+    what = "the average of the weights up to epoch" if metrics.get("averaged") else "epoch"
+    who = "The model keeps" if len(epochs) == 1 else f"The {len(epochs)} models keep"
+    more = ["..."] if len(epochs) > _EPOCHS_SHOWN else []
+    print(f"{who} {what} {', '.join(epochs[:_EPOCHS_SHOWN] + more)}.")
 
 
 def _pair(metrics: Mapping[str, Any], first: str, between: str, second: str) -> str:

@@ -9,7 +9,10 @@ _HELP = """\
 example:
   somnotorch evaluate checkpoint=RUN/best.ckpt data=folder data.root=DIR output=OUT
 
-overrides:
+config groups:
+{groups}
+
+other overrides:
   subset=all|train|val|test  the test split if records.csv has one, and else all, by default
   channels=[A,B]             in place of the model's own
   trust=true                 let the checkpoint build classes from outside somnotorch"""
@@ -17,7 +20,8 @@ overrides:
 
 def run(arguments: list[str]) -> None:
     if {"-h", "--help"} & set(arguments):
-        parser_for("evaluate", _HELP).print_help()
+        groups = sweeping.listed(["callbacks", "data", "launcher", "trainer"])
+        parser_for("evaluate", _HELP.format(groups=groups)).print_help()
     elif config := launch.handed_config():
         _job(config)
     else:

@@ -5,18 +5,23 @@ import contextlib
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator
+import textwrap
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
+from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from somnotorch.config.composing import CONF, checked, explained, literal
+from somnotorch.cli import console
+from somnotorch.config.composing import CONF, checked, choices, explained, literal
+from somnotorch.runtime.errors import InputError
+from somnotorch.runtime.progress import say
 
 _GPUS = "CUDA_VISIBLE_DEVICES"
 
@@ -29,6 +34,7 @@ def run_hydra(name: str, arguments: list[str], task: Callable[[dict[str, Any]], 
     # Hydra has no public way to sweep but through sys.argv.
     sys.argv = [argv[0], *(literal(argument, sweep=sweep) for argument in overrides), *flags]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra prints the error itself, with a traceback
+    SweepFolder.latest = None
     try:
         with _lazy_help_allowed():
             hydra.main(str(CONF), name, version_base="1.3")(_Job(name, task))()
@@ -38,6 +44,32 @@ def run_hydra(name: str, arguments: list[str], task: Callable[[dict[str, Any]], 
         sys.argv = argv
         if full_error is None:
             del os.environ["HYDRA_FULL_ERROR"]
+        if SweepFolder.latest is not None:  # a job that has failed must not hide the others
+            _show_sweep(SweepFolder.latest)
+
+
+class SweepFolder(Callback):
+    """Notes where Hydra puts a sweep, which it tells only to its callbacks."""
+
+    latest: ClassVar[Path | None] = None
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        SweepFolder.latest = Path(config.hydra.sweep.dir)
+
+
+def _show_sweep(folder: Path) -> None:
+    from somnotorch.report import sweep
+
+    if jobs := sweep.finished_jobs(folder):
+        print(console.printable(f"\nThe sweep is in {folder}"))
+        console.table(*sweep.readable(sweep.summarise(jobs)))
+
+
+def listed(groups: Sequence[str]) -> str:
+    """Each config group with its choices, for ``--help``."""
+    indent = " " * 15
+    lines = [f"  {group + '=':13}{choices(group)}" for group in groups]
+    return "\n".join(textwrap.fill(line, 100, subsequent_indent=indent) for line in lines)
 
 
 @contextlib.contextmanager
@@ -95,7 +127,14 @@ class _Job:
         if os.environ.get("SUBMITIT_EXECUTOR") == "local":  # which hides the GPUs from its jobs
             os.environ.pop(_GPUS, None)
             os.environ.update({} if self.gpus is None else {_GPUS: self.gpus})
-        values = checked(config, self.name)
-        if HydraConfig.get().mode == RunMode.MULTIRUN:
-            values["output"] = str(Path(HydraConfig.get().runtime.output_dir, "run").absolute())
-        return self.task(values)
+        running = HydraConfig.get()
+        if running.mode != RunMode.MULTIRUN:
+            return self.task(checked(config, self.name))
+        job = f"Job {running.job.num}"
+        say(f"{job}: {' '.join(running.overrides.task)}")
+        try:
+            output = Path(running.runtime.output_dir, "run").absolute()
+            return self.task(checked(config, self.name) | {"output": str(output)})
+        except InputError as error:  # Hydra goes on, and in the end raises only the first
+            say(f"{job} has failed. {error}")
+            raise

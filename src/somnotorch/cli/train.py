@@ -1,5 +1,7 @@
 """``somnotorch train``."""
 
+import contextlib
+import tempfile
 from typing import Any
 
 from somnotorch.cli import console, parser_for, sweeping
@@ -10,20 +12,24 @@ _HELP = """\
 example:
   somnotorch train experiment=night_net data=folder data.root=DIR output=RUN
 
-overrides:
-  experiment=  {experiment}
-  data=        {data}
-  split=       {split}
+config groups:
+{groups}
+
+  Choose with experiment=NAME, and add +launcher=NAME or +search=NAME to a sweep. features, logger
+  and callbacks also take a list, such as 'features=[dwt,scattering]'.
+
+other overrides:
   data.root=DIR  channels=[A,B]  seed=N  output=RUN  trainer.max_epochs=N
 
 Hydra's flags work too: --cfg job shows every setting, --config-dir DIR adds your own
-configs, and --multirun sweeps. The same command again resumes an unfinished run."""
+configs, and --multirun sweeps. The same command again resumes an unfinished run.
+
+For completion in bash: eval "$(somnotorch train -sc install=bash)\""""
 
 
 def run(arguments: list[str]) -> None:
     if {"-h", "--help"} & set(arguments):
-        groups = {group: composing.choices(group) for group in ("experiment", "data", "split")}
-        parser_for("train", _HELP.format(**groups)).print_help()
+        parser_for("train", _HELP.format(groups=sweeping.listed(composing.groups()))).print_help()
     elif config := launch.handed_config():
         _job(config)
     else:
@@ -34,7 +40,11 @@ def _job(config: dict[str, Any]) -> float | None:
     from somnotorch.training.run import train
 
     objective = str(config["objective"])
-    if (metrics := launch.launch("train", train, config)) is None:
+    with contextlib.ExitStack() as stack:
+        if config["trainer"].get("fast_dev_run"):
+            config = config | {"output": stack.enter_context(tempfile.TemporaryDirectory())}
+        metrics = launch.launch("train", train, config)
+    if metrics is None:
         return None
     console.show_metrics(metrics)
     return metrics.get(objective, metrics.get(f"{objective}_mean"))

@@ -34,6 +34,8 @@ hydra:
   run: {dir: .}
   output_subdir: null
   job: {chdir: false}
+  callbacks:
+    sweep_folder: {_target_: somnotorch.cli.sweeping.SweepFolder}
   sweep:
     dir: ${sweep_folder:${output},runs/sweep/${now:%Y-%m-%d_%H-%M-%S}}
     subdir: ${hydra.job.num}

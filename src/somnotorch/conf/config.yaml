@@ -8,17 +8,20 @@ defaults:
   - callbacks: none
   - features: null
   - model: null
-  - experiment: ???
+  - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
 experiment_name: ${hydra:runtime.choices.experiment}
 tags: []           # words of your own, kept in config.yaml, metrics.json and the logger
 seed: 0
-resume: false      # an unfinished run resumes anyway; true also trains a finished one further
+# An unfinished run resumes anyway. true also trains a finished one further, and the path of a
+# last.ckpt goes on from that file.
+resume: false
 init: null         # a checkpoint to fine-tune
 ensemble: 1        # models with different seeds, in one checkpoint
 patience: null     # validations without a better val/score before training stops
+compile: false     # true trains through torch.compile; {mode: max-autotune} passes it arguments
 objective: val/auprc  # the metric that a Hydra sweeper is handed
 
 # The method. An experiment fills these in, and the checkpoint stores them.

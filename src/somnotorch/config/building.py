@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from hydra.utils import get_object
-from torch import Tensor, nn
+from torch import Tensor
 
 from somnotorch.config.method import Method, Settings
 from somnotorch.config.trust import own_class
@@ -14,8 +14,11 @@ from somnotorch.data.interface import Interface
 from somnotorch.data.montage import Montage, MontageSettings
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.task import Task
-from somnotorch.features.base import Features, Wrapped
+from somnotorch.data.windows import Windows
+from somnotorch.features.base import Features
+from somnotorch.features.joined import as_features
 from somnotorch.models.base import Model
+from somnotorch.models.night_net.model import NightModel
 from somnotorch.models.sequence import SequenceClassifier
 from somnotorch.recording.targets import Target, find_target, with_event_rules
 from somnotorch.runtime.errors import ConfigError, construct, parameters_of, require
@@ -119,14 +122,14 @@ def _build_steps(method: Method) -> list[Any]:
     return [step for step in steps if step is not None]
 
 
-def _build_features(method: Method, state: Mapping[str, Tensor] | None) -> nn.Module | None:
+def _build_features(method: Method, state: Mapping[str, Tensor] | None) -> Features | None:
     if not method.features:
         return None
     with torch.random.fork_rng([]):  # features with random weights are the same in every process
         torch.default_generator.manual_seed(0)
-        features = instantiate(method.features, "features")
-    if state:
-        (features if isinstance(features, Features) else Wrapped(features)).load_state_dict(state)
+        features = as_features(instantiate(method.features, "features"))
+    if state and features is not None:
+        features.load_state_dict(state)
     return features
 
 
@@ -141,6 +144,7 @@ def _front_end(method: Method) -> FrontEnd | None:
 
 def build_model(method: Method, interface: Interface) -> Model:
     """An untrained model."""
+    _check_windows(method, interface)
     model = instantiate(method.model, "model", interface)
     if not isinstance(model, Model):
         cause = "must name one of somnotorch's models. Put a network of your own in the `network`"
@@ -150,3 +154,11 @@ def build_model(method: Method, interface: Interface) -> Model:
     can_be_finer = isinstance(model, SequenceClassifier)
     require(is_by_second or can_be_finer, "windows.frame_rate", "needs a SequenceClassifier.")
     return model
+
+
+def _check_windows(method: Method, interface: Interface) -> None:
+    """Said first, because a whole-night network would otherwise object to a lesser detail."""
+    model_class = own_class(str((method.model or {}).get("_target_")))
+    if model_class in (SequenceClassifier, NightModel) and isinstance(interface.windows, Windows):
+        cause = "labels every second, so windows must be Chunks. It is no head for Windows."
+        raise ConfigError("model", f"{cause} Start from this model's own experiment.")

@@ -15,6 +15,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from somnotorch.config.groups import group_override, refuse_merged_options
 from somnotorch.config.unused import warn_of_unused
 from somnotorch.runtime.errors import ConfigError, suggest
 
@@ -22,7 +23,7 @@ log = logging.getLogger("somnotorch")
 CONF = Path(__file__).parents[1] / "conf"
 
 _PATH_KEYS = re.compile(
-    r"\+{0,2}(data\.root|output|checkpoint|init|cache|montage\.spellings|data\.labels)"
+    r"\+{0,2}(data\.root|output|checkpoint|init|resume|cache|montage\.spellings|data\.labels)"
 )
 _TABLE_KEYS = re.compile(r"\+{0,2}(montage\.(?:map|units)\.[\w-]+|data\._target_)")
 #: The keys that each command's config gets from its groups.
@@ -63,6 +64,10 @@ def _count(devices: Any) -> int:
     return len(devices)
 
 
+def groups() -> list[str]:
+    return sorted({path.parent.name for path in CONF.glob("*/*.yaml")})
+
+
 def choices(group: str) -> str:
     return ", ".join(sorted(path.stem for path in (CONF / group).glob("*.yaml")))
 
@@ -78,9 +83,11 @@ def literal(argument: str, *, sweep: bool = False) -> str:
         return f"{key}=[{','.join(_quoted(name.strip()) for name in value[1:-1].split(','))}]"
     if key == "data.coding" and "=" in value:
         return f"{key}={_quoted(value)}"
+    if key == "resume" and re.fullmatch(r"(?i)true|false|[\d.]+|\[.*\]|\{.*\}", value):
+        return argument
     if equals and _PATH_KEYS.fullmatch(key) and _is_one_path(value, sweep):
         return f"{key}={_as_text(value)}"
-    return argument
+    return f"{key}{equals}{group_override(key, value)}"
 
 
 def _is_one_path(value: str, sweep: bool) -> bool:
@@ -112,9 +119,9 @@ def compose(
         state.clear()
         with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
             config = hydra.compose(name, arguments, return_hydra_config=True)
-        running.set_config(config)
-        config = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
-        return checked(config, name)
+            running.set_config(config)
+            config = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+            return checked(config, name)
     except (HydraException, OmegaConfBaseException) as error:
         raise explained(error, name) from error
     finally:
@@ -123,6 +130,13 @@ def compose(
 
 def checked(config: DictConfig, name: str) -> dict[str, Any]:
     """Hydra lets a plus, or a user's file, add any key; one that nothing reads is a mistake."""
+    from somnotorch.config.typed import check_types  # which imports torch, unlike --help
+
+    running = HydraConfig.get()
+    if running.runtime.choices.get("experiment", "") is None:
+        known = choices("experiment").split(", ")
+        raise ConfigError("experiment", f"is not set. {suggest('', known)}")
+    refuse_merged_options()
     values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     sections = [("", values, _known_keys(name))]
     if not values["data"].get("_target_"):  # which is handed the further keys
@@ -134,8 +148,15 @@ def checked(config: DictConfig, name: str) -> dict[str, Any]:
             raise ConfigError(f"{prefix}{key}", f"is no setting. {suggest(key, known)}")
     if isinstance(model := values.get("model"), dict):
         _untangle_optimizer(model.get("optimizer"))
-    warn_of_unused(name, values, HydraConfig.get().overrides.task)
-    return values
+    check_types(values)
+    warn_of_unused(name, values, running.overrides.task)
+    return values | {"overrides": _as_typed(running.overrides.task)}
+
+
+def _as_typed(overrides: Sequence[str]) -> dict[str, str]:
+    """Each override's value by its key, without the pluses and quotes that `literal` adds."""
+    pairs = [override.lstrip("+").partition("=") for override in overrides]
+    return {key: value.replace("'", "") for key, _, value in pairs}
 
 
 def _untangle_optimizer(optimizer: Any) -> None:
@@ -166,9 +187,9 @@ def explained(error: Exception, name: str) -> ConfigError:
         parent: Any = getattr(cause, "parent_node", None)
         known = [str(key) for key in parent or () if key != "hydra"] or _known_keys(name)
         return ConfigError(found[1], f"is no setting. {suggest(found[1].split('.')[-1], known)}")
-    if found := re.search(r"Could not find '(\w+)/([^']+)'|You must specify '(\w+)'", text):
-        group = found[1] or found[3]
-        problem = f"{found[2]!r} is unknown" if found[2] else "is not set"
+    if found := re.search(r"Could not find '(\w+)/([^']+)'", text):
+        group, option = found.groups()
         if (CONF / group).is_dir():
-            return ConfigError(group, f"{problem}. {suggest(found[2], choices(group).split(', '))}")
+            remedy = suggest(option, choices(group).split(", "))
+            return ConfigError(group, f"{option!r} is unknown. {remedy}")
     return ConfigError("config", " ".join(text.split("Config search path")[0].split()))

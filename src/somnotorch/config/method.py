@@ -25,7 +25,7 @@ class Method:
     rates: Mapping[str, int | None] = field(default_factory=dict)
     steps: Mapping[str, Settings | None] | Sequence[Settings] = field(default_factory=dict)
     windows: Settings
-    features: Settings | None = None
+    features: Settings | Sequence[Settings] | None = None
     outputs: list[str | Settings]
     target: str = "all"
     smoothing: float = 0

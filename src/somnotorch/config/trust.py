@@ -12,7 +12,8 @@ TRUSTED = {
     "somnotorch": "EventTarget",
     "somnotorch.data": "Chunks Windows "
     "CancelArtefacts LowPass MarkCycles Observe RollingScale SensorFilters Surroundings",
-    "somnotorch.features": "CwtImage DistanceImage DwtStatistics FeatureBank SelfSimilarity",
+    "somnotorch.features": "CwtImage DistanceImage DwtStatistics FeatureBank Scattering "
+    "SelfSimilarity",
     "somnotorch.models": "ArousalUnet BalancedForests Classical Cnn DiffusionEmbedding Drcnn "
     "Forest Mlp Mrmr NightModel NightNetwork SequenceClassifier Svm USleep WindowClassifier",
     "somnotorch.steps": "CancelArtefacts LowPass MarkCycles Observe RollingScale SensorFilters "

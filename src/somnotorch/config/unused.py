@@ -45,7 +45,7 @@ def _rules(name: str, config: Mapping[str, Any]) -> Iterator[_Rule]:
         return
     read = f"{_PLACE}|enable_progress_bar"
     if name == "evaluate":
-        read += "|callbacks.*"
+        read += "|callbacks.*|profiler.*"
     yield rf"trainer\.(?!({read})$).*", "nothing is trained"
     yield r"data\.target", "the checkpoint has its own target"
     if name == "predict":
@@ -56,7 +56,9 @@ def _rules(name: str, config: Mapping[str, Any]) -> Iterator[_Rule]:
 def _model_rules(config: Mapping[str, Any]) -> Iterator[_Rule]:
     if str((config.get("model") or {}).get("_target_")).endswith(".Classical"):
         read = f"{_PLACE}|enable_progress_bar|logger|callbacks|plugins|deterministic"
-        yield rf"patience|loader\..*|trainer\.(?!({read})\b).*", "this model is fitted in one go"
+        read += "|profiler|fast_dev_run"
+        unused = rf"patience|compile.*|loader\..*|trainer\.(?!({read})\b).*"
+        yield unused, "this model is fitted in one go"
     if config["init"]:
         kept = "|".join(INPUT_KEYS) + r"|model\.network\.(front_end|coarse_from)"
         yield rf"({kept})\b.*", "init= keeps the checkpoint's own"

@@ -41,8 +41,18 @@ def upgrade_counts(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {**arrays, "index": np.array([detected, scored, hours])}
 
 
+def upgrade_run_config(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """A run's ``config.yaml``, with the settings that it ran by before they had a name."""
+    features = stored.get("features")
+    if isinstance(features, Mapping) and str(features.get("_target_")).endswith(".DistanceImage"):
+        return {**stored, "features": {"normalise": "image", **features}}
+    return dict(stored)
+
+
 def as_started(config: Mapping[str, Any], stored: Mapping[str, Any]) -> Mapping[str, Any]:
     """The config to resume with. An earlier release's run keeps its own method and split."""
+    if "model.head.sigma" in changed_defaults(config, stored):
+        config = {**config, "model": stored["model"]}
     if _SIGN_OF_TODAY in stored:
         return config
     newer = (*_ADDED_IN_FORMAT_2, _SIGN_OF_TODAY)
@@ -56,6 +66,8 @@ def changed_defaults(config: Mapping[str, Any], stored: Mapping[str, Any]) -> se
     A difference in these is not the user's change, and so does not keep the run from resuming.
     """
     keys: set[str] = set()
+    if "compile" not in stored and (_sigma(stored), _sigma(config)) == (1, "scale"):
+        keys.add("model.head.sigma")  # model=svm had the Sleep Index's width
     if _SIGN_OF_TODAY in stored:
         return keys
     if Method.from_config(config).network.get("front_end") == "bands":
@@ -65,6 +77,10 @@ def changed_defaults(config: Mapping[str, Any], stored: Mapping[str, Any]) -> se
     if config["split"]["name"] == "random_windows" and config["split"]["val"] == 0:
         keys.add("split.val")
     return keys
+
+
+def _sigma(config: Mapping[str, Any]) -> Any:
+    return ((config.get("model") or {}).get("head") or {}).get("sigma")
 
 
 def with_layers_of(method: Method, parent: Method) -> Method:

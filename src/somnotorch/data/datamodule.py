@@ -21,6 +21,7 @@ from somnotorch.data.cohort import prepare_nights
 from somnotorch.data.interface import Interface
 from somnotorch.data.loading import NightBatches, WindowSet
 from somnotorch.data.montage import Montage, MontageSettings
+from somnotorch.data.overfitting import fixed_batches
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.prepared import Night
 from somnotorch.data.samplers import BALANCES, EpochSampler, InOrder
@@ -92,8 +93,8 @@ class SleepDataModule(pl.LightningDataModule):
         can be smaller.
     steps : list of Step
         Work on whole nights, such as filters and scaling.
-    features : torch.nn.Module, optional
-        Maps windows to a model's inputs. It is not trained.
+    features : torch.nn.Module or list, optional
+        Maps windows to a model's inputs. It is not trained. Several are joined.
     split : str or dict
         A protocol's name, or its settings such as ``{"name": "kfold", "fold": 2}``. By default the
         records' own splits, or else a fifth of the subjects each for validation and testing.
@@ -124,7 +125,7 @@ class SleepDataModule(pl.LightningDataModule):
         outputs: Sequence[str | EventTarget] | None = None,
         batch_size: int = 32,
         steps: Sequence[Step] | Mapping[str, Step] = (),
-        features: nn.Module | None = None,
+        features: nn.Module | Sequence[nn.Module] | None = None,
         split: str | Mapping[str, Any] = "auto",
         num_workers: int = 0,
         cache: str | PathLike[str] | bool | None = "auto",
@@ -236,6 +237,8 @@ class SleepDataModule(pl.LightningDataModule):
         return self._dataloader(batches, InOrder(len(batches), even=whole_nights or not predicting))
 
     def _dataloader(self, dataset: Dataset, sampler: Sampler) -> DataLoader:
+        if getattr(self.trainer, "overfit_batches", 0):
+            dataset, sampler = fixed_batches(dataset, sampler)
         pipeline = self.pipeline
         # A GPU is faster at features, and packed windows get there faster in half precision.
         suits_a_gpu = pipeline.features is not None or bool(pipeline.rows_per_channel)

@@ -15,10 +15,11 @@ from somnotorch.data.missing import fill_missing
 from somnotorch.data.montage import Montage, Picked
 from somnotorch.data.scale import check_units
 from somnotorch.data.windows import Chunks, Grid, Windows
-from somnotorch.features.base import Features, Wrapped
+from somnotorch.features.base import Features
+from somnotorch.features.joined import as_features
 from somnotorch.recording.signals import Recording
 from somnotorch.runtime.devices import full_precision, no_autocast
-from somnotorch.runtime.errors import ConfigError, DataError, require, suggest, warn
+from somnotorch.runtime.errors import ConfigError, DataError, require, suggest
 from somnotorch.runtime.memory import release_freed_memory
 from somnotorch.steps.base import FrontEnd, Layout, Step
 
@@ -72,7 +73,7 @@ class Pipeline:
         *,
         steps: Sequence[Step],
         windows: Windows | Chunks,
-        features: nn.Module | None,
+        features: nn.Module | Sequence[nn.Module] | None,
         front_end: FrontEnd | None = None,
         channel_subsets: Sequence[Sequence[str]] = (),
         units: Mapping[str, str] | None = None,
@@ -80,7 +81,7 @@ class Pipeline:
         """Check that the components fit together, and tell each which channels it will get."""
         require(isinstance(windows, Windows | Chunks), "windows", "must be Windows or Chunks.")
         require(all(isinstance(step, Step) for step in steps), "steps", "must each be a Step.")
-        features = _as_features(features)
+        features = as_features(features)
         has_chunks = isinstance(windows, Chunks)
         can_pack = has_chunks and features is None and montage.rate % 1 == 0
         require(
@@ -242,16 +243,6 @@ class Pipeline:
             return full_precision(self.features, fill_missing(windows.float()))
         except ValueError as error:
             raise ConfigError("features", f"do not suit the windows: {error}.") from error
-
-
-def _as_features(module: nn.Module | None) -> Features | None:
-    if module is None or isinstance(module, Features):
-        return module
-    require(isinstance(module, nn.Module), "features", "must be a torch.nn.Module.")
-    if any(parameter.requires_grad for parameter in module.parameters()):
-        cause = "have parameters, which are not trained there."
-        warn("features", f"{cause} To train them, put them in the model.")
-    return Wrapped(module)
 
 
 def _bind(montage: Montage, steps: Sequence[Step], features: Features | None) -> Layout:

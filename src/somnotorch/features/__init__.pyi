@@ -5,6 +5,7 @@ from .distance import epsilon_distance as epsilon_distance
 from .dwt import DwtStatistics as DwtStatistics
 from .dwt import dwt_statistics as dwt_statistics
 from .rls import rls_cancel as rls_cancel
+from .scattering import Scattering as Scattering
 from .selfsimilar import SelfSimilarity as SelfSimilarity
 from .selfsimilar import selfsimilarity as selfsimilarity
 from .synchrosqueezing import breathing as breathing

@@ -10,6 +10,9 @@ from somnotorch.features.base import Features, as_float, unit_range
 from somnotorch.runtime.devices import anywhere
 
 _TILE_ELEMENTS = 2**25
+_DIRECTIONS = 64
+#: The windows that are projected onto those directions at a time.
+_ROWS_ON_CPU, _ROWS_ON_GPU = 2, 128
 _triton_fault: str | None = None
 _agreed: set[tuple[object, ...]] = set()  # the kernel is compiled anew for other sizes
 
@@ -119,12 +122,50 @@ def tiled_block_sums(
     return sums + sums.triu(1).mT
 
 
-class DistanceImage(Features):
-    """`epsilon_distance` of each channel, scaled to [0, 1]: ``(B, C, size, size)``."""
+def largest_distance(x: Tensor, delay: int, dimension: int) -> Tensor:
+    """The largest entry of each window's matrix of distances: ``(..., T) -> (...)``.
 
-    def __init__(self, *, delay: int = 37, dimension: int = 2, size: int = 50) -> None:
+    States in a plane are as far apart as their cloud is wide. The widest of `_DIRECTIONS` evenly
+    spread directions falls short of that by at most 0.03%, and costs far less than all the pairs.
+    """
+    rows = as_float(x).reshape(-1, x.shape[-1])
+    rows = rows - rows[:, :1]
+    states = rows.unfold(1, (dimension - 1) * delay + 1, 1)[..., ::delay]
+    if dimension != 2:
+        largest = [torch.cdist(own, own).max() for own in states]
+        return torch.stack(largest).reshape(x.shape[:-1])
+    angles = torch.arange(_DIRECTIONS, device=x.device, dtype=rows.dtype) * torch.pi / _DIRECTIONS
+    directions = torch.stack([angles.cos(), angles.sin()], dim=1)
+    widths = []
+    for part in states.split(_ROWS_ON_CPU if x.is_cpu else _ROWS_ON_GPU):
+        along = directions @ part.mT
+        widths.append((along.amax(dim=-1) - along.amin(dim=-1)).amax(dim=-1))
+    return torch.cat(widths).reshape(x.shape[:-1])
+
+
+class DistanceImage(Features):
+    """`epsilon_distance` of each channel, between 0 and 1: ``(B, C, size, size)``.
+
+    Parameters
+    ----------
+    normalise : str
+        ``matrix`` is the paper's order: the distances are divided by the largest, and then the
+        matrix is resized. ``image`` resizes first, and then stretches each image from 0 to 1.
+    """
+
+    def __init__(
+        self, *, delay: int = 37, dimension: int = 2, size: int = 50, normalise: str = "image"
+    ) -> None:
         super().__init__()
+        if normalise not in ("image", "matrix"):
+            raise ValueError(f"normalise must be image or matrix, not {normalise!r}")
         self.delay, self.dimension, self.size = delay, dimension, size
+        self.normalise = normalise
 
     def forward(self, windows: Tensor) -> Tensor:
-        return unit_range(epsilon_distance(windows, self.delay, self.dimension, self.size))
+        images = epsilon_distance(windows, self.delay, self.dimension, self.size)
+        if self.normalise == "image":
+            return unit_range(images)
+        largest = largest_distance(windows, self.delay, self.dimension)
+        divisor = torch.where(largest == 0, 1.0, largest)[..., None, None]
+        return (images / divisor).clamp(max=1).half()

@@ -1,4 +1,4 @@
-"""Wavelet scattering by kymatio, of signals of any length."""
+"""Wavelet scattering by kymatio: of windows, and of signals of any length."""
 
 import functools
 import warnings
@@ -8,9 +8,11 @@ from kymatio.scattering1d.frontend.torch_frontend import ScatteringTorch1D
 from torch import Tensor
 from torch.nn.functional import pad
 
-from somnotorch.features.base import reflected
+from somnotorch.features.base import Features, reflected
 
 _PIECE_VALUES = 2**20
+#: The samples of windows that a CPU transforms at a time, so that they stay in its cache.
+_WINDOW_VALUES = 2**17
 
 
 @functools.lru_cache(maxsize=8)
@@ -56,3 +58,57 @@ def scattering(x: Tensor, *, octaves: int, per_octave: int, step: int) -> Tensor
     ]
     joined = torch.cat(parts).unflatten(0, (-1, count)).transpose(1, 2).flatten(2)
     return joined[..., :frames].reshape(*x.shape[:-1], -1, frames)
+
+
+class Scattering(Features):
+    """kymatio's scattering transform of each window and channel, of the orders 0, 1 and 2.
+
+    Parameters
+    ----------
+    octaves : int
+        kymatio's J. The coefficients are averaged over ``2**octaves`` samples, and a window must
+        be at least that long.
+    per_octave : int
+        kymatio's Q, the first-order wavelets in an octave. The second order has one.
+    average : bool
+        Take the mean over the window, which gives a vector of ``C × paths`` values. False gives
+        images ``(B, C, paths, frames)``.
+    log : bool
+        Give ``log(1 + |S| / floor)`` with the sign of S, which only order 0 has.
+    floor : float
+        In the channels' own units.
+    """
+
+    def __init__(
+        self,
+        *,
+        octaves: int = 8,
+        per_octave: int = 2,
+        average: bool = True,
+        log: bool = True,
+        floor: float = 0.001,
+    ) -> None:
+        super().__init__()
+        if min(octaves, per_octave) < 1 or floor <= 0:
+            raise ValueError("octaves, per_octave and floor must be above 0")
+        self.octaves = octaves
+        self.per_octave = per_octave
+        self.average = average
+        self.log = log
+        self.floor = floor
+
+    def needs_unit(self, kind: str) -> bool:
+        return True
+
+    def forward(self, windows: Tensor) -> Tensor:
+        length, scale = windows.shape[-1], 2**self.octaves
+        if length < scale:
+            raise ValueError(f"octaves={self.octaves} needs {scale} samples, not {length}")
+        transform = _transform(self.octaves, self.per_octave, scale, length, windows.device)
+        rows = windows.reshape(-1, length).float()
+        at_a_time = max(1, _WINDOW_VALUES // length) if rows.is_cpu else len(rows)
+        values = torch.cat([transform(part.contiguous()) for part in rows.split(at_a_time)])
+        values = values.unflatten(0, windows.shape[:-1])
+        if self.log:
+            values = values.sign() * (values.abs() / self.floor).log1p()
+        return values.mean(-1).flatten(-2) if self.average else values

@@ -20,6 +20,7 @@ from somnotorch.data.task import Task
 from somnotorch.evaluation.calibration import Calibration
 from somnotorch.evaluation.groups import Group
 from somnotorch.features.base import Wrapped
+from somnotorch.features.joined import Joined
 from somnotorch.runtime.errors import CheckpointError
 from somnotorch.runtime.files import atomic
 
@@ -66,7 +67,7 @@ class Checkpoint:
     ) -> "Checkpoint":
         """A checkpoint that still lacks its `members` and `calibrations`."""
         features = task.pipeline.features
-        state = features.state_dict() if isinstance(features, Wrapped) else {}
+        state = features.state_dict() if isinstance(features, Wrapped | Joined) else {}
         return cls(
             method=_for_prediction(method),
             kinds=task.pipeline.montage.kinds,

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from somnotorch.config.building import build_task
+from somnotorch.config.building import build_task, listed
 from somnotorch.config.method import Method, Settings
 from somnotorch.data.montage import MontageSettings
 from somnotorch.data.pipeline import Pipeline
@@ -158,8 +158,7 @@ def _before_the_graph(method: Method, pipeline: Pipeline) -> list[str]:
     lines = [f"montage: {', '.join(channels)}; voltages in microvolts"]
     lines += [f"night step: {_call(step)}" for step in method.step_list]
     lines.append(f"windows: {_call(method.windows)}")
-    if method.features:
-        lines.append(f"features: {_call(method.features)}")
+    lines += [f"features: {_call(one)}" for one in listed(method.features or None, "features")]
     return lines
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
+from torch.utils.data import Subset
 
 from somnotorch.data.batch import Batch
 from somnotorch.data.datamodule import SleepDataModule
@@ -211,6 +212,8 @@ class Model(pl.LightningModule):
 def _nights_of(loaders: Any) -> NightBatches:
     loader = loaders[0] if isinstance(loaders, list | tuple) and len(loaders) == 1 else loaders
     nights = getattr(loader, "dataset", None)
+    if isinstance(nights, Subset):  # as under ``overfit_batches``
+        nights = nights.dataset
     if not isinstance(nights, NightBatches):
         cause = "must be one of a SleepDataModule's, which keep each night's windows in order."
         raise ConfigError("the validation or test loader", cause)

@@ -38,6 +38,9 @@ class GradientModel(Model):
     `scheduler` makes a learning-rate scheduler of the optimiser.
     """
 
+    #: If set, it replaces the optimiser's learning rate. Lightning's learning-rate finder sets it.
+    lr: float | None = None
+
     def __init__(
         self,
         interface: Interface,
@@ -104,6 +107,9 @@ class GradientModel(Model):
         make = self.optimizer.make if isinstance(self.optimizer, Optimizer) else self.optimizer
         try:
             optimizer = make(self.parameters())
+            if self.lr is not None:
+                for group in optimizer.param_groups:
+                    group["lr"] = self.lr
             if self._is_cosine:
                 cosine = WarmupCosine(optimizer, self.optimizer.lr, self.trainer)
                 scheduler = {"scheduler": cosine, "interval": "step"}
@@ -118,7 +124,14 @@ class GradientModel(Model):
     def on_train_start(self) -> None:
         for config in self.trainer.lr_scheduler_configs:
             if isinstance(config.scheduler, WarmupCosine):
-                config.scheduler.start()
+                config.scheduler.start(self.optimizer.lr if self.lr is None else self.lr)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self.lr is not None:
+            checkpoint["lr"] = float(self.lr)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.lr = checkpoint.get("lr", self.lr)
 
 
 def softmax(logits: Mapping[str, Tensor]) -> dict[str, Tensor]:

@@ -39,18 +39,21 @@ class Cnn(nn.Module):
     ) -> None:
         super().__init__()
         if len(interface.shape) != 3:
-            raise ValueError(f"takes images, and the features have the shape {interface.shape}")
-        depth, side, _ = interface.shape
+            cause = f"takes images, and the features have the shape {interface.shape}"
+            raise ValueError(f"{cause}. Use features=distance or features=cwt, or another model")
+        depth, height, width = interface.shape
         layers: list[nn.Module] = []
         for index, (kernel, count) in enumerate(zip(kernels, filters, strict=True)):
             # Pooling and ReLU commute, and after pooling there is a quarter to rectify.
             pool = [nn.MaxPool2d(2)] if index < pooled else []
             layers += [nn.Conv2d(depth, count, kernel), *pool, nn.ReLU()]
-            depth, side = count, (side - kernel + 1) // (2 if pool else 1)
-            if side < 1:
+            shrink = 2 if pool else 1
+            depth = count
+            height, width = (height - kernel + 1) // shrink, (width - kernel + 1) // shrink
+            if min(height, width) < 1:
                 raise ValueError(f"its kernels do not fit into images of {interface.shape[1:]}")
         self.layers = nn.Sequential(
-            *layers, *_dense(depth * side**2, hidden, interface.classes, dropout)
+            *layers, *_dense(depth * height * width, hidden, interface.classes, dropout)
         )
         for layer in list(self.layers)[:-1]:
             if isinstance(layer, nn.Conv2d | nn.Linear):

@@ -61,8 +61,9 @@ class WarmupCosine(lr_scheduler.LRScheduler):
         progress = (self.trainer.global_step + 1) / (self.trainer.estimated_stepping_batches + 1)
         return self.peak * min(10 * progress, (1 + math.cos(math.pi * progress)) / 2)
 
-    def start(self) -> None:
-        """Set the rate for the first step of a run, which may be a resumed one."""
+    def start(self, peak: float) -> None:
+        """Set the rate for the first step of a run, which may be resumed, or have a new `peak`."""
+        self.peak = peak
         for group in self.optimizer.param_groups:
             group["lr"] = self._rate()
 

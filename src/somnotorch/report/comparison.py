@@ -21,7 +21,8 @@ from somnotorch.evaluation.metrics import (
     primary_metrics,
 )
 from somnotorch.recording.scoring import STAGES
-from somnotorch.report.markup import table
+from somnotorch.report import sweep
+from somnotorch.report.markup import plain_page, table
 from somnotorch.report.style import figure
 from somnotorch.runtime.errors import DataError, warn
 from somnotorch.runtime.files import write_text
@@ -57,7 +58,10 @@ class ComparedRun(NamedTuple):
 
 def read_runs(folders: Sequence[Path]) -> list[ComparedRun]:
     """Read runs, and warn where one is not comparable with the first."""
-    names = unique_names([Path(f"{folder.resolve()}.run") for folder in folders])
+    if all(sweep.is_job(folder) for folder in folders):
+        names = sweep.names(folders)
+    else:
+        names = unique_names([Path(f"{folder.resolve()}.run") for folder in folders])
     results = [read_results(folder) for folder in folders]
     first_splits, first_target = read_splits(folders[0]), results[0].metrics["target"]
     runs = []
@@ -152,8 +156,13 @@ def draw_comparison(runs: Sequence[ComparedRun], path: Path) -> None:
                 ax.legend(ax.lines, [line.get_label() for line in ax.lines])
 
 
-def write_page(runs: Sequence[ComparedRun], rows: list[Row], path: Path) -> None:
-    """The table and the curves in one self-contained page."""
+def write_page(
+    runs: Sequence[ComparedRun],
+    rows: list[Row],
+    path: Path,
+    over_seeds: Sequence[sweep.Summary] = (),
+) -> None:
+    """The tables and the curves in one self-contained page."""
     with tempfile.TemporaryDirectory() as scratch:
         draw_comparison(runs, picture := Path(scratch, "curves.png"))
         encoded = base64.b64encode(picture.read_bytes()).decode()
@@ -162,16 +171,14 @@ def write_page(runs: Sequence[ComparedRun], rows: list[Row], path: Path) -> None
         tables += table(SUBJECT_HEADER, _cells(subjects))
     facts = ("experiment", "data", "target", "protocol", "test/subjects")
     about = [(run.name, *(run.metrics[key] for key in facts), "; ".join(run.notes)) for run in runs]
-    write_text(
-        path,
-        '<!doctype html><meta charset="utf-8"><title>Runs compared</title>'
-        "<style>body{font:14px system-ui;margin:24px}"
-        "td,th{padding:2px 12px 2px 0;text-align:left}</style>"
-        f"<h1>Runs compared</h1>{table(('run', *facts, 'notes'), about)}"
+    body = table(*sweep.readable(over_seeds)) + "<h2>Each run</h2>" if over_seeds else ""
+    body += table(("run", *facts, "notes"), about)
+    body += (
         f"<p>95% bootstrap intervals over test subjects, if there are "
         f"{MIN_SUBJECTS_FOR_INTERVAL}. Differences are from the first run, and paired.</p>"
-        f'{tables}<img alt="Curves of each run" src="data:image/png;base64,{encoded}">',
+        f'{tables}<img alt="Curves of each run" src="data:image/png;base64,{encoded}">'
     )
+    write_text(path, plain_page("Runs compared", body))
 
 
 def _cells(rows: Sequence[tuple[Any, ...]]) -> list[list[str]]:

@@ -12,3 +12,15 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
     head = row("th", header) if header else ""
     return f"<table>{head}{''.join(row('td', cells) for cells in rows)}</table>"
+
+
+def plain_page(title: str, body: str) -> str:
+    """A whole page around `body`, which is HTML."""
+    style = (
+        "body{font:14px system-ui;margin:24px}table{border-collapse:collapse;margin-bottom:16px}"
+        "td,th{padding:3px 14px 3px 0;text-align:left;vertical-align:top;"
+        "border-bottom:1px solid #ddd}img{max-width:100%}"
+    )
+    title = html.escape(title)
+    head = f'<meta charset="utf-8"><title>{title}</title><style>{style}</style>'
+    return f"<!doctype html>{head}<h1>{title}</h1>{body}"

@@ -1,6 +1,8 @@
 """Training and evaluating from Python, with the overrides of the command line."""
 
 import functools
+import tempfile
+import weakref
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
@@ -74,7 +76,7 @@ def train(
         A folder of your own configs, with experiments in its ``experiment`` folder.
     callbacks : list of Callback
         Lightning's, for training and for the test. Each model of an ensemble or a cross-validation
-        gets the same objects.
+        gets the same objects, but a copy of one that averages weights.
     records : list of Record, optional
         The nights, in place of ``data.root``.
     """
@@ -84,9 +86,14 @@ def train(
     ]
     config = compose("config", [*first, *overrides], config_dir)
     _check_alone(config, callbacks or records)
-    config["output"] = str(config["output"] or folders.default_path(config))
+    scratch = tempfile.TemporaryDirectory() if config["trainer"].get("fast_dev_run") else None
+    output = scratch.name if scratch else config["output"] or folders.default_path(config)
+    config["output"] = str(output)
     launch("train", lambda own: run.train(own, records, list(callbacks or ())), config)
-    return Run(config["output"])
+    finished = Run(config["output"])
+    if scratch:  # the folder lasts as long as the object does
+        weakref.finalize(finished, scratch.cleanup)
+    return finished
 
 
 def evaluate(

@@ -15,6 +15,7 @@ from somnotorch.inference import checkpoint
 from somnotorch.runtime import distributed
 from somnotorch.runtime.errors import require
 from somnotorch.runtime.progress import Pace, say
+from somnotorch.training import tools
 
 
 def users_callbacks(config: Mapping[str, Any], given: Sequence[pl.Callback]) -> list[pl.Callback]:
@@ -88,25 +89,42 @@ class Checkpointer(Checkpoint):
     """After each epoch, saves ``last.ckpt``, and first ``best.ckpt`` if validation improved.
 
     It stops after `patience` validations without improvement. Lightning's ``ModelCheckpoint``
-    forgets its best score when its folder is moved; this one's state holds no path.
+    forgets its best score when its folder is moved; this one's state holds no path. If an
+    `averaging` callback leaves the model with an average, that is saved under both names.
+
+    Attributes
+    ----------
+    kept : int or None
+        The epoch of ``best.ckpt``, counted from 1. Earlier releases' states do not have it.
     """
 
-    def __init__(self, folder: Path, description: Mapping[str, Any], patience: int | None) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        description: Mapping[str, Any],
+        patience: int | None,
+        averaging: tools.Averaging | None = None,
+    ) -> None:
         self.folder = folder
         self.description = description
         self.patience = patience
+        self.averaging = averaging
         self.best = -float("inf")
         self.waited = 0
+        self.kept: int | None = None
+        self.is_averaged = False
 
     @property
     def state_key(self) -> str:
         return CHECKPOINTER_STATE_KEY
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best": self.best, "waited": self.waited}
+        kept = {"kept": self.kept, "is_averaged": self.is_averaged}
+        return {"best": self.best, "waited": self.waited, **kept}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.best, self.waited = state_dict["best"], state_dict["waited"]
+        self.kept, self.is_averaged = state_dict.get("kept"), state_dict.get("is_averaged", False)
 
     def on_save_checkpoint(self, trainer: pl.Trainer, _: Any, contents: dict[str, Any]) -> None:
         contents[checkpoint.KEY] = self.description
@@ -120,11 +138,23 @@ class Checkpointer(Checkpoint):
         score = trainer.callback_metrics.pop("val/score", None)
         if score is not None and float(score) > self.best:
             self.best, self.waited = float(score), 0
+            self.kept, self.is_averaged = trainer.current_epoch + 1, False
             trainer.save_checkpoint(self.folder / "best.ckpt", weights_only=False)
         elif score is not None:
             self.waited += 1
         trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
         self._stop_if_impatient(trainer)
+
+    def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        """Lightning calls the checkpoint callbacks last, so the average is in place by now."""
+        if self.averaging is None or not tools.has_averaged(self.averaging, trainer):
+            return
+        # For batch norm, SWA adds an epoch in which nothing is learnt.
+        limit = trainer.max_epochs or -1
+        self.kept = trainer.current_epoch if limit < 0 else min(trainer.current_epoch, limit)
+        self.is_averaged = True
+        for name in ("best.ckpt", "last.ckpt"):
+            trainer.save_checkpoint(self.folder / name, weights_only=False)
 
     def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._stop_if_impatient(trainer)  # a resumed run may have waited long enough already

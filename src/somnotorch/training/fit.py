@@ -21,7 +21,7 @@ from somnotorch.models.classifier import WindowClassifier
 from somnotorch.models.sequence import SequenceClassifier
 from somnotorch.runtime import distributed
 from somnotorch.runtime.errors import CheckpointError
-from somnotorch.training import tensorboard
+from somnotorch.training import tensorboard, tools
 from somnotorch.training.callbacks import Checkpointer, SeedEachEpoch
 from somnotorch.training.plan import Plan
 from somnotorch.training.trainer import in_full_precision, make_trainer, reporting_faults
@@ -29,11 +29,18 @@ from somnotorch.training.trainer import in_full_precision, make_trainer, reporti
 log = logging.getLogger("somnotorch")
 
 
+class Kept(NamedTuple):
+    """The `epoch` whose weights a network keeps, counted from 1, or at which its average ends."""
+
+    epoch: int
+    is_averaged: bool = False
+
+
 class Trained(NamedTuple):
-    """A `model` at its best, the `epochs` that took if it has any, and the user's `callbacks`."""
+    """A `model` at its best, what it has `kept` if it has epochs, and the user's `callbacks`."""
 
     model: Model
-    epochs: int | None
+    kept: Kept | None
     callbacks: Sequence[pl.Callback]
 
 
@@ -59,11 +66,12 @@ class Fitting:
         settings = dict(plan.config["trainer"])
         if not self.fold["val"]:
             settings["limit_val_batches"] = 0
+        kept = None
         if model.learns_by_gradient:
-            epochs = self._train(model, data, settings, epochs)
+            kept = self._train(model, data, settings, epochs)
         else:
             self._fit_in_one_go(model, data, settings)
-        return Trained(model.to(plan.device).eval(), epochs, self.callbacks)
+        return Trained(model.to(plan.device).eval(), kept, self.callbacks)
 
     def _take_over(self, model: Model, weights: checkpoint.Weights) -> None:
         source = self.plan.config["init"]
@@ -77,32 +85,55 @@ class Fitting:
 
     def _train(
         self, model: Model, data: SleepDataModule, settings: dict[str, Any], epochs: int | None
-    ) -> int:
-        """Leaves the model with the weights of its best epoch. Returns the epochs up to that."""
+    ) -> Kept:
+        """Leaves the model with the weights of its best epoch, or with their average."""
         callbacks = list(self.callbacks)
         if epochs is not None:
             settings["max_epochs"] = epochs
             callbacks = _without_validation(callbacks)
-        description = self.plan.checkpoint(model).description()
-        checkpointer = Checkpointer(self.folder, description, self.plan.config["patience"])
-        callbacks = [tensorboard.PrCurves(), *callbacks, SeedEachEpoch(data.seed), checkpointer]
         last = self.folder / "last.ckpt"
         is_resuming = distributed.broadcast(last.exists())
         if is_resuming:
             log.info("Resuming from %s", last)
-        with reporting_faults():
+            callbacks = tools.without_finder(callbacks)
+        checkpointer = self._checkpointer(model)
+        own = [tools.ShowSuggestion(), SeedEachEpoch(data.seed), checkpointer]
+        callbacks = [tensorboard.PrCurves(), *callbacks, *own]
+        with reporting_faults(), tools.compiled(model, self.plan.config["compile"]):
             trainer = make_trainer(settings, callbacks, self.loggers, self.folder)
             trainer.fit(model, datamodule=data, ckpt_path=last if is_resuming else None)
-        if checkpointer.best == -np.inf:  # nothing was validated, so the last epoch stands
-            return trainer.current_epoch
-        best = checkpoint.read(self.folder / "best.ckpt") if distributed.is_first() else {}
-        model.load_state_dict(distributed.broadcast(best.get("state_dict")))
-        # A finished run's best.ckpt is for prediction, and has no epoch.
-        return distributed.broadcast(best.get("epoch", trainer.current_epoch - 1) + 1)
+        if checkpointer.best == -np.inf and not checkpointer.is_averaged:
+            # Nothing was validated, so the last epoch stands.
+            if checkpointer.averaging:  # which has put its untrained copy into the model
+                self._restore(model, last)
+            return Kept(trainer.current_epoch)
+        stored_epoch = self._restore(model, self.folder / "best.ckpt")
+        epoch = checkpointer.kept or stored_epoch or trainer.current_epoch
+        return Kept(epoch, checkpointer.is_averaged)
+
+    def _checkpointer(self, model: Model) -> Checkpointer:
+        config = self.plan.config
+        patience, averaging = config["patience"], tools.averaging_among(self.callbacks)
+        if patience is not None and (averaging or config["trainer"].get("overfit_batches")):
+            log.info("Averaging or overfitting takes all the epochs, so patience does not apply.")
+            patience = None
+        description = self.plan.checkpoint(model).description()
+        return Checkpointer(self.folder, description, patience, averaging)
+
+    @staticmethod
+    def _restore(model: Model, path: Path) -> int | None:
+        """Load a file's weights. Returns its epoch, which a finished run's ``best.ckpt`` lacks."""
+        contents = checkpoint.read(path) if distributed.is_first() else {}
+        # Lightning's WeightAveraging stores its average as the state_dict, even an empty one.
+        is_empty = contents.get("averaging_state", {}).get("n_averaged") == 0
+        weights = contents.get("current_model_state" if is_empty else "state_dict")
+        model.load_state_dict(distributed.broadcast(weights))
+        return distributed.broadcast(contents["epoch"] + 1 if "epoch" in contents else None)
 
     def _fit_in_one_go(self, model: Model, data: SleepDataModule, settings: dict[str, Any]) -> None:
         settings = in_full_precision(settings, self.plan.device)
         settings |= {"max_epochs": 1, "check_val_every_n_epoch": 1, "enable_progress_bar": False}
+        settings["overfit_batches"] = 0
         callbacks = [c for c in self.callbacks if not isinstance(c, LearningRateMonitor)]
         if not self.loggers and not callbacks:  # no one would see the validation
             settings["limit_val_batches"] = 0
@@ -118,10 +149,12 @@ def _without_validation(callbacks: Sequence[pl.Callback]) -> list[pl.Callback]:
     return [c for c in callbacks if not str(getattr(c, "monitor", "")).startswith("val")]
 
 
-def dry_run(plan: Plan, fold: Fold) -> None:
+def dry_run(plan: Plan, fold: Fold, callbacks: Sequence[pl.Callback]) -> None:
     """Build a model and show it a batch, so that what does not fit is said before any training."""
     model = plan.untrained_model(fold).eval()
     model.check()
+    if not model.learns_by_gradient:
+        tools.refuse_without_gradients(callbacks)
     if isinstance(model, SequenceClassifier | WindowClassifier):
         batch = plan.data(fold, model).windows.batch(np.array([0]))
         with torch.no_grad():

@@ -18,7 +18,7 @@ from somnotorch.evaluation.summary import summarise
 from somnotorch.runtime import distributed
 from somnotorch.runtime.errors import DataError
 from somnotorch.runtime.files import to_json, write_text
-from somnotorch.training import facts, tensorboard
+from somnotorch.training import facts, tensorboard, tools
 from somnotorch.training.callbacks import users_callbacks
 from somnotorch.training.fit import Fitting, Trained
 from somnotorch.training.folder import Results, write_splits
@@ -50,7 +50,8 @@ class FoldRunner:
         if refits:
             if distributed.is_first():
                 write_splits(folder / "inner", {0: {"train": fold["train"], "val": fold["val"]}})
-            members = self._train_members(final, folder, [member.epochs for member in members])
+            epochs = [member.kept.epoch if member.kept else None for member in members]
+            members = self._train_members(final, folder, epochs)
         if distributed.is_first():
             self._save(members, calibrations, folder)
         tester = self._tester(members, folder)
@@ -59,6 +60,7 @@ class FoldRunner:
         metrics: dict[str, Any] = {}
         for role in ROLES:
             metrics |= facts.sizes(role, final[role] or fold[role], task)
+        metrics |= _kept_epochs(members)
         metrics["calibrated"] = any(calibration.biases for calibration in calibrations.values())
         if task.targets[0].is_binary:
             metrics["threshold"] = calibrations[Group(task.outputs[0])].threshold
@@ -72,7 +74,8 @@ class FoldRunner:
         plan, members = self.plan, []
         for number in range(plan.members):
             place = folder if plan.members == 1 else folder / f"member_{number}"
-            callbacks = users_callbacks(plan.config, self.callbacks)
+            given = self.callbacks if plan.fits_once else tools.with_fresh_averaging(self.callbacks)
+            callbacks = users_callbacks(plan.config, given)
             fitting = Fitting(plan, fold, number, place, self.loggers(place), callbacks)
             members.append(fitting.run(epochs[number] if epochs else None))
         return members
@@ -93,6 +96,19 @@ class FoldRunner:
             finished.save(folder / "last.ckpt")
         if notes := first.notes():
             write_text(folder / "model.json", to_json(notes))
+
+
+def _kept_epochs(members: Sequence[Trained]) -> dict[str, Any]:
+    """Which epoch each network has kept, for ``metrics.json``."""
+    found: dict[str, Any] = {}
+    for number, member in enumerate(members):
+        if member.kept is None:
+            continue
+        prefix = f"member_{number}/" if len(members) > 1 else ""
+        found[f"{prefix}kept_epoch"] = member.kept.epoch
+        if member.kept.is_averaged:
+            found["averaged"] = True
+    return found
 
 
 def check_fold(fold: Fold, task: Task, *, alone: bool) -> None:

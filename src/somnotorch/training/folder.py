@@ -6,7 +6,7 @@ import hashlib
 import json
 import os
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ FORMAT = 2
 
 #: The settings that may change when a run is resumed.
 _FREE = {"output", "resume", "cache", "cache_limit", "trainer", "logger", "patience", "trust"}
-_FREE |= {"callbacks", "tags", "loader.workers", "data.root"}
+_FREE |= {"callbacks", "tags", "compile", "overrides", "loader.workers", "data.root"}
 #: The name that ``counts.npz`` has for each field of `Counts` that it holds.
 _STORED_COUNTS = {
     "reliability": "reliability",
@@ -74,7 +74,7 @@ def config_to_resume(folder: Path, config: Mapping[str, Any]) -> Mapping[str, An
     """`config`, but an earlier release's run goes on with the method that it started with."""
     if not (folder / "config.yaml").is_file():
         return config
-    return upgrade.as_started(config, _read_config(folder))
+    return upgrade.as_started(config, read_config(folder))
 
 
 def check_free(folder: Path, config: Mapping[str, Any]) -> None:
@@ -83,15 +83,29 @@ def check_free(folder: Path, config: Mapping[str, Any]) -> None:
         _clear_leftovers(folder)
         new_folder(folder)
         return
-    if (folder / "metrics.json").exists() and not config["resume"]:
+    if (folder / "metrics.json").exists() and config["resume"] is not True:
         remedy = "Name another output=, or add resume=true to train it further."
         raise DataError(folder, f"holds a finished run. {remedy}")
-    stored = _read_config(folder)
-    now, ignored = _comparable(config), upgrade.changed_defaults(config, stored)
-    for key, value in _comparable(stored).items():
+    check_same(folder, config)
+
+
+def check_same(folder: Path, config: Mapping[str, Any]) -> None:
+    """Refuse to go on with a folder's run under other settings."""
+    stored = read_config(folder)
+    if difference := first_difference(stored, config, upgrade.changed_defaults(config, stored)):
+        remedy = "Name another output=, or repeat its settings to resume it."
+        raise DataError(folder, f"holds a run with another {difference}. {remedy}")
+
+
+def first_difference(
+    stored: Mapping[str, Any], config: Mapping[str, Any], ignored: Container[str] = ()
+) -> str | None:
+    """The key and the `stored` value of a setting that differs, but must not when a run resumes."""
+    now = _comparable(config)
+    for key, value in _comparable(upgrade.upgrade_run_config(stored)).items():
         if value != now.get(key) and key not in ignored:
-            remedy = "Name another output=, or repeat its settings to resume it."
-            raise DataError(folder, f"holds a run with another {key} ({value!r}). {remedy}")
+            return f"{key} ({value!r})"
+    return None
 
 
 def _clear_leftovers(folder: Path) -> None:
@@ -101,13 +115,17 @@ def _clear_leftovers(folder: Path) -> None:
             leftover.unlink()
 
 
-def _read_config(folder: Path) -> dict[str, Any]:
+def read_config(folder: Path) -> dict[str, Any]:
+    return read_yaml(folder / "config.yaml")
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
     try:
-        stored = yaml.safe_load((folder / "config.yaml").read_bytes())
+        stored = yaml.safe_load(path.read_bytes())
     except yaml.YAMLError:
         stored = None
     if not isinstance(stored, dict):
-        raise FormatError(folder / "config.yaml", "is not a run's. Name another output=.")
+        raise FormatError(path, "is not a run's. Name another output=.")
     return stored
 
 
@@ -124,6 +142,7 @@ def _comparable(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
         flat |= _comparable(value, f"{key}.")
         # A new key elsewhere comes with a new release. In these tables, the user has added it.
         is_users_table = key.startswith(("montage.", "data.labels", "events"))
+        is_users_table |= key == "features" and "_target_" not in value  # a list of them
         flat[key] = sorted(map(str, value)) if is_users_table else None
     return flat
 
@@ -150,9 +169,19 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def write_config(folder: Path, config: Mapping[str, Any]) -> None:
-    write_text(
-        folder / "config.yaml", yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)
-    )
+    """The overrides get a file of their own, so that ``config.yaml`` has only settings."""
+    _write_yaml(folder / "config.yaml", {k: v for k, v in config.items() if k != "overrides"})
+    if "overrides" in config:
+        _write_yaml(folder / "overrides.yaml", config["overrides"])
+
+
+def _write_yaml(path: Path, values: Mapping[str, Any]) -> None:
+    write_text(path, yaml.safe_dump(dict(values), sort_keys=False, allow_unicode=True))
+
+
+def read_overrides(folder: Path) -> dict[str, str] | None:
+    """What a run's command set, by key. Earlier releases did not store that."""
+    return read_yaml(path) if (path := folder / "overrides.yaml").is_file() else None
 
 
 def write_splits(folder: Path, folds: Mapping[int, Fold]) -> None:

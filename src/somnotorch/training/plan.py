@@ -62,6 +62,12 @@ class Plan:
         """How many models are trained on each fold."""
         return max(self.config["ensemble"], len(self.parent.members) if self.parent else 1)
 
+    @property
+    def fits_once(self) -> bool:
+        """Whether the whole run trains only one model."""
+        refits = any(self.split.final(fold) is not fold for fold in self.folds.values())
+        return self.members == len(self.folds) == 1 and not refits
+
     @functools.cached_property
     def origin(self) -> dict[str, Any]:
         """What the run's checkpoints say of their training."""

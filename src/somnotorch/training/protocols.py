@@ -46,7 +46,7 @@ def cross_validate(runner: FoldRunner, path: Path) -> Results:
 
 def _run_fold(runner: FoldRunner, number: int, folder: Path, *, keep: bool) -> Results:
     """A fold that an earlier try has finished is not run again."""
-    is_done = (folder / "metrics.json").exists() and not runner.plan.config["resume"]
+    is_done = (folder / "metrics.json").exists() and runner.plan.config["resume"] is not True
     if earlier := distributed.broadcast(read_results(folder) if is_done else None):
         return earlier
     runner = replace(runner, has_loggers=keep)
@@ -98,9 +98,13 @@ def _mean_and_spread(folds: _Folds) -> dict[str, float]:
 def _each_fold(plan: Plan, folds: _Folds) -> dict[str, Any]:
     names = (*PRIMARY_METRICS, "subjects", "windows")
     shown = {f"{role}/{name}" for role in ROLES for name in names}
-    found = {}
+    found: dict[str, Any] = {}
     for number, metrics in folds.items():
         if plan.split.name == "cohort":
             found[f"fold_{number}/cohort"] = plan.folds[number]["test"][0].night.cohort
-        found |= {f"fold_{number}/{key}": value for key, value in metrics.items() if key in shown}
+        for key, value in metrics.items():
+            if key in shown or key.endswith("kept_epoch"):
+                found[f"fold_{number}/{key}"] = value
+        if metrics.get("averaged"):
+            found["averaged"] = True
     return found

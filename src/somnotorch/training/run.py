@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from somnotorch.datasets.record import Record
 from somnotorch.runtime import distributed
 from somnotorch.runtime.devices import float64_device
 from somnotorch.runtime.errors import require
-from somnotorch.training import facts, folder, protocols, sources, tensorboard
+from somnotorch.training import facts, folder, protocols, resuming, sources, tensorboard, tools
 from somnotorch.training.callbacks import users_callbacks
 from somnotorch.training.fit import dry_run
 from somnotorch.training.fold import FoldRunner, check_fold
@@ -20,6 +21,10 @@ from somnotorch.training.plan import Plan, planned
 from somnotorch.training.trainer import join_processes
 
 log = logging.getLogger("somnotorch")
+
+_CHANCE = {"auroc": 0.5, "kappa": 0.0}
+#: A model that has learnt nothing lands a little above chance as often as below it.
+_CHANCE_MARGIN = 0.02
 
 
 def train(
@@ -30,7 +35,13 @@ def train(
     """Train, calibrate and test as a composed and resolved `config` says. Returns the metrics."""
     is_of_validation = str(config["objective"]).startswith("val/")
     require(is_of_validation, "objective", "must be a val/ metric: never tune on test.")
-    require(isinstance(config["tags"], list), "tags", "must be a list: tags=[a,b].")
+    config = resuming.checked(config)
+    is_dev_run = bool(config["trainer"].get("fast_dev_run"))
+    if is_dev_run:
+        config = tools.for_fast_dev_run(config)
+    # These two refuse bad settings before any night is read.
+    users_callbacks(config, callbacks)
+    tensorboard.logger_settings(config)
     device = float64_device(join_processes(config["trainer"]))
     records = sources.scored_records(config["data"], given)
     config = {**config, "data": sources.with_labels(config["data"])}
@@ -44,7 +55,11 @@ def train(
         path, config = distributed.broadcast((path, config))
         plan = stack.enter_context(planned(config, records, device))
         metrics = _run(FoldRunner(plan, callbacks), path)
-    log.info("The run is in %s", path)
+    if is_dev_run:
+        log.info("fast_dev_run has passed. Nothing is kept, and its metrics are of a few batches.")
+    else:
+        _warn_if_at_chance(metrics)
+        log.info("The run is in %s", path)
     return metrics
 
 
@@ -55,6 +70,8 @@ def _run(runner: FoldRunner, path: Path) -> dict[str, Any]:
         folder.write_config(path, plan.config)
         folder.write_splits(path, {k: plan.split.final(fold) for k, fold in plan.folds.items()})
         (path / "metrics.json").unlink(missing_ok=True)
+        if isinstance(plan.config["resume"], str):
+            resuming.take_over(Path(plan.config["resume"]), path)
     if len(plan.folds) == 1:
         [fold] = plan.folds.values()
         results = runner.run(fold, path, intervals=True)
@@ -70,12 +87,25 @@ def _run(runner: FoldRunner, path: Path) -> dict[str, Any]:
 def _check_before_writing(runner: FoldRunner, path: Path) -> None:
     """Find bad settings now, so that the folder stays free for a mended command."""
     plan = runner.plan
-    users_callbacks(plan.config, runner.callbacks)
     runner.loggers(path)
     is_only_fold = len(plan.folds) == 1 and plan.split.fold is None
     for fold in plan.folds.values():
         check_fold(fold, plan.task, alone=is_only_fold)
-    dry_run(plan, next(iter(plan.folds.values())))
+    dry_run(plan, next(iter(plan.folds.values())), users_callbacks(plan.config, runner.callbacks))
+    if isinstance(plan.config["resume"], str):
+        resuming.check_fits(plan)
+
+
+def _warn_if_at_chance(metrics: Mapping[str, Any]) -> None:
+    """Each output's validation AUROC or kappa, or their mean over the folds, must beat chance."""
+    for key, value in metrics.items():
+        found = re.fullmatch(r"val/(?:\w+_)?(auroc|kappa)(?:_mean)?", key)
+        if found and value <= _CHANCE[found[1]] + _CHANCE_MARGIN and distributed.is_first():
+            cause = f"is {value:.3f}, which is no better than chance ({_CHANCE[found[1]]:g})."
+            remedy = (
+                "Check the labels, the features, the model's settings and the number of epochs."
+            )
+            log.warning("warning: %s: %s %s", key, cause, remedy)
 
 
 def _facts(plan: Plan) -> dict[str, Any]:

@@ -62,7 +62,7 @@ def _records(
     if given is not None:
         return scored([replace(record, **options) for record in named_apart(list(given))], key)
     name = data.get("name") or "folder"
-    root = _simulated_root(data) if name == "simulated" and "nights" in data else data.get("root")
+    root = simulated_root(data) if name == "simulated" and "nights" in data else data.get("root")
     if root is None:
         raise ConfigError(f"{key}.root", "is not set. Add data.root=FOLDER.")
     return scored(find_records(name, root, **options), root)
@@ -79,14 +79,13 @@ def _from_users_function(settings: dict[str, Any], root: str | None, key: str) -
     return records
 
 
-def _simulated_root(data: Mapping[str, Any]) -> Path:
+def simulated_root(data: Mapping[str, Any], layout: str = "challenge") -> Path:
     """Simulate the cohort first, unless it is there."""
     nights, hours, seed = data["nights"], data["hours"], data["seed"]
-    root = Path(
-        data["root"] or default_cache_folder() / f"simulated-{nights}x{hours}h-{seed}"
-    ).expanduser()
+    name = f"simulated-{nights}x{hours}h-{seed}" + ("" if layout == "challenge" else f"-{layout}")
+    root = Path(data["root"] or default_cache_folder() / name).expanduser()
     if distributed.is_first() and not (root.is_dir() and any(root.iterdir())):
-        simulate(root, nights=nights, hours=hours, seed=seed)
+        simulate(root, nights=nights, hours=hours, seed=seed, layout=layout)
     return distributed.broadcast(root)
 
 

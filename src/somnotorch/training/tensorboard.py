@@ -19,16 +19,22 @@ from somnotorch.runtime.errors import parameters_of, require
 from somnotorch.training.folder import Results
 
 
+def logger_settings(config: Mapping[str, Any]) -> tuple[str, list[Mapping[str, Any]]]:
+    """The key that names the loggers, and each one's settings."""
+    key, settings = "logger", config["logger"]
+    if config["trainer"].get("logger", True) is not True:
+        key, settings = "trainer.logger", config["trainer"]["logger"]
+    return key, listed(settings or None, key)
+
+
 def make_loggers(config: Mapping[str, Any], folder: Path) -> list[Logger]:
     """Those of ``trainer.logger``, or else of ``logger``: one, a list, or a dictionary of them.
 
     One that takes a ``save_dir``, and is given none, writes to `folder`.
     """
-    key, settings = "logger", config["logger"]
-    if config["trainer"].get("logger", True) is not True:
-        key, settings = "trainer.logger", config["trainer"]["logger"]
+    key, chosen = logger_settings(config)
     loggers = []
-    for one in listed(settings or None, key):
+    for one in chosen:
         has_folder = "save_dir" in (parameters_of(find_class(one["_target_"], key)) or ())
         place = {"save_dir": str(folder)} if has_folder and not one.get("save_dir") else {}
         loggers.append(instantiate({**one, **place}, key))
@@ -113,7 +119,8 @@ def show_results(loggers: Sequence[Logger], config: Mapping[str, Any], results: 
     # The validation metrics are there already, by epoch.
     of_test = {key: value for key, value in numbers.items() if "test" in key.split("/")}
     primary = [f"{split}/{name}" for split in ("val", "test") for name in PRIMARY_METRICS]
-    settings = {key: value for key, value in config.items() if key not in ("logger", "montage")}
+    left_out = ("logger", "montage", "overrides")
+    settings = {key: value for key, value in config.items() if key not in left_out}
     _show_pr_curves(loggers, "test", results.test, 0)
     for logger in loggers:
         logger.log_metrics(of_test, step=0)

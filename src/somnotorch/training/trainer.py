@@ -36,10 +36,6 @@ _FIXED = {
     "enable_checkpointing": (True, "a run needs its checkpoints"),
     "use_distributed_sampler": (False, "the loaders share their batches themselves"),
     "default_root_dir": (None, "the run's folder is output="),
-    "fast_dev_run": (
-        False,
-        "it saves nothing. Use trainer.max_epochs=1 trainer.limit_train_batches=1",
-    ),
 }
 
 
@@ -80,6 +76,7 @@ def make_trainer(
 def _quieten_lightning() -> None:
     for name in ("pytorch_lightning", "lightning_fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
+    logging.getLogger("pytorch_lightning.profilers").setLevel(logging.INFO)  # their report
     warnings.filterwarnings("ignore", f"(?s).*({_NOISE})")
 
 

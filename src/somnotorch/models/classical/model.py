@@ -1,5 +1,6 @@
 """The LightningModule of the methods that are fitted in one go."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,11 @@ from somnotorch.models.classical.svm import Svm
 from somnotorch.models.fitted import Fitted
 from somnotorch.runtime.devices import no_autocast
 from somnotorch.runtime.errors import require
+
+log = logging.getLogger("somnotorch")
+
+#: The most values that a head is fitted to, which is 4 GB. Only images and raw windows reach it.
+_TABLE_VALUES = 2**30
 
 
 class Reducer(Fitted):
@@ -101,7 +107,13 @@ class Classical(Model):
         """Fit the reducer, and return the reduced training windows with their labels."""
         if self.reducer is not None:
             self.reducer.fit(data, self.device)
-        positions = data.windows.sample(self.max_windows, np.random.default_rng(data.seed))
+        width = self.reduce(data.windows.table(np.array([0]), self.device)).shape[1]
+        limit = min(self.max_windows, _TABLE_VALUES // width)
+        if limit < min(self.max_windows, len(data.windows.label)):
+            log.info(
+                "With %d features, the head is fitted to a sample of %d windows.", width, limit
+            )
+        positions = data.windows.sample(limit, np.random.default_rng(data.seed))
         batches = data.windows.stream(positions, self.device)
         table = torch.cat([self.reduce(inputs).cpu() for inputs in batches])
         return table.numpy(), data.windows.label[positions].astype(np.int64)

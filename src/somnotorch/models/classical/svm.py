@@ -21,7 +21,7 @@ class Svm(Fitted):
     Parameters
     ----------
     sigma : float or "scale"
-        ``scale`` is the root of half the number of features.
+        ``scale`` is the root of half the number of features, which suits any number of them.
     c : float
         The cost of a window inside the margin.
     weighted : bool
@@ -39,7 +39,7 @@ class Svm(Fitted):
         self,
         interface: Interface,
         *,
-        sigma: float | str = 1.0,
+        sigma: float | str = "scale",
         c: float = 1.0,
         weighted: bool = True,
         standardise: bool = True,

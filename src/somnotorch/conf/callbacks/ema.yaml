@@ -1,0 +1,3 @@
+ema:
+  _target_: pytorch_lightning.callbacks.EMAWeightAveraging
+  decay: 0.99
