@@ -80,3 +80,13 @@ def test_the_papers_feature_sets(parts, count):
     module = features.SelfSimilarity(parts=parts)
     module.bind(list("abcd"), ["other"] * 4, 4)
     assert module(torch.randn(2, 4, 480)).shape[1] == len(module.names) == count
+
+
+def test_without_decimation_it_does_not_depend_on_where_a_window_starts():
+    """A sinusoid of 32 samples meets the coarsest octave's coefficients at only two phases."""
+    x = torch.sin(2 * torch.pi * torch.arange(500, dtype=torch.float64) / 32)
+    windows = x.unfold(0, 480, 1)[:16, None]
+    by_start = features.selfsimilarity(windows).spectrum[:, -1, 0, 0]
+    steady = features.selfsimilarity(windows, decimated=False).spectrum[:, -1, 0, 0]
+    assert by_start.max() > 10 * by_start.min()
+    torch.testing.assert_close(steady, by_start.mean().expand(16), rtol=0.01, atol=0)

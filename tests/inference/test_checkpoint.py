@@ -92,8 +92,10 @@ def test_flat_missing_and_unrecorded_stretches(fixture, night, request):
         )
 
     predictor = somnotorch.load(request.getfixturevalue(fixture) / "best.ckpt")
-    with pytest.warns(InputWarning, match="3 minutes are flat or missing"):
+    with pytest.warns(InputWarning, match="minutes") as said:
         probability = predictor.predict(copy_of(night, spoil, gaps=[(500, 600)])).probability()
+    assert "no signal in C4-M1" in str(said[0].message)
+    assert "3 minutes are flat or missing" in str(said[1].message)
     assert runs_of(np.isnan(probability)).tolist() == [
         [0, 20_000],
         [40_000, 60_000],

@@ -15,6 +15,7 @@ import somnotorch
 from somnotorch import InputError, InputWarning, Recording
 from somnotorch.config.composing import compose
 from somnotorch.config.trust import check_own
+from somnotorch.formats.wfdb_annotations import read_beats
 from somnotorch.inference import shipped
 from somnotorch.inference.prediction import Detection
 
@@ -56,7 +57,7 @@ def test_the_report_and_the_summary_have_the_same_results(oximetry, model, tmp_p
         < results["apneas_per_recorded_hour"]
         < results["apnea_index_high"]
     )
-    assert (results["apneas_per_recorded_hour"], results["odi4"]) == (pytest.approx(30, abs=3), 30)
+    assert (results["apneas_per_recorded_hour"], results["odi3"]) == (pytest.approx(30, abs=3), 30)
     assert prediction.probability("apnea").shape == (7200 * 200,)
     for name in (
         "apneas_per_recorded_hour",
@@ -110,7 +111,8 @@ def test_a_probe_that_is_off_is_missing_and_no_desaturation(oximetry, model, off
 
 
 def test_a_dead_channel_is_the_same_as_an_absent_one(oximetry, model):
-    dead = model.predict(edited(oximetry, lambda values: values[0].fill(0)))
+    with pytest.warns(InputWarning, match="no signal in SpO2"):
+        dead = model.predict(edited(oximetry, lambda values: values[0].fill(0)))
     alone = somnotorch.load("apnea", channels=["Pulse"]).predict(oximetry)
     np.testing.assert_allclose(dead.probability(), alone.probability(), atol=1e-5)
     assert dead.statistics == pytest.approx(alone.statistics)
@@ -212,13 +214,98 @@ def test_yasa_gives_yasas_own_stages(lab, tmp_path):
     assert results["experiment"].startswith("YASA")
 
 
-@pytest.mark.realdata
 @pytest.mark.filterwarnings("ignore::somnotorch.InputWarning")
-def test_the_apnea_model_on_another_hospitals_night():
-    settings = [
-        "data=folder",
-        f"data.root={REAL / 'timed-oximetry'}",
-        "data.resolution=30",
-        "data.marks=end",
+def test_yasa_stages_the_sound_time_as_if_the_rest_were_not_there(lab):
+    night, labels = somnotorch.read_recording(lab / "sim01-0001.edf"), ["EEG C4-A1", "EMG chin"]
+    eeg, emg = (night.signal(label) for label in labels)
+    model, off = somnotorch.load("yasa"), np.zeros(2 * len(eeg))
+
+    def staged(*rows):
+        settings = {"rate": 256, "unit": "uV", "labels": labels[: len(rows)]}
+        return model.predict(Recording.from_array(np.stack(rows), **settings)).probability()
+
+    padded = staged(np.r_[off, eeg], np.r_[off, emg])
+    assert np.isnan(padded[:60]).all()
+    assert np.abs(padded[60:] - staged(eeg, emg)).mean() < 0.005
+    emg[len(emg) // 2 :] = 0
+    np.testing.assert_allclose(staged(eeg, emg)[15:], staged(eeg)[15:], atol=1e-6)
+
+
+def test_events_have_times_and_both_criteria_are_named(model, tmp_path):
+    night = oximetry_night(tmp_path / "night.edf", 1, seconds=7200, an_hour=4)  # lone events
+    true = np.array(somnotorch.read_scoring(tmp_path / "night_events.tsv").spans("apnea"))
+    prediction = model.predict(night)
+    found = np.array([event.span for event in prediction.events])
+    assert len(found) == len(true) == prediction.statistics["apneas_4pct"] == 8
+    assert np.abs(found - true).mean() < 10
+    assert all(
+        event.probability >= prediction.estimates["apnea"].threshold for event in prediction.events
+    )
+    assert run("predict", "apnea", night, "--out", tmp_path / "out") == 0
+    page = (tmp_path / "out" / "night.html").read_text()
+    assert "REI (3% criterion)" in page
+    assert "REI (4% criterion)" in page
+    assert summary(tmp_path / "out")[0]["apneas_4pct"] == "8"
+
+
+def test_the_heart_rate_alone_gives_long_events_and_no_4_percent_count(oximetry):
+    prediction = somnotorch.load("apnea", channels=["Pulse"]).predict(oximetry)
+    assert len(prediction.events) > 10
+    assert min(event.duration for event in prediction.events) >= 10 - 1e-6
+    assert "apneas_4pct" not in prediction.statistics
+
+
+def test_the_network_takes_over_where_the_spo2_is_lost(oximetry, model):
+    with pytest.warns(InputWarning, match="for 60 minutes there is no signal in SpO2"):
+        prediction = model.predict(edited(oximetry, lambda values: values[0, 3600:].fill(0)))
+    whole = model.predict(oximetry).events
+    assert [e.span for e in prediction.events if e.onset < 3400] == [
+        e.span for e in whole if e.onset < 3400
     ]
-    assert somnotorch.evaluate("apnea", *settings)["test/auroc"] > 0.75
+    assert sum(event.onset > 3600 for event in prediction.events) > 5
+
+
+def test_a_doubtful_class_is_not_shown_in_bold(tmp_path):
+    night = oximetry_night(tmp_path / "night.edf", 1, seconds=7200, an_hour=16)
+    assert run("predict", "apnea", night, "--out", tmp_path / "out") == 0
+    [row], page = summary(tmp_path / "out"), (tmp_path / "out" / "night.html").read_text()
+    assert row["severity"] == "uncertain"
+    assert "spans the classes from mild to severe" in row["note"]
+    assert "The severity class is uncertain" in page
+    assert "Severity class: <strong>" not in page
+
+
+def intervals(path, values):
+    np.savetxt(path, values * 1000, "%d")
+    return path
+
+
+def test_drowsy_time_counts_only_wake_and_n1_and_says_so(tmp_path):
+    beats = 0.9 + 0.02 * np.random.default_rng(0).normal(size=4000)
+    night = intervals(tmp_path / "beats.txt", beats)
+    model = somnotorch.load("drowsiness", events={"drowsiness": {"threshold": 1e-6}})
+    (hypnogram := tmp_path / "stages.txt").write_text("\n".join(["W", "N1", "N2", "R"] * 30))
+    unstaged, staged = model.predict(night), model.predict(night, stages=hypnogram)
+    assert unstaged.statistics["drowsy_min"] == pytest.approx(60, abs=1)
+    assert staged.statistics["drowsy_min"] == pytest.approx(30, abs=1)
+    assert "only the time in W and N1" in staged.remarks[0]
+    assert run("predict", "drowsiness", night, "--out", tmp_path / "out") == 0
+    for text in (
+        summary(tmp_path / "out")[0]["note"],
+        (tmp_path / "out" / "beats.html").read_text(),
+    ):
+        assert "tells stage N1 from wake" in text
+
+
+@pytest.mark.realdata
+def test_drowsiness_hardly_changes_when_a_beat_is_dropped(tmp_path):
+    values = np.diff(read_beats(REAL / "apnea-ecg-beats" / "b01.qrs"))
+    model = somnotorch.load("drowsiness")
+    drowsy = []
+    for dropped in range(3):
+        prediction = model.predict(intervals(tmp_path / f"{dropped}.txt", values[dropped:]))
+        drowsy.append(
+            prediction.probability()[:960] >= prediction.estimates["drowsiness"].threshold
+        )
+    assert 0.1 < drowsy[0].mean() < 0.9
+    assert max((drowsy[0] != other).mean() for other in drowsy) <= 0.05

@@ -142,7 +142,7 @@ def test_a_classical_model_selects_on_equal_classes_and_learns_the_right_labels(
         model = models.Classical(own, head=head(own), reducer=reducer, max_windows=200)
         model.prepare(SimpleNamespace(windows=windows, seed=seed))
         fits.append(model.probabilities(windows.x)["y"])
-    selected, fitted = windows.asked
+    selected, _, fitted = windows.asked
     assert np.bincount(windows.label[np.unique(selected)]).tolist() == [50, 50]
     assert (len(fitted), model.columns()) == (200, [4, 1])
     assert [one["name"] for one in model.notes()["selected"]] == ["e", "b"]

@@ -198,7 +198,7 @@ def cohorts(tmp_path_factory):
 
 def test_it_learns_from_coarse_labels_with_results_for_each_cohort_and_subset(cohorts):
     root, settings = cohorts
-    done = somnotorch.train("apnea", *settings, f"output={root / 'run'}")
+    done = somnotorch.train("apnea", *settings, "desaturations=false", f"output={root / 'run'}")
     results = done.metrics
     for group in (
         "cohort_ends",

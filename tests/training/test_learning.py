@@ -19,7 +19,8 @@ MODELS = {
     "forest": "drowsiness_eigenwavelet rate=4 windows.length=30 model.head.trees=15",
     "svm": "sleep_index_eeg model.reducer.landmarks=100 model.max_windows=300",
     "night_net": f"night_net {NET} rate=32 steps.hum=null outputs=[arousal]",
-    "apnea": f"apnea {NET} channels=[SaO2] rate=1 model.network.spans=[1] windows.context=600",
+    "apnea": f"apnea {NET} channels=[SaO2] rate=1 model.network.spans=[1] windows.context=600 "
+    "desaturations=false",
     "usleep": f"usleep {CHUNKS} rate=8 model.network.depth=2 windows.context=0",
 }
 #: These two networks have no setting that makes them small.

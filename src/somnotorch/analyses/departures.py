@@ -57,7 +57,7 @@ def nearest_channels(config: Mapping[str, Any], records: Sequence[Record]) -> li
     settings = construct(MontageSettings, config["montage"], "montage")
     wanted = Montage.of(config["channels"], config["rate"], settings)
     common = _in_all(wanted, records)
-    eeg = [name for name, kind in zip(wanted.names, wanted.kinds, strict=True) if kind == "eeg"]
+    eeg = wanted.of_kind("eeg")
     if eeg and not set(eeg) & set(common):
         common = _in_all(Montage.of(["EEG"], config["rate"], MontageSettings()), records) + common
     if not common:

@@ -106,7 +106,11 @@ def show_metrics(metrics: Mapping[str, Any]) -> None:
     spreads = [_pair(metrics, f"{key}_mean", " ± ", f"{key}_std") for key in shown]
     header = ["metric", "value", "95% over subjects" if any(intervals) else ""]
     header.append("over folds" if "folds" in metrics else "")
-    table(header, zip(shown, [metrics[key] for key in shown], intervals, spreads, strict=True))
+    columns = [shown, [metrics[key] for key in shown], intervals, spreads]
+    if any(key.startswith("parent/") for key in metrics):
+        header.insert(2, "parent")
+        columns.insert(2, [metrics.get(f"parent/{key}") for key in shown])
+    table(header, zip(*columns, strict=True))
     _show_groups(metrics)
     _show_kept_epochs(metrics)
     if not any(intervals):

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import logging
 import os
 import re
 import sys
@@ -36,7 +37,7 @@ def run_hydra(name: str, arguments: list[str], task: Callable[[dict[str, Any]], 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra prints the error itself, with a traceback
     SweepFolder.latest = None
     try:
-        with _lazy_help_allowed():
+        with _lazy_help_allowed(), _logging_kept():
             hydra.main(str(CONF), name, version_base="1.3")(_Job(name, task))()
     except (HydraException, OmegaConfBaseException) as error:
         raise explained(error, name) from error
@@ -70,6 +71,18 @@ def listed(groups: Sequence[str]) -> str:
     indent = " " * 15
     lines = [f"  {group + '=':13}{choices(group)}" for group in groups]
     return "\n".join(textwrap.fill(line, 100, subsequent_indent=indent) for line in lines)
+
+
+@contextlib.contextmanager
+def _logging_kept() -> Iterator[None]:
+    """For ``--info``, Hydra sends all logs to the standard output, and does not undo that."""
+    root = logging.getLogger()
+    level, handlers = root.level, list(root.handlers)
+    try:
+        yield
+    finally:
+        root.setLevel(level)
+        root.handlers[:] = handlers
 
 
 @contextlib.contextmanager

@@ -12,6 +12,7 @@ data:
   trim_wake: null  # minutes of wake to keep before and after sleep; null keeps all
   resolution: null # seconds, if a label says only in which step of that length an event lies
   marks: null      # whether such a step is marked for the `end` of an event, or for `any` part
+  criterion: null  # 3 or 4: the percent of desaturation by which the scorer counts a hypopnea
   scored: null     # outputs for which no event means none; null infers them from the cohort
   split: null      # train, val or test, for all records that records.csv gives none
   cohort: null     # its name in the metrics, if there are several

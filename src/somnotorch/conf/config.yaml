@@ -18,8 +18,9 @@ seed: 0
 # An unfinished run resumes anyway. true also trains a finished one further, and the path of a
 # last.ckpt goes on from that file.
 resume: false
-init: null         # a checkpoint to fine-tune
-ensemble: 1        # models with different seeds, in one checkpoint
+init: null         # a checkpoint to fine-tune; with trainer.max_epochs=0 it is only recalibrated
+# Models with different seeds, in one checkpoint. null takes as many as init has.
+ensemble: ${either:${init},null,1}
 patience: null     # validations without a better val/score before training stops
 compile: false     # true trains through torch.compile; {mode: max-autotune} passes it arguments
 objective: val/auprc  # the metric that a Hydra sweeper is handed
@@ -36,6 +37,7 @@ features: null
 outputs: [arousal]
 target: ${data.target}  # challenge or all
 smoothing: 0       # seconds of moving average over the stitched probabilities
+desaturations: false  # make the apneas of the dips of SpO2, wherever a night has that
 subsets: []        # of optional channels, each calibrated and tested apart: [[A], [B, C]]
 
 split:

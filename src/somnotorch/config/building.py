@@ -107,7 +107,9 @@ def build_task(
         channel_subsets=method.subsets or [],
         units=method.units,
     )
-    return Task(pipeline, build_targets(method), float(method.smoothing))
+    return Task(
+        pipeline, build_targets(method), float(method.smoothing), bool(method.desaturations)
+    )
 
 
 def build_targets(method: Method) -> list[Target]:

@@ -30,6 +30,7 @@ class Method:
     target: str = "all"
     smoothing: float = 0
     events: Mapping[str, Settings] = field(default_factory=dict)
+    desaturations: bool = False
     subsets: Sequence[Sequence[str]] = field(default_factory=list)
     model: Settings
     units: Mapping[str, str] = field(default_factory=dict)
@@ -72,5 +73,7 @@ class Method:
 KEYS = tuple(one.name for one in fields(Method))
 #: Those that a model's weights are tied to, and that fine-tuning takes from its checkpoint.
 INPUT_KEYS = tuple(
-    key for key in KEYS if key not in ("windows", "target", "smoothing", "events", "model")
+    key
+    for key in KEYS
+    if key not in ("windows", "target", "smoothing", "events", "desaturations", "model")
 )

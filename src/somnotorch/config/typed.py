@@ -49,6 +49,7 @@ _DATA: dict[str, Any] = {
     "epoch": float | None,
     "trim_wake": float | None,
     "resolution": int | None,
+    "criterion": Literal[3, 4] | None,
     "scored": list[str] | None,
     "also": list[Mapping],
     "nights": int,

@@ -56,12 +56,15 @@ def _rules(name: str, config: Mapping[str, Any]) -> Iterator[_Rule]:
 def _model_rules(config: Mapping[str, Any]) -> Iterator[_Rule]:
     if str((config.get("model") or {}).get("_target_")).endswith(".Classical"):
         read = f"{_PLACE}|enable_progress_bar|logger|callbacks|plugins|deterministic"
-        read += "|profiler|fast_dev_run"
+        read += "|profiler|fast_dev_run" + ("|max_epochs" if config["init"] else "")
         unused = rf"patience|compile.*|loader\..*|trainer\.(?!({read})\b).*"
         yield unused, "this model is fitted in one go"
     if config["init"]:
         kept = "|".join(INPUT_KEYS) + r"|model\.network\.(front_end|coarse_from)"
         yield rf"({kept})\b.*", "init= keeps the checkpoint's own"
+        if config["trainer"]["max_epochs"] == 0:
+            recipe = r"model\..*|windows\..*|smoothing|desaturations|patience|compile"
+            yield recipe, "trainer.max_epochs=0 only recalibrates the checkpoint"
     elif "arousal" not in config["outputs"]:
         yield r"(data\.)?target", "it defines arousals, which are no output"
     names = [one if isinstance(one, str) else str(one.get("name")) for one in config["outputs"]]

@@ -16,16 +16,28 @@ from somnotorch.recording.targets import CHALLENGE_RATE
 CHECKPOINTER_STATE_KEY = "Keeper"
 
 _ADDED_IN_FORMAT_2: dict[str, Any] = {"rates": {}, "subsets": []}
-_ADDED_IN_FORMAT_3: dict[str, Any] = {"events": {}}
+_ADDED_IN_FORMAT_3: dict[str, Any] = {"events": {}, "desaturations": False}
 #: A run's config has no version. One without this key is from before the experiments' defaults
 #: changed to ``front_end: bands``, a choice of montages, and no validation in random windows.
 _SIGN_OF_TODAY = "montages"
+#: One without this key is from before these defaults changed. Each has its earlier values, and
+#: today's.
+_SIGN_OF_FORMAT_3 = "desaturations"
+_DEFAULTS_OF_FORMAT_3: dict[str, tuple[tuple, Any]] = {
+    "model.head.sigma": ((1,), "scale"),
+    "ensemble": ((1, 3), None),
+    "features.decimated": ((True,), False),
+}
+_UNNAMED_FEATURE_SETTINGS: dict[str, dict[str, Any]] = {
+    "DistanceImage": {"normalise": "image"},
+    "SelfSimilarity": {"decimated": True},
+}
 
 
 def upgrade_description(description: Mapping[str, Any]) -> dict[str, Any]:
     """A checkpoint's description in today's format."""
     config = description.get("config")
-    if description["format"] > 2 or not isinstance(config, Mapping):
+    if not isinstance(config, Mapping):
         return dict(description)
     # Each format also added settings of some components, whose defaults are the earlier behaviour.
     config = {**_ADDED_IN_FORMAT_2, **_ADDED_IN_FORMAT_3, **config}
@@ -43,16 +55,18 @@ def upgrade_counts(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 def upgrade_run_config(stored: Mapping[str, Any]) -> dict[str, Any]:
     """A run's ``config.yaml``, with the settings that it ran by before they had a name."""
-    features = stored.get("features")
-    if isinstance(features, Mapping) and str(features.get("_target_")).endswith(".DistanceImage"):
-        return {**stored, "features": {"normalise": "image", **features}}
+    target = str(_setting(stored, "features._target_")).rpartition(".")[2]
+    if unnamed := _UNNAMED_FEATURE_SETTINGS.get(target):
+        return {**stored, "features": {**unnamed, **stored["features"]}}
     return dict(stored)
 
 
 def as_started(config: Mapping[str, Any], stored: Mapping[str, Any]) -> Mapping[str, Any]:
     """The config to resume with. An earlier release's run keeps its own method and split."""
-    if "model.head.sigma" in changed_defaults(config, stored):
-        config = {**config, "model": stored["model"]}
+    if _SIGN_OF_FORMAT_3 not in stored:
+        changed = {key.partition(".")[0] for key in _changed_in_format_3(config, stored)}
+        config = {key: value for key, value in config.items() if key != _SIGN_OF_FORMAT_3}
+        config |= {key: stored[key] for key in changed if key in stored}
     if _SIGN_OF_TODAY in stored:
         return config
     newer = (*_ADDED_IN_FORMAT_2, _SIGN_OF_TODAY)
@@ -65,9 +79,7 @@ def changed_defaults(config: Mapping[str, Any], stored: Mapping[str, Any]) -> se
 
     A difference in these is not the user's change, and so does not keep the run from resuming.
     """
-    keys: set[str] = set()
-    if "compile" not in stored and (_sigma(stored), _sigma(config)) == (1, "scale"):
-        keys.add("model.head.sigma")  # model=svm had the Sleep Index's width
+    keys = set() if _SIGN_OF_FORMAT_3 in stored else _changed_in_format_3(config, stored)
     if _SIGN_OF_TODAY in stored:
         return keys
     if Method.from_config(config).network.get("front_end") == "bands":
@@ -79,8 +91,18 @@ def changed_defaults(config: Mapping[str, Any], stored: Mapping[str, Any]) -> se
     return keys
 
 
-def _sigma(config: Mapping[str, Any]) -> Any:
-    return ((config.get("model") or {}).get("head") or {}).get("sigma")
+def _changed_in_format_3(config: Mapping[str, Any], stored: Mapping[str, Any]) -> set[str]:
+    return {
+        key
+        for key, (earlier, today) in _DEFAULTS_OF_FORMAT_3.items()
+        if _setting(config, key) == today and _setting(stored, key) in (*earlier, None)
+    }
+
+
+def _setting(config: Any, key: str) -> Any:
+    for name in key.split("."):
+        config = config.get(name) if isinstance(config, Mapping) else None
+    return config
 
 
 def with_layers_of(method: Method, parent: Method) -> Method:

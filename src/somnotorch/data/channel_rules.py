@@ -1,13 +1,14 @@
-"""What follows for a night from the channels that it lacks, for a method that has rules on that."""
+"""What follows for a night from the channels that it lacks or loses."""
 
 from somnotorch.data.montage import in_words
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.prepared import Night
-from somnotorch.recording.track import total_seconds, union
+from somnotorch.recording.track import Spans, total_seconds, union
 from somnotorch.runtime.errors import counted
 
 #: A channel counts as absent if it has no signal for more than this share of the night.
 _TOLERATED = 0.1
+_WORTH_SAYING = 30  # seconds
 
 
 def outputs_left_out(pipeline: Pipeline, night: Night) -> dict[str, str]:
@@ -18,6 +19,16 @@ def outputs_left_out(pipeline: Pipeline, night: Night) -> dict[str, str]:
     pairs = zip(montage.names, montage.kinds, strict=True)
     lacking = set(montage.kinds) - {kind for name, kind in pairs if name in night.mapping}
     return {output: kind for output, kind in montage.rules.needs.items() if kind in lacking}
+
+
+def unscored(pipeline: Pipeline, night: Night, output: str) -> Spans:
+    """Where the night is dead, or has lost the kind of channel that this one output relies on."""
+    montage = pipeline.montage
+    kind = montage.rules.relies_on.get(output) if montage.rules else None
+    if kind is None:
+        return night.coverage.dead
+    present = [name for name in montage.of_kind(kind) if name in night.mapping]
+    return union([*night.coverage.dead, *night.coverage.lost(present, night.duration, kind)])
 
 
 def has_all_channels(pipeline: Pipeline, night: Night) -> bool:
@@ -37,7 +48,7 @@ def doubts_of(pipeline: Pipeline, night: Night, model: str = "the model") -> lis
     for step in pipeline.steps:
         doubts += [f"{model} {doubt}" for doubt in step.doubts(night.duration)]
     if (rules := pipeline.montage.rules) is None:
-        return doubts
+        return doubts + _lost_signals(pipeline, night)
     places: dict[str, list[str]] = {}
     for name in night.stand_ins:
         places.setdefault(night.mapping[name], []).append(name)
@@ -50,21 +61,28 @@ def doubts_of(pipeline: Pipeline, night: Night, model: str = "the model") -> lis
         )
     for output, kind in outputs_left_out(pipeline, night).items():
         doubts.append(f"{model} gives no {output} without an {kind.upper()}.")
-    return doubts + _lost_signals(night)
+    return doubts + _lost_signals(pipeline, night)
 
 
 def _seconds_lost(night: Night, name: str) -> float:
     """How long a channel has no signal while the recording is running."""
-    lacking = night.coverage.lacking.get(name, [])
+    lacking = night.coverage.lost([name], night.duration)
     return total_seconds(union([*lacking, *night.gaps])) - total_seconds(night.gaps)
 
 
-def _lost_signals(night: Night) -> list[str]:
-    """One sentence for all the channels that were lost for the same time."""
+def _lost_signals(pipeline: Pipeline, night: Night) -> list[str]:
+    """One sentence for all the channels that were lost for the same time, while others went on."""
+    montage, coverage = pipeline.montage, night.coverage
     lost: dict[int, dict[str, None]] = {}
-    for name, origin in night.mapping.items():
-        if minutes := round(_seconds_lost(night, name) / 60):
-            lost.setdefault(minutes, {})[origin] = None  # a channel may fill several places
+    for name, kind in zip(montage.names, montage.kinds, strict=True):
+        if name not in night.mapping:
+            continue
+        for_all = [*night.gaps, *coverage.lost(night.mapping, night.duration, kind)]
+        own = coverage.lost([name], night.duration, kind)
+        seconds = total_seconds(union([*own, *for_all])) - total_seconds(union(for_all))
+        if seconds >= _WORTH_SAYING:
+            minutes = max(1, round(seconds / 60))
+            lost.setdefault(minutes, {})[night.mapping[name]] = None  # it may fill several places
     return [
         f"for {counted(minutes, 'minute')} there is no signal in {', '.join(origins)}."
         for minutes, origins in lost.items()

@@ -85,6 +85,7 @@ def open_night(
     release_freed_memory()
     recording, scoring = record.open()
     night = Night.of(recording, source.open(recording, device), record)
+    night = replace(night, dips=task.dips(recording))
     if not scoring:
         return night
     if scoring.source != recording.source:  # a recording's own annotations may be mere notes

@@ -2,29 +2,31 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from somnotorch.data.montage_settings import MontageSettings, by_channel, checked_rates
 from somnotorch.formats.wfdb_annotations import read_beats
 from somnotorch.recording.channel import Channel
-from somnotorch.recording.naming import KINDS, Spellings, load_spellings, squash
+from somnotorch.recording.naming import Spellings, load_spellings
+from somnotorch.recording.quality import SLOWEST
 from somnotorch.recording.signals import Recording
+from somnotorch.recording.units import ELECTRIC
 from somnotorch.runtime import released
 from somnotorch.runtime.errors import (
     ChannelError,
-    ConfigError,
     InputWarning,
     LackingChannelError,
     require,
-    suggest,
     warn,
 )
 from somnotorch.steps.base import ChannelRules
-from somnotorch.steps.heart import HEART_RATE, HeartRate, detect_beats, from_pulse
+from somnotorch.steps.beats import detect_beats
+from somnotorch.steps.heart import HEART_RATE, HeartRate, from_pulse
 from somnotorch.steps.oximetry import clean_saturation
 from somnotorch.steps.tensors import at_rate
 
@@ -36,21 +38,6 @@ _NEEDS = {
 }
 _SMOOTH = 2  # Hz; a method that takes the heart rate faster wants more than a pulse holds
 _COVERED = 0.8  # of a night, for an ECG to be preferred to a pulse without a look at that
-
-
-@dataclass(frozen=True)
-class MontageSettings:
-    """What a user says of their own files, by the name of the wanted channel.
-
-    `only` leaves the other channels out, for a model that can do without them. `kinds` are a
-    checkpoint's, which must not change with the spellings.
-    """
-
-    map: Mapping[str, str] = field(default_factory=dict)
-    units: Mapping[str, str] = field(default_factory=dict)
-    spellings: str | None = None
-    only: Sequence[str] | None = None
-    kinds: Sequence[str] | None = None
 
 
 class Picked(NamedTuple):
@@ -120,11 +107,11 @@ class Montage:
             names=list(names),
             kinds=list(settings.kinds or kinds),
             rate=rate,
-            rates=_checked_rates(rates or {}),
+            rates=checked_rates(rates or {}),
             optional=optional,
             spellings=spellings,
-            labels=_by_channel("map", settings.map, names),
-            units=_by_channel("units", settings.units, names),
+            labels=by_channel("map", settings.map, names),
+            units=by_channel("units", settings.units, names),
         )
         return montage if settings.only is None else montage.only(settings.only)
 
@@ -132,6 +119,24 @@ class Montage:
     def used(self) -> list[str]:
         """The channels that are read."""
         return [name for name in self.names if name not in self.unused]
+
+    def of_kind(self, kind: str) -> list[str]:
+        return [name for name, own in zip(self.names, self.kinds, strict=True) if own == kind]
+
+    def needed(self, is_long: bool) -> list[tuple[str, list[str]]]:
+        """The groups of channels of which the method needs at least one each, with their kinds.
+
+        An excerpt that is not long is all or nothing, so it needs only what is essential.
+        """
+        kinds = dict(zip(self.names, self.kinds, strict=True))
+        essential = [name for name in self.rules.essential if name in kinds] if self.rules else []
+        groups = [(kinds[essential[0]], essential)] if essential else []
+        required = self.rules.required if self.rules else ()
+        by_kind: dict[str, list[str]] = {}
+        for name, kind in kinds.items():
+            if is_long and kind != "other" and (name in required or not self.optional):
+                by_kind.setdefault(kind, []).append(name)
+        return groups + list(by_kind.items())
 
     def only(self, names: Iterable[str]) -> "Montage":
         """A copy that reads no channel but these."""
@@ -169,10 +174,27 @@ class Montage:
                 channel, mapping[name] = self._heart_rate(recording)
             else:
                 channel, mapping[name] = self._pick(recording, name, sought[name])
+                if self._is_left_out(recording, name, replace(channel, kind=kind), mapping[name]):
+                    channel = self._empty(recording, name, kind)
+                    del mapping[name], sought[name]
+                    self._check_enough(recording, sought)
             if kind == "spo2" and kind in self.rates and not channel.fault:
                 channel = clean_saturation(channel)
             channels.append(replace(channel, kind=kind))
-        return Picked(channels, mapping, stand_ins)
+        return Picked(channels, mapping, {n: v for n, v in stand_ins.items() if n in sought})
+
+    def _is_left_out(self, recording: Recording, name: str, channel: Channel, origin: str) -> bool:
+        """Warn of a channel that is too slow for its kind. It stays if it is needed, or mapped."""
+        needed_rate = min(SLOWEST.get(channel.kind, 0), self.rates.get(channel.kind, self.rate))
+        if channel.rate >= needed_rate:
+            return False
+        kind = f"an {channel.kind.upper()}" if channel.kind in ELECTRIC else "breathing"
+        cause = f"{origin} has {channel.rate:g} Hz, which is too slow for {kind}"
+        if self.optional and name not in self.labels:
+            warn(recording.source, f"{cause}, and is left out. To use it, set montage.map.{name}.")
+            return True
+        warn(recording.source, f"{cause}. A model that was not trained on its like will be wrong.")
+        return False
 
     def _fill(self, recording: Recording, sought: dict[str, str]) -> dict[str, str]:
         """What stands in for each of the optional channels that are not among those `sought`."""
@@ -306,6 +328,10 @@ class Montage:
             # The detector does not mind an ECG's scale.
             with warnings.catch_warnings(action="ignore", category=InputWarning):
                 ecg, origin = self._pick(recording, "ECG", label)
+            if ecg.rate < SLOWEST["ecg"]:
+                cause = f"has {ecg.rate:g} Hz, which is too slow to show beats, and is left out."
+                warn(recording.source, f"{origin} {cause}")
+                return replace(empty, fault=None), origin
             beats, origin = partial(detect_beats, ecg), f"beats detected in {origin}"
         elif path := recording.beats_file:
             beats, origin = partial(read_beats, path), f"beats of the {path.suffix} file"
@@ -314,34 +340,9 @@ class Montage:
         return replace(empty, unit="bpm", reader=HeartRate(beats, empty.rate), fault=None), origin
 
 
-def _checked_rates(rates: Mapping[str, int | None]) -> dict[str, int]:
-    kinds = (*KINDS, "level")
-    for kind, rate in rates.items():
-        require(kind in kinds, f"rates.{kind}", f"is no kind. {suggest(kind, kinds)}")
-        is_whole = rate is None or (isinstance(rate, int) and rate > 0)
-        require(is_whole, f"rates.{kind}", f"must be whole Hz, not {rate!r}.")
-    return {kind: rate for kind, rate in rates.items() if rate}
-
-
 def in_words(name: str) -> str:
     """A channel's name as a message gives it."""
     return _NEEDS.get(name, name)
-
-
-def settable_names(names: Sequence[str]) -> dict[str, str]:
-    """The channels that ``montage.map`` and ``montage.units`` can name, by plainest spelling."""
-    known = [*names, "ECG"] if HEART_RATE in names else names
-    return {squash(name): name for name in known}
-
-
-def _by_channel(table: str, values: Mapping[str, str], names: Sequence[str]) -> dict[str, str]:
-    """A user's table with the method's own spelling of each channel's name."""
-    spelt = settable_names(names)
-    for key in values:
-        if squash(str(key)) not in spelt:
-            cause = f"is no channel of this model. {suggest(key, spelt.values())}"
-            raise ConfigError(f"montage.{table}.{key}", cause)
-    return {spelt[squash(str(key))]: str(value) for key, value in values.items()}
 
 
 def _nothing(start: int, stop: int) -> np.ndarray:

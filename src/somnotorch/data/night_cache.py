@@ -1,6 +1,7 @@
 """Keeping what a pipeline makes of each night in the cache."""
 
 import contextlib
+import functools
 import hashlib
 import uuid
 import warnings
@@ -54,10 +55,11 @@ class NightCache:
         grid = pipeline.grid(recording)
         units = pipeline.checked_units(recording, picked)
         key = self._key(recording, picked)
+        coverage = functools.cache(partial(pipeline.coverage, recording, picked))
         entry = self.cache.get(
             key,
-            compute=lambda: self._values(pipeline.run_steps(recording, picked, grid, device)),
-            notes=lambda: asdict(pipeline.coverage(recording, picked)),
+            compute=lambda: self._values(pipeline.run_steps(recording, picked, coverage(), device)),
+            notes=lambda: asdict(coverage()),
             about={"sources": key["sources"], "contents": self._contents()},
             before_computing=self._make_room,
         )
@@ -122,7 +124,7 @@ def _steps_key(pipeline: Pipeline) -> str:
     """All that the channels after the night steps depend on, but for the night itself."""
     montage = pipeline.montage
     settings = [montage.names, montage.kinds, montage.rate, sorted(montage.rates.items())]
-    settings.append(bool(pipeline.channel_subsets))  # an entry then notes each channel's coverage
+    settings.append(montage.optional)  # which decides where an entry notes the night as dead
     try:
         return identity.digest([settings, pipeline.steps, pipeline.front_end])
     except identity.UnknownCodeError:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from somnotorch.data.coverage import Coverage
+from somnotorch.data.coverage import LONG_LOSS, Coverage
 from somnotorch.data.inputs import BATCH_VALUES, Inputs
 from somnotorch.data.missing import fill_missing
 from somnotorch.data.montage import Montage, Picked
@@ -152,10 +152,10 @@ class Pipeline:
     def open(self, recording: Recording, device: torch.device) -> Opened:
         """Prepare a night without a cache. Its samples are read when windows are asked for."""
         picked = self.montage.pick(recording)
-        grid = self.grid(recording)
+        self.grid(recording)  # a night that is too short is refused before it is read
         units = self.checked_units(recording, picked)
         coverage = self.coverage(recording, picked)
-        inputs = self.run_steps(recording, picked, grid, device)
+        inputs = self.run_steps(recording, picked, coverage, device)
         return Opened(inputs, picked.mapping, coverage, units, picked.stand_ins)
 
     def grid(self, recording: Recording) -> Grid:
@@ -179,18 +179,21 @@ class Pipeline:
         return units
 
     def coverage(self, recording: Recording, picked: Picked) -> Coverage:
-        rules = self.montage.rules
-        by_channel = bool(self.channel_subsets) or rules is not None
-        coverage = Coverage.of(recording.source, picked.present, recording.duration, by_channel)
-        if rules is None:
-            return coverage
-        return coverage.needing(recording.source, rules.essential, recording.duration)
+        """A night is left unscored where a kind of channel that the method needs is lost."""
+        source, duration = recording.source, recording.duration
+        coverage = Coverage.of(source, picked.present, duration)
+        for kind, names in self.montage.needed(duration >= LONG_LOSS):
+            present = [name for name in names if name in picked.mapping]
+            coverage = coverage.needing(source, present, duration, kind)
+        return coverage
 
     def run_steps(
-        self, recording: Recording, picked: Picked, grid: Grid, device: torch.device
+        self, recording: Recording, picked: Picked, coverage: Coverage, device: torch.device
     ) -> Inputs:
         """Resample the picked channels, and run the night steps on them."""
         channels = picked.channels
+        if self.steps:
+            channels = [coverage.without_flat(channel) for channel in channels]
         if not (self.steps and self.steps[0].resamples):
             channels = self.montage.resampled(channels, recording.duration, device)
         with no_autocast(device):
@@ -202,7 +205,7 @@ class Pipeline:
             channels = [c.at_rate(r, held=True) for c, r in zip(channels, rates, strict=True)]
         if self.front_end is not None:
             channels = self.front_end(channels, device)
-        return replace(self.empty_inputs(grid), channels=channels, device=device)
+        return replace(self.empty_inputs(self.grid(recording)), channels=channels, device=device)
 
     def empty_inputs(self, grid: Grid) -> Inputs:
         """Inputs of the right form, which still lack a source for their values."""

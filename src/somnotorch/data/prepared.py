@@ -12,6 +12,7 @@ from somnotorch.data.pipeline import Opened, Pipeline
 from somnotorch.data.task import Task
 from somnotorch.data.windows import Chunking, Chunks
 from somnotorch.datasets.record import Record
+from somnotorch.evaluation.dips import Dips
 from somnotorch.recording.coarse import Resolution
 from somnotorch.recording.scoring import UNKNOWN, Event, Scoring
 from somnotorch.recording.signals import Recording
@@ -36,6 +37,10 @@ class Night:
         Whether its scoring has any event at all.
     unused_labels : Counter
         The texts of the events that belong to no output.
+    dips : Dips or None
+        Those of its SpO2, if the task makes its apneas of them.
+    criterion : int
+        The percent of desaturation by which its scorer counts a hypopnea.
     """
 
     name: str
@@ -54,6 +59,8 @@ class Night:
     presumed: dict[str, Track] = field(default_factory=dict)
     has_events: bool = False
     unused_labels: Counter[str] = field(default_factory=Counter)
+    dips: Dips | None = None
+    criterion: int = 3
 
     @classmethod
     def of(cls, recording: Recording, opened: Opened, record: Record | None = None) -> "Night":
@@ -63,6 +70,7 @@ class Night:
             subject=record.subject if record else recording.name,
             split=record.split if record else None,
             cohort=record.cohort if record else "",
+            criterion=record.criterion if record else 3,
             duration=recording.duration,
             gaps=recording.gaps,
             **opened._asdict(),
@@ -102,13 +110,15 @@ class Night:
 
     def only(self, channels: Sequence[str], pipeline: Pipeline) -> "Night":
         """The night as it would be with these channels alone."""
-        lacking = {name: self.coverage.lacking.get(name, []) for name in channels}
-        without_any = Coverage([], lacking).stretches(channels, self.duration).get((), [])
+        silent = {name: self.coverage.silent.get(name, []) for name in channels}
+        without_any = self.coverage.lost(channels, self.duration)
+        has_spo2 = not set(channels).isdisjoint(pipeline.montage.of_kind("spo2"))
         return replace(
             self,
+            dips=self.dips if has_spo2 else None,
             inputs=replace(self.inputs, hidden=pipeline.rows_beyond(channels)),
             mapping={name: self.mapping[name] for name in channels},
-            coverage=Coverage(union([*self.coverage.dead, *without_any]), lacking),
+            coverage=Coverage(union([*self.coverage.dead, *without_any]), silent),
         )
 
     def without_context(self) -> "Night":

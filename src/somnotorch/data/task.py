@@ -1,21 +1,31 @@
 """What a model is asked to do: predict some outputs from a pipeline's windows."""
 
+import warnings
 from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from somnotorch.data.interface import Interface
 from somnotorch.data.pipeline import Pipeline
+from somnotorch.evaluation.dips import Dips, find_dips
+from somnotorch.recording.signals import Recording
 from somnotorch.recording.targets import Target
-from somnotorch.runtime.errors import require
+from somnotorch.runtime.errors import InputWarning, require
+from somnotorch.steps.oximetry import clean_saturation
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """`smoothing` is the seconds of a moving average over the stitched probabilities."""
+    """`smoothing` is the seconds of a moving average over the stitched probabilities.
+
+    With `desaturations`, the apneas of a night that has SpO2 are made of its dips.
+    """
 
     pipeline: Pipeline
     targets: Sequence[Target]
     smoothing: float = 0.0
+    desaturations: bool = False
 
     def __post_init__(self) -> None:
         distinct = self.targets and len(set(self.outputs)) == len(self.targets)
@@ -26,6 +36,24 @@ class Task:
     @property
     def outputs(self) -> list[str]:
         return [target.output for target in self.targets]
+
+    @property
+    def respiratory(self) -> Target | None:
+        """The target of apneas and hypopneas."""
+        return next((target for target in self.targets if target.is_respiratory), None)
+
+    def saturation(self, recording: Recording) -> np.ndarray | None:
+        """SpO2 at 1 Hz, if the model reads it and detects the events that go with it."""
+        montage = self.pipeline.montage
+        if self.respiratory is None or not montage.of_kind("spo2"):
+            return None
+        with warnings.catch_warnings(action="ignore", category=InputWarning):  # opening gave them
+            oximeters = montage.pick(recording, "spo2").present
+        return clean_saturation(oximeters[0]).read() if oximeters else None
+
+    def dips(self, recording: Recording) -> Dips | None:
+        saturation = self.saturation(recording) if self.desaturations else None
+        return None if saturation is None else find_dips(saturation)
 
     def with_outputs(self, outputs: Container[str]) -> "Task":
         """A copy with only these outputs."""

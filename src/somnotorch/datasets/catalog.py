@@ -34,7 +34,9 @@ _DATABASES: dict[str, tuple[tuple[str, ...] | None, Callable[[str], str]]] = {
 
 #: The databases whose own split has nights of the same people on both sides.
 SHARE_PEOPLE = ("apnea_ecg",)
-_DEFAULTS: dict[str, dict[str, Any]] = {"hugcdn": {"resolution": 30, "marks": "end"}}
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "hugcdn": {"resolution": 30, "marks": "end", "criterion": 4}
+}
 
 
 def find_records(

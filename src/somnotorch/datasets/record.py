@@ -18,7 +18,10 @@ File = str | PathLike[str]
 #: The settings that say how to read a scoring.
 SCORING_OPTIONS = ("coding", "epoch", "labels", "scorer", "times")
 #: The settings that a data set gives to all its records.
-RECORD_OPTIONS = (*SCORING_OPTIONS, "cohort", "split", "trim_wake", "resolution", "marks", "scored")
+RECORD_OPTIONS = (
+    *SCORING_OPTIONS,
+    *("cohort", "split", "trim_wake", "resolution", "marks", "scored", "criterion"),
+)
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,8 @@ class Record:
     scored : list of str, optional
         The outputs that this night was scored for, so that no event means none. By default they
         are those that other nights of the cohort have, if this scoring is a list of events.
+    criterion : int
+        Whether its scorer counts a hypopnea by a desaturation of 3% or of 4%.
     """
 
     recording: File
@@ -67,6 +72,7 @@ class Record:
     resolution: int | None = None
     marks: str = "any"
     scored: Sequence[str] | None = None
+    criterion: int = 3
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", self.name or self.path.stem)
@@ -77,6 +83,7 @@ class Record:
         if self.resolution is not None:
             Resolution(self.resolution, self.marks)
         require(self.resolution or self.marks == "any", "data.marks", "needs data.resolution.")
+        require(self.criterion in (3, 4), "data.criterion", "must be 3 or 4.")
 
     @property
     def path(self) -> Path:

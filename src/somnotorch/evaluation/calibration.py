@@ -1,12 +1,15 @@
 """Making probabilities mean what they say."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from statistics import harmonic_mean
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
+
+from somnotorch.evaluation.dip_model import DipModel, mean_dip_model
 
 _FLOOR = 2e-3  # a forest's unanimous vote must not count as certainty
 RELIABILITY_BINS = 10
@@ -19,6 +22,7 @@ class Calibration:
     With no `biases` it changes nothing. `threshold` is the probability at which an event starts.
     `spread` is the standard error of the root of a night's index, if validation could measure it.
     With an `event_mass`, in probability times seconds, a long detection is several events.
+    With `dips`, the events come from the dips of SpO2 wherever a night has that.
     """
 
     slope: float = 1.0
@@ -26,6 +30,13 @@ class Calibration:
     threshold: float = 0.5
     spread: float | None = None
     event_mass: float | None = None
+    dips: DipModel | None = None
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any]) -> "Calibration":
+        """Undo ``dataclasses.asdict``."""
+        dips = DipModel.from_stored(stored["dips"]) if stored.get("dips") else None
+        return cls(**{**stored, "dips": dips})
 
     def __call__(self, probabilities: np.ndarray) -> np.ndarray:
         if not self.biases:
@@ -35,14 +46,17 @@ class Calibration:
 
 def mean_calibration(calibrations: Sequence[Calibration]) -> Calibration:
     """The mean of those that were fitted."""
+    dip_models = [c.dips for c in calibrations if c.dips]
+    dips = mean_dip_model(dip_models) if dip_models else None
     if not (fitted := [c for c in calibrations if c.biases]):
-        return Calibration()
+        return Calibration(threshold=calibrations[0].threshold, dips=dips)
     slope, threshold = np.mean([(c.slope, c.threshold) for c in fitted], axis=0).tolist()
     biases = tuple(np.mean([c.biases for c in fitted], axis=0).tolist())
     squares = [c.spread**2 for c in fitted if c.spread is not None]
     spread = float(np.mean(squares) ** 0.5) if squares else None
     masses = [c.event_mass for c in fitted if c.event_mass]
-    return Calibration(slope, biases, threshold, spread, harmonic_mean(masses) if masses else None)
+    mass = harmonic_mean(masses) if masses else None
+    return Calibration(slope, biases, threshold, spread, mass, dips)
 
 
 def fit_calibration(probabilities: np.ndarray, counts: np.ndarray, subjects: int) -> Calibration:

@@ -78,6 +78,16 @@ class Curve:
         cut.values[cut.within(spans)] = np.nan
         return cut
 
+    def raised(self, spans: np.ndarray, probabilities: np.ndarray) -> "Curve":
+        """The second of two classes has at least `probabilities` in `spans`, which are in order."""
+        edges = np.union1d(self.edges, np.clip(spans, 0, self.edges[-1]).round(7))
+        values = self.values[np.searchsorted(self.edges, edges[:-1], "right") - 1]
+        places = np.searchsorted(np.ravel(spans), (edges[:-1] + edges[1:]) / 2)
+        inside = places % 2 == 1
+        own = np.maximum(values[inside, 1], probabilities[places[inside] // 2])  # which keeps NaN
+        values[inside] = np.column_stack([1 - own, own])
+        return Curve(edges, values)
+
     def sample_edges(self, rate: float) -> np.ndarray:
         return np.round(self.edges * rate).astype(np.int64)
 

@@ -9,6 +9,8 @@ import numpy as np
 from somnotorch.evaluation import events
 from somnotorch.evaluation.calibration import Calibration
 from somnotorch.evaluation.curve import Curve, Frames, stitch
+from somnotorch.evaluation.dip_model import SHORTEST_EVENT
+from somnotorch.evaluation.dips import Dips
 from somnotorch.evaluation.groups import Group
 from somnotorch.evaluation.sleep_statistics import in_wake
 from somnotorch.recording.event_rule import EventRule
@@ -32,6 +34,10 @@ class Estimate:
         Those stretches that have a calibration of their own, each with that calibration.
     interpolates : bool
         Whether `samples` lie on straight lines between the centres of the frames.
+    dips : Dips or None
+        Those of the night's SpO2. They count if the calibration has a model of them.
+    criterion : int
+        Whether the dips make events by the 3% or by the 4% criterion.
     """
 
     target: Target
@@ -43,6 +49,8 @@ class Estimate:
     subsets: Mapping[tuple[str, ...], Spans] = field(default_factory=dict)
     local_calibrations: Sequence[tuple[Spans, Calibration]] = ()
     interpolates: bool = False
+    dips: Dips | None = None
+    criterion: int = 3
 
     def calibrated(self, calibrations: Mapping[Group, Calibration]) -> "Estimate":
         """A copy with those of a checkpoint's calibrations that apply to it."""
@@ -63,11 +71,30 @@ class Estimate:
     def curve(self) -> Curve:
         """Stitched, smoothed, pooled into epochs if the target has them, and then calibrated."""
         if self.target.is_event:
-            return self._calibrate(self.raw)
+            return self._with_dips(self._calibrate(self.raw))
         return self._by_epoch(self.raw.means, *epochs(self.duration))
 
+    def _with_dips(self, curve: Curve) -> Curve:
+        """Where there is SpO2, each dip gives its probability to its event's span.
+
+        The network's own is scaled down there, so that it shows but makes no event.
+        """
+        dips, model = self.dips, self.calibration.dips
+        if dips is None or model is None:
+            return curve
+        own = curve.values[:, 1] * np.where(curve.within(dips.watched), model.threshold / 2, 1)
+        faint = Curve(curve.edges, np.column_stack([1 - own, own]))
+        return faint.raised(model.spans(dips), model.probabilities(dips, self.criterion))
+
+    @property
+    def uses_dips(self) -> bool:
+        return self.dips is not None and self.calibration.dips is not None
+
     def coarse_curve(self, resolution: float) -> Curve:
-        """The calibrated probability of an event in each stretch of `resolution` seconds."""
+        """The calibrated probability of an event in each stretch of `resolution` seconds.
+
+        It is the network's own, without the dips, because that is what coarse labels train.
+        """
         return self._by_epoch(self.raw.pooled, *epochs(self.duration, resolution))
 
     def _by_epoch(
@@ -89,9 +116,18 @@ class Estimate:
     @property
     def main_calibration(self) -> Calibration:
         """The calibration that holds for most of the night."""
+        if self.dips is not None and self.uses_dips:
+            valid_seconds = self.duration - total_seconds(self.dead)
+            if total_seconds(self.dips.watched) >= valid_seconds / 2:
+                return self._calibration_of_dips()
         local = [(total_seconds(spans), own) for spans, own in self.local_calibrations]
         rest = self.duration - total_seconds(self.dead) - sum(seconds for seconds, _ in local)
         return max([(rest, self.calibration), *local], key=lambda pair: pair[0])[1]
+
+    def _calibration_of_dips(self) -> Calibration:
+        model = self.calibration.dips
+        assert model is not None
+        return Calibration(threshold=model.threshold, spread=model.spread)
 
     @property
     def threshold(self) -> float:
@@ -129,6 +165,8 @@ class Estimate:
             detected = self._detect_as_calibrated(curve, rule)
         else:
             detected = events.detect(curve, threshold, rule)
+        if self.calibration.dips is not None:
+            detected = events.lengthened(detected, SHORTEST_EVENT, self.duration)
         if not rule.separation:
             return detected
         is_awake = None if stages is None else in_wake(detected.tolist(), stages)
@@ -137,7 +175,10 @@ class Estimate:
     def _detect_as_calibrated(self, curve: Curve, rule: EventRule) -> np.ndarray:
         thresholds = np.full(len(curve.values), self.calibration.threshold)
         event_masses = np.full(len(curve.values), self.calibration.event_mass or np.inf)
-        for spans, calibration in self.local_calibrations:
+        stretches = list(self.local_calibrations)
+        if self.dips is not None and self.uses_dips:
+            stretches.append((self.dips.watched, self._calibration_of_dips()))
+        for spans, calibration in stretches:
             inside = curve.within(spans)
             thresholds[inside] = calibration.threshold
             event_masses[inside] = calibration.event_mass or np.inf

@@ -28,6 +28,17 @@ def join(spans: np.ndarray, pause: float, groups: np.ndarray | None = None) -> n
     return np.column_stack([starts[np.append(True, is_apart)], ends[np.append(is_apart, True)]])
 
 
+def lengthened(spans: np.ndarray, shortest: float, duration: float) -> np.ndarray:
+    """A span under `shortest` starts earlier if there is room, and else ends later."""
+    longer, free_from = [], 0.0
+    for start, end in spans.tolist():
+        start = max(min(start, end - shortest), free_from)
+        free_from = max(end, start + shortest)
+        if free_from <= duration:
+            longer.append((start, free_from))
+    return np.array(longer).reshape(-1, 2)
+
+
 def masses(curve: Curve, spans: np.ndarray) -> np.ndarray:
     """The probability under each span, times its seconds."""
     return np.diff(np.interp(spans, curve.edges, _cumulative(curve)))[:, 0]

@@ -2,40 +2,33 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
+from scipy.ndimage import uniform_filter1d
 
 from somnotorch.evaluation.agreement import ratio
+from somnotorch.recording.track import runs_of
 
-_BASELINE = 120  # seconds over which a fall may take place
+_BASELINE, _SHORTEST_FALL = 120, 8  # seconds
 _LAG = 30  # seconds by which a fall may follow the sleep in which it was caused
 _ROUNDING = 0.05  # points; a file stores 97 and 94 as 96.999 and 94.001
 _BEFORE, _AFTER = 100, 100  # seconds around an event's end, for the hypoxic burden
 
 
 def desaturations(saturation: np.ndarray, drop: float) -> np.ndarray:
-    """The seconds at which a fall of `drop` points from the last two minutes' peak is reached.
+    """The seconds from which SpO2 is `drop` points or more under its baseline, for 8 s or more.
 
-    The next fall can start once half of this one, and at least 2 points, has been regained. So a
-    long slide counts once. A fall across missing seconds does not count.
+    The baseline is the mean of the two minutes before, back to the latest missing second. A rule
+    from peak to trough would count the flicker of an oximeter's whole percents. Two falls are one
+    unless SpO2 comes back to within half of `drop` of the baseline between them.
     """
-    origin = (_BASELINE - 1) // 2
-    recent = maximum_filter1d(np.nan_to_num(saturation), _BASELINE, origin=origin).tolist()
-    found: list[int] = []
-    peak, nadir = -np.inf, None
-    for second, value in enumerate(saturation.tolist()):
-        if value != value:
-            peak, nadir = -np.inf, None
-        elif nadir is None:
-            peak = min(max(peak, value), recent[second])
-            if peak - value >= drop - _ROUNDING:
-                found.append(second)
-                nadir = value
-        else:
-            nadir = min(nadir, value)
-            regained = value - nadir + _ROUNDING >= max(2, min((peak - nadir) / 2, drop))
-            if regained or second - found[-1] > _BASELINE:
-                peak, nadir = value, None
-    return np.array(found, int)
+    seconds = np.arange(len(saturation))
+    after_hole = np.maximum.accumulate(np.where(np.isnan(saturation), seconds + 1, 0))
+    firsts = np.maximum(seconds - _BASELINE, after_hole).clip(max=seconds)
+    totals = np.append(0, np.cumsum(np.nan_to_num(saturation)))
+    counts = np.where(seconds > firsts, seconds - firsts, np.nan)
+    falls = (totals[seconds] - totals[firsts]) / counts - saturation
+    recoveries = np.cumsum(~(falls > drop / 2))
+    starts = runs_of(falls >= drop - _ROUNDING, _SHORTEST_FALL)[:, 0]
+    return starts[np.diff(recoveries[starts], prepend=-1) > 0]
 
 
 def hypoxic_burden(saturation: np.ndarray, ends: np.ndarray, seconds: int | None = None) -> float:

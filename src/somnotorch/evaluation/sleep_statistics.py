@@ -25,6 +25,9 @@ _SLEEP_TITLES = {
     **{f"{stage}_percent": f"Share of {stage} in sleep (%)" for stage in STAGES[1:]},
 }
 _LAST_TITLES = {
+    "apneas_4pct": "Apneas and hypopneas by the 4% criterion",
+    "apnea_index_4pct": "Apnea-hypopnea index by the 4% criterion (an hour of sleep)",
+    "apneas_per_recorded_hour_4pct": "Apneas and hypopneas an hour of recording, 4% criterion",
     "apnea_index_rem": "Apnea-hypopnea index in REM sleep",
     "apnea_index_nrem": "Apnea-hypopnea index in NREM sleep",
     "rdi": "Respiratory disturbance index (RDI: apneas, hypopneas and RERAs)",
@@ -72,6 +75,22 @@ def titles(kinds: Iterable[str] = (), reras: str = "rera") -> dict[str, str]:
 def severity(index: float) -> str | None:
     """The class of an apnea index, as it is shown to one decimal; None if it is undefined."""
     return next((n for n, low in reversed(SEVERITIES.items()) if round(index, 1) >= low), None)
+
+
+def severity_doubt(index: float, interval: tuple[float, float], odi3: float) -> str | None:
+    """Why an apnea index does not settle the class, or None. What is not known is NaN.
+
+    The ODI counts only falls that last, and so is usually a sixth to two thirds of the index.
+    """
+    is_too_low = odi3 >= 2 * SEVERITIES["mild"] and odi3 > 2 * index
+    is_too_high = index >= SEVERITIES["moderate"] and index > 10 * odi3
+    if is_too_low or is_too_high:
+        return f"the index of {index:.1f} and the ODI3 of {odi3:.1f} disagree"
+    lowest, highest = map(severity, interval)
+    classes = list(SEVERITIES)
+    if lowest and highest and classes.index(highest) - classes.index(lowest) > 1:
+        return f"the 95% interval spans the classes from {lowest} to {highest}"
+    return None
 
 
 def index_interval(index: float, hours: float, spread: float) -> tuple[float, float]:

@@ -15,7 +15,9 @@ from somnotorch.evaluation.outcome import IndexCounts, Outcome
 _MIN_SUBJECTS, _MIN_HOURS = 4, 2
 _MAX_ROWS = 500_000
 _THRESHOLDS = np.arange(0.02, 0.9, 0.02).round(2)
-_EVENT_MASSES = np.geomspace(60, 6, 24).round(1)  # of equals the first wins, which divides least
+#: Of equals the first wins, which divides least. A smaller mass would cut a sure label of 30 s into
+#: three events, which a few mild validation nights do not rule out.
+_EVENT_MASSES = np.geomspace(60, 15, 16).round(1)
 
 
 class _Sweep(NamedTuple):
@@ -30,7 +32,7 @@ class _Sweep(NamedTuple):
 def calibrate(outcomes: Sequence[Outcome]) -> Calibration:
     """Fit the calibration and then the threshold. With only one class, nothing is fitted.
 
-    The threshold is that of the best F1. Where the labels are coarse but can be counted, it and
+    The threshold is that of the best F1. Where most labels are coarse but can be counted, it and
     the mass of one event are those at which the nights' indices come nearest the scorer's.
     """
     rows = [outcome.rows() for outcome in outcomes]
@@ -52,7 +54,7 @@ def _with_threshold(
     outcomes = [outcome.calibrated(calibration) for outcome in outcomes]
     timed = [outcome for outcome in outcomes if outcome.has_timed_events]
     countable = [outcome for outcome in outcomes if outcome.has_coarse_count]
-    if countable and not timed:
+    if len(countable) > len(timed):
         return _for_nearest_index(calibration, countable)
     low, high = np.quantile(calibration(probabilities)[:, 1], [0.02, 0.999])
     thresholds = np.unique(np.linspace(low, high, 40).round(4)).clip(1e-4)
@@ -71,7 +73,7 @@ def _for_best_f1(
         for outcome, sweep in zip(outcomes, sweeps, strict=True)
         if outcome.has_timed_events
     ]
-    return replace(calibration, threshold=float(thresholds[best]), spread=_spread(nights))
+    return replace(calibration, threshold=float(thresholds[best]), spread=index_spread(nights))
 
 
 def _sweep(outcome: Outcome, thresholds: np.ndarray) -> _Sweep:
@@ -111,7 +113,7 @@ def _for_nearest_index(calibration: Calibration, outcomes: Sequence[Outcome]) ->
         calibration,
         threshold=float(_THRESHOLDS[threshold]),
         event_mass=float(_EVENT_MASSES[mass]),
-        spread=_spread(nights),
+        spread=index_spread(nights),
     )
 
 
@@ -126,7 +128,7 @@ def _detections_by_rule(outcome: Outcome) -> np.ndarray:
     return np.array(table, float)
 
 
-def _spread(nights: Sequence[tuple[str, IndexCounts]]) -> float | None:
+def index_spread(nights: Sequence[tuple[str, IndexCounts]]) -> float | None:
     """The standard error of the root of a night's index, from each night's subject and counts.
 
     The error of a count grows with it, and that of its root hardly does. The nights are few, and

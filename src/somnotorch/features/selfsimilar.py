@@ -40,24 +40,22 @@ class Exponents(NamedTuple):
 
 
 @anywhere
-def selfsimilarity(x: Tensor, j1: int = 1, j2: int = 4) -> Exponents:
+def selfsimilarity(x: Tensor, j1: int = 1, j2: int = 4, *, decimated: bool = True) -> Exponents:
     """Self-similarity exponents of ``(..., M, T)``; for fractional Brownian motion they are H.
 
     Each channel is first divided by the root mean square of its coefficients at octave `j1`, so
     that no result but `spectrum` depends on units.
+
+    The paper's transform is `decimated`: octave j keeps every 2^j-th coefficient, so its results
+    change with the sample at which a window starts. Otherwise they are the mean over all starts.
     """
     x = as_float(x)
-    if x.ndim < 2 or not 1 <= j1 < j2 or x.shape[-1] < 6 * 2**j2:
-        raise ValueError(
-            f"octaves {j1} to {j2} need 1 <= j1 < j2 and (..., M, {6 * 2**j2} or more)"
-        )
+    shortest = (6 if decimated else 7) * 2**j2
+    if x.ndim < 2 or not 1 <= j1 < j2 or x.shape[-1] < shortest:
+        raise ValueError(f"octaves {j1} to {j2} need 1 <= j1 < j2 and (..., M, {shortest} or more)")
     windows = x.reshape(-1, *x.shape[-2:])
-    if x.device.type == "cpu" and not x.requires_grad:
-        from somnotorch.features._kernels.selfsimilar_cpu import spectra
-
-        results = spectra(windows, filter_bank(_WAVELET), j1, j2, _FLOOR)
-    else:
-        results = torch_spectra(windows, j1, j2)
+    transform = _spectra if decimated else _spectra_of_all_starts
+    results = transform(windows, j1, j2)
     spectrum, log_eigenvalues = (r.reshape(*x.shape[:-2], *r.shape[1:]) for r in results)
     standard = spectrum * _standardiser(spectrum)
     log_eigenvalues = log_eigenvalues + 0 * standard.sum((-2, -1))[..., None]  # keeps NaN
@@ -70,6 +68,23 @@ def selfsimilarity(x: Tensor, j1: int = 1, j2: int = 4) -> Exponents:
     coherence = standard / (deviations[..., :, None] * deviations[..., None, :])
     values = (cross.diagonal(dim1=-2, dim2=-1), cross, eigen, spectrum, coherence, log_eigenvalues)
     return Exponents(*(value.to(x.dtype) for value in values))
+
+
+def _spectra(windows: Tensor, j1: int, j2: int) -> tuple[Tensor, Tensor]:
+    if windows.device.type == "cpu" and not windows.requires_grad:
+        from somnotorch.features._kernels.selfsimilar_cpu import spectra
+
+        return spectra(windows, filter_bank(_WAVELET), j1, j2, _FLOOR)
+    return torch_spectra(windows, j1, j2)
+
+
+def _spectra_of_all_starts(windows: Tensor, j1: int, j2: int) -> tuple[Tensor, Tensor]:
+    """The mean of `_spectra` over each phase of the coarsest octave's decimation."""
+    phases = 2**j2
+    length = windows.shape[-1] - phases + 1
+    each = [_spectra(windows[..., start : start + length], j1, j2) for start in range(phases)]
+    spectra, log_eigenvalues = zip(*each, strict=True)
+    return torch.stack(spectra).mean(0), torch.stack(log_eigenvalues).mean(0)
 
 
 def torch_spectra(x: Tensor, j1: int, j2: int) -> tuple[Tensor, Tensor]:
@@ -100,13 +115,16 @@ class SelfSimilarity(Features):
     each channel's own wavelet spectrum.
     """
 
-    def __init__(self, *, parts: Sequence[str], j1: int = 1, j2: int = 4) -> None:
+    def __init__(
+        self, *, parts: Sequence[str], j1: int = 1, j2: int = 4, decimated: bool = True
+    ) -> None:
         super().__init__()
         if not parts or not set(parts) <= {"univariate", "cross", "eigen", "spectrum"}:
             raise ValueError(
                 f"parts must be some of univariate, cross, eigen, spectrum, not {parts}"
             )
         self.parts, self.j1, self.j2 = list(parts), j1, j2
+        self.decimated = decimated
 
     def bind(self, channels: list[str], kinds: list[str], rate: float) -> None:
         names = {
@@ -123,7 +141,8 @@ class SelfSimilarity(Features):
         return "spectrum" in self.parts
 
     def forward(self, windows: Tensor) -> Tensor:
-        result, count = selfsimilarity(windows, self.j1, self.j2), windows.shape[-2]
+        result = selfsimilarity(windows, self.j1, self.j2, decimated=self.decimated)
+        count = windows.shape[-2]
         rows, columns = torch.triu_indices(count, count, 1, device=windows.device)
         values = {
             "univariate": result.univariate,

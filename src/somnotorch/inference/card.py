@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,10 +25,17 @@ def describe_checkpoint(path: Path) -> dict[str, Any]:
             "Inputs": _inputs(checkpoint),
             "Outputs": [f"{o}: {label['meaning']}" for o, label in checkpoint.labels.items()],
             "Training data": data,
+            **_of_parent(origin),
             "Calibrated": calibrated or "no",
             **_of_run(path),
             "Use": "For research only. It is not a medical device.",
         }
+
+
+def _of_parent(origin: Mapping[str, Any]) -> dict[str, str]:
+    if "parent" not in origin:
+        return {}
+    return {"Starts from": origin["parent"], "Its training data": origin["parent_data"]}
 
 
 def _inputs(checkpoint: Checkpoint) -> str:

@@ -97,7 +97,9 @@ class Checkpoint:
                 origin=description["origin"],
                 labels=description["labels"],
                 feature_state=description["feature_state"],
-                calibrations={_group(name, method): Calibration(**c) for name, c in calibrations},
+                calibrations={
+                    _group(name, method): Calibration.from_stored(own) for name, own in calibrations
+                },
                 members=[contents["state_dict"], *contents.get("ensemble", [])],
                 version=description["version"],
             )

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from somnotorch.config.building import build_targets
-from somnotorch.data.montage import MontageSettings, settable_names
+from somnotorch.data.montage_settings import MontageSettings, settable_names
 from somnotorch.inference import shipped
 from somnotorch.inference.checkpoint import Checkpoint, blaming
 from somnotorch.inference.combination import Combination, Member, names_in_combination

@@ -168,11 +168,10 @@ def _after_the_graph(task: Task) -> list[str]:
         stitching += ", without their context"
     if task.smoothing:
         stitching += f", and smoothing over {task.smoothing:g} s"
-    return [
-        stitching,
-        "calibration: softmax(slope * log(p + 0.002) + biases)",
-        "events, at the calibration's threshold",
-    ]
+    lines = [stitching, "calibration: softmax(slope * log(p + 0.002) + biases)"]
+    if task.desaturations and task.respiratory:
+        lines.append("where there is SpO2, the model of its dips replaces the graph's apneas")
+    return [*lines, "events, at the calibration's threshold"]
 
 
 def _meaning(pipeline: Pipeline) -> str:

@@ -89,6 +89,15 @@ class Output:
         target = replace(self.target, output=name)
         return replace(self, estimate=replace(self.estimate, target=target))
 
+    def only_where_meant(self, stages: Track | None) -> "Output":
+        """Without a prediction in the stages in which the target means nothing."""
+        meant = self.target.stages
+        if stages is None or meant is None:
+            return self
+        others = [(start, end) for start, end, stage in stages.spans() if stage not in meant]
+        dead = union([*self.estimate.dead, *others])
+        return replace(self, estimate=replace(self.estimate, dead=dead))
+
     @functools.cached_property
     def curve(self) -> Curve:
         return self.estimate.curve()

@@ -211,14 +211,15 @@ def _causes(caught: list[warnings.WarningMessage]) -> list[str]:
 
 def _results(prediction: Prediction) -> dict[str, Any]:
     """What ``summary.csv`` needs of a night."""
+    doubt = prediction.severity_doubt
     return {
         "targets": prediction.targets,
         "channels": prediction.channels,
         "trained": prediction.model,
         "models": {output: model["experiment"] for output, model in prediction.models.items()},
         "statistics": prediction.statistics,
-        "severity": prediction.severity,
-        "notes": prediction.doubts,
+        "severity": "uncertain" if doubt else prediction.severity,
+        "notes": prediction.doubts + prediction.remarks + ([f"{doubt}."] if doubt else []),
     }
 
 

@@ -8,7 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from somnotorch.evaluation.sleep_statistics import in_wake, severity, stages_of, titles
+from somnotorch.evaluation.sleep_statistics import (
+    in_wake,
+    severity,
+    severity_doubt,
+    stages_of,
+    titles,
+)
 from somnotorch.inference.output import Detection, Output
 from somnotorch.inference.statistics import (
     Sleep,
@@ -161,7 +167,9 @@ class Prediction(Staged):
     def events(self) -> list[Detection]:
         """Where a probability reaches its threshold. Those in wake are among them."""
         stages = self.sleep.track if self.sleep else None
-        events = [event for output in self.outputs.values() for event in output.detect(stages)]
+        events = []
+        for output in self.outputs.values():
+            events += output.only_where_meant(self.stage_track()).detect(stages)
         events.sort(key=lambda event: (event.onset, event.duration, event.kind))
         if self.sleep is None:
             return events
@@ -194,6 +202,18 @@ class Prediction(Staged):
         doubts = [*self.context.doubts, *self.context.left_out]
         doubts += [doubt for output in self.outputs.values() for doubt in output.doubts()]
         return list(dict.fromkeys(doubts))
+
+    @property
+    def remarks(self) -> list[str]:
+        """What each output is for, if a reader could take it for more. These are no warnings."""
+        remarks = []
+        for output in self.outputs.values():
+            if output.target.purpose:
+                counted = "counts only the time in W and N1"
+                if self.stage_track() is None:
+                    counted = "includes any deeper sleep, because no stages are known"
+                remarks.append(f"{output.target.purpose} Its total {counted}.")
+        return remarks
 
     @property
     def statistics(self) -> dict[str, float]:
@@ -233,6 +253,18 @@ class Prediction(Staged):
     def severity(self) -> str | None:
         """Normal, or from an `apnea_index` of 5, 15 and 30 mild, moderate and severe."""
         return severity(self.apnea_index)
+
+    @property
+    def severity_doubt(self) -> str | None:
+        """Why `severity` should not be relied on for this night, or None.
+
+        Either the index and the ODI disagree badly, or the interval spans three classes or more.
+        """
+        if self.respiratory is None or self.severity is None:
+            return None
+        keys = (f"{self.respiratory.name}_index_low", f"{self.respiratory.name}_index_high", "odi3")
+        low, high, odi3 = (self._statistics.get(key, np.nan) for key in keys)
+        return severity_doubt(self.apnea_index, (low, high), odi3)
 
 
 def joined_origin(origins: Sequence[Mapping[str, Any]]) -> dict[str, Any]:

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
 import torch
 
 from somnotorch.config.building import build_model, build_task
@@ -28,7 +27,6 @@ from somnotorch.recording.targets import Target
 from somnotorch.runtime import released
 from somnotorch.runtime.devices import float64_device
 from somnotorch.runtime.errors import InputWarning, LackingChannelError
-from somnotorch.steps.oximetry import clean_saturation
 
 __getattr__ = released.getattr_of(__name__)
 
@@ -80,21 +78,13 @@ class Predictor(BasePredictor):
             others = ", ".join(models_that_suit(recording)) or "none"
             hint = f"Of the named models, these would work on this file: {others}."
             raise LackingChannelError(error.source, error.lack, f"{error.remedy} {hint}") from None
-        outputs = self.run(Night.of(recording, opened), explain=explain)
-        return Findings(outputs, self._saturation(recording))
+        night = replace(Night.of(recording, opened), dips=self.task.dips(recording))
+        return Findings(self.run(night, explain=explain), self.task.saturation(recording))
 
     def signals(self, recording: Recording, kind: str | None = None) -> list[Channel]:
         """The channels that the model reads, or those of one `kind`, at the file's rates."""
         with warnings.catch_warnings(action="ignore", category=InputWarning):  # predict gives them
             return self.pipeline.montage.pick(recording, kind).present
-
-    def _saturation(self, recording: Recording) -> np.ndarray | None:
-        """SpO2 at 1 Hz, if the model reads it and detects the events that go with it."""
-        has_respiratory = any(target.is_respiratory for target in self.task.targets)
-        if not has_respiratory or "spo2" not in self.pipeline.montage.kinds:
-            return None
-        oximeters = self.signals(recording, "spo2")
-        return clean_saturation(oximeters[0]).read() if oximeters else None
 
     @torch.no_grad()
     def run(self, night: Night, *, explain: bool = False) -> list[Output]:
@@ -113,7 +103,11 @@ class Predictor(BasePredictor):
             answers.append(Answers.of(indices, found.probabilities))
             for channel, probabilities in found.without.items():
                 answers_without.setdefault(channel, []).append(Answers.of(indices, probabilities))
-        without = {name: self._estimates(night, own) for name, own in answers_without.items()}
+        without = {}
+        for channel, own_answers in answers_without.items():
+            is_oximeter = channel in self.pipeline.montage.of_kind("spo2")
+            lesser = replace(night, dips=None) if is_oximeter else night
+            without[channel] = self._estimates(lesser, own_answers)
         outputs = []
         for name, estimate in self._estimates(night, answers).items():
             own = {channel: found[name] for channel, found in without.items() if name in found}

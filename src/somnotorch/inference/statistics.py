@@ -1,6 +1,7 @@
 """The statistics of a night, from its outputs and from what is known of its sleep."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -63,6 +64,8 @@ def output_statistics(
     if target.duration_statistic:
         return {target.duration_statistic: total_seconds(events) / 60}
     statistics = _count_and_indices(output, events, sleep)
+    if output.estimate.uses_dips:
+        statistics |= _by_4_percent(output, sleep)
     if target.is_respiratory and saturation is not None:
         statistics |= _oximetry(output, events, sleep, saturation)
     return statistics
@@ -107,6 +110,17 @@ def _count_and_indices(output: Output, events: Events, sleep: Sleep | None) -> d
         low, high = index_interval(statistics[key], seconds / 3600, spread)
         statistics |= {f"{output.name}_index_low": low, f"{output.name}_index_high": high}
     return statistics
+
+
+def _by_4_percent(output: Output, sleep: Sleep | None) -> dict[str, float]:
+    """The count and the index by the stricter criterion for a hypopnea."""
+    estimate = replace(output.estimate, criterion=4)
+    events = estimate.detect(estimate.curve(), stages=sleep.track if sleep else None).tolist()
+    stages = _watched(output, sleep) if sleep else None
+    statistics = event_statistics(output.name, events, stages, output.valid_seconds)
+    key = index_key(output.name, statistics)
+    index = np.nan if output.why_no_index() else statistics[key]
+    return {f"{output.name}s_4pct": len(events), f"{key}_4pct": index}
 
 
 def _oximetry(

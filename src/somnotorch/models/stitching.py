@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from somnotorch.data.channel_rules import outputs_left_out
+from somnotorch.data.channel_rules import outputs_left_out, unscored
 from somnotorch.data.prepared import Night, NightWindows
 from somnotorch.data.task import Task
 from somnotorch.data.windows import Chunks
@@ -51,9 +51,11 @@ def estimates(task: Task, night: Night, answers: Sequence[Answers]) -> dict[str,
             Frames.concatenate(pieces),
             night.duration,
             task.smoothing,
-            dead=night.coverage.dead,
+            dead=unscored(pipeline, night, output),
             subsets=subsets,
             interpolates=isinstance(windows, Chunks) and windows.interpolate,
+            dips=night.dips if targets[output].is_respiratory else None,
+            criterion=night.criterion,
         )
         for output, pieces in frames.items()
         if output not in left_out

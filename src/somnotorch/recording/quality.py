@@ -7,6 +7,9 @@ import numpy as np
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.track import mask_of, runs_of
 
+#: In Hz. Under these rates a channel is an envelope or a trend, and not the waveform of its kind.
+SLOWEST = {"eeg": 25, "eog": 10, "emg": 25, "ecg": 40, "effort": 0.9, "airflow": 0.9}
+
 _FLAT_SECONDS = 2
 _CLIPPED_RUN = 3
 _STUCK_SECONDS = {"spo2": 7200, "pulse": 600}

@@ -114,6 +114,10 @@ class Target:
         Whether its events are respiratory-effort related arousals, which add to the RDI.
     is_wake : bool
         Whether it tells wake from sleep.
+    stages : tuple of int or None
+        If it means something only in some stages, those.
+    purpose : str
+        What a reader of its results must be told, if anything.
     """
 
     output: str
@@ -129,6 +133,8 @@ class Target:
     is_respiratory: bool = False
     is_rera: bool = False
     is_wake: bool = False
+    stages: tuple[int, ...] | None = None
+    purpose: str = ""
 
     @property
     def is_binary(self) -> bool:
@@ -282,6 +288,8 @@ BUILT_IN = {
         event_rule=EventRule(),
         exports=("drowsiness",),
         duration_statistic="drowsy_min",
+        stages=(W, N1),
+        purpose="The drowsiness model tells stage N1 from wake, and means nothing in deeper sleep.",
     ),
 }
 

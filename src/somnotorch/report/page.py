@@ -172,9 +172,13 @@ def _model_facts(model: Mapping[str, Any], outputs: Iterable[Output]) -> list[tu
         target = output.target
         definition = "" if target.name == output.name else f" (target {target.name})"
         facts.append((f"Gives: {_label(output)}", f"{target.meaning}{definition}"))
-    if "resolution" in model:
-        caveat = "So a mark shows where an event is, not how long it lasts."
-        facts.append(("Training labels", f"{model['resolution']}. {caveat}"))
+        if "resolution" in model and target.is_event and not output.estimate.uses_dips:
+            caveat = "So a mark shows where an event is, not how long it lasts."
+            facts.append(("Training labels", f"{model['resolution']}. {caveat}"))
+    if "parent" in model:
+        facts.append(
+            ("Starts from", f"{model['parent']}, which learnt from {model['parent_data']}")
+        )
     return facts
 
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from somnotorch.evaluation.sleep_statistics import titles
 from somnotorch.inference.exports import time_of_day
 from somnotorch.inference.output import Output
 from somnotorch.inference.prediction import Prediction
@@ -41,6 +42,8 @@ _SLEEP = (
 _APNEAS = (
     Number("apnea_index", "AHI", _PER_HOUR),
     Number("apneas_per_recorded_hour", "REI", _PER_RECORDED_HOUR),
+    Number("apnea_index_4pct", "AHI (4% criterion)", _PER_HOUR),
+    Number("apneas_per_recorded_hour_4pct", "REI (4% criterion)", _PER_RECORDED_HOUR),
     Number("apnea_index_rem", "AHI in REM", _PER_HOUR),
     Number("apnea_index_nrem", "AHI in NREM", _PER_HOUR),
     Number("rdi", "RDI", _PER_HOUR),
@@ -52,7 +55,8 @@ def summary(prediction: Prediction) -> str:
     numbered: dict[str, int] = {}
     panels = [_panel(panel, prediction, numbered) for panel in _panels(prediction)]
     general = [_note(doubt) for doubt in prediction.doubts if doubt not in numbered]
-    return "".join([*general, _apnea_index(prediction), *panels, _basis(prediction)])
+    remarks = [f'<p class="banner">{html.escape(remark)}</p>' for remark in prediction.remarks]
+    return "".join([*general, *remarks, _apnea_index(prediction), *panels, _basis(prediction)])
 
 
 def _panels(prediction: Prediction) -> Iterator[Panel]:
@@ -63,12 +67,17 @@ def _panels(prediction: Prediction) -> Iterator[Panel]:
 
     breathing = [o for o in outputs if o.target.is_respiratory or o.target.is_rera]
     numbers = list(_APNEAS)
+    if _has_both_criteria(prediction):
+        numbers[:2] = [one._replace(title=f"{one.title} (3% criterion)") for one in numbers[:2]]
     for output in breathing:
         if output.target.is_rera:
             numbers += _indices(output, "RERA index")
     yield Panel("Breathing", numbers, [*by_sleep, *breathing])
 
     for output in outputs:
+        if key := output.target.duration_statistic:
+            total = Number(key, titles()[key].removesuffix(" (min)"), "min")
+            yield Panel(output.name.capitalize(), [total], [*by_sleep, output])
         if output.target.is_event and output not in breathing:
             name = output.name[0].upper() + output.name[1:]
             yield Panel(f"{name}s", _indices(output, f"{name} index"), [*by_sleep, output])
@@ -82,6 +91,10 @@ def _panels(prediction: Prediction) -> Iterator[Panel]:
         Number("hypoxic_burden", "Hypoxic burden", "%·min/h"),
     )
     yield Panel("Oxygen", oximetry, [*by_sleep, *(o for o in outputs if o.target.is_respiratory)])
+
+
+def _has_both_criteria(prediction: Prediction) -> bool:
+    return prediction.respiratory is not None and prediction.respiratory.estimate.uses_dips
 
 
 def _indices(output: Output, title: str) -> list[Number]:
@@ -128,9 +141,13 @@ def _apnea_index(prediction: Prediction) -> str:
     key, statistics = f"{prediction.respiratory.name}_index", prediction.statistics
     hour = "an hour of sleep" if key in statistics else "a recorded hour"
     text = f"<strong>{prediction.apnea_index:.1f} apneas and hypopneas {hour}</strong>"
+    if _has_both_criteria(prediction):
+        text += " by the 3% criterion"
     if f"{key}_low" in statistics:
         low, high = statistics[f"{key}_low"], statistics[f"{key}_high"]
         text += f" (95% interval {low:.1f} to {high:.1f})"
+    if doubt := prediction.severity_doubt:
+        return f'<p class="index">{text}. The severity class is uncertain, because {doubt}.</p>'
     return f'<p class="index">{text}. Severity class: <strong>{prediction.severity}</strong>.</p>'
 
 

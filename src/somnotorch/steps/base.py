@@ -31,15 +31,18 @@ class ChannelRules(NamedTuple):
     Attributes
     ----------
     required : list of str
-        A night that lacks one of these is refused.
+        A night that lacks one of these is refused. Where all those of one kind have no signal,
+        it is left unscored.
     essential : list of str
-        Where all of these have no signal for minutes, the night is left unscored.
+        Where all of these have no signal, even a short excerpt is left unscored.
     dispensable : list of str
         The absence of these is not worth a warning.
     nearest : dict
         For a channel's place, the channels that fill it if it is absent, the best first.
     needs : dict
         For an output, the kind of channel without which it is left out.
+    relies_on : dict
+        For an output, the kind of channel whose loss leaves it unscored for that time.
     """
 
     required: Sequence[str] = ()
@@ -47,6 +50,7 @@ class ChannelRules(NamedTuple):
     dispensable: Sequence[str] = ()
     nearest: Mapping[str, Sequence[str]] = {}
     needs: Mapping[str, str] = {}
+    relies_on: Mapping[str, str] = {}
 
 
 class Step:

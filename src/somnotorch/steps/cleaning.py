@@ -25,6 +25,8 @@ BANDS = {
     "effort": (0.05, 15.0),
     "airflow": (0.05, 15.0),
 }
+#: Of a reference's peak. Filters leave less than this of a missing stretch.
+_SILENT = 1e-9
 #: In order: the kinds that are cleaned, and the kinds that are taken out of them.
 _PASSES = ((("eog", "emg"), ("ecg",)), (("eeg",), ("ecg", "eog")))
 
@@ -94,4 +96,5 @@ class CancelArtefacts(Step):
     def _reference(self, channel: Channel) -> np.ndarray:
         """Of unit power, and moved ahead by half the taps: a leak can lead the ECG lead too."""
         values = np.nan_to_num(channel.read(self.taps // 2, channel.length + self.taps // 2))
-        return (values / (values.std() or 1)).astype(np.float32)
+        live = values[np.abs(values) > _SILENT * np.abs(values).max()]
+        return (values / (live.std() if len(live) > 1 else 1)).astype(np.float32)

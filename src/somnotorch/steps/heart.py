@@ -11,36 +11,13 @@ from scipy.ndimage import median_filter
 
 from somnotorch.recording.channel import Channel, array_channel
 from somnotorch.recording.quality import dead_seconds
-from somnotorch.steps.base import bridged
+from somnotorch.steps.beats import detect_beats as detect_beats  # released under this module
 
 #: The name by which a config asks for the heart rate.
 HEART_RATE = "heart_rate"
 
 _SHORTEST, _LONGEST, _JUMP = 0.3, 2.0, 0.3
 _BRIDGED = 10.0  # seconds without a plausible beat that are interpolated
-_BLOCK, _MARGIN = 1800, 15  # seconds
-
-
-def detect_beats(ecg: Channel) -> np.ndarray:
-    """Times of the R peaks by SleepECG's Pan-Tompkins detector.
-
-    It starts afresh every half hour, so that one artefact cannot blind it for the night.
-    """
-    from sleepecg import detect_heartbeats
-
-    ecg = ecg if ecg.rate >= 100 else ecg.at_rate(100)
-    block, margin = round(_BLOCK * ecg.rate), round(_MARGIN * ecg.rate)
-    found = [np.empty(0)]
-    for start in range(0, ecg.length, block):
-        first = max(start - margin, 0)
-        values = ecg.read(first, min(start + block + margin, ecg.length))
-        values = bridged(values)
-        changes = np.append(values[1:] != values[:-1], False)
-        begin, end = changes.argmax(), len(changes) - 1 - changes[::-1].argmax()
-        if changes[begin] and end - begin > 3 * ecg.rate:
-            beats = first + begin + detect_heartbeats(values[begin:end], ecg.rate)
-            found.append(beats[(beats >= start) & (beats < start + block)])
-    return np.concatenate(found) / ecg.rate
 
 
 def plausible_intervals(beats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,7 @@ from somnotorch.features.cycles import MARKS
 from somnotorch.features.filters import zero_phase
 from somnotorch.recording.channel import Channel, array_channel
 from somnotorch.steps.base import Layout, Step, bridged
-from somnotorch.steps.heart import detect_beats
+from somnotorch.steps.beats import detect_beats
 from somnotorch.steps.tensors import held_in
 
 _CYCLIC = ("ecg", "effort", "airflow")

@@ -48,7 +48,11 @@ class DrcnnScale(Step):
     """
 
     rules = ChannelRules(
-        required=_BREATHING, essential=_BREATHING, nearest=_NEAREST, needs={"wake": "eeg"}
+        required=_BREATHING,
+        essential=_BREATHING,
+        nearest=_NEAREST,
+        needs={"wake": "eeg"},
+        relies_on={"wake": "eeg", "apnea": "spo2"},
     )
 
     def layout(self, before: Layout) -> Layout:
@@ -71,7 +75,7 @@ class DrcnnScale(Step):
         missing = np.isnan(values[::4])
         values = bridged(values)
         if channel.kind == "spo2":  # the authors' zero is 50%, which shows at the filter's ends
-            return _standardised(_decimated(values - 50), np.zeros_like(missing))
+            return _standardised(_decimated(values - 50), missing, keeps_missing=True)
         sample = values[:: 1 + len(values) // 10_000]
         if abs(sample.mean()) > 10 * sample.std():  # or the filter's ends would drown the signal
             values = values - sample.mean()
@@ -160,13 +164,16 @@ def _resampled_by_fft(values: np.ndarray, rate: float) -> np.ndarray:
     return torch.fft.irfft(spectrum, blocks * up, norm="forward")[margin * up :].double().numpy()
 
 
-def _standardised(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
-    """Zero mean and unit variance over the samples that are there, and 0 for the others."""
+def _standardised(
+    values: np.ndarray, missing: np.ndarray, *, keeps_missing: bool = False
+) -> np.ndarray:
+    """Zero mean and unit variance over the samples that are there. By default, the others are 0."""
     present = values[~missing] if missing.any() else values
     if not present.size or not (deviation := present.std()):
         return np.zeros_like(values)
     values = (values - present.mean()) / deviation
-    values[missing] = 0
+    if not keeps_missing:
+        values[missing] = 0
     return values
 
 
@@ -175,6 +182,12 @@ def _moving_scale(values: np.ndarray, missing: np.ndarray, length: int, mode: st
 
     `values` are 0 where they are `missing`. SciPy's `mode` says what lies beyond the ends.
     """
+    if missing[0] or missing[-1]:  # dead time at either end is no part of the night
+        scaled, live = np.zeros_like(values), np.flatnonzero(~missing)
+        if live.size:
+            night = slice(live[0], live[-1] + 1)
+            scaled[night] = _moving_scale(values[night], missing[night], length, mode)
+        return scaled
     share: np.ndarray | float = 1.0
     if missing.any():
         share = (1 - uniform_filter1d(missing.astype(float), length, mode=mode)).clip(1 / length)

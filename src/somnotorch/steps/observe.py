@@ -74,7 +74,7 @@ class Observe(Step):
         count = -(-channel.length // 256)
         is_breathing = channel.kind in BREATHING_KINDS
         step = 256 // _SLOW if is_breathing else 256
-        values = bridged(channel.at_rate(step / EPOCH).read(0, count * step))
+        values = channel.at_rate(step / EPOCH).read(0, count * step)
         x = torch.from_numpy(_normalised(values, step)).to(device, torch.float32)
         z = self._scatter(x, channel.kind)
         points = local_geometry(z, radius=self.radius, rank=self.rank, smooth=self.smooth)
@@ -88,10 +88,15 @@ class Observe(Step):
 
 
 def _normalised(values: np.ndarray, step: int) -> np.ndarray:
-    centred = values - np.median(values)
+    """Missing samples are bridged, but count in neither the centre nor the scale."""
+    is_there = np.isfinite(values)
+    if not is_there.any():
+        return np.zeros_like(values)
+    filled = bridged(values)
+    centred = filled - np.median(values[is_there])
     spreads = centred.reshape(-1, step).std(axis=1)
-    alive = spreads[spreads > 1e-9 * np.abs(values).max()]
-    return centred / np.median(alive) if len(alive) else np.zeros_like(values)
+    is_alive = (spreads > 1e-9 * np.abs(filled).max()) & is_there.reshape(-1, step).any(axis=1)
+    return centred / np.median(spreads[is_alive]) if is_alive.any() else np.zeros_like(values)
 
 
 def epoch_breathing(x: Tensor, step: int) -> Tensor:

@@ -53,7 +53,8 @@ class Surroundings(Step):
         values = read_tensor(channel, 0, max(channel.length // size, 5) * size, device)
         power = values.nan_to_num().view(-1, size).norm(dim=1).cpu().double().numpy() ** 2 / size
         power = sliding_window_view(power, 2 if channel.kind in ELECTRIC else 5).mean(axis=1)
-        logs = np.log(power + 1e-4 * np.median(power) + 1e-12) / 2
+        live = power[power > 1e-12 * power.max()]  # dead time must not lower the floor
+        logs = np.log(power + 1e-4 * (np.median(live) if len(live) else 0) + 1e-12) / 2
         near = sliding_window_view(logs, min(self.seconds, len(logs)))
         mean, lacking = near.mean(axis=1), len(values) // size - len(near)
         measures = (near.std(axis=1), near.max(axis=1) - mean, mean - near.min(axis=1))

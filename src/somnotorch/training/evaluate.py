@@ -19,7 +19,7 @@ from somnotorch.runtime import distributed
 from somnotorch.runtime.devices import float64_device
 from somnotorch.runtime.errors import DataError, require, suggest, warn
 from somnotorch.runtime.files import new_folder
-from somnotorch.training import facts, folder, sources
+from somnotorch.training import doubts, facts, folder, sources
 from somnotorch.training.callbacks import users_callbacks
 from somnotorch.training.testing import Tester
 from somnotorch.training.trainer import join_processes
@@ -40,7 +40,9 @@ def evaluate(
     device = float64_device(join_processes(config["trainer"]))
     options = {key: config[key] for key in ("trust", "channels", "montage", "events")}
     predictor = load_one(name, device=device, **options)
-    if shipped.is_name(name) and config["data"]["name"] in predictor.origin["data"].split("+"):
+    databases = predictor.origin["data"].split("+") if shipped.is_name(name) else []
+    is_own_database = config["data"]["name"] in set(databases) - {"folder"}
+    if is_own_database:
         warn(name, "was trained on this database, so the metrics are optimistic. See its card.")
     records = sources.scored_records(config["data"], given)
     records, subset = _choose(records, config["subset"], shipped.find(name).parent)
@@ -51,6 +53,9 @@ def evaluate(
     task = predictor.task
     cache = find_cache(config["cache"], config["cache_limit"])
     nights = prepare_nights(records, task, device, cache)
+    if shipped.is_name(name) and not is_own_database:
+        doubts.warn_of_training_nights(name, records, nights)
+    doubts.warn_of_untimed_events(task, nights)
     tested = [NightWindows(night) for night in nights]
     tester = Tester(task, predictor.models, config["trainer"], device, folder=output)
     test = tester.test(tested, predictor.checkpoint.calibrations, callbacks)

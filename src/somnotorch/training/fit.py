@@ -61,6 +61,8 @@ class Fitting:
         model = plan.untrained_model(self.fold, self.member)
         if plan.parent:
             self._take_over(model, plan.parent.members[self.member % len(plan.parent.members)])
+        if plan.only_calibrates:
+            return Trained(model.eval(), None, self.callbacks)
         data = plan.data(self.fold, model, self.member)
         tensorboard.show_inputs(self.loggers, data.windows, plan.device)
         settings = dict(plan.config["trainer"])
@@ -75,8 +77,9 @@ class Fitting:
 
     def _take_over(self, model: Model, weights: checkpoint.Weights) -> None:
         source = self.plan.config["init"]
-        if not model.learns_by_gradient:
-            raise CheckpointError(source, "holds no network, so it cannot be fine-tuned.")
+        if not (model.learns_by_gradient or self.plan.only_calibrates):
+            cause = "holds no network, so it cannot be fine-tuned."
+            raise CheckpointError(source, f"{cause} To recalibrate it, add trainer.max_epochs=0.")
         try:
             model.load_state_dict(weights)
         except RuntimeError as error:

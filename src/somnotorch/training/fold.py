@@ -19,6 +19,7 @@ from somnotorch.runtime import distributed
 from somnotorch.runtime.errors import DataError
 from somnotorch.runtime.files import to_json, write_text
 from somnotorch.training import facts, tensorboard, tools
+from somnotorch.training.calibrating import calibrate
 from somnotorch.training.callbacks import users_callbacks
 from somnotorch.training.fit import Fitting, Trained
 from somnotorch.training.folder import Results, write_splits
@@ -44,9 +45,9 @@ class FoldRunner:
     def run(self, fold: Fold, folder: Path, *, intervals: bool) -> Results:
         """Train the fold's models, calibrate them, refit them if the split says so, and test."""
         task, final = self.plan.task, self.plan.split.final(fold)
-        refits = final is not fold
+        refits = final is not fold and not self.plan.only_calibrates
         members = self._train_members(fold, folder / "inner" if refits else folder)
-        calibrations, val = self._tester(members, folder).calibrate(fold["val"])
+        calibrations, val, kept = calibrate(self.plan, fold, self._tester(members, folder))
         if refits:
             if distributed.is_first():
                 write_splits(folder / "inner", {0: {"train": fold["train"], "val": fold["val"]}})
@@ -62,8 +63,10 @@ class FoldRunner:
             metrics |= facts.sizes(role, final[role] or fold[role], task)
         metrics |= _kept_epochs(members)
         metrics["calibrated"] = any(calibration.biases for calibration in calibrations.values())
+        if self.plan.parent:
+            metrics["calibration_kept"] = ",".join(kept)
         if task.targets[0].is_binary:
-            metrics["threshold"] = calibrations[Group(task.outputs[0])].threshold
+            metrics["threshold"] = calibrations.get(Group(task.outputs[0]), Calibration()).threshold
         metrics |= summarise("val", val, task.outputs, intervals=False)
         metrics |= summarise("test", test, task.outputs, intervals=intervals)
         return Results(metrics, test)
@@ -92,7 +95,7 @@ class FoldRunner:
         weights = [member.model.state_on_cpu() for member in members]
         finished = replace(self.plan.checkpoint(first), members=weights, calibrations=calibrations)
         finished.save(folder / "best.ckpt")
-        if len(members) > 1 or not first.learns_by_gradient:  # else it is there, to resume from
+        if len(members) > 1 or members[0].kept is None:  # else it is there, to resume from
             finished.save(folder / "last.ckpt")
         if notes := first.notes():
             write_text(folder / "model.json", to_json(notes))

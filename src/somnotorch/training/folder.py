@@ -101,7 +101,7 @@ def first_difference(
     stored: Mapping[str, Any], config: Mapping[str, Any], ignored: Container[str] = ()
 ) -> str | None:
     """The key and the `stored` value of a setting that differs, but must not when a run resumes."""
-    now = _comparable(config)
+    now = _comparable(upgrade.upgrade_run_config(config))
     for key, value in _comparable(upgrade.upgrade_run_config(stored)).items():
         if value != now.get(key) and key not in ignored:
             return f"{key} ({value!r})"

@@ -13,9 +13,8 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 
-from somnotorch.config import upgrade
 from somnotorch.config.building import build_model, build_task
-from somnotorch.config.method import INPUT_KEYS, Method
+from somnotorch.config.method import Method
 from somnotorch.data.cache import Cache, find_cache
 from somnotorch.data.cohort import common_units, prepare_nights
 from somnotorch.data.datamodule import Loader, SleepDataModule, interface_for
@@ -31,6 +30,7 @@ from somnotorch.models.base import Model
 from somnotorch.runtime.errors import construct, require, warn
 from somnotorch.training import facts, sources
 from somnotorch.training.channels import method_for
+from somnotorch.training.parents import inherited_method, lineage
 
 log = logging.getLogger("somnotorch")
 
@@ -60,7 +60,12 @@ class Plan:
     @property
     def members(self) -> int:
         """How many models are trained on each fold."""
-        return max(self.config["ensemble"], len(self.parent.members) if self.parent else 1)
+        return self.config["ensemble"] or (len(self.parent.members) if self.parent else 1)
+
+    @property
+    def only_calibrates(self) -> bool:
+        """Whether the parent's weights stay as they are."""
+        return self.parent is not None and self.config["trainer"]["max_epochs"] == 0
 
     @property
     def fits_once(self) -> bool:
@@ -78,6 +83,7 @@ class Plan:
             "simulated": inherits_simulated or any(record.is_simulated for record in self.records),
             "protocol": self.split.name,
             **facts.label_resolutions(self.nights),
+            **(lineage(self.config["init"], self.parent) if self.parent else {}),
         }
 
     @property
@@ -118,9 +124,8 @@ def planned(
     config: Mapping[str, Any], records: list[Record], device: torch.device
 ) -> Iterator[Plan]:
     """Check the settings, prepare the nights and split them."""
-    for key, minimum in (("seed", 0), ("ensemble", 1)):
-        is_valid = isinstance(config[key], int) and config[key] >= minimum
-        require(is_valid, key, f"must be {minimum} or more.")
+    require(config["seed"] >= 0, "seed", "must be 0 or more.")
+    require(config["ensemble"] is None or config["ensemble"] > 0, "ensemble", "must be 1 or more.")
     split = _split(config, records)
     loader = construct(Loader, config["loader"], "loader")
     montage = construct(MontageSettings, config["montage"], "montage")
@@ -129,7 +134,7 @@ def planned(
             config["init"] != "yasa", "init", "cannot be yasa, whose trees are not ours to fit."
         )
         parent = open_checkpoint(config["init"], trust=config["trust"])
-        method = _inheriting(Method.from_config(config), parent.method)
+        method = inherited_method(config, parent.method)
     else:
         parent, method = None, method_for(config, records, montage)
     task = build_task(method, montage, parent.feature_state if parent else None)
@@ -159,12 +164,6 @@ def _split(config: Mapping[str, Any], records: list[Record]) -> Split:
     if split.name == "random_windows":
         warn("split=random_windows", f"{LEAK}. Compare with split=blocked or split=kfold.")
     return split
-
-
-def _inheriting(method: Method, parent: Method) -> Method:
-    """A fine-tuned model keeps all that its parent's weights are tied to."""
-    method = replace(method, **{key: getattr(parent, key) for key in INPUT_KEYS})
-    return upgrade.with_layers_of(method, parent)
 
 
 @contextmanager

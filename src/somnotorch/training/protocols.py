@@ -103,7 +103,7 @@ def _each_fold(plan: Plan, folds: _Folds) -> dict[str, Any]:
         if plan.split.name == "cohort":
             found[f"fold_{number}/cohort"] = plan.folds[number]["test"][0].night.cohort
         for key, value in metrics.items():
-            if key in shown or key.endswith("kept_epoch"):
+            if key in shown or key.endswith(("kept_epoch", "calibration_kept")):
                 found[f"fold_{number}/{key}"] = value
         if metrics.get("averaged"):
             found["averaged"] = True

@@ -4,12 +4,17 @@ import contextlib
 import logging
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from pytorch_lightning import Callback
 
+from somnotorch.config.building import build_targets
 from somnotorch.datasets.record import Record
+from somnotorch.evaluation.counts import merge_folds
+from somnotorch.evaluation.summary import summarise
+from somnotorch.inference.predictor import trained_models
 from somnotorch.runtime import distributed
 from somnotorch.runtime.devices import float64_device
 from somnotorch.runtime.errors import require
@@ -18,6 +23,7 @@ from somnotorch.training.callbacks import users_callbacks
 from somnotorch.training.fit import dry_run
 from somnotorch.training.fold import FoldRunner, check_fold
 from somnotorch.training.plan import Plan, planned
+from somnotorch.training.testing import Tester
 from somnotorch.training.trainer import join_processes
 
 log = logging.getLogger("somnotorch")
@@ -25,6 +31,7 @@ log = logging.getLogger("somnotorch")
 _CHANCE = {"auroc": 0.5, "kappa": 0.0}
 #: A model that has learnt nothing lands a little above chance as often as below it.
 _CHANCE_MARGIN = 0.02
+_WORSE = 0.01
 
 
 def train(
@@ -59,6 +66,7 @@ def train(
         log.info("fast_dev_run has passed. Nothing is kept, and its metrics are of a few batches.")
     else:
         _warn_if_at_chance(metrics)
+        _warn_if_worse_than_parent(metrics)
         log.info("The run is in %s", path)
     return metrics
 
@@ -77,7 +85,7 @@ def _run(runner: FoldRunner, path: Path) -> dict[str, Any]:
         results = runner.run(fold, path, intervals=True)
     else:
         results = protocols.cross_validate(runner, path)
-    results = results._replace(metrics=_facts(plan) | results.metrics)
+    results = results._replace(metrics=_facts(plan) | results.metrics | _parents_metrics(plan))
     if distributed.is_first():
         tensorboard.show_results(runner.loggers(path), plan.config, results)
         folder.write_results(path, results)
@@ -94,6 +102,32 @@ def _check_before_writing(runner: FoldRunner, path: Path) -> None:
     dry_run(plan, next(iter(plan.folds.values())), users_callbacks(plan.config, runner.callbacks))
     if isinstance(plan.config["resume"], str):
         resuming.check_fits(plan)
+
+
+def _parents_metrics(plan: Plan) -> dict[str, float]:
+    """What the checkpoint that is fine-tuned has on the same test nights, as it was."""
+    if plan.parent is None:
+        return {}
+    rules = {**plan.method.events, **plan.parent.method.events}
+    task = replace(plan.task, targets=build_targets(replace(plan.method, events=rules)))
+    models = [model.to(plan.device) for model in trained_models(plan.parent, task)]
+    tester = Tester(task, models, plan.config["trainer"], plan.device, plan.loader.workers)
+    tested = {
+        k: tester.test(fold["test"], plan.parent.calibrations) for k, fold in plan.folds.items()
+    }
+    counts = merge_folds(tested) if len(tested) > 1 else next(iter(tested.values()))
+    overall = {group: own for group, own in counts.items() if group.is_overall}
+    return summarise("parent/test", overall, task.outputs, intervals=False)
+
+
+def _warn_if_worse_than_parent(metrics: Mapping[str, Any]) -> None:
+    for key, value in metrics.items():
+        is_watched = re.fullmatch(r"test/(\w+_)?(auroc|kappa|event_f1)", key)
+        before = metrics.get(f"parent/{key}", value) if is_watched else None
+        if before is not None and value < before - _WORSE and distributed.is_first():
+            log.warning(
+                "warning: %s: has fallen from the parent's %.3f to %.3f.", key, before, value
+            )
 
 
 def _warn_if_at_chance(metrics: Mapping[str, Any]) -> None:

@@ -101,6 +101,8 @@ def with_labels(data: Mapping[str, Any]) -> dict[str, Any]:
 
 def data_name(data: Mapping[str, Any]) -> str:
     """What a run's metrics and checkpoint call its data."""
-    return "+".join(
-        str(d.get("_target_") or d.get("name", "folder")) for d in (data, *data["also"])
-    )
+    names = []
+    for cohort in (data, *data["also"]):
+        name = cohort.get("_target_") or cohort.get("name", "folder")
+        names.append(str(cohort.get("cohort") or name if name == "folder" else name))
+    return "+".join(names)

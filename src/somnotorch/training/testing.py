@@ -1,6 +1,6 @@
 """Calibrating trained models on validation nights, and testing them through ``trainer.test``."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -65,18 +65,23 @@ class Tester:
         return ensemble.latest_counts
 
     def calibrate(
-        self, nights: Sequence[NightWindows]
+        self,
+        nights: Sequence[NightWindows],
+        finish: Callable[[dict[Group, Calibration]], dict[Group, Calibration]] = dict,
     ) -> tuple[dict[Group, Calibration], CountsByGroup]:
-        """Fit each group's calibration and threshold to validation nights, and then count those."""
+        """Fit each group's calibration and threshold to validation nights, and then count those.
+
+        `finish` may change the calibrations in between.
+        """
         if not nights:
-            return {Group(output): Calibration() for output in self.task.outputs}, {}
+            return finish({Group(output): Calibration() for output in self.task.outputs}), {}
         stride = 1 + int(sum(own.night.duration for own in nights) / _CALIBRATION_SECONDS)
         data = self._data(nights[::stride])
         with reporting_faults():
             predicted: Any = self._trainer().predict(Ensemble(self.models).eval(), datamodule=data)
         batches: Any = data.predict_dataloader().dataset
         everyones = [one for own in distributed.gather(predicted) for one in own]
-        calibrations = _fit_calibrations(_outcomes_by_group(batches, everyones))
+        calibrations = finish(_fit_calibrations(_outcomes_by_group(batches, everyones)))
         if stride > 1:
             return calibrations, self.test(nights, calibrations)
         metrics = NightMetrics(batches, calibrations)

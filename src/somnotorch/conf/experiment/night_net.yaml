@@ -12,6 +12,6 @@ steps:
   scale: {_target_: somnotorch.data.RollingScale, minutes: 18, levels: true, absolute: [spo2, pulse]}
 windows: {_target_: somnotorch.data.Chunks, length: 600, context: 300}
 outputs: [arousal, apnea, stage]
-ensemble: 3
+ensemble: ${either:${init},null,3}
 loader: {batch_size: 2, batch_seconds: 1200, least_batches: 36}
 trainer: {max_epochs: 12, check_val_every_n_epoch: 4, gradient_clip_val: 1.0}

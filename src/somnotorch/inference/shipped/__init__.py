@@ -61,3 +61,8 @@ def card(name: str) -> dict[str, Any]:
     if name not in NAMES:
         raise CheckpointError(name, f"is no shipped model. {suggest(name, NAMES)}")
     return yaml.safe_load((_HERE / f"{name}.yaml").read_bytes())
+
+
+def training_nights(name: str) -> dict[str, int]:
+    """The seconds of each night that a shipped model has learnt from, by its name in lower case."""
+    return yaml.safe_load((_HERE / "training_nights.yaml").read_bytes()).get(name, {})

@@ -30,4 +30,5 @@ Limits:
 Use: For research only. It is not a medical device.
 Retrain: >-
   somnotorch train experiment=apnea data=hugcdn data.root=HUGCDN
-  'data.also=[{name: apnea_ecg, root: APNEA_ECG}]' split=kfold
+  'data.also=[{name: apnea_ecg, root: APNEA_ECG}, {cohort: tao, root: TAO},
+  {cohort: ucddb, root: UCDDB, criterion: 4}]' split=kfold

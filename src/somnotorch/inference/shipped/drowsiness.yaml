@@ -12,4 +12,6 @@ Limits:
   - It learnt from 16 men in bed, most with sleep apnea, and has not been tested on anyone else.
   - It has not been tested on people who drive or work, and must not be relied on for safety.
 Use: For research only. It is not a medical device.
-Retrain: somnotorch train experiment=drowsiness_heart_rate data=slpdb data.root=SLPDB split=kfold
+Retrain: >-
+  somnotorch train experiment=drowsiness_heart_rate data=slpdb data.root=SLPDB split=kfold
+  model.head.min_leaf=20

@@ -17,6 +17,8 @@ from somnotorch.steps.base import ChannelRules, Layout, Step, bridged
 
 _RATE, _EPOCH = 100, 30
 _CHANNELS = {"EEG": "eeg", "EOG": "eog", "Chin1-Chin2": "emg"}
+#: The kinds that YASA has trees for, the best first.
+_CHOICES = (("eeg", "eog", "emg"), ("eeg", "eog"), ("eeg", "emg"), ("eeg",))
 _COLUMNS = {"WAKE": "W", "REM": "R"}
 
 
@@ -29,16 +31,40 @@ class Staging(Step):
         return Layout(list(STAGES), ["other"] * len(STAGES), 1 / _EPOCH)
 
     def __call__(self, channels: list[Channel], device: torch.device) -> list[Channel]:
-        yasa, mne = optional("yasa", "yasa"), optional("mne", "yasa")
-        rows = {c.kind: 1e-6 * bridged(c.read()) for c in channels if not c.fault}
-        rows = {kind: values for kind, values in rows.items() if np.ptp(values)}
-        info = mne.create_info([kind.upper() for kind in rows], _RATE, list(rows))
-        raw = mne.io.RawArray(np.stack(list(rows.values())), info, verbose="error")
-        with warnings.catch_warnings(action="ignore"):  # of the release that fitted its trees
-            staging = yasa.SleepStaging(raw, **{f"{kind}_name": kind.upper() for kind in rows})
-            table = staging.predict().proba.rename(columns=_COLUMNS)
-        stages = [array_channel(s, table[s].to_numpy(), 1 / _EPOCH, "") for s in STAGES]
+        """YASA scales each feature over the night, so it is shown only epochs that have a signal.
+
+        Where the EOG or the EMG is lost, the epochs are staged without that channel.
+        """
+        epochs = {c.kind: _epochs(c) for c in channels if not c.fault}
+        is_live = {kind: np.isfinite(own).mean(axis=1) > 0.5 for kind, own in epochs.items()}
+        table = np.full((len(epochs["eeg"]), len(STAGES)), 1 / len(STAGES))
+        is_waiting = is_live["eeg"].copy()
+        for kinds in _CHOICES:
+            if not set(kinds) <= set(epochs):
+                continue
+            has_all = np.all([is_live[kind] for kind in kinds], axis=0)
+            if (due := has_all & is_waiting).any():
+                staged = _stage({kind: epochs[kind][has_all] for kind in kinds})
+                table[due] = staged[due[has_all]]
+                is_waiting &= ~due
+        stages = [array_channel(s, table[:, k], 1 / _EPOCH, "") for k, s in enumerate(STAGES)]
         return [replace(stage, kind="other") for stage in stages]
+
+
+def _epochs(channel: Channel) -> np.ndarray:
+    size = _RATE * _EPOCH
+    return channel.read(0, channel.length // size * size).reshape(-1, size)
+
+
+def _stage(epochs: dict[str, np.ndarray]) -> np.ndarray:
+    """The probabilities ``(N, stages)`` of each kind's epochs, laid end to end."""
+    yasa, mne = optional("yasa", "yasa"), optional("mne", "yasa")
+    info = mne.create_info([kind.upper() for kind in epochs], _RATE, list(epochs))
+    volts = 1e-6 * np.stack([bridged(own.ravel()) for own in epochs.values()])
+    raw = mne.io.RawArray(volts, info, verbose="error")
+    with warnings.catch_warnings(action="ignore"):  # of the release that fitted its trees
+        staging = yasa.SleepStaging(raw, **{f"{kind}_name": kind.upper() for kind in epochs})
+        return staging.predict().proba.rename(columns=_COLUMNS)[list(STAGES)].to_numpy()
 
 
 class Relay(Model):
