@@ -11,13 +11,13 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from apnea_events import baseline
 
 import somnotorch
 from somnotorch.evaluation.agreement import agreement
 from somnotorch.evaluation.sleep_statistics import SEVERITIES, severity
 from somnotorch.report.style import COLOURS, figure
-
-INPUTS = {"SpO2 and heart rate": None, "SpO2 alone": ["SaO2"], "heart rate alone": ["heart_rate"]}
+from somnotorch.steps.oximetry import clean_saturation
 
 
 def held_out(run: Path, records: list[somnotorch.Record], channels: list[str] | None) -> list[dict]:
@@ -75,14 +75,17 @@ def main(run: Path, hugcdn: Path, apnea_ecg: Path, plot: Path) -> None:
     records = somnotorch.find_records("hugcdn", hugcdn)
     opened = [record.open() for record in records]
     true = np.array([3600 * len(scoring.events) / night.duration for night, scoring in opened])
-    results = {name: held_out(run, records, channels) for name, channels in INPUTS.items()}
-    for name, nights in results.items():
-        describe(f"HuGCDN, {name}", column(nights), true, nights)
-    both = results["SpO2 and heart rate"]
-    baselines = {name: column(both, name.lower()) for name in ("ODI3", "ODI4")}
-    for name, found in baselines.items():
+    oximetry, heart = held_out(run, records, None), held_out(run, records, ["heart_rate"])
+    saturations = [clean_saturation(night.pick("SpO2")[0]).read() for night, _ in opened]
+    methods = {
+        "apnea, 4% criterion": column(oximetry, "apneas_per_recorded_hour_4pct"),
+        "baseline, 4 points": np.array([3600 * len(baseline(s, 4)) / len(s) for s in saturations]),
+    }
+    for name, found in methods.items():
         describe(f"HuGCDN, {name}", found, true)
-    bland_altman(plot, {"apnea, from SpO2 and heart rate": column(both), **baselines}, true)
+    describe("HuGCDN, apnea, 3% criterion", column(oximetry), true)
+    describe("HuGCDN, heart rate alone", column(heart), true, heart)
+    bland_altman(plot, methods | {"apnea, heart rate alone": column(heart)}, true)
     rows = [
         line.split() for line in (apnea_ecg / "additional-information.txt").read_text().splitlines()
     ]

@@ -9,23 +9,31 @@ Training data:
   - >-
     The beats of the 70 nights of the Apnea-ECG Database (Penzel et al. 2000; PhysioNet;
     ODC-By 1.0), scored by its experts.
+  - >-
+    Three nights of Tao et al.'s multimodal set (Scientific Data 12:1263, 2025;
+    doi 10.57760/sciencedb.19070; reported as CC BY 4.0), scored by its experts.
+  - >-
+    One night of the St Vincent's/UCD Sleep Apnea Database (PhysioNet; ODC-By 1.0), scored by its
+    experts.
+Baseline: >-
+  Every dip of SpO2 with a prominence of 3 or of 4 points within two minutes is an event, from 38
+  to 16 s before its lowest point.
 Figures:
   - >-
-    HuGCDN, by five folds over subjects: AUROC over 30 s epochs of 0.93 from both inputs, 0.93 from
-    SpO2 and 0.87 from the heart rate. The index errs by a mean of 5.6, 6.8 and 10.8 events an hour;
-    counting 4% desaturations errs by 6.8. The shipped model is the ensemble of these folds.
-  - "Apnea-ECG, by the same folds: AUROC over minutes of 0.93, and an accuracy of 0.85."
+    The four nights with timed events, leaving one out: event F1 by any overlap of 0.87, 0.77, 0.88
+    and 0.55. The baseline of 3 points has 0.85, 0.70, 0.88 and 0.52.
   - >-
-    One night of another hospital (UCDDB): AUROC 0.80, and 8.9 events an hour where the scorer
-    found 20.3.
-  - Some of the folds' nights also served to choose the design, so their figures are optimistic.
+    HuGCDN, by five folds over subjects: the index by the 4% criterion errs by a mean of 5.2 events
+    an hour, and the baseline of 4 points by 5.7. From the heart rate alone it errs by 10.1. The
+    shipped model is the ensemble of these folds.
+  - "Apnea-ECG, by the same folds: AUROC over minutes of 0.90, and an accuracy of 0.84."
+  - The same nights also served to choose the design, so these results are optimistic.
 Limits:
   - Without stages its index is for each recorded hour. That is not an AHI, and wake lowers it. For an AHI, add --stages reference, or run it as yasa,apnea.
-  - No training night had the times of events. A detection marks about where one ends.
-  - It knows one hospital's oximeter. If its index is far below ODI4, doubt the index.
-  - From the heart rate alone the index is rough, and cannot rule sleep apnea in or out.
-  - It learnt from adults in two sleep labs, and none of HuGCDN's nights has mild apnea. It finds
-    runs of events but misses most lone ones, so a mild night can come out as normal.
+  - The events and the main index follow the 3% criterion, which it has learnt from three patients. If your lab counts by 4%, read apneas_4pct.
+  - From SpO2 it finds only events that leave a dip. Of 25 healthy sleepers, two come out as mild or worse.
+  - From the heart rate alone the index is rough, and cannot rule sleep apnea in or out. A detection then marks about where an event ends.
+  - It learnt from adults in sleep labs, and none of its oximetry is of mild apnea.
   - It has not been tested on children, on arrhythmias, on a ring or a watch, or under CPAP.
 Use: For research only. It is not a medical device.
 Retrain: >-
