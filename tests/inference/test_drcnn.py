@@ -195,6 +195,18 @@ def test_fine_tuning_starts_from_the_weights_and_keeps_its_own_copy(cohort, tmp_
     assert tuned.targets[0].event_rule.shortest == 10
 
 
+@pytest.mark.filterwarnings("ignore::somnotorch.InputWarning")
+def test_its_thresholds_can_be_recalibrated(cohort, tmp_path, monkeypatch):
+    made_up_weights.install(monkeypatch, tmp_path)
+    records = somnotorch.find_records("challenge2018", cohort)[:3]
+    settings = ["init=drcnn", "trainer.max_epochs=0", "ensemble=1", f"output={tmp_path / 'run'}"]
+    ours = somnotorch.train("drcnn", *settings, "data=challenge2018", records=records).load()
+    theirs = somnotorch.load("drcnn")
+    assert ours.calibrations["arousal"].threshold != theirs.calibrations["arousal"].threshold
+    assert torch.equal(ours.models[0].network.head.weight, theirs.models[0].network.head.weight)
+    assert ours.targets[0].event_rule.shortest == 10
+
+
 class Files(BaseHTTPRequestHandler):
     def log_message(self, *_):
         pass

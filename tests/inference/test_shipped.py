@@ -284,7 +284,7 @@ def test_drowsy_time_counts_only_wake_and_n1_and_says_so(tmp_path):
     beats = 0.9 + 0.02 * np.random.default_rng(0).normal(size=4000)
     night = intervals(tmp_path / "beats.txt", beats)
     model = somnotorch.load("drowsiness", events={"drowsiness": {"threshold": 1e-6}})
-    (hypnogram := tmp_path / "stages.txt").write_text("\n".join(["W", "N1", "N2", "R"] * 30))
+    (hypnogram := tmp_path / "beats_stages.txt").write_text("\n".join(["W", "N1", "N2", "R"] * 30))
     unstaged, staged = model.predict(night), model.predict(night, stages=hypnogram)
     assert unstaged.statistics["drowsy_min"] == pytest.approx(60, abs=1)
     assert staged.statistics["drowsy_min"] == pytest.approx(30, abs=1)
@@ -295,6 +295,7 @@ def test_drowsy_time_counts_only_wake_and_n1_and_says_so(tmp_path):
         (tmp_path / "out" / "beats.html").read_text(),
     ):
         assert "tells stage N1 from wake" in text
+        assert "only the time in W and N1" in text
 
 
 @pytest.mark.realdata

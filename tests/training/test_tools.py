@@ -143,6 +143,7 @@ def test_a_fast_dev_run_takes_a_batch_and_keeps_nothing(
 ):
     monkeypatch.chdir(tmp_path)
     settings = [f"model={model}", "+trainer.fast_dev_run=true", "split=kfold", "split.folds=3"]
+    settings.append("callbacks=[lr_monitor,early_stopping]")
     assert run(*command(records, *settings, "output=run")) == 0
     assert "fast_dev_run has passed" in capsys.readouterr().err
     if model == "mlp":
@@ -220,6 +221,8 @@ def test_a_path_that_cannot_be_resumed_is_refused(records, tmp_path):
 @pytest.mark.parametrize(
     ("override", "cause"),
     [
+        ("model=null", "model: must name one of its choices"),
+        ("trainer=3", "trainer: must name one of its choices"),
         ("seed=abc", "seed: must be a whole number, not 'abc'"),
         ("patience=soon", "must be a whole number or null"),
         ("resume=[a]", "resume: must be true or false or text"),

@@ -115,6 +115,10 @@ def show_metrics(metrics: Mapping[str, Any]) -> None:
     _show_kept_epochs(metrics)
     if not any(intervals):
         print("Note: there is no interval, because that takes ten test subjects.")
+    _show_caveats(metrics)
+
+
+def _show_caveats(metrics: Mapping[str, Any]) -> None:
     if "resolution" in metrics:
         print(f"Note: events are counted by coarse labels ({metrics['resolution']}).")
     if "warning" in metrics:

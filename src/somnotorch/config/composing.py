@@ -83,14 +83,14 @@ def literal(argument: str, *, sweep: bool = False) -> str:
         return f"{key}=[{','.join(_quoted(name.strip()) for name in value[1:-1].split(','))}]"
     if key == "data.coding" and "=" in value:
         return f"{key}={_quoted(value)}"
-    if key == "resume" and re.fullmatch(r"(?i)true|false|[\d.]+|\[.*\]|\{.*\}", value):
-        return argument
-    if equals and _PATH_KEYS.fullmatch(key) and _is_one_path(value, sweep):
+    if equals and _PATH_KEYS.fullmatch(key) and _is_one_path(key, value, sweep):
         return f"{key}={_as_text(value)}"
     return f"{key}{equals}{group_override(key, value)}"
 
 
-def _is_one_path(value: str, sweep: bool) -> bool:
+def _is_one_path(key: str, value: str, sweep: bool) -> bool:
+    if key == "resume" and re.fullmatch(r"(?i)true|false|[\d.]+|\[.*\]|\{.*\}", value):
+        return False
     return value not in ("null", "false") and not (sweep and "," in value)
 
 

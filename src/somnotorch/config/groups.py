@@ -15,9 +15,11 @@ from hydra.types import RunMode
 
 from somnotorch.runtime.errors import ConfigError, require
 
-#: The groups whose options can stand side by side, and those of which a run has exactly one.
+#: The groups whose options stand side by side, those of which a run has exactly one, and those
+#: whose options are meant to be merged.
 _JOINED = ("features", "logger")
 _SINGLE = ("model", "data", "split")
+_MERGED = ("experiment", "trainer", "callbacks")
 _LIST = re.compile(r"\[([^\[\]{}:]*)\]")
 
 
@@ -29,6 +31,9 @@ def group_override(key: str, value: str) -> str:
         value = _LIST.sub(lambda found: _joined_option(key, found[1]), value)
     if key in (*_JOINED, "callbacks"):
         value = re.sub(r"(^|,)null(?=,|$)", r"\1none", value)
+    if key in (*_JOINED, *_SINGLE, *_MERGED):
+        is_no_name = re.search(r"(?i)(^|,)(null|true|false|-?[\d.]+)(,|$)", value)
+        require(not is_no_name, key, f"must name one of its choices, not {value}. See --help.")
     return value
 
 
@@ -65,6 +70,8 @@ def refuse_merged_options() -> None:
         if str(default.config_path).startswith(f"{default.package}/")
         and not str(default.parent).startswith(f"{default.package}/")  # which would inherit it
     )
+    for group in _SINGLE:
+        require(chosen[group] <= 1, group, "is a list in a config file, but takes one choice.")
     for group in _JOINED:
         if chosen[group] > 1:
             cause = "is a list in a config file, of which Hydra keeps only the last."

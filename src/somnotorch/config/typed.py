@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import types
 import typing
-from collections.abc import Mapping, MutableMapping, Sequence
+from collections.abc import Iterable, Mapping, MutableMapping, Sequence
 from typing import Any, Literal, Union
 
 from pytorch_lightning import Trainer
@@ -153,11 +153,15 @@ def _fits(value: Any, annotation: Any) -> bool:
     if kind in _WORDS:
         return _fits_plain(value, kind)
     if kind in (list, tuple, Sequence):
-        return isinstance(value, list) and all(_fits(v, inner[0] if inner else Any) for v in value)
+        return isinstance(value, list) and _all_fit(value, inner[0] if inner else Any)
     if kind in (dict, Mapping):
-        item = inner[1] if inner else Any
-        return isinstance(value, Mapping) and all(_fits(v, item) for v in value.values())
+        return isinstance(value, Mapping) and _all_fit(value.values(), inner[1] if inner else Any)
     return isinstance(value, Mapping)  # the settings of an object, which is still to be built
+
+
+def _all_fit(values: Iterable[Any], annotation: Any) -> bool:
+    """In a list of names, a number is a name too, such as the code of an event."""
+    return all(_fits(value, str | int if annotation is str else annotation) for value in values)
 
 
 def _fits_plain(value: Any, kind: type) -> bool:

@@ -32,6 +32,9 @@ class Task:
         require(distinct, "outputs", "must list what to predict, each once.")
         fits = self.pipeline.has_chunks or len(self.targets) == 1
         require(fits, "outputs", "must be one for Windows.")
+        purity, classes = getattr(self.pipeline.windows, "purity", None), self.targets[0].classes
+        cause = f"must have one share, or one for each of {', '.join(classes)}."
+        require(purity is None or len(purity) in (1, len(classes)), "windows.purity", cause)
 
     @property
     def outputs(self) -> list[str]:

@@ -100,17 +100,31 @@ def fit_dip_model(nights: Sequence[ScoredDips], start: DipModel) -> DipModel:
     model = replace(start, **_fit_lags([night for night in nights if night.is_timed]))
     # A night that its scorer found normal teaches both criteria what is no event.
     normal = [night for night in nights if night.is_normal]
-    of_3, of_4 = ([n for n in nights if not n.is_normal and n.criterion == c] for c in (3, 4))
-    if rule := _fit_rule(normal, of_4, _MEASURES[4]):
-        candidates = [replace(model, by_4=rule, gain=gain) for gain in _GAINS]
-        model = min(candidates, key=lambda own: _index_error(own, [*normal, *of_4], 4))
-    if rule := _fit_rule(normal, of_3, _MEASURES[3]):
-        candidates = [replace(model, by_3=rule, threshold=threshold) for threshold in _THRESHOLDS]
-        # Each group weighs the same, or many normal nights would outvote a few patients.
-        groups = [group for group in (normal, of_3) if group]
-        model = min(candidates, key=lambda own: sum(_index_error(own, g, 3) for g in groups))
+    patients = [night for night in nights if not night.is_normal]
+    model = _with_4_percent_rule(model, normal, [n for n in patients if n.criterion == 4])
+    model = _with_3_percent_rule(model, normal, [n for n in patients if n.criterion == 3])
     counts = [(night.subject, night.counts(model, night.criterion)) for night in nights]
     return replace(model, spread=index_spread(counts) or start.spread)
+
+
+def _with_4_percent_rule(
+    model: DipModel, normal: Sequence[ScoredDips], patients: Sequence[ScoredDips]
+) -> DipModel:
+    if (rule := _fit_rule(normal, patients, _MEASURES[4])) is None:
+        return model
+    candidates = [replace(model, by_4=rule, gain=gain) for gain in _GAINS]
+    return min(candidates, key=lambda own: _index_error(own, [*normal, *patients], 4))
+
+
+def _with_3_percent_rule(
+    model: DipModel, normal: Sequence[ScoredDips], patients: Sequence[ScoredDips]
+) -> DipModel:
+    """The two groups weigh the same, or many normal nights would outvote a few patients."""
+    if (rule := _fit_rule(normal, patients, _MEASURES[3])) is None:
+        return model
+    candidates = [replace(model, by_3=rule, threshold=threshold) for threshold in _THRESHOLDS]
+    groups = [group for group in (normal, patients) if group]
+    return min(candidates, key=lambda own: sum(_index_error(own, group, 3) for group in groups))
 
 
 def _fit_rule(

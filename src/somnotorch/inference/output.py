@@ -94,8 +94,9 @@ class Output:
         meant = self.target.stages
         if stages is None or meant is None:
             return self
-        others = [(start, end) for start, end, stage in stages.spans() if stage not in meant]
-        dead = union([*self.estimate.dead, *others])
+        inside = [(start, end, 1) for start, end, stage in stages.spans() if stage in meant]
+        outside = Track.paint([(0, self.estimate.duration, 0), *inside]).spans(0)
+        dead = union([*self.estimate.dead, *((start, end) for start, end, _ in outside)])
         return replace(self, estimate=replace(self.estimate, dead=dead))
 
     @functools.cached_property

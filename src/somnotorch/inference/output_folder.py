@@ -80,7 +80,7 @@ class OutputFolder:
             recording = read_recording(record.path)
             file_doubts = [f"the file {cause}" for cause in _causes(caught)]
             scoring = self._scoring(record, recording)
-            stages = scoring if self.sleep.from_reference else None
+            stages = self._stages(scoring)
             lights = self._lights(scoring, recording)
             origin = self._origin(recording, stages, lights)
             name, earlier = self._claim(record, origin)
@@ -115,13 +115,22 @@ class OutputFolder:
             return scoring
         if self.sleep.is_named:
             return record.read_scoring(recording)
-        if "report" not in self.kinds and not self._tells_sleep:
+        if "report" not in self.kinds and not (self._tells_sleep or self._needs_stages):
             return None
         try:
             return record.read_scoring(recording)
         except InputError as error:
             warn(error.source, f"is left out of the report: it {error.cause}")
             return None
+
+    def _stages(self, scoring: Scoring | None) -> Scoring | None:
+        """The scoring, if its stages were asked for, or the model means little without them."""
+        has_stages = scoring is not None and scoring.stages.is_scored
+        return scoring if self.sleep.from_reference or (self._needs_stages and has_stages) else None
+
+    @property
+    def _needs_stages(self) -> bool:
+        return all(target.stages for target in self.predictor.targets)
 
     @property
     def _tells_sleep(self) -> bool:

@@ -75,12 +75,8 @@ def _panels(prediction: Prediction) -> Iterator[Panel]:
     yield Panel("Breathing", numbers, [*by_sleep, *breathing])
 
     for output in outputs:
-        if key := output.target.duration_statistic:
-            total = Number(key, titles()[key].removesuffix(" (min)"), "min")
-            yield Panel(output.name.capitalize(), [total], [*by_sleep, output])
-        if output.target.is_event and output not in breathing:
-            name = output.name[0].upper() + output.name[1:]
-            yield Panel(f"{name}s", _indices(output, f"{name} index"), [*by_sleep, output])
+        if output not in breathing:
+            yield from _own_panel(output, by_sleep)
 
     per_hour = _PER_HOUR if sleep else _PER_RECORDED_HOUR
     oximetry = (
@@ -91,6 +87,16 @@ def _panels(prediction: Prediction) -> Iterator[Panel]:
         Number("hypoxic_burden", "Hypoxic burden", "%·min/h"),
     )
     yield Panel("Oxygen", oximetry, [*by_sleep, *(o for o in outputs if o.target.is_respiratory)])
+
+
+def _own_panel(output: Output, by_sleep: Sequence[Output]) -> Iterator[Panel]:
+    """That of a state's total minutes or of an index, if the output has either."""
+    name = output.name[0].upper() + output.name[1:]
+    if key := output.target.duration_statistic:
+        total = Number(key, titles()[key].removesuffix(" (min)"), "min")
+        yield Panel(name, [total], [*by_sleep, output])
+    elif output.target.is_event:
+        yield Panel(f"{name}s", _indices(output, f"{name} index"), [*by_sleep, output])
 
 
 def _has_both_criteria(prediction: Prediction) -> bool:

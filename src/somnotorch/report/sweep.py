@@ -16,6 +16,8 @@ from somnotorch.training.folder import read_config, read_overrides, read_results
 _IGNORED = re.compile(r"(output|resume|cache|cache_limit|logger|hydra)(\..*)?")
 _METRIC = re.compile(rf"(val|test)/(\w+_)?({'|'.join(PRIMARY_METRICS)})")
 
+_Settings = dict[str, str]
+
 
 class Summary(NamedTuple):
     """Jobs that differ only by their seed. `metrics` has each job's value."""
@@ -57,21 +59,34 @@ def differences(runs: Sequence[Path]) -> list[dict[str, str]]:
     one by one only where runs with the same overrides still differ.
     """
     configs = [_flattened(read_config(run)) for run in runs]
-    overrides = [read_overrides(run) or {} for run in runs]
-    typed = []
-    for config, own in zip(configs, overrides, strict=True):
-        keys = dict.fromkeys(key for others in overrides for key in others)
-        typed.append({key: own.get(key, config.get(key, "default")) for key in keys})
-    wanted = {*_differing(typed), *(key for run in runs for key in _swept(run))}
-    columns = [key for key in typed[0] if key in wanted]
-    alike: dict[tuple[str, ...], list[dict[str, str]]] = {}
-    for config, own in zip(configs, typed, strict=True):
-        alike.setdefault(tuple(own[key] for key in columns if key != "seed"), []).append(config)
-    further = [key for group in alike.values() for key in _differing(group) if key not in columns]
+    typed = _overridden(runs, configs)
+    swept = {key for run in runs for key in _swept(run)}
+    columns = [key for key in typed[0] if key in swept or key in _differing(typed)]
+    further = [key for key in _hidden_differences(configs, typed, columns) if key not in columns]
     return [
         {key: own[key] for key in columns} | {key: config.get(key, "-") for key in further}
         for config, own in zip(configs, typed, strict=True)
     ]
+
+
+def _overridden(runs: Sequence[Path], configs: Sequence[_Settings]) -> list[_Settings]:
+    """Each run's value for every key that any of their commands has set."""
+    overrides = [read_overrides(run) or {} for run in runs]
+    keys = dict.fromkeys(key for own in overrides for key in own)
+    return [
+        {key: own.get(key, config.get(key, "default")) for key in keys}
+        for config, own in zip(configs, overrides, strict=True)
+    ]
+
+
+def _hidden_differences(
+    configs: Sequence[_Settings], typed: Sequence[_Settings], columns: Sequence[str]
+) -> list[str]:
+    """The settings that differ between runs which have the same overrides, but for the seed."""
+    alike: dict[tuple[str, ...], list[_Settings]] = {}
+    for config, own in zip(configs, typed, strict=True):
+        alike.setdefault(tuple(own[key] for key in columns if key != "seed"), []).append(config)
+    return [key for group in alike.values() for key in _differing(group)]
 
 
 def _swept(run: Path) -> list[str]:

@@ -94,6 +94,8 @@ class Fitting:
         if epochs is not None:
             settings["max_epochs"] = epochs
             callbacks = _without_validation(callbacks)
+        if settings.get("fast_dev_run"):  # which has no logger
+            callbacks = [c for c in callbacks if not isinstance(c, LearningRateMonitor)]
         last = self.folder / "last.ckpt"
         is_resuming = distributed.broadcast(last.exists())
         if is_resuming:

@@ -87,7 +87,7 @@ class Svm(Fitted):
     def decision(self, x: Tensor) -> Tensor:
         """Each machine's decision value ``(B, classes)``."""
         x = self.scaler(x).double()
-        squares = x.square().sum(1, keepdim=True) + self.vectors.square().sum(1)
+        squares = x.square().sum(1, keepdim=True) + self.vectors.norm(dim=1).square()
         squares = torch.addmm(squares, x, self.vectors.T, alpha=-2)
         return (-self.gamma * squares).exp() @ self.weights + self.intercepts
 
