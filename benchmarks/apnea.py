@@ -16,7 +16,7 @@ from apnea_events import baseline
 import somnotorch
 from somnotorch.evaluation.agreement import agreement
 from somnotorch.evaluation.sleep_statistics import SEVERITIES, severity
-from somnotorch.report.style import COLOURS, figure
+from somnotorch.plots.style import COLOURS, figure
 from somnotorch.steps.oximetry import clean_saturation
 
 

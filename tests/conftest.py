@@ -28,7 +28,7 @@ settings.load_profile("quick")
 #: These files take longest. A worker that started one of them last would be left to finish alone.
 LONGEST = ("machines", "scale", "plain_trainer", "yasa", "experiments", "runs")
 #: These share a worker, because YASA compiles for ten seconds in each process that stages with it.
-WITH_YASA = ("commands", "shipped", "combination")
+WITH_YASA = ("commands", "shipped", "combination", "agreement")
 
 
 def pytest_configure():

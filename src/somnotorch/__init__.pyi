@@ -9,6 +9,7 @@ from .datasets.record import Record as Record
 from .features.base import Features as Features
 from .formats.read import read_recording as read_recording
 from .formats.read import read_scoring as read_scoring
+from .inference.agreeing import agreement as agreement
 from .inference.loading import load as load
 from .inference.prediction import Prediction as Prediction
 from .inference.predictor import Predictor as Predictor
@@ -22,5 +23,6 @@ from .steps.base import Step as Step
 from .training.api import Run as Run
 from .training.api import evaluate as evaluate
 from .training.api import train as train
+from .training.extraction import extract_features as extract_features
 
 __version__: str

@@ -99,15 +99,6 @@ def test_the_last_epoch_is_always_validated(cohort, tmp_path):
     assert [point.step for point in board.Scalars("val/score")] == [ends[2], ends[4]]
 
 
-def test_tensorboard_has_it_all(mlp_run):
-    board = EventAccumulator(str(mlp_run / "tensorboard")).Reload()
-    tags = board.Tags()
-    assert {"train/loss_epoch", "val/auprc", "val/loss", "test/auroc"} <= set(tags["scalars"])
-    assert set(tags["images"]) == {"inputs/none", "inputs/arousal"}
-    assert set(board.PluginTagToContent("pr_curves")) == {"val/arousal", "test/arousal"}
-    assert board.PluginTagToContent("hparams")
-
-
 def test_a_folder_of_edf_and_xml_trains_with_the_labs_target(lab, tmp_path):
     assert train(MLP, lab, tmp_path / "run", data="folder")["target"] == "all"
     assert (

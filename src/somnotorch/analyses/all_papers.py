@@ -9,7 +9,7 @@ from typing import NamedTuple
 from somnotorch.analyses.papers import PAPERS
 from somnotorch.analyses.reproducing import HEADER, Row, published, reproduce, without_size
 from somnotorch.config.composing import compose
-from somnotorch.report.markup import plain_page, table
+from somnotorch.plots.markup import plain_page, table
 from somnotorch.runtime.errors import DataError, InputError, require
 from somnotorch.runtime.files import write_table, write_text
 from somnotorch.training import folder

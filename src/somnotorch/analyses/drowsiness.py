@@ -17,7 +17,7 @@ from somnotorch.data.missing import fill_missing
 from somnotorch.data.prepared import NightWindows
 from somnotorch.data.splits import Fold
 from somnotorch.features.selfsimilar import selfsimilarity
-from somnotorch.report.style import figure
+from somnotorch.plots.style import figure
 from somnotorch.runtime.errors import DataError
 from somnotorch.runtime.files import write_table
 from somnotorch.training.plan import Plan

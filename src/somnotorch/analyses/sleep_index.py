@@ -17,8 +17,8 @@ from somnotorch.evaluation.agreement import agreement, by_class, ratio
 from somnotorch.evaluation.counts import count
 from somnotorch.evaluation.thresholds import calibrate
 from somnotorch.features.synchrosqueezing import STEP, breathing, synchrosqueeze
+from somnotorch.plots.style import COLOURS, STAGE_COLOURS, figure
 from somnotorch.recording.scoring import STAGES
-from somnotorch.report.style import COLOURS, STAGE_COLOURS, figure
 from somnotorch.runtime.files import write_table
 from somnotorch.steps.base import bridged
 from somnotorch.steps.observe import BREATHING_KINDS

@@ -14,7 +14,7 @@ from somnotorch.evaluation import counts
 from somnotorch.evaluation.metrics import primary_metrics
 from somnotorch.evaluation.outcome import Outcome
 from somnotorch.features.bank import GENERIC
-from somnotorch.report.style import COLOURS, figure
+from somnotorch.plots.style import COLOURS, figure
 from somnotorch.runtime.errors import require
 from somnotorch.runtime.files import write_table
 from somnotorch.runtime.progress import progress

@@ -1,6 +1,7 @@
 """``somnotorch predict``."""
 
 import argparse
+import contextlib
 import hashlib
 import json
 from dataclasses import replace
@@ -143,7 +144,8 @@ def identify(path: Path, settings: dict[str, Any]) -> str:
 
 
 def open_folder(predictor: Any, model: str, given: argparse.Namespace) -> "OutputFolder":
-    from somnotorch.inference.output_folder import OutputFolder, check_summary
+    from somnotorch.inference.output_folder import OutputFolder
+    from somnotorch.report.overview import check_summary
     from somnotorch.report.page import write_report
 
     kinds = _kinds_to_write(predictor, given.write)
@@ -172,10 +174,17 @@ def _kinds_to_write(predictor: Any, asked: str | None) -> list[str]:
 
 def score_all(output: "OutputFolder", records: "list[Record]") -> int:
     """Score the records with all processes, and write the summary. Returns the exit status."""
-    from somnotorch.inference.output_folder import write_summary
+    from somnotorch.report.overview import write_summary
     from somnotorch.runtime import distributed
 
-    results = distributed.gather(_score_each(output, distributed.scatter(records)))
+    own_failures: dict[str, str] = {}
+    try:
+        own_before = _score_each(output, distributed.scatter(records), own_failures)
+    except BaseException:  # it was stopped, or the disk is full
+        with contextlib.suppress(OSError):
+            write_summary(output.folder, own_failures)
+        raise
+    results = distributed.gather((own_failures, own_before))
     if not distributed.leave():
         return 0
     failures = {name: reason for own, _ in results for name, reason in own.items()}
@@ -193,11 +202,12 @@ def score_all(output: "OutputFolder", records: "list[Record]") -> int:
     return 1 if failures else 0
 
 
-def _score_each(output: "OutputFolder", records: "list[Record]") -> tuple[dict[str, str], int]:
-    """Returns the reason for each failure, and how many records were done before."""
+def _score_each(output: "OutputFolder", records: "list[Record]", failures: dict[str, str]) -> int:
+    """Adds the reason for each failure to `failures`. Returns how many records were done before."""
     from somnotorch.inference.ahead import reading_ahead
+    from somnotorch.report.overview import CurrentSummary
 
-    failures = {}
+    summary = CurrentSummary(output.folder)
     done_before = 0
     shown_mappings = []
     for record, following in progress(list(zip_longest(records, records[1:])), "Scoring"):
@@ -210,8 +220,10 @@ def _score_each(output: "OutputFolder", records: "list[Record]") -> tuple[dict[s
             continue
         if mapping is None:
             done_before += 1
-        elif mapping not in shown_mappings:
+            continue
+        summary.update(failures)
+        if mapping not in shown_mappings:
             shown_mappings.append(mapping)
             found = ", ".join(f"{name} <- {origin}" for name, origin in mapping.items())
             console.say(f"Channels of {record.name}: {found}")
-    return failures, done_before
+    return done_before

@@ -19,6 +19,8 @@ seed: 0
 # last.ckpt goes on from that file.
 resume: false
 init: null         # a checkpoint to fine-tune; with trainer.max_epochs=0 it is only recalibrated
+new_outputs: null  # with init: outputs in place of the checkpoint's, for a new head on its trunk
+freeze: false      # with init: train only the head
 # Models with different seeds, in one checkpoint. null takes as many as init has.
 ensemble: ${either:${init},null,1}
 patience: null     # validations without a better val/score before training stops

@@ -103,10 +103,32 @@ def _quoted(text: str) -> str:
     return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), text) + "'"
 
 
+def experiment_override(experiment: object) -> str:
+    """The override that chooses an experiment, for the functions that take its name first."""
+    name = experiment.removeprefix("experiment=") if isinstance(experiment, str) else ""
+    if not re.fullmatch(r"[\w-]+(/[\w-]+)*", name):
+        given = (
+            repr(experiment) if isinstance(experiment, str) else f"a {type(experiment).__name__}"
+        )
+        remedy = (
+            'Settings follow it, each as its own text, such as "seed=1". Put your own YAML file in '
+            "config_dir/experiment, and fit a module of your own with Lightning's Trainer."
+        )
+        raise ConfigError(
+            "experiment", f"must be a name out of {choices('experiment')}, not {given}. {remedy}"
+        )
+    return f"experiment={name}"
+
+
 def compose(
     name: str, overrides: Sequence[str], config_dir: str | PathLike[str] | None = None
 ) -> dict[str, Any]:
     """A config as plain values, for the commands that do not sweep. `config_dir` adds a user's."""
+    for item in overrides:
+        if not re.match(r"~|[+\w.@/-]+=", str(item)):
+            raise ConfigError(
+                str(item)[:80], "is no override. Write each as key=value, such as seed=1."
+            )
     arguments = [literal(str(item)) for item in overrides]
     if config_dir is not None:
         if not (folder := Path(config_dir).expanduser().absolute()).is_dir():

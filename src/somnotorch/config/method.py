@@ -36,7 +36,8 @@ class Method:
     units: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        require(isinstance(self.outputs, list), "outputs", "must be a list: outputs=[stage].")
+        is_list = isinstance(self.outputs, list) and self.outputs
+        require(is_list, "outputs", "must be a list of what to predict: outputs=[stage].")
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "Method":
@@ -67,6 +68,11 @@ class Method:
         """The settings of the model's network, or nothing if it has none."""
         network = (self.model or {}).get("network")
         return network if isinstance(network, Mapping) else {}
+
+
+def output_names(outputs: Sequence[str | Settings]) -> list[str]:
+    """An output is given by its name, or by the settings of an `EventTarget`."""
+    return [str(one.get("name") if isinstance(one, Mapping) else one) for one in outputs]
 
 
 #: The keys of a config that make up its method.

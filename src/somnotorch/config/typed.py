@@ -26,6 +26,8 @@ _RUN: dict[str, Any] = {
     "seed": int,
     "resume": bool | str,
     "init": str | None,
+    "new_outputs": list | None,
+    "freeze": bool,
     "ensemble": int | None,
     "patience": int | None,
     "objective": str,

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from somnotorch.config.method import INPUT_KEYS
+from somnotorch.config.method import INPUT_KEYS, output_names
 
 log = logging.getLogger("somnotorch")
 
@@ -67,7 +67,7 @@ def _model_rules(config: Mapping[str, Any]) -> Iterator[_Rule]:
             yield recipe, "trainer.max_epochs=0 only recalibrates the checkpoint"
     elif "arousal" not in config["outputs"]:
         yield r"(data\.)?target", "it defines arousals, which are no output"
-    names = [one if isinstance(one, str) else str(one.get("name")) for one in config["outputs"]]
+    names = output_names(config["new_outputs"] or config["outputs"])
     outputs = "|".join(map(re.escape, names))
     yield rf"model\.loss_weights\.(?!({outputs})$).*", "there is no such output"
 

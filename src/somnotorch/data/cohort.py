@@ -15,6 +15,7 @@ from somnotorch.data.prepared import Night
 from somnotorch.data.scale import check_units
 from somnotorch.data.task import Task
 from somnotorch.datasets.record import Record
+from somnotorch.formats.read import read_recording
 from somnotorch.recording.scoring import REMEDY, listing
 from somnotorch.runtime import distributed
 from somnotorch.runtime.devices import CPU
@@ -75,7 +76,7 @@ def open_nights(
             night = replace(night, inputs=source.repairable(night.inputs, record.path))
         opened.append((record, night))
     _check_same_units(opened)
-    return _with_labels(opened, task)
+    return _with_labels(opened, task) if task.targets else [night for _, night in opened]
 
 
 def open_night(
@@ -83,7 +84,7 @@ def open_night(
 ) -> Night:
     """One night, with its labels if it has a scoring."""
     release_freed_memory()
-    recording, scoring = record.open()
+    recording, scoring = record.open() if task.targets else (read_recording(record.path), None)
     night = Night.of(recording, source.open(recording, device), record)
     night = replace(night, dips=task.dips(recording))
     if not scoring:

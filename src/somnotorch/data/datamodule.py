@@ -1,12 +1,10 @@
 """The Lightning DataModule: of a user's own loop, and of every run of ours."""
 
 import functools
-import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,19 +14,17 @@ from torch import nn
 from torch.utils.data import DataLoader, Dataset, Sampler
 
 from somnotorch.data.batch import Batch, finish_batch
-from somnotorch.data.cache import Cache, find_cache
-from somnotorch.data.cohort import prepare_nights
 from somnotorch.data.interface import Interface
 from somnotorch.data.loading import NightBatches, WindowSet
 from somnotorch.data.montage import Montage, MontageSettings
 from somnotorch.data.overfitting import fixed_batches
+from somnotorch.data.own_records import OwnRecords
 from somnotorch.data.pipeline import Pipeline
-from somnotorch.data.prepared import Night
+from somnotorch.data.prepared import Night, NightWindows
 from somnotorch.data.samplers import BALANCES, EpochSampler, InOrder
-from somnotorch.data.splits import Fold, Split
+from somnotorch.data.splits import Fold
 from somnotorch.data.task import Task
 from somnotorch.data.windows import Chunking, Chunks, Windows
-from somnotorch.datasets.catalog import find_records, named_apart, scored
 from somnotorch.datasets.record import Record
 from somnotorch.recording.targets import EventTarget, find_target
 from somnotorch.runtime.devices import CPU, float64_device
@@ -87,7 +83,8 @@ class SleepDataModule(pl.LightningDataModule):
         The Hz to which they are resampled.
     windows : Windows or Chunks
     outputs : list of str or EventTarget
-        Out of ``stage``, ``arousal``, ``apnea`` and ``drowsiness``, or your own.
+        Out of ``stage``, ``arousal``, ``apnea`` and ``drowsiness``, or your own. With ``[]``,
+        nights need no scoring, and ``labels`` is empty.
     batch_size : int
         The windows in a training batch, over all processes. Other batches keep to one night, and
         can be smaller.
@@ -140,7 +137,7 @@ class SleepDataModule(pl.LightningDataModule):
         self.loader = Loader(batch_size=batch_size, balance=balance, workers=num_workers)
         self.batching = batching or Batching()
         self.seed = seed
-        self._source: PreparedFold | _Records
+        self._source: PreparedFold | OwnRecords
         if isinstance(data, PreparedFold):
             self._source = data
             return
@@ -152,7 +149,8 @@ class SleepDataModule(pl.LightningDataModule):
         )
         require(isinstance(outputs, list | tuple), "outputs", f"must be a list: [{outputs!r}].")
         task = Task(pipeline, [find_target(output, target) for output in outputs or ()])
-        self._source = _Records(data, task, split, cache)
+        require(task.targets or balance == "none", "balance", "needs an output.")
+        self._source = OwnRecords(data, task, split, cache)
 
     @property
     def task(self) -> Task:
@@ -167,7 +165,7 @@ class SleepDataModule(pl.LightningDataModule):
 
         It is not in ``prepare_data``, because all processes share the work.
         """
-        if isinstance(self._source, _Records):
+        if isinstance(self._source, OwnRecords):
             self._source.prepare(float64_device(self._device))
 
     @property
@@ -214,20 +212,23 @@ class SleepDataModule(pl.LightningDataModule):
 
     def val_dataloader(self) -> DataLoader:
         """The validation nights' labelled windows, in order."""
-        return self._in_order("val", predicting=False)
+        return self._in_order(self.fold["val"], predicting=False)
 
     def test_dataloader(self) -> DataLoader:
         """The test nights' labelled windows, in order."""
-        return self._in_order("test", predicting=False)
+        return self._in_order(self.fold["test"], predicting=False)
 
     def predict_dataloader(self) -> DataLoader:
-        """Every window of the test nights, labelled or not, in order."""
-        return self._in_order("test", predicting=True)
+        """Every window of the test nights, labelled or not, in order. Without outputs, of all."""
+        nights = self.fold["test"]
+        if isinstance(self._source, OwnRecords) and not self.task.targets:
+            nights = [NightWindows(night) for night in self._source.nights]
+        return self._in_order(nights, predicting=True)
 
-    def _in_order(self, role: str, *, predicting: bool) -> DataLoader:
+    def _in_order(self, nights: list[NightWindows], *, predicting: bool) -> DataLoader:
         whole_nights = self.batching.whole_nights
         batches = NightBatches(
-            self.fold[role],
+            nights,
             self.task,
             size=None if whole_nights else self.loader.batch_size,
             only_labelled=not (whole_nights or predicting),
@@ -310,40 +311,3 @@ def _montage(channels: Any, rate: Any, optional: bool, settings: Mapping | None)
     names = [] if channels is None else list(channels)
     own = construct(MontageSettings, settings or {}, "montage")
     return Montage.of(names, rate, own, optional=optional)
-
-
-class _Records:
-    """A user's records. Once `prepare` has run, they have a `fold` as a `PreparedFold` has."""
-
-    fold: Fold
-
-    def __init__(self, data: Any, task: Task, split: str | Mapping[str, Any], cache: Any) -> None:
-        self.task = task
-        if isinstance(data, str | PathLike):
-            self._records = scored(find_records(Path(data)), data)
-        else:
-            self._records = scored(named_apart(list(data)), "data")
-        settings = {"name": split} if isinstance(split, str) else split
-        self._split: Split = construct(Split, settings, "split").settled(self._records)
-        self._cache = find_cache(cache)
-
-    def prepare(self, device: torch.device) -> None:
-        if hasattr(self, "fold"):
-            return
-        cache = self._cache
-        if cache is None and self.task.pipeline.steps:  # or they would hold every night in memory
-            self._scratch = _Scratch()
-            cache = Cache(self._scratch.path, np.inf)
-        nights = prepare_nights(self._records, self.task, device, cache)
-        self.fold = next(iter(self._split.chosen(nights, self.task).values()))
-
-
-class _Scratch:
-    """A folder that lasts as long as this object. A copy in another process does not own it."""
-
-    def __init__(self) -> None:
-        self._folder = tempfile.TemporaryDirectory(prefix="somnotorch-")
-        self.path = Path(self._folder.name)
-
-    def __getstate__(self) -> dict[str, Path]:
-        return {"path": self.path}

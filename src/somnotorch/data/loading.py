@@ -46,8 +46,10 @@ class WindowSet(Dataset):
         self._firsts = np.cumsum([0, *sizes])
         self.night = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
         self.counts = {t.output: self._count(t.output, len(t.classes)) for t in task.targets}
-        highest = [own.labels[task.outputs[0]].max(axis=1) for own in self._selections]
-        self.label = np.concatenate([np.empty(0, np.int8), *highest])
+        self.label = np.zeros(len(self.night), np.int8)
+        if task.targets:
+            highest = [own.labels[task.outputs[0]].max(axis=1) for own in self._selections]
+            self.label = np.concatenate([np.empty(0, np.int8), *highest])
 
     def _count(self, output: str, classes: int) -> np.ndarray:
         counts = np.zeros(classes, np.int64)

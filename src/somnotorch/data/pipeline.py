@@ -130,6 +130,15 @@ class Pipeline:
     def values_per_second(self) -> float:
         return sum(self.rows_per_channel) or len(self.layout.names) * self.layout.rate
 
+    def value_names(self, shape: Sequence[int]) -> list[str] | None:
+        """The name of each value of an input of this `shape`. Signals and images have none."""
+        if self.features is None:
+            has_one_sample = not self.has_chunks and shape[-1] == 1  # a night step has measured it
+            return self.layout.names if has_one_sample else None
+        if len(shape) > 1:
+            return None
+        return self.features.names or [f"feature {number}" for number in range(shape[0])]
+
     def with_columns(self, columns: Sequence[int]) -> "Pipeline":
         """A copy that computes only these features, and reads only the channels that they need."""
         features = copy.deepcopy(self.features)

@@ -121,6 +121,11 @@ class Night:
             coverage=Coverage(union([*self.coverage.dead, *without_any]), silent),
         )
 
+    def lacks_signal(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """Which of these stretches lie mostly in a gap, or where the channels are dead."""
+        lost = Track.paint((start, end, 1) for start, end in [*self.coverage.dead, *self.gaps])
+        return lost.shares(starts, ends, 2)[:, 1] > 0.5
+
     def without_context(self) -> "Night":
         """The night with its chunks as training takes them."""
         return replace(self, inputs=replace(self.inputs, grid=self.inputs.grid.without_context()))
@@ -168,7 +173,13 @@ class NightWindows:
         return labels
 
     def labelled(self, task: Task) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """The numbers of the windows that have any label, and their labels."""
+        """The numbers of the windows that have any label, and their labels.
+
+        A task without outputs takes all windows that have a signal.
+        """
+        if not task.targets:
+            starts, ends = self.night.inputs.grid.starts, self.night.inputs.grid.ends
+            return self.indices[~self.night.lacks_signal(starts, ends)[self.indices]], {}
         labels = self.labels(task)
         keep = np.any([(values >= 0).any(axis=1) for values in labels.values()], axis=0)
         return self.indices[keep], {output: values[keep] for output, values in labels.items()}

@@ -19,7 +19,8 @@ from somnotorch.steps.oximetry import clean_saturation
 class Task:
     """`smoothing` is the seconds of a moving average over the stitched probabilities.
 
-    With `desaturations`, the apneas of a night that has SpO2 are made of its dips.
+    With `desaturations`, the apneas of a night that has SpO2 are made of its dips. A task without
+    `targets` takes nights that have no scoring.
     """
 
     pipeline: Pipeline
@@ -28,7 +29,9 @@ class Task:
     desaturations: bool = False
 
     def __post_init__(self) -> None:
-        distinct = self.targets and len(set(self.outputs)) == len(self.targets)
+        if not self.targets:
+            return
+        distinct = len(set(self.outputs)) == len(self.targets)
         require(distinct, "outputs", "must list what to predict, each once.")
         fits = self.pipeline.has_chunks or len(self.targets) == 1
         require(fits, "outputs", "must be one for Windows.")

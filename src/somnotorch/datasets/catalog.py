@@ -149,7 +149,11 @@ def _apply_manifest(path: Path, records: list[Record]) -> list[Record]:
         # One person typed in two ways must not end up on both sides of a split.
         subject = subjects.setdefault(entry.subject.casefold(), entry.subject)
         listed[found[0].name] = replace(
-            found[0], subject=subject, split=entry.split or found[0].split, scoring=scorings
+            found[0],
+            subject=subject,
+            split=entry.split or found[0].split,
+            scoring=scorings,
+            columns=entry.further,
         )
     if left := [record.name for record in records if record.name not in listed]:
         warn(path, f"does not list {counted(len(left), 'recording')}, such as {left[0]}: left out.")

@@ -18,6 +18,7 @@ class ManifestRow:
     subject: str
     split: str | None
     scoring: str
+    further: dict[str, str]
 
 
 def read_manifest(path: Path) -> list[ManifestRow]:
@@ -32,14 +33,20 @@ def read_manifest(path: Path) -> list[ManifestRow]:
     ):
         raise FormatError(path, "needs the columns record and subject, once each, in a first row.")
     columns = {name: names.index(name) for name in _COLUMNS if name in names}
-    return [_entry(path, row, columns) for row in rows]
+    further = {}
+    for place, title in enumerate(header.cells if header else ()):
+        if place not in columns.values() and title.strip():
+            is_taken = title.strip() in further
+            further[f"{title.strip()}_{place + 1}" if is_taken else title.strip()] = place
+    return [_entry(path, row, columns, further) for row in rows]
 
 
-def _entry(path: Path, row: Row, columns: dict[str, int]) -> ManifestRow:
+def _entry(path: Path, row: Row, columns: dict[str, int], further: dict[str, int]) -> ManifestRow:
     record, subject, split, scoring = (row.cell(columns.get(name)) for name in _COLUMNS)
     if not record or not subject:
         raise FormatError(path, f"line {row.line} lacks its record or its subject. Fill it in.")
     if "split" in columns and split.casefold() not in _SPLITS:
         cause = f"line {row.line} has the split {split!r}. {suggest(split, set(_SPLITS.values()))}"
         raise FormatError(path, cause)
-    return ManifestRow(row.line, record, subject, _SPLITS.get(split.casefold()), scoring)
+    cells = {title: row.cell(place) for title, place in further.items()}
+    return ManifestRow(row.line, record, subject, _SPLITS.get(split.casefold()), scoring, cells)

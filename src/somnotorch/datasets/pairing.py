@@ -90,13 +90,13 @@ def _only_annotations(file: Path) -> bool:
 class ScoringIndex:
     """Looks up a recording's scorings: beside it, or else anywhere among `files`."""
 
-    def __init__(self, files: Iterable[Path]) -> None:
+    def __init__(self, files: Iterable[Path], *, takes_predictions: bool = False) -> None:
         self._by_name: dict[str, list[tuple[int, Path]]] = {}
         files = list(files)
         predicted = {
             (file.parent, _key(file.name.casefold().removesuffix(PREDICTION_MARK)))
             for file in files
-            if file.name.endswith(PREDICTION_MARK)
+            if file.name.endswith(PREDICTION_MARK) and not takes_predictions
         }
         signals = [f for f in files if f.suffix.lower() in EDF_ENDINGS]
         counts = Counter(file.parent for file in signals)
@@ -113,8 +113,16 @@ class ScoringIndex:
                     rank = next(i for i, p in enumerate(_SCORING_SUFFIXES) if p.fullmatch(found[0]))
                     self._by_name.setdefault(key, []).append((rank, file))
 
+    def by_night(self) -> dict[str, tuple[Path, ...]]:
+        """Every night's scorings, whether or not its recording is there, by `night_key`."""
+        found = {
+            key: tuple(file for _, file in sorted(files) if _could_score(file))
+            for key, files in self._by_name.items()
+        }
+        return {key: files for key, files in found.items() if files}
+
     def find(self, recording: Path, *, elsewhere: bool = True) -> tuple[Path, ...]:
-        found = sorted(self._by_name.get(_key(recording.stem.casefold()), []))
+        found = sorted(self._by_name.get(night_key(recording), []))
         found = [(rank, file) for rank, file in found if file != recording and _could_score(file)]
         beside = [(rank, file) for rank, file in found if file.parent == recording.parent]
         if beside or not elsewhere:
@@ -138,6 +146,11 @@ def _could_score(file: Path) -> bool:
     if file.suffix.lower() == ".json":
         return read_bytes(file, 64).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"[")
     return file.suffix.lower() not in TEXT_ENDINGS or not is_text_recording(file)
+
+
+def night_key(recording: Path) -> str:
+    """What a recording's name and those of its scorings have in common."""
+    return _key(recording.stem.casefold())
 
 
 def _key(stem: str) -> str:

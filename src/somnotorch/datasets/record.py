@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -54,6 +54,8 @@ class Record:
         are those that other nights of the cohort have, if this scoring is a list of events.
     criterion : int
         Whether its scorer counts a hypopnea by a desaturation of 3% or of 4%.
+    columns : dict
+        What else is known of the night, such as an age or a site. ``nights.csv`` carries it.
     """
 
     recording: File
@@ -73,6 +75,7 @@ class Record:
     marks: str = "any"
     scored: Sequence[str] | None = None
     criterion: int = 3
+    columns: Mapping[str, Any] = field(default_factory=dict, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", self.name or self.path.stem)

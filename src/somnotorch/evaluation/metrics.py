@@ -10,6 +10,8 @@ from somnotorch.evaluation.counts import ONSET_BIN, Counts, EventCounts, total
 from somnotorch.recording.scoring import STAGES
 
 PRIMARY_METRICS = ("auroc", "auprc", "accuracy", "kappa", "macro_f1")
+#: The metrics by which runs are set side by side.
+COMPARED = (*PRIMARY_METRICS, "event_f1", "index_error")
 #: With fewer subjects a bootstrap interval is far too narrow, so each subject's metrics are given.
 MIN_SUBJECTS_FOR_INTERVAL = 10
 _RESAMPLES = 1000
@@ -95,12 +97,40 @@ def bootstrap(subjects: Sequence[Counts]) -> dict[str, np.ndarray]:
     size = len(subjects)
     if size < MIN_SUBJECTS_FOR_INTERVAL:
         return dict.fromkeys(primary_metrics(total(subjects)), np.empty(0))
-    times_drawn = np.random.default_rng(0).multinomial(size, np.full(size, 1 / size), _RESAMPLES)
+    times_drawn = _times_drawn(size)
     if subjects[0].confusion is None:
         return _bootstrap_areas(subjects, times_drawn)
     confusions = np.array([counts.confusion for counts in subjects], float)
     draws = [agreement(confusion) for confusion in np.tensordot(times_drawn, confusions, 1)]
     return {name: np.array([draw[name] for draw in draws]) for name in draws[0]}
+
+
+def _times_drawn(size: int) -> np.ndarray:
+    return np.random.default_rng(0).multinomial(size, np.full(size, 1 / size), _RESAMPLES)
+
+
+def event_summary(subjects: Sequence[Counts]) -> dict[str, float]:
+    """The event F1 and the index error, as far as the labels give them."""
+    each_once = np.ones((1, len(subjects)))
+    return {name: float(value[0]) for name, value in _event_draws(subjects, each_once).items()}
+
+
+def bootstrap_events(subjects: Sequence[Counts]) -> dict[str, np.ndarray]:
+    """`event_summary` of the same draws as `bootstrap` makes."""
+    size = len(subjects)
+    is_enough = size >= MIN_SUBJECTS_FOR_INTERVAL
+    return _event_draws(subjects, _times_drawn(size) if is_enough else np.empty((0, size)))
+
+
+def _event_draws(subjects: Sequence[Counts], times_drawn: np.ndarray) -> dict[str, np.ndarray]:
+    draws = {}
+    if any(counts.events for counts in subjects):
+        hits, detected, scored = (times_drawn @ [own.events or (0, 0, 0) for own in subjects]).T
+        draws["event_f1"] = 2 * hits / np.where(detected + scored > 0, detected + scored, np.nan)
+    errors = [_index_metrics([own]).get("index_error", np.nan) for own in subjects]
+    if np.isfinite(errors).any():
+        draws["index_error"] = _weighted_mean(np.array(errors), times_drawn)
+    return draws
 
 
 def _bootstrap_areas(subjects: Sequence[Counts], times_drawn: np.ndarray) -> dict[str, np.ndarray]:

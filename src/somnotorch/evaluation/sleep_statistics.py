@@ -6,7 +6,7 @@ from collections.abc import Container, Iterable, Sequence
 import numpy as np
 
 from somnotorch.evaluation.agreement import ratio
-from somnotorch.recording.scoring import STAGES, R, W
+from somnotorch.recording.scoring import STAGES, R, Scoring, W
 from somnotorch.recording.track import Track
 
 SLEEP = range(W + 1, len(STAGES))
@@ -186,3 +186,15 @@ def rem_and_nrem_indices(
         f"{kind}_index_{name}": ratio(3600 * np.isin(codes, own).sum(), seconds_in(stages, own))
         for name, own in (("rem", [R]), ("nrem", NREM))
     }
+
+
+def scoring_statistics(scoring: Scoring) -> dict[str, float]:
+    """What `Scoring.statistics` gives."""
+    stages, statistics = scoring.stages, {}
+    if stages.is_scored:
+        statistics = sleep_statistics(stages, scoring.duration or scoring.end)
+    for output, spans in scoring.events_by_output().items():
+        statistics |= event_statistics(output, spans, stages, scoring.duration or 0)
+        if output == "apnea" and stages.is_scored:
+            statistics |= rem_and_nrem_indices(output, spans, stages)
+    return {name: statistics[name] for name in titles() if name in statistics}

@@ -109,6 +109,8 @@ class FeatureBank(Features):
 
     def forward(self, windows: Tensor) -> Tensor:
         """Features that were ruled out by `restrict` are 0."""
+        if not hasattr(self, "units"):
+            raise self.unbound()
         if windows.shape[-1] < 4 * self.rate:
             raise ValueError("the feature bank needs windows of 4 s or more")
         result = windows.new_zeros(len(windows), len(self.names))

@@ -6,6 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import torch
 from torch import Tensor, nn
 
+from somnotorch.runtime.errors import ConfigError
+
 _WORTH_THREADS = 2**21  # values; for fewer, starting threads costs more than they save
 
 
@@ -17,6 +19,12 @@ class Features(nn.Module):
 
     def bind(self, channels: list[str], kinds: list[str], rate: float) -> None:
         """Learn what the channels are. Called once, before any window."""
+
+    def unbound(self) -> ConfigError:
+        """The error for features that cannot do without `bind`, and are called before it."""
+        cause = "must be told the channels, their kinds and the rate before it is called."
+        remedy = 'Call bind(["C3-M2"], ["eeg"], 200), or hand it to SleepDataModule(features=...).'
+        return ConfigError(type(self).__name__, f"{cause} {remedy}")
 
     def needs_unit(self, kind: str) -> bool:
         """Whether the unit of a channel of this kind changes the result."""

@@ -57,4 +57,6 @@ class CwtImage(Features):
         self.frequencies = [self.high / step**row / rate for row in range(self.size)]
 
     def forward(self, windows: Tensor) -> Tensor:
+        if not hasattr(self, "frequencies"):
+            raise self.unbound()
         return unit_range(morlet_magnitude(windows, self.frequencies, self.size))

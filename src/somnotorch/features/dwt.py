@@ -10,6 +10,8 @@ from torch import Tensor
 from somnotorch.features.base import Features, as_float, reflected, suits_kernels
 from somnotorch.runtime.devices import anywhere
 
+_STATISTICS = ("mean absolute", "mean square", "deviation", "ratio")
+
 
 def filter_bank(wavelet: str) -> np.ndarray:
     """PyWavelets' low- and high-pass analysis filters ``(2, taps)``, reversed for correlation."""
@@ -98,6 +100,14 @@ class DwtStatistics(Features):
 
     def bind(self, channels: list[str], kinds: list[str], rate: float) -> None:
         self._around = len(list(takewhile(lambda kind: kind == "around", reversed(kinds))))
+        count = len(channels) - self._around
+        self.names = [
+            f"{channel}: D{level} {statistic}"
+            for channel in channels[:count]
+            for level in range(2, self.levels + 1)
+            for statistic in _STATISTICS
+        ]
+        self.names += channels[count:]
 
     def needs_unit(self, kind: str) -> bool:
         return True

@@ -3,12 +3,14 @@
 import functools
 import warnings
 
+import numpy as np
 import torch
 from kymatio.scattering1d.frontend.torch_frontend import ScatteringTorch1D
 from torch import Tensor
 from torch.nn.functional import pad
 
 from somnotorch.features.base import Features, reflected
+from somnotorch.runtime.devices import CPU
 
 _PIECE_VALUES = 2**20
 #: The samples of windows that a CPU transforms at a time, so that they stay in its cache.
@@ -60,6 +62,12 @@ def scattering(x: Tensor, *, octaves: int, per_octave: int, step: int) -> Tensor
     return joined[..., :frames].reshape(*x.shape[:-1], -1, frames)
 
 
+def _path_name(centres: np.ndarray) -> str:
+    """Such as ``S2 12.5 Hz 1.09 Hz``: the order, and the centre of each of its wavelets."""
+    used = centres[np.isfinite(centres)]
+    return " ".join([f"S{len(used)}", *(f"{centre:.4g} Hz" for centre in used)])
+
+
 class Scattering(Features):
     """kymatio's scattering transform of each window and channel, of the orders 0, 1 and 2.
 
@@ -96,6 +104,14 @@ class Scattering(Features):
         self.average = average
         self.log = log
         self.floor = floor
+
+    def bind(self, channels: list[str], kinds: list[str], rate: float) -> None:
+        if not self.average:
+            return
+        scale = 2**self.octaves
+        transform = _transform(self.octaves, self.per_octave, scale, scale, CPU)
+        paths = [_path_name(centres * rate) for centres in transform.meta()["xi"]]
+        self.names = [f"{channel}: {path}" for channel in channels for path in paths]
 
     def needs_unit(self, kind: str) -> bool:
         return True

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from somnotorch.inference.base import BasePredictor, Findings
 from somnotorch.inference.output import Output
@@ -12,7 +12,13 @@ from somnotorch.inference.predictor import Predictor
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.signals import Recording
 from somnotorch.recording.targets import Target
-from somnotorch.runtime.errors import ChannelError, DataError, InputError, LackingChannelError
+from somnotorch.runtime.errors import (
+    ChannelError,
+    ConfigError,
+    DataError,
+    InputError,
+    LackingChannelError,
+)
 
 
 class Member(NamedTuple):
@@ -53,6 +59,11 @@ class Combination(BasePredictor):
         self.forgiving = forgiving
         self.unavailable = dict(unavailable or {})
         self.origin = joined_origin([member.predictor.origin for member in members])
+
+    def embed(self, recording: Any, *, member: int = 0) -> Any:
+        """Refused, because a hidden layer belongs to one network."""
+        names = ", ".join(one.name for one in self.members)
+        raise ConfigError("embed", f"needs one model. Load one of {names} alone.")
 
     @property
     def targets(self) -> Sequence[Target]:

@@ -11,7 +11,6 @@ from typing import Any
 
 from somnotorch.datasets.pairing import PREDICTION_MARK
 from somnotorch.datasets.record import Record
-from somnotorch.evaluation.sleep_statistics import titles
 from somnotorch.formats.read import read_recording
 from somnotorch.inference import exports
 from somnotorch.inference.base import BasePredictor
@@ -20,12 +19,12 @@ from somnotorch.inference.prediction import Prediction
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.scoring import Scoring
 from somnotorch.recording.signals import Recording
-from somnotorch.recording.targets import BUILT_IN
 from somnotorch.runtime.errors import DataError, InputError, InputWarning, warn
-from somnotorch.runtime.files import fingerprint, to_json, write_table, write_text
+from somnotorch.runtime.files import fingerprint, to_json, write_text
 
+#: The page that links all reports. No night's report may take its name.
+OVERVIEW = "index.html"
 FORMAT = 1
-_SUMMARY_HEAD = ["record", "status", "experiment", "target", "simulated_model"]
 
 
 def _digest(value: object) -> str:
@@ -164,8 +163,9 @@ class OutputFolder:
         """A name that no other recording has in the folder, and this one's earlier mark."""
         for name in (record.name, f"{record.name}_{origin['source'][:6]}"):
             path = self.folder / f"{name}{PREDICTION_MARK}"
-            mark = _read_mark(path) if path.exists() else {}
-            if mark and mark.get("source") != origin["source"]:
+            mark = read_mark(path) if path.exists() else {}
+            is_reserved = not mark and f"{name}.html".casefold() == OVERVIEW
+            if is_reserved or (mark and mark.get("source") != origin["source"]):
                 continue
             if mark and any(mark.get(key) != value for key, value in origin.items()):
                 cause = (
@@ -252,7 +252,7 @@ def _eeg(recording: Recording) -> Channel | None:
     return None
 
 
-def _read_mark(path: Path) -> dict[str, Any]:
+def read_mark(path: Path) -> dict[str, Any]:
     try:
         mark = json.loads(path.read_bytes())
     except ValueError as error:
@@ -262,49 +262,3 @@ def _read_mark(path: Path) -> dict[str, Any]:
     if not isinstance(mark, dict) or mark.get("format") != FORMAT:
         raise DataError(path, "was not written by this somnotorch. Name another --out.")
     return mark
-
-
-def check_summary(folder: Path) -> None:
-    """Refuse a folder whose ``summary.csv`` is someone else's."""
-    path = folder / "summary.csv"
-    if path.exists() and not path.read_bytes().startswith(",".join(_SUMMARY_HEAD).encode()):
-        raise DataError(path, "is there already, and is not somnotorch's. Name another --out.")
-
-
-def write_summary(folder: Path, failures: dict[str, str]) -> None:
-    """A row for each night that is finished in the folder, and for each that just failed."""
-    done = _finished_marks(folder)
-    outputs = [output for mark in done.values() for output in mark["targets"]]
-    found = {name for mark in done.values() for name in mark["statistics"]}
-    columns = [*_SUMMARY_HEAD, *(name for name in titles(outputs) if name in found)]
-    if any(BUILT_IN[output].is_respiratory for output in BUILT_IN.keys() & outputs):
-        columns.append("severity")
-    columns += ["note", "error"]
-    rows = [_summary_row(name, mark) for name, mark in done.items()]
-    for name, reason in failures.items():
-        if name not in done:
-            rows.append({"record": name, "status": "failed", "error": reason})
-    cells = [[row.get(column, "") for column in columns] for row in rows]
-    write_table(folder / "summary.csv", columns, cells)
-
-
-def _finished_marks(folder: Path) -> dict[str, dict[str, Any]]:
-    marks = {}
-    for path in sorted(folder.glob(f"*{PREDICTION_MARK}")):
-        with contextlib.suppress(DataError):  # reported if its record is asked for
-            marks[path.name.removesuffix(PREDICTION_MARK)] = _read_mark(path)
-    return {name: mark for name, mark in marks.items() if "statistics" in mark}
-
-
-def _summary_row(name: str, mark: dict[str, Any]) -> dict[str, Any]:
-    defined = {key: value for key, value in mark["statistics"].items() if value is not None}
-    return {
-        "record": name,
-        "status": "ok",
-        "experiment": mark["trained"]["experiment"],
-        "target": next(iter(mark["targets"].values())),
-        "simulated_model": mark["trained"]["simulated"],
-        **{key: round(value, 2) for key, value in defined.items()},
-        "severity": mark.get("severity") or "",
-        "note": " ".join(mark.get("notes", [])),
-    }

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 
@@ -13,8 +14,10 @@ from somnotorch.data.prepared import Night, NightWindows
 from somnotorch.data.task import Task
 from somnotorch.evaluation.calibration import Calibration
 from somnotorch.evaluation.estimate import Estimate
+from somnotorch.formats.read import read_recording
 from somnotorch.inference.base import BasePredictor, Findings
 from somnotorch.inference.checkpoint import Checkpoint
+from somnotorch.inference.embedding import embedding_table
 from somnotorch.inference.output import Output
 from somnotorch.inference.shipped.opening import models_that_suit
 from somnotorch.models import stitching
@@ -26,7 +29,7 @@ from somnotorch.recording.signals import Recording
 from somnotorch.recording.targets import Target
 from somnotorch.runtime import released
 from somnotorch.runtime.devices import float64_device
-from somnotorch.runtime.errors import InputWarning, LackingChannelError
+from somnotorch.runtime.errors import InputWarning, LackingChannelError, require
 
 __getattr__ = released.getattr_of(__name__)
 
@@ -80,6 +83,19 @@ class Predictor(BasePredictor):
             raise LackingChannelError(error.source, error.lack, f"{error.remedy} {hint}") from None
         night = replace(Night.of(recording, opened), dips=self.task.dips(recording))
         return Findings(self.run(night, explain=explain), self.task.saturation(recording))
+
+    def embed(self, recording: Any, *, member: int = 0) -> Any:
+        """The network's last hidden layer over a night, as a pandas ``DataFrame``.
+
+        It has the ``onset`` in seconds of each window, or of each of the network's steps, and then
+        a column for each unit. Where there is no signal they are NaN. The members of an ensemble
+        have unrelated units, so only one `member` is asked.
+        """
+        count = len(self.models)
+        require(member in range(count), "member", f"must be 0 to {count - 1}.")
+        recording = read_recording(recording)
+        night = Night.of(recording, self.pipeline.open(recording, float64_device(self.device)))
+        return embedding_table(self.models[member], self.pipeline, night)
 
     def signals(self, recording: Recording, kind: str | None = None) -> list[Channel]:
         """The channels that the model reads, or those of one `kind`, at the file's rates."""

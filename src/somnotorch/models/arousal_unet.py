@@ -1,5 +1,6 @@
 """The U-Net that psgscoring finds arousals with (Rombaut et al., after Ehrlich et al. 2024)."""
 
+from collections.abc import Callable
 from itertools import pairwise
 
 import torch
@@ -53,12 +54,20 @@ class ArousalUnet(nn.Module):
         self.head = nn.Conv1d(_WIDTHS[0], 1, 1)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        length = inputs.shape[-1]
-        x = channels_last(pad(inputs, (0, -length % _STRIDE)))
-        logit = in_pieces(self._whole, x, length=_PIECE, context=_RECEPTIVE_FIELD)[:, :, 0, :length]
+        logit = self._in_pieces(lambda x: convolve(self._decode(x), self.head), inputs)
         return torch.cat([torch.zeros_like(logit), logit], dim=1)
 
-    def _whole(self, x: Tensor) -> Tensor:
+    def last_hidden_layer(self, inputs: Tensor) -> Tensor:
+        """``(B, T, 16)``."""
+        return self._in_pieces(self._decode, inputs).mT
+
+    @staticmethod
+    def _in_pieces(layers: Callable[[Tensor], Tensor], inputs: Tensor) -> Tensor:
+        length = inputs.shape[-1]
+        x = channels_last(pad(inputs, (0, -length % _STRIDE)))
+        return in_pieces(layers, x, length=_PIECE, context=_RECEPTIVE_FIELD)[:, :, 0, :length]
+
+    def _decode(self, x: Tensor) -> Tensor:
         first, *lower = self.down
         x = first(x)
         skips = []
@@ -69,4 +78,4 @@ class ArousalUnet(nn.Module):
             skip = skips.pop()
             below = interpolate(x, skip.shape[2:], mode="bilinear", align_corners=False)
             x = block(torch.cat([skip, below], dim=1))
-        return convolve(x, self.head)
+        return x

@@ -12,10 +12,12 @@ from somnotorch.data.batch import Batch
 from somnotorch.data.datamodule import SleepDataModule
 from somnotorch.data.interface import Interface
 from somnotorch.data.loading import NightBatches
+from somnotorch.data.prepared import NightWindows
 from somnotorch.data.windows import Chunking
 from somnotorch.evaluation.calibration import Calibration
-from somnotorch.evaluation.counts import CountsByGroup
+from somnotorch.evaluation.counts import Counts, CountsByGroup
 from somnotorch.evaluation.groups import Group
+from somnotorch.evaluation.outcome import Outcome
 from somnotorch.evaluation.summary import logged_metrics
 from somnotorch.models.night_metrics import NightMetrics
 from somnotorch.models.standardise import Standardise
@@ -40,7 +42,7 @@ class Model(pl.LightningModule):
 
     Attributes
     ----------
-    latest_counts : dict
+    latest_counts, latest_counts_by_record : dict
         What the latest validation or test has counted, in all processes.
     """
 
@@ -59,6 +61,7 @@ class Model(pl.LightningModule):
         self.calibrations = calibrations or {}
         self.night_metrics: NightMetrics | None = None
         self.latest_counts: CountsByGroup = {}
+        self.latest_counts_by_record: dict[str, dict[str, Counts]] = {}
         self._has_state = False
 
     # What a model predicts
@@ -70,6 +73,11 @@ class Model(pl.LightningModule):
     def explain(self, inputs: Tensor) -> Explanation:
         """`probabilities`, and if the model can do without channels, also those without each."""
         return Explanation(self.probabilities(inputs), {})
+
+    def embed(self, inputs: Tensor) -> Tensor:
+        """The last hidden layer ``(B, frames, width)``. The frames cover an input evenly."""
+        remedy = "For its features, use extract_features."
+        raise ConfigError("embed", f"needs a network, and this model has none. {remedy}")
 
     def shared(self, inputs: Tensor) -> Any:
         """Do the work that is the same for a whole ensemble. `probabilities` takes the result."""
@@ -195,14 +203,22 @@ class Model(pl.LightningModule):
 
     def _update_metrics(self, batch: Batch, loaders: Any) -> None:
         if self.night_metrics is None:
-            self.night_metrics = NightMetrics(_nights_of(loaders), self.calibrations)
+            nights = _nights_of(loaders)
+            self.night_metrics = NightMetrics(nights, self.calibrations, self._announce)
         self.night_metrics.update(batch["piece"], self.batch_probabilities(batch))
+
+    def _announce(self, windows: NightWindows, outcomes: Mapping[str, Outcome]) -> None:
+        """Show a stitched night to the callbacks that have a hook for it."""
+        for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
+            if hasattr(callback, "on_night_stitched"):
+                callback.on_night_stitched(self.trainer, windows, outcomes)
 
     def _log_metrics(self, split: str) -> None:
         metrics, self.night_metrics = self.night_metrics, None
         if metrics is None:  # a subclass has steps of its own
             return
         self.latest_counts = metrics.compute()
+        self.latest_counts_by_record = metrics.by_record
         logged = logged_metrics(split, self.latest_counts, metrics.nights.task.outputs)
         logger = None if self.writes_to_loggers else False
         for name, value in logged.items():

@@ -13,6 +13,7 @@ from somnotorch.data.interface import Interface
 from somnotorch.data.missing import fill_missing
 from somnotorch.data.windows import Chunks
 from somnotorch.models.base import Model
+from somnotorch.models.heads import last_layers_input
 from somnotorch.models.losses import FrameLoss, Labels, Loss, frames_of
 from somnotorch.models.optimizer import Optimizer, OptimizerChoice, WarmupCosine, scheduler_config
 from somnotorch.models.standardise import Standardise
@@ -81,6 +82,12 @@ class GradientModel(Model):
 
     def probabilities(self, inputs: Tensor) -> dict[str, Tensor]:
         return softmax(self.logits(inputs))
+
+    def embed(self, inputs: Tensor) -> Tensor:
+        hidden = last_layers_input(self, lambda: self.logits(inputs))
+        if isinstance(self.interface.windows, Chunks):
+            return hidden.reshape(len(inputs), -1, hidden.shape[-1])
+        return hidden.reshape(len(inputs), 1, -1)
 
     def penalty(self, batch_size: int) -> Tensor | float:
         """What is added to the loss, such as a penalty on the weights."""

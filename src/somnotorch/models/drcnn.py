@@ -120,8 +120,6 @@ class Drcnn(nn.Module):
         super().__init__()
         if interface.layout.rate != RATE or interface.is_packed or interface.has_features:
             raise ValueError(f"takes the samples of all channels at {RATE} Hz")
-        if not set(interface.outputs) <= set(CLASS_OF):
-            raise ValueError(f"gives only the outputs {', '.join(CLASS_OF)}")
         channels = len(interface.layout.names)
         self.units = nn.Sequential()
         for pool in _POOLS:
@@ -133,21 +131,33 @@ class Drcnn(nn.Module):
         self.lstm = nn.LSTM(channels, 128, batch_first=True, bidirectional=True)
         self.from_lstm = nn.Linear(256, 128)
         self.past_lstm = nn.Linear(channels, 128)
-        self.head = nn.Linear(128, 4)
+        others = {o: classes for o, classes in interface.outputs.items() if o not in CLASS_OF}
+        self.head = nn.Linear(128, 4) if len(others) < len(interface.outputs) else None
+        self.heads = nn.ModuleDict({o: nn.Linear(128, classes) for o, classes in others.items()})
 
     def class_logits(self, inputs: Tensor) -> Tensor:
         """The logits ``(B, seconds, 4)`` of wake, apnea, other sleep and arousal."""
+        assert self.head is not None
+        return self.head(self.last_hidden_layer(inputs))
+
+    def last_hidden_layer(self, inputs: Tensor) -> Tensor:
+        """``(B, seconds, 128)``."""
         features = self.units(channels_last(inputs))[:, :, 0].mT
         is_too_long = features.is_cuda and features.shape[1] > _CUDNN_STEPS
         with torch.backends.cudnn.flags(enabled=False) if is_too_long else nullcontext():
             remembered, _ = self.lstm(features)
-        hidden = torch.tanh((self.from_lstm(remembered) + self.past_lstm(features)) / 1.41421)
-        return self.head(hidden)
+        return torch.tanh((self.from_lstm(remembered) + self.past_lstm(features)) / 1.41421)
 
     def forward(self, inputs: Tensor) -> dict[str, Tensor]:
-        """Each output sets its class against the other three, which keeps its probability."""
-        logits = self.class_logits(inputs).float()
-        outputs = {}
+        """Each of the paper's outputs sets its class against the other three.
+
+        That keeps its probability. Any other output has a head of its own.
+        """
+        hidden = self.last_hidden_layer(inputs)
+        outputs = {output: head(hidden).float().mT for output, head in self.heads.items()}
+        if self.head is None:
+            return outputs
+        logits = self.head(hidden).float()
         for output, own in CLASS_OF.items():
             others = torch.cat([logits[..., :own], logits[..., own + 1 :]], dim=-1)
             outputs[output] = torch.stack([others.logsumexp(-1), logits[..., own]], dim=1)

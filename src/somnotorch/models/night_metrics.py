@@ -1,7 +1,7 @@
 """The one road from a batch to a metric: validation, the test and ``evaluate`` all take it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,9 +12,11 @@ from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
 from somnotorch.data.loading import NightBatches, Piece
+from somnotorch.data.prepared import NightWindows
 from somnotorch.evaluation.calibration import Calibration
 from somnotorch.evaluation.counts import ARRAYS, Counts, CountsByGroup, by_group, count
 from somnotorch.evaluation.groups import Group
+from somnotorch.evaluation.outcome import Outcome
 from somnotorch.models import stitching
 from somnotorch.models.stitching import Answers
 from somnotorch.runtime import distributed
@@ -29,17 +31,29 @@ class NightMetrics(Metric):
     A night is counted as soon as its last window arrives, so its probabilities are not kept.
     There is one state for each array of `Counts`. It has a row for each night and output, which
     starts with their two numbers, and the processes' rows are concatenated.
+
+    Attributes
+    ----------
+    on_night : callable or None
+        Is shown each night's calibrated outcomes, in the process that has stitched the night.
+    by_record : dict
+        After `compute`: each record's counts with all its channels, by output.
     """
 
     full_state_update = False
     is_differentiable = False
 
     def __init__(
-        self, nights: NightBatches, calibrations: Mapping[Group, Calibration] | None = None
+        self,
+        nights: NightBatches,
+        calibrations: Mapping[Group, Calibration] | None = None,
+        on_night: Callable[[NightWindows, Mapping[str, Outcome]], None] | None = None,
     ) -> None:
         super().__init__(dist_sync_fn=_gather_on_cpu)
         self.nights = nights
         self.calibrations = calibrations or {}
+        self.on_night = on_night
+        self.by_record: dict[str, dict[str, Counts]] = {}
         self._incomplete: dict[int, list[Answers]] = {}
         for name in ARRAYS:
             self.add_state(name, [], dist_reduce_fx="cat")
@@ -65,8 +79,11 @@ class NightMetrics(Metric):
             counts = by_night[night_number, output_number]
             windows = self.nights.nights[night_number]
             night = windows.night
+            output = self.nights.task.outputs[output_number]
+            if () in windows.counts_for:
+                self.by_record.setdefault(night.name, {})[output] = counts
             for channels in windows.counts_for:
-                group = Group(self.nights.task.outputs[output_number], channels)
+                group = Group(output, channels)
                 entries.append((group, night.subject, counts))
                 if night.cohort:
                     entries.append((group._replace(cohort=night.cohort), night.subject, counts))
@@ -79,13 +96,14 @@ class NightMetrics(Metric):
     def _count(self, number: int, answers: list[Answers]) -> _CountsByNight:
         task = self.nights.task
         in_order = sorted(answers, key=lambda own: own.indices[0])
-        counted = {}
-        for output, outcome in stitching.outcomes(
-            task, self.nights.nights[number], in_order
-        ).items():
-            outcome = replace(outcome, estimate=outcome.estimate.calibrated(self.calibrations))
-            counted[number, task.outputs.index(output)] = count(outcome)
-        return counted
+        windows = self.nights.nights[number]
+        outcomes = {
+            output: replace(own, estimate=own.estimate.calibrated(self.calibrations))
+            for output, own in stitching.outcomes(task, windows, in_order).items()
+        }
+        if self.on_night is not None and () in windows.counts_for:
+            self.on_night(windows, outcomes)
+        return {(number, task.outputs.index(o)): count(own) for o, own in outcomes.items()}
 
     def _counted(self) -> _CountsByNight:
         """Read the rows of the states."""

@@ -86,8 +86,15 @@ class SequenceClassifier(GradientModel):
         require(interface, "SequenceClassifier", "needs a run's interface here. Call it instead.")
         rate = 1 if interface.is_packed else interface.layout.rate
         seconds = None if interface.has_features else round(inputs.shape[-1] / rate)
-        filled = inputs.nan_to_num() if interface.is_packed else fill_missing(inputs)
-        return self._run_network(filled.float(), interface.outputs, seconds, self._frame_rate)
+        return self._run_network(self._filled(inputs), interface.outputs, seconds, self._frame_rate)
+
+    def _filled(self, inputs: Tensor) -> Tensor:
+        return (inputs.nan_to_num() if self.interface.is_packed else fill_missing(inputs)).float()
+
+    def embed(self, inputs: Tensor) -> Tensor:
+        """A network can choose the layer itself, in a method ``last_hidden_layer``."""
+        own = getattr(self.network, "last_hidden_layer", None)
+        return own(self._filled(inputs)) if own else super().embed(inputs)
 
     def logits_for(self, inputs: Tensor, labels: Mapping[str, Tensor]) -> dict[str, Tensor]:
         return self._shaped_by(labels, inputs, rate=1)
@@ -95,6 +102,9 @@ class SequenceClassifier(GradientModel):
     def _shaped_by(
         self, labels: Mapping[str, Tensor], inputs: Tensor, rate: int
     ) -> dict[str, Tensor]:
+        if not labels:  # of nights without a scoring
+            known = self.interface.outputs if self.interface else None
+            return self._run_network(inputs, known, None, rate)
         first = next(iter(labels.values()))
         require(first.ndim == 2, "windows", "must be Chunks for a SequenceClassifier.")
         classes = {o: len(BUILT_IN[o].classes) if o in BUILT_IN else 2 for o in labels}
@@ -104,10 +114,13 @@ class SequenceClassifier(GradientModel):
         return softmax(self._shaped_by(batch["labels"], self.inputs_of(batch), self._frame_rate))
 
     def _run_network(
-        self, inputs: Tensor, classes: Mapping[str, int], seconds: int | None, rate: int
+        self, inputs: Tensor, classes: Mapping[str, int] | None, seconds: int | None, rate: int
     ) -> dict[str, Tensor]:
-        """Each output's logits at `rate`. `seconds` is None if only the logits can tell."""
+        """Each output's logits at `rate`. Only the logits can tell what is None."""
         given = self.network(inputs.contiguous())
+        if not classes:
+            given = given if isinstance(given, Mapping) else {"output": given}
+            classes = {output: logits.shape[1] for output, logits in given.items()}
         if not isinstance(given, Mapping) and len(classes) == 1:
             given = dict.fromkeys(classes, given)
         if not isinstance(given, Mapping) or not set(classes) <= set(given):

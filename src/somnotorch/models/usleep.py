@@ -59,6 +59,13 @@ class USleep(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """``(B, C, T) -> (B, classes, steps)``."""
+        return self.head(self._decode(x))
+
+    def last_hidden_layer(self, x: Tensor) -> Tensor:
+        """``(B, steps, width)``: the last layer that is wider than the classes."""
+        return self.head[:3](self._decode(x)).mT
+
+    def _decode(self, x: Tensor) -> Tensor:
         skips = []
         for block in self.down:
             skips.append(x := block(x))
@@ -67,4 +74,4 @@ class USleep(nn.Module):
         for up, merge, skip in reversed(list(zip(self.up, self.merge, skips, strict=True))):
             x = up(x.repeat_interleave(2, dim=-1))[..., : skip.shape[-1]]
             x = merge(torch.cat([skip, x], dim=1))
-        return self.head(x)
+        return x

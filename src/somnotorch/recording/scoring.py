@@ -76,6 +76,8 @@ class Scoring(Staged):
         How often each text occurs in the file, by the text and what it was taken for.
     notes : tuple of str
         What `inspect` says of how the file was read.
+    duration : float or None
+        That of the recording, if the scoring was read with one.
     """
 
     source: str
@@ -88,6 +90,7 @@ class Scoring(Staged):
     resolution: Resolution | None = None
     labels: Mapping[tuple[str, str], int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    duration: float | None = None
 
     def __repr__(self) -> str:
         epochs_ = int((self.hypnogram() >= 0).sum())
@@ -99,6 +102,29 @@ class Scoring(Staged):
     def stage_codes(self) -> np.ndarray:
         """The stage every 30 s as 0 to 4 for W, N1, N2, N3 and R, and -1 where unscored."""
         return self.hypnogram()
+
+    @property
+    def statistics(self) -> dict[str, float]:
+        """The sleep statistics and the indices, under the names that a `Prediction` has for them.
+
+        Without stages, an index is for each recorded hour, and is NaN unless the scoring was read
+        with its recording.
+        """
+        from somnotorch.evaluation.sleep_statistics import scoring_statistics
+
+        return scoring_statistics(self)
+
+    def events_by_output(self) -> dict[str, list[tuple[float, float]]]:
+        """The arousals, apneas and RERAs, of those kinds that the scorer is known to have marked.
+
+        Labels that only say in which stretches some event falls cannot be counted, and give none.
+        """
+        if self.resolution and not self.resolution.counts:
+            return {}
+        kinds = {"arousal": ("arousal", "rera"), "apnea": ("apnea",), "rera": ("rera",)}
+        found = {output: self.spans(*own) for output, own in kinds.items()}
+        examined = kinds if self.complete else self.examined
+        return {output: spans for output, spans in found.items() if spans or output in examined}
 
     def event_table(self) -> dict[str, list[Any]]:
         """The columns ``onset``, ``duration``, ``kind`` and ``text`` of the events."""
@@ -144,6 +170,7 @@ class Scoring(Staged):
             self.resolution or other.resolution,
             Counter(self.labels) + Counter(other.labels),
             self.notes + other.notes,
+            self.duration or other.duration,
         )
 
     def fitted(self, duration: float, gaps: list[tuple[float, float]]) -> "Scoring":
@@ -155,7 +182,11 @@ class Scoring(Staged):
             warn(self.source, f"{lost} events lie outside the signal, and are left out.")
         target = self.target and self.target.only(0, duration, gaps)
         return replace(
-            self, stages=self.stages.only(0, duration, gaps), events=events, target=target
+            self,
+            stages=self.stages.only(0, duration, gaps),
+            events=events,
+            target=target,
+            duration=duration,
         )
 
     def _report(self, duration: float) -> None:

@@ -14,16 +14,18 @@ from somnotorch.evaluation.areas import at_or_above, auroc_auprc
 from somnotorch.evaluation.counts import Counts, CountsByGroup, total
 from somnotorch.evaluation.groups import Group
 from somnotorch.evaluation.metrics import (
+    COMPARED,
     MIN_SUBJECTS_FOR_INTERVAL,
-    PRIMARY_METRICS,
     bootstrap,
+    bootstrap_events,
+    event_summary,
     interval,
     primary_metrics,
 )
+from somnotorch.plots.markup import plain_page, table
+from somnotorch.plots.style import figure
 from somnotorch.recording.scoring import STAGES
 from somnotorch.report import sweep
-from somnotorch.report.markup import plain_page, table
-from somnotorch.report.style import figure
 from somnotorch.runtime.errors import DataError, warn
 from somnotorch.runtime.files import write_text
 from somnotorch.training.folder import read_results, read_splits
@@ -65,7 +67,7 @@ def read_runs(folders: Sequence[Path]) -> list[ComparedRun]:
     results = [read_results(folder) for folder in folders]
     first_splits, first_target = read_splits(folders[0]), results[0].metrics["target"]
     runs = []
-    for name, folder, (metrics, test) in zip(names, folders, results, strict=True):
+    for name, folder, (metrics, test, _) in zip(names, folders, results, strict=True):
         notes = []
         if read_splits(folder) != first_splits:
             notes.append(
@@ -96,7 +98,7 @@ def compare(runs: Sequence[ComparedRun]) -> list[Row]:
                 rows.append(
                     Row(str(group), name, run.name, value, *ends, *differences.get(name, ()))
                 )
-    return sorted(rows, key=lambda row: (row.output, PRIMARY_METRICS.index(row.figure)))
+    return sorted(rows, key=lambda row: (row.output, COMPARED.index(row.figure)))
 
 
 def _differences(own: dict[str, Counts], base: dict[str, Counts]) -> dict[str, tuple[float, ...]]:
@@ -109,6 +111,7 @@ def _differences(own: dict[str, Counts], base: dict[str, Counts]) -> dict[str, t
     return {
         name: (values[name] - base_values[name], *interval(draws[name] - base_draws[name]))
         for name in values
+        if name in base_values
     }
 
 
@@ -116,7 +119,8 @@ def _metrics_and_draws(
     counts: dict[str, Counts], subjects: Iterable[str]
 ) -> tuple[dict[str, float], dict[str, np.ndarray]]:
     chosen = [counts[subject] for subject in sorted(subjects)]
-    return primary_metrics(total(chosen)), bootstrap(chosen)
+    values = primary_metrics(total(chosen)) | event_summary(chosen)
+    return values, bootstrap(chosen) | bootstrap_events(chosen)
 
 
 def by_subject(runs: Sequence[ComparedRun]) -> list[tuple[Any, ...]]:
@@ -127,7 +131,7 @@ def by_subject(runs: Sequence[ComparedRun]) -> list[tuple[Any, ...]]:
             if not 1 < len(subjects) < MIN_SUBJECTS_FOR_INTERVAL:
                 continue
             for subject, counts in subjects.items():
-                metrics = primary_metrics(counts).items()
+                metrics = (primary_metrics(counts) | event_summary([counts])).items()
                 rows += [(str(group), name, subject, run.name, value) for name, value in metrics]
     return sorted(rows)
 

@@ -4,6 +4,7 @@ import html
 import itertools
 import json
 import math
+import warnings
 from collections.abc import Iterable, Mapping
 from importlib.resources import files
 from pathlib import Path
@@ -14,20 +15,22 @@ import numpy as np
 
 import somnotorch
 from somnotorch.evaluation.sleep_statistics import event_statistics, sleep_statistics, titles
+from somnotorch.inference.agreeing import compared, reference_labels
 from somnotorch.inference.exports import describe_attributions
 from somnotorch.inference.output import Output
 from somnotorch.inference.prediction import Prediction
+from somnotorch.plots.agreement import agreement_tables
+from somnotorch.plots.markup import table
+from somnotorch.plots.style import STAGE_COLOURS
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.naming import load_spellings
 from somnotorch.recording.quality import signal_quality
 from somnotorch.recording.scoring import STAGES, Scoring
-from somnotorch.recording.targets import Target
 from somnotorch.recording.track import Track
 from somnotorch.report.excerpts import TRENDS, add_excerpts, trace
-from somnotorch.report.markup import table
 from somnotorch.report.spectrogram import spectrogram
-from somnotorch.report.style import STAGE_COLOURS
 from somnotorch.report.summary import summary
+from somnotorch.runtime.errors import InputWarning
 from somnotorch.runtime.files import write_text
 
 _POINTS = 4000  # of a curve over the whole night
@@ -59,6 +62,7 @@ def write_report(
         simulated="" if is_simulated else "hidden",
         headline=summary(prediction),
         statistics=_statistics(prediction, scoring, truths),
+        agreement=_agreement(prediction, scoring),
         facts=table((), _facts(prediction, scoring)),
         quality=table(("Channel", "In the file", "Missing %", "Flat %", "Clipped %"), quality),
         notes="".join(f"<li>{html.escape(note)}</li>" for note in notes),
@@ -89,16 +93,10 @@ def _truths(prediction: Prediction, scoring: Scoring | None) -> dict[str, Track]
     if scoring is None:
         return {}
     targets = [output.target for output in prediction.outputs.values()]
-    tracks = {t.output: _truth(t, scoring, prediction.duration) for t in targets if t.event_rule}
+    tracks = {
+        t.output: reference_labels(t, scoring, prediction.duration) for t in targets if t.event_rule
+    }
     return {output: track for output, track in tracks.items() if track.is_scored}
-
-
-def _truth(target: Target, scoring: Scoring, duration: float) -> Track:
-    """In a lab's own scoring the Challenge's rule would take every arousal for a RERA."""
-    is_the_challenges = scoring.target is not None or scoring.complete
-    if target.is_rera and not is_the_challenges:
-        return Track.paint((start, end, 1) for start, end in scoring.spans("rera"))
-    return target.derive(scoring, duration)
 
 
 def _data(
@@ -180,6 +178,14 @@ def _model_facts(model: Mapping[str, Any], outputs: Iterable[Output]) -> list[tu
             ("Starts from", f"{model['parent']}, which learnt from {model['parent_data']}")
         )
     return facts
+
+
+def _agreement(prediction: Prediction, scoring: Scoring | None) -> str:
+    if scoring is None:
+        return ""
+    with warnings.catch_warnings(action="ignore", category=InputWarning):  # reading gave them
+        tables = agreement_tables(compared(scoring, prediction), "model")
+    return tables and f"<h2>Agreement with the reference</h2>{tables}"
 
 
 def _statistics(prediction: Prediction, scoring: Scoring | None, truths: dict[str, Track]) -> str:

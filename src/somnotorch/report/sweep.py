@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
-from somnotorch.evaluation.metrics import PRIMARY_METRICS
+from somnotorch.evaluation.metrics import COMPARED
 from somnotorch.training.folder import read_config, read_overrides, read_results, read_yaml
 
 #: Settings that do not tell one job's result from another's.
 _IGNORED = re.compile(r"(output|resume|cache|cache_limit|logger|hydra)(\..*)?")
-_METRIC = re.compile(rf"(val|test)/(\w+_)?({'|'.join(PRIMARY_METRICS)})")
+_METRIC = re.compile(rf"(val|test)/(\w+_)?({'|'.join(COMPARED)})")
 
 _Settings = dict[str, str]
 
@@ -141,7 +141,7 @@ def summarise(runs: Sequence[Path]) -> list[Summary]:
 
 
 def _rank(key: str) -> int:
-    return next(place for place, name in enumerate(PRIMARY_METRICS) if key.endswith(name))
+    return next(place for place, name in enumerate(COMPARED) if key.endswith(name))
 
 
 def _primary_metrics(run: Path) -> dict[str, float]:

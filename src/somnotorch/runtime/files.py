@@ -53,7 +53,7 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[objec
         scratch.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file,
     ):
         writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
-        writer.writerow(header)
+        writer.writerow([_inert(cell) for cell in header])
         writer.writerows([_inert(cell) for cell in row] for row in rows)
 
 

@@ -46,6 +46,7 @@ _MOVED_WHOLE = (
     ("features.", "features._kernels.", "selfsimilar_cpu synchrosqueezing_cpu"),
     ("models.", "models.classical.", "embedding forest mrmr svm"),
     ("models.", "models.night_net.", "augment context encoder"),
+    ("report.", "plots.", "markup style"),
     ("report.", "analyses.", "drowsiness sleep_index sleeptight"),
 )
 MODULES |= {old + name: new + name for old, new, names in _MOVED_WHOLE for name in names.split()}

@@ -9,7 +9,6 @@ from typing import Any
 from somnotorch.config.building import build_montage
 from somnotorch.config.method import Method
 from somnotorch.data.montage import Montage, MontageSettings
-from somnotorch.datasets.record import Record
 from somnotorch.formats.read import read_recording
 from somnotorch.runtime.errors import ChannelError, ConfigError, InputWarning
 
@@ -17,28 +16,28 @@ log = logging.getLogger("somnotorch")
 
 
 def method_for(
-    config: Mapping[str, Any], records: Sequence[Record], settings: MontageSettings
+    config: Mapping[str, Any], recordings: Sequence[Any], settings: MontageSettings
 ) -> Method:
-    """The config's method, with the channels that suit these records."""
+    """The config's method, with the channels that suit these recordings or their files."""
     method = Method.from_config(config)
     montages = config.get("montages") or []
     if montages and method.channels == montages[0]:  # or the user has named channels of their own
-        method = replace(method, channels=_first_in_all(montages, method, records, settings))
+        method = replace(method, channels=_first_in_all(montages, method, recordings, settings))
     if method.optional_channels:
-        method = _without_absent_channels(method, records, settings)
+        method = _without_absent_channels(method, recordings, settings)
     return method
 
 
 def _first_in_all(
-    montages: list[list[str]], method: Method, records: Sequence[Record], settings: MontageSettings
+    montages: list[list[str]], method: Method, recordings: Sequence[Any], settings: MontageSettings
 ) -> list[str]:
-    """The first of `montages` that every record has, or else the last."""
+    """The first of `montages` that every recording has, or else the last."""
 
     def all_have(names: list[str]) -> bool:
         try:
             with warnings.catch_warnings(action="ignore", category=InputWarning):  # given later
                 montage = Montage.of(names, method.rate, settings)
-                return all(montage.pick(read_recording(record.path)) for record in records)
+                return all(montage.pick(read_recording(one)) for one in recordings)
         except (ChannelError, ConfigError):
             return False
 
@@ -50,16 +49,15 @@ def _first_in_all(
 
 
 def _without_absent_channels(
-    method: Method, records: Sequence[Record], settings: MontageSettings
+    method: Method, recordings: Sequence[Any], settings: MontageSettings
 ) -> Method:
-    """Leave out the optional channels that no record has, from the subsets too."""
+    """Leave out the optional channels that no recording has, from the subsets too."""
     montage = build_montage(method, settings)
     # A user's channels= may leave out some that the experiment's subsets name.
     for name in {name for subset in method.subsets for name in subset} - set(montage.names):
         log.info("%s is not among the channels, so its subsets are not calibrated.", name)
     found: set[str] = set()
-    for record in records:
-        recording = read_recording(record.path)
+    for recording in map(read_recording, recordings):
         present = montage.present(recording)
         found.update(present, montage.stand_ins(recording, present))
     channels = [name for name in montage.names if name in found] or montage.names

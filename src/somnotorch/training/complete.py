@@ -31,7 +31,7 @@ class Completer(Predictor):
 
     def __init__(self, config: Mapping[str, Any], record: Record, device: torch.device) -> None:
         montage = construct(MontageSettings, config["montage"], "montage")
-        method = method_for(config, [record], montage)
+        method = method_for(config, [record.path], montage)
         task = build_task(method, montage)
         is_staging = [target.is_staging for target in task.targets] == [True]
         require(is_staging, "experiment", "must be one of the Sleep Indices.")

@@ -21,6 +21,7 @@ from somnotorch.runtime.errors import DataError, require, suggest, warn
 from somnotorch.runtime.files import new_folder
 from somnotorch.training import doubts, facts, folder, sources
 from somnotorch.training.callbacks import users_callbacks
+from somnotorch.training.nights import KeepProbabilities, night_rows
 from somnotorch.training.testing import Tester
 from somnotorch.training.trainer import join_processes
 
@@ -58,7 +59,8 @@ def evaluate(
     doubts.warn_of_untimed_events(task, nights)
     tested = [NightWindows(night) for night in nights]
     tester = Tester(task, predictor.models, config["trainer"], device, folder=output)
-    test = tester.test(tested, predictor.checkpoint.calibrations, callbacks)
+    callbacks += [KeepProbabilities(output)] if output else []
+    test, by_record = tester.test(tested, predictor.checkpoint.calibrations, callbacks)
 
     metrics = {key: value for key, value in predictor.origin.items() if key != "resolution"}
     metrics |= facts.of_task(task) | facts.label_resolutions(nights)
@@ -69,7 +71,9 @@ def evaluate(
     if output and distributed.is_first():
         folder.write_config(output, {**config, "data": sources.with_labels(config["data"])})
         folder.write_splits(output, {0: {"test": tested}})
-        folder.write_results(output, folder.Results(metrics, test))
+        results = folder.Results(metrics, test, night_rows(by_record, records, task.outputs))
+        folder.write_pages(output, results)
+        folder.write_results(output, results)
         log.info("The metrics are in %s", output / "metrics.json")
     return metrics
 

@@ -20,8 +20,7 @@ from somnotorch.models.base import Model
 from somnotorch.models.classifier import WindowClassifier
 from somnotorch.models.sequence import SequenceClassifier
 from somnotorch.runtime import distributed
-from somnotorch.runtime.errors import CheckpointError
-from somnotorch.training import tensorboard, tools
+from somnotorch.training import parents, tools, watching
 from somnotorch.training.callbacks import Checkpointer, SeedEachEpoch
 from somnotorch.training.plan import Plan
 from somnotorch.training.trainer import in_full_precision, make_trainer, reporting_faults
@@ -60,11 +59,12 @@ class Fitting:
         plan = self.plan
         model = plan.untrained_model(self.fold, self.member)
         if plan.parent:
-            self._take_over(model, plan.parent.members[self.member % len(plan.parent.members)])
+            weights = plan.parent.members[self.member % len(plan.parent.members)]
+            parents.take_over(model, weights, plan.config)
         if plan.only_calibrates:
             return Trained(model.eval(), None, self.callbacks)
         data = plan.data(self.fold, model, self.member)
-        tensorboard.show_inputs(self.loggers, data.windows, plan.device)
+        watching.show_inputs(self.loggers, data.windows, plan.device)
         settings = dict(plan.config["trainer"])
         if not self.fold["val"]:
             settings["limit_val_batches"] = 0
@@ -73,18 +73,8 @@ class Fitting:
             kept = self._train(model, data, settings, epochs)
         else:
             self._fit_in_one_go(model, data, settings)
+            watching.show_notes(self.loggers, model.notes())
         return Trained(model.to(plan.device).eval(), kept, self.callbacks)
-
-    def _take_over(self, model: Model, weights: checkpoint.Weights) -> None:
-        source = self.plan.config["init"]
-        if not (model.learns_by_gradient or self.plan.only_calibrates):
-            cause = "holds no network, so it cannot be fine-tuned."
-            raise CheckpointError(source, f"{cause} To recalibrate it, add trainer.max_epochs=0.")
-        try:
-            model.load_state_dict(weights)
-        except RuntimeError as error:
-            cause = "holds another network. Use the settings that it was trained with."
-            raise CheckpointError(source, cause) from error
 
     def _train(
         self, model: Model, data: SleepDataModule, settings: dict[str, Any], epochs: int | None
@@ -103,7 +93,8 @@ class Fitting:
             callbacks = tools.without_finder(callbacks)
         checkpointer = self._checkpointer(model)
         own = [tools.ShowSuggestion(), SeedEachEpoch(data.seed), checkpointer]
-        callbacks = [tensorboard.PrCurves(), *callbacks, *own]
+        frozen = [parents.FreezeTrunk()] if self.plan.config["freeze"] else []
+        callbacks = [*frozen, watching.Watch(), *callbacks, *own]
         with reporting_faults(), tools.compiled(model, self.plan.config["compile"]):
             trainer = make_trainer(settings, callbacks, self.loggers, self.folder)
             trainer.fit(model, datamodule=data, ckpt_path=last if is_resuming else None)
@@ -145,7 +136,7 @@ class Fitting:
         if not self.fold["val"]:
             callbacks = _without_validation(callbacks)
         with reporting_faults():
-            callbacks = [tensorboard.PrCurves(), *callbacks]
+            callbacks = [watching.Watch(), *callbacks]
             make_trainer(settings, callbacks, self.loggers, self.folder).fit(model, datamodule=data)
 
 
@@ -158,6 +149,8 @@ def dry_run(plan: Plan, fold: Fold, callbacks: Sequence[pl.Callback]) -> None:
     """Build a model and show it a batch, so that what does not fit is said before any training."""
     model = plan.untrained_model(fold).eval()
     model.check()
+    if plan.parent:
+        parents.take_over(model, plan.parent.members[0], plan.config)
     if not model.learns_by_gradient:
         tools.refuse_without_gradients(callbacks)
     if isinstance(model, SequenceClassifier | WindowClassifier):

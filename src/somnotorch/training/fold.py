@@ -23,6 +23,7 @@ from somnotorch.training.calibrating import calibrate
 from somnotorch.training.callbacks import users_callbacks
 from somnotorch.training.fit import Fitting, Trained
 from somnotorch.training.folder import Results, write_splits
+from somnotorch.training.nights import KeepProbabilities, night_rows
 from somnotorch.training.plan import Plan
 from somnotorch.training.testing import Tester
 
@@ -42,8 +43,11 @@ class FoldRunner:
             self._loggers[folder] = tensorboard.make_loggers(self.plan.config, folder)
         return self._loggers.get(folder, [])
 
-    def run(self, fold: Fold, folder: Path, *, intervals: bool) -> Results:
-        """Train the fold's models, calibrate them, refit them if the split says so, and test."""
+    def run(self, fold: Fold, folder: Path, root: Path) -> Results:
+        """Train the fold's models, calibrate them, refit them if the split says so, and test.
+
+        `root` is the whole run's folder. Only a run's one fold gets intervals.
+        """
         task, final = self.plan.task, self.plan.split.final(fold)
         refits = final is not fold and not self.plan.only_calibrates
         members = self._train_members(fold, folder / "inner" if refits else folder)
@@ -56,7 +60,8 @@ class FoldRunner:
         if distributed.is_first():
             self._save(members, calibrations, folder)
         tester = self._tester(members, folder)
-        test = tester.test(fold["test"], calibrations, members[-1].callbacks, self.loggers(folder))
+        callbacks = [*members[-1].callbacks, KeepProbabilities(root)]
+        test, by_record = tester.test(fold["test"], calibrations, callbacks, self.loggers(folder))
 
         metrics: dict[str, Any] = {}
         for role in ROLES:
@@ -68,8 +73,10 @@ class FoldRunner:
         if task.targets[0].is_binary:
             metrics["threshold"] = calibrations.get(Group(task.outputs[0]), Calibration()).threshold
         metrics |= summarise("val", val, task.outputs, intervals=False)
-        metrics |= summarise("test", test, task.outputs, intervals=intervals)
-        return Results(metrics, test)
+        metrics |= summarise("test", test, task.outputs, intervals=folder == root)
+        if self.plan.split.within_nights:
+            return Results(metrics, test)
+        return Results(metrics, test, night_rows(by_record, self.plan.records, task.outputs))
 
     def _train_members(
         self, fold: Fold, folder: Path, epochs: Sequence[int | None] = ()

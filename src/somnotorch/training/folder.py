@@ -18,6 +18,7 @@ from somnotorch.config import upgrade
 from somnotorch.data.splits import Fold
 from somnotorch.evaluation.counts import Counts, CountsByGroup
 from somnotorch.evaluation.groups import Group
+from somnotorch.plots.cohort import cohort_page
 from somnotorch.runtime.errors import DataError, FormatError
 from somnotorch.runtime.files import atomic, new_folder, to_json, write_table, write_text
 
@@ -40,10 +41,11 @@ _FOLD_HISTOGRAM = "histogram of fold "
 
 
 class Results(NamedTuple):
-    """A finished run's `metrics`, and the counts of its `test`."""
+    """A finished run's `metrics`, the counts of its `test`, and a row for each of its `nights`."""
 
     metrics: dict[str, Any]
     test: CountsByGroup
+    nights: Sequence[dict[str, Any]] = ()
 
 
 def fresh_path(kind: str) -> Path:
@@ -218,6 +220,17 @@ def _ranges(indices: np.ndarray | None) -> str:
     return " ".join(f"{run[0]}..{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
+def write_pages(folder: Path, results: Results) -> None:
+    """``results.html``, and ``nights.csv`` if whole nights were tested."""
+    write_text(folder / "results.html", cohort_page(*results))
+    if not results.nights:
+        return
+    columns = list(dict.fromkeys(column for row in results.nights for column in row))
+    rows = [[row.get(column, np.nan) for column in columns] for row in results.nights]
+    cells = [["" if cell != cell else cell for cell in row] for row in rows]
+    write_table(folder / "nights.csv", columns, cells)
+
+
 def write_results(folder: Path, results: Results) -> None:
     """``metrics.json`` comes last: it marks the run as finished."""
     index: list[Sequence[str]] = []
@@ -227,6 +240,7 @@ def write_results(folder: Path, results: Results) -> None:
             for name, array in _to_stored(counts).items():
                 arrays[str(len(index))] = array
                 index.append((str(group), subject, name))
+    arrays["nights"] = np.frombuffer(json.dumps(results.nights).encode(), np.uint8)
     with atomic(folder / "counts.npz") as scratch, scratch.open("wb") as file:
         np.savez_compressed(file, index=np.array(index, str), **arrays)
     write_text(folder / "metrics.json", to_json({"format": FORMAT, **results.metrics}))
@@ -238,22 +252,23 @@ def read_results(folder: Path) -> Results:
         metrics = json.loads((folder / "metrics.json").read_bytes())
         if metrics.pop("format") > FORMAT:
             raise FormatError(folder, "was written by a newer somnotorch. Upgrade somnotorch.")
-        test = _read_counts(folder / "counts.npz")
+        test, nights = _read_counts(folder / "counts.npz")
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise FormatError(folder, f"does not hold a finished run ({error}).") from error
-    return Results({key: np.nan if v is None else v for key, v in metrics.items()}, test)
+    return Results({key: np.nan if v is None else v for key, v in metrics.items()}, test, nights)
 
 
-def _read_counts(path: Path) -> CountsByGroup:
+def _read_counts(path: Path) -> tuple[CountsByGroup, list[dict[str, Any]]]:
     stored: dict[tuple[str, str], dict[str, np.ndarray]] = {}
     with np.load(path) as arrays:
+        nights = json.loads(arrays["nights"].tobytes()) if "nights" in arrays else []
         for number, (group, subject, name) in enumerate(arrays["index"].tolist()):
             stored.setdefault((group, subject), {})[name] = arrays[str(number)]
     test: CountsByGroup = {}
     for (group, subject), own in stored.items():
         counts = _from_stored(upgrade.upgrade_counts(own))
         test.setdefault(Group.from_stored(group), {})[subject] = counts
-    return test
+    return test, nights
 
 
 def _to_stored(counts: Counts) -> dict[str, np.ndarray]:

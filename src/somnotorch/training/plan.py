@@ -28,9 +28,8 @@ from somnotorch.inference.checkpoint import Checkpoint
 from somnotorch.inference.shipped.opening import open_checkpoint
 from somnotorch.models.base import Model
 from somnotorch.runtime.errors import construct, require, warn
-from somnotorch.training import facts, sources
+from somnotorch.training import facts, parents, sources
 from somnotorch.training.channels import method_for
-from somnotorch.training.parents import inherited_method, lineage
 
 log = logging.getLogger("somnotorch")
 
@@ -83,7 +82,7 @@ class Plan:
             "simulated": inherits_simulated or any(record.is_simulated for record in self.records),
             "protocol": self.split.name,
             **facts.label_resolutions(self.nights),
-            **(lineage(self.config["init"], self.parent) if self.parent else {}),
+            **(parents.lineage(self.config["init"], self.parent) if self.parent else {}),
         }
 
     @property
@@ -129,14 +128,12 @@ def planned(
     split = _split(config, records)
     loader = construct(Loader, config["loader"], "loader")
     montage = construct(MontageSettings, config["montage"], "montage")
+    parents.check_settings(config)
     if config["init"]:
-        require(
-            config["init"] != "yasa", "init", "cannot be yasa, whose trees are not ours to fit."
-        )
         parent = open_checkpoint(config["init"], trust=config["trust"])
-        method = inherited_method(config, parent.method)
+        method = parents.inherited_method(config, parent.method)
     else:
-        parent, method = None, method_for(config, records, montage)
+        parent, method = None, method_for(config, [one.path for one in records], montage)
     task = build_task(method, montage, parent.feature_state if parent else None)
     with _cache(config, task, split) as cache:
         nights = prepare_nights(records, task, device, cache)

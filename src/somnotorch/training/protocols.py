@@ -41,7 +41,8 @@ def cross_validate(runner: FoldRunner, path: Path) -> Results:
     test = merge_folds({number: result.test for number, result in results.items()})
     folds = {number: result.metrics for number, result in results.items()}
     metrics = _sizes(plan, folds) | summarise("test", test, plan.task.outputs, intervals=True)
-    return Results(metrics | _mean_and_spread(folds) | _each_fold(plan, folds), test)
+    nights = [row | {"fold": number} for number, own in results.items() for row in own.nights]
+    return Results(metrics | _mean_and_spread(folds) | _each_fold(plan, folds), test, nights)
 
 
 def _run_fold(runner: FoldRunner, number: int, folder: Path, *, keep: bool) -> Results:
@@ -50,7 +51,7 @@ def _run_fold(runner: FoldRunner, number: int, folder: Path, *, keep: bool) -> R
     if earlier := distributed.broadcast(read_results(folder) if is_done else None):
         return earlier
     runner = replace(runner, has_loggers=keep)
-    results = runner.run(runner.plan.folds[number], folder, intervals=False)
+    results = runner.run(runner.plan.folds[number], folder, folder.parent)
     if distributed.is_first():
         write_results(folder, results)
         if not keep:

@@ -82,12 +82,13 @@ def _run(runner: FoldRunner, path: Path) -> dict[str, Any]:
             resuming.take_over(Path(plan.config["resume"]), path)
     if len(plan.folds) == 1:
         [fold] = plan.folds.values()
-        results = runner.run(fold, path, intervals=True)
+        results = runner.run(fold, path, path)
     else:
         results = protocols.cross_validate(runner, path)
     results = results._replace(metrics=_facts(plan) | results.metrics | _parents_metrics(plan))
     if distributed.is_first():
         tensorboard.show_results(runner.loggers(path), plan.config, results)
+        folder.write_pages(path, results)
         folder.write_results(path, results)
     return results.metrics
 
@@ -106,14 +107,15 @@ def _check_before_writing(runner: FoldRunner, path: Path) -> None:
 
 def _parents_metrics(plan: Plan) -> dict[str, float]:
     """What the checkpoint that is fine-tuned has on the same test nights, as it was."""
-    if plan.parent is None:
+    if plan.parent is None or plan.config["new_outputs"]:
         return {}
     rules = {**plan.method.events, **plan.parent.method.events}
     task = replace(plan.task, targets=build_targets(replace(plan.method, events=rules)))
     models = [model.to(plan.device) for model in trained_models(plan.parent, task)]
     tester = Tester(task, models, plan.config["trainer"], plan.device, plan.loader.workers)
     tested = {
-        k: tester.test(fold["test"], plan.parent.calibrations) for k, fold in plan.folds.items()
+        k: tester.test(fold["test"], plan.parent.calibrations).counts
+        for k, fold in plan.folds.items()
     }
     counts = merge_folds(tested) if len(tested) > 1 else next(iter(tested.values()))
     overall = {group: own for group, own in counts.items() if group.is_overall}

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pytorch_lightning as pl
 import torch
@@ -14,7 +14,7 @@ from somnotorch.data.loading import NightBatches, Piece
 from somnotorch.data.prepared import NightWindows
 from somnotorch.data.task import Task
 from somnotorch.evaluation.calibration import Calibration
-from somnotorch.evaluation.counts import CountsByGroup
+from somnotorch.evaluation.counts import Counts, CountsByGroup
 from somnotorch.evaluation.groups import Group
 from somnotorch.evaluation.outcome import Outcome
 from somnotorch.evaluation.thresholds import calibrate
@@ -30,6 +30,14 @@ from somnotorch.training.trainer import in_full_precision, make_trainer, reporti
 _CALIBRATION_SECONDS = 400 * 3600
 #: Every night is calibrated on and tested, whatever training was limited to.
 _WHOLE = {"limit_test_batches": None, "limit_predict_batches": None, "overfit_batches": 0}
+
+
+class Tested(NamedTuple):
+    """A test's counts by group and subject, and by record and output."""
+
+    counts: CountsByGroup
+    by_record: Mapping[str, Mapping[str, Counts]]
+
 
 _Predicted = tuple[Piece | None, Mapping[str, torch.Tensor]]
 
@@ -54,15 +62,15 @@ class Tester:
         calibrations: Mapping[Group, Calibration],
         callbacks: Sequence[pl.Callback] = (),
         loggers: Sequence[Logger] = (),
-    ) -> CountsByGroup:
+    ) -> Tested:
         """Count the nights with all their channels, and with each subset that is tested apart."""
         if not nights:
-            return {}
+            return Tested({}, {})
         ensemble = Ensemble(self.models, calibrations).eval()
         with reporting_faults():
             trainer = self._trainer(callbacks, loggers)
             trainer.test(ensemble, datamodule=self._data(nights), verbose=False)
-        return ensemble.latest_counts
+        return Tested(ensemble.latest_counts, ensemble.latest_counts_by_record)
 
     def calibrate(
         self,
@@ -83,7 +91,7 @@ class Tester:
         everyones = [one for own in distributed.gather(predicted) for one in own]
         calibrations = finish(_fit_calibrations(_outcomes_by_group(batches, everyones)))
         if stride > 1:
-            return calibrations, self.test(nights, calibrations)
+            return calibrations, self.test(nights, calibrations).counts
         metrics = NightMetrics(batches, calibrations)
         for piece, probabilities in predicted:
             metrics.update(piece, probabilities)

@@ -44,6 +44,8 @@ class Forest(Fitted):
         self.trees = trees
         self.min_leaf = min_leaf
         self.cost = cost
+        #: Each input's share of the decrease in impurity. No checkpoint holds it.
+        self.importances: np.ndarray | None = None
         self.declare("children_", "feature", "roots", "levels", dtype=torch.int32)
         self.declare("threshold", "value")
 
@@ -75,6 +77,8 @@ class Forest(Fitted):
         """Take over the trees of fitted scikit-learn forests. A leaf is its own child."""
         trees = [(tree.tree_, forest.classes_) for forest in forests for tree in forest.estimators_]
         roots = np.cumsum([0, *(tree.node_count for tree, _ in trees)])
+        decreases = np.sum([tree.compute_feature_importances() for tree, _ in trees], axis=0)
+        self.importances = decreases / max(decreases.sum(), 1e-12)
         children, values = [], np.zeros((roots[-1], self.classes), np.float32)
         for (tree, classes), root in zip(trees, roots, strict=False):
             pairs = np.column_stack([tree.children_left, tree.children_right])

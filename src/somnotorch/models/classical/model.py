@@ -23,6 +23,7 @@ log = logging.getLogger("somnotorch")
 
 #: The most values that a head is fitted to, which is 4 GB. Only images and raw windows reach it.
 _TABLE_VALUES = 2**30
+_MAX_IMPORTANCES = 200
 
 
 class Reducer(Fitted):
@@ -130,4 +131,12 @@ class Classical(Model):
         return None if self.reducer is None else self.reducer.columns()
 
     def notes(self) -> dict[str, Any]:
-        return {} if self.reducer is None else self.reducer.notes()
+        notes = {} if self.reducer is None else self.reducer.notes()
+        importances = getattr(self.head, "importances", None)
+        if importances is None:
+            return notes
+        names = self.interface.names if self.reducer is None else None
+        names = names or [feature["name"] for feature in notes.get("selected", ())]
+        ranked = np.argsort(-importances, kind="stable")[:_MAX_IMPORTANCES]
+        named = {names[i] if names else f"feature {i}": float(importances[i]) for i in ranked}
+        return notes | {"importances": named}

@@ -1,6 +1,7 @@
 """HTML in which users' text stays text."""
 
 import html
+import math
 from collections.abc import Iterable, Sequence
 
 
@@ -14,12 +15,16 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return f"<table>{head}{''.join(row('td', cells) for cells in rows)}</table>"
 
 
+def number(value: float, digits: int = 3) -> str:
+    return f"{value:.{digits}f}" if math.isfinite(value) else "–"
+
+
 def plain_page(title: str, body: str) -> str:
     """A whole page around `body`, which is HTML."""
     style = (
         "body{font:14px system-ui;margin:24px}table{border-collapse:collapse;margin-bottom:16px}"
         "td,th{padding:3px 14px 3px 0;text-align:left;vertical-align:top;"
-        "border-bottom:1px solid #ddd}img{max-width:100%}"
+        "border-bottom:1px solid #ddd}img{max-width:100%}svg{margin:0 12px 12px 0}"
     )
     title = html.escape(title)
     head = f'<meta charset="utf-8"><title>{title}</title><style>{style}</style>'

@@ -1,0 +1,1 @@
+"""Plots and pages of plain results, for runs and for reports."""

@@ -1,0 +1,161 @@
+"""Labelled pictures for TensorBoard.
+
+A run draws some at every validation, so they are made with Pillow, which takes milliseconds where
+matplotlib takes a tenth of a second.
+"""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+#: The points across a picture's lanes.
+WIDTH = 720
+_LEFT, _TOP, _LANE, _LINE = 130, 26, 44, 16
+_INK, _BLUE, _SHADE, _GREY = "#222222", "#0072B2", "#F6CFAE", "#BBBBBB"
+_MAX_COLUMN_NAMES = 48
+
+
+@functools.cache
+def _font() -> Any:
+    return ImageFont.load_default(12)
+
+
+@functools.lru_cache(maxsize=512)
+def _lettering(text: str, upright: bool) -> Image.Image:
+    """Rendering text is the slowest part of a picture, and most texts return at each validation."""
+    mask = Image.new("L", (int(_font().getlength(text)) + 2, _LINE))
+    ImageDraw.Draw(mask).text((0, 0), text, 255, _font())
+    return mask if upright else mask.rotate(90, expand=True)
+
+
+class _Canvas:
+    def __init__(self, width: int, height: int, title: str) -> None:
+        self.image = Image.new("RGB", (width, height), "white")
+        self.draw = ImageDraw.Draw(self.image)
+        self.text(4, 4, title)
+
+    def text(
+        self, x: float, y: float, text: str, *, shift: float = 0, upright: bool = True
+    ) -> None:
+        """`shift` moves the text left by that share of its width: 0.5 centres it."""
+        mask = _lettering(text, upright)
+        self.image.paste(_INK, (round(x - shift * mask.width), round(y)), mask)
+
+    def shade(self, x: int, y: int, size: tuple[int, int], shares: np.ndarray) -> None:
+        """Paint a matrix of values from 0 to 1, from white to blue."""
+        mask = Image.fromarray((np.nan_to_num(shares) * 255).astype(np.uint8))
+        self.image.paste(_BLUE, (x, y), mask.resize(size, Image.Resampling.NEAREST))
+        self.draw.rectangle((x, y, x + size[0], y + size[1]), outline=_GREY)
+
+    def array(self) -> np.ndarray:
+        return np.asarray(self.image)
+
+
+def _scaled(values: np.ndarray) -> np.ndarray:
+    values = np.nan_to_num(values.astype(float))
+    return (values - values.min()) / max(np.ptp(values), 1e-12)
+
+
+def _runs(mask: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def lanes(
+    title: str,
+    lines: Mapping[str, np.ndarray],
+    seconds: tuple[float, float],
+    shaded: Mapping[str, np.ndarray] | None = None,
+) -> np.ndarray:
+    """A named lane for each line of values from 0 to 1, over the points that are `shaded`."""
+    bottom = _TOP + _LANE * len(lines)
+    canvas = _Canvas(_LEFT + WIDTH + 30, bottom + 2 * _LINE, title)
+    for number, (name, values) in enumerate(lines.items()):
+        top, height = _TOP + number * _LANE, _LANE - 6
+        x = _LEFT + np.arange(len(values) + 1) * WIDTH / len(values)
+        for start, stop in _runs(shaded[name]) if shaded else ():
+            canvas.draw.rectangle((x[start], top, x[stop], top + height), fill=_SHADE)
+        canvas.draw.rectangle((_LEFT, top, _LEFT + WIDTH, top + height), outline=_GREY)
+        points = np.column_stack([x[:-1], top + height * (1 - values)])
+        for start, stop in _runs(np.isfinite(values)):
+            canvas.draw.line(points[start:stop].ravel().tolist(), _BLUE)
+        canvas.text(_LEFT - 6, top + 12, name, shift=1)
+    for share in np.linspace(0, 1, 5):
+        time = seconds[0] + share * (seconds[1] - seconds[0])
+        canvas.text(_LEFT + share * WIDTH, bottom, f"{time:g} s", shift=0.5)
+    return canvas.array()
+
+
+def signals(
+    title: str, traces: Mapping[str, np.ndarray], seconds: tuple[float, float]
+) -> np.ndarray:
+    """Each trace fills its lane. A long one is drawn by its extremes."""
+    lines = {}
+    for name, values in traces.items():
+        if len(values) > 4 * WIDTH:
+            firsts = np.linspace(0, len(values), WIDTH, endpoint=False).astype(int)
+            extremes = np.fmin.reduceat(values, firsts), np.fmax.reduceat(values, firsts)
+            values = np.column_stack(extremes).ravel()
+        lines[name] = _scaled(values)
+    return lanes(title, lines, seconds)
+
+
+def images(title: str, named: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Images with their names, four in a row."""
+    side, rows = 200, -(-len(named) // 4)
+    canvas = _Canvas(4 * (side + 10), _TOP + rows * (side + 2 * _LINE), title)
+    for number, (name, values) in enumerate(named.items()):
+        x, y = 4 + number % 4 * (side + 10), _TOP + number // 4 * (side + 2 * _LINE)
+        canvas.text(x, y, name)
+        canvas.shade(x, y + _LINE, (side, side), _scaled(values))
+    return canvas.array()
+
+
+def vector(title: str, names: Sequence[str], values: np.ndarray) -> np.ndarray:
+    """A row of cells for each channel, where a name is ``channel: measure``."""
+    rows: dict[str, dict[str, float]] = {}
+    for name, share in zip(names, _scaled(np.arcsinh(values)), strict=True):
+        channel, _, measure = name.rpartition(": ")
+        rows.setdefault(channel or "features", {})[measure] = share
+    bottom = _TOP + 22 * len(rows)
+    scale = f"from {values.min():.3g} (white) to {values.max():.3g} (blue)"
+    canvas = _Canvas(_LEFT + WIDTH + 30, bottom + 130, f"{title}, {scale}")
+    for number, (channel, cells) in enumerate(rows.items()):
+        canvas.text(_LEFT - 6, _TOP + 22 * number + 3, channel, shift=1)
+        canvas.shade(_LEFT, _TOP + 22 * number, (WIDTH, 20), np.array([list(cells.values())]))
+    measures, *others = map(list, rows.values())
+    if len(measures) <= _MAX_COLUMN_NAMES and all(other == measures for other in others):
+        for number, measure in enumerate(measures):
+            x = _LEFT + (number + 0.5) * WIDTH / len(measures)
+            canvas.text(x, bottom + 2, measure, shift=0.5, upright=False)
+    return canvas.array()
+
+
+def confusion(title: str, names: Sequence[str], counts: np.ndarray) -> np.ndarray:
+    """The scorer's classes in rows, and the model's in columns. The shade is the share of a row."""
+    cell, left, top = 56, 50, _TOP + _LINE
+    side = cell * len(names)
+    canvas = _Canvas(left + side + 30, top + side + 10, title)
+    shares = counts / counts.sum(axis=1, keepdims=True).clip(1)
+    canvas.shade(left, top, (side, side), 0.7 * shares)
+    for row, name in enumerate(names):
+        canvas.text(left + (row + 0.5) * cell, _TOP, name, shift=0.5)
+        y = top + (row + 0.5) * cell - _LINE / 2
+        canvas.text(left - 6, y, name, shift=1)
+        for column, count in enumerate(counts[row]):
+            canvas.text(left + (column + 0.5) * cell, y, str(int(count)), shift=0.5)
+    return canvas.array()
+
+
+def bars(title: str, named: Mapping[str, float]) -> np.ndarray:
+    """A bar for each value, with its name and its number."""
+    left, longest = 340, max(*named.values(), 1e-12)
+    canvas = _Canvas(left + 480, _TOP + 18 * len(named) + 8, title)
+    for number, (name, value) in enumerate(named.items()):
+        y, end = _TOP + 18 * number, left + 400 * max(value, 0) / longest
+        canvas.text(left - 6, y, name, shift=1)
+        canvas.draw.rectangle((left, y + 2, end, y + 14), fill=_BLUE)
+        canvas.text(end + 6, y, f"{value:.3g}")
+    return canvas.array()

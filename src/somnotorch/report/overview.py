@@ -1,0 +1,119 @@
+"""What a folder of predictions says of all its nights: ``summary.csv`` and ``index.html``."""
+
+import contextlib
+import html
+import time
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from somnotorch.datasets.pairing import PREDICTION_MARK
+from somnotorch.evaluation.sleep_statistics import titles
+from somnotorch.inference.output_folder import OVERVIEW, read_mark
+from somnotorch.plots.markup import plain_page
+from somnotorch.recording.targets import BUILT_IN
+from somnotorch.runtime.errors import DataError
+from somnotorch.runtime.files import write_table, write_text
+
+_SUMMARY_HEAD = ["record", "status", "experiment", "target", "simulated_model"]
+_TITLE = "The nights in this folder"
+_SHOWN = {
+    "total_sleep_min": "TST (min)",
+    "efficiency_percent": "Efficiency (%)",
+    "apnea_index": "AHI",
+    "apneas_per_recorded_hour": "REI",
+    "severity": "Severity",
+    "arousal_index": "Arousal index",
+    "arousals_per_recorded_hour": "Arousals per recorded hour",
+    "rera_index": "RERA index",
+    "odi3": "ODI 3%",
+    "drowsy_min": "Drowsy time (min)",
+    "valid_min": "Valid time (min)",
+    "note": "Notes",
+    "error": "Why it failed",
+}
+#: Rewriting the summary may take this share of the time.
+_BUDGET = 0.05
+
+
+class CurrentSummary:
+    """Rewrites the summary after each night, unless there are so many that it would take long."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._due = 0.0
+
+    def update(self, failures: dict[str, str]) -> None:
+        if (start := time.monotonic()) >= self._due:
+            write_summary(self.folder, failures)
+            self._due = start + (time.monotonic() - start) / _BUDGET
+
+
+def check_summary(folder: Path) -> None:
+    """Refuse a folder whose ``summary.csv`` is someone else's."""
+    path = folder / "summary.csv"
+    if path.exists() and not path.read_bytes().startswith(",".join(_SUMMARY_HEAD).encode()):
+        raise DataError(path, "is there already, and is not somnotorch's. Name another --out.")
+
+
+def write_summary(folder: Path, failures: dict[str, str]) -> None:
+    """A row for each night that is finished in the folder, and for each that just failed."""
+    done = _finished_marks(folder)
+    outputs = [output for mark in done.values() for output in mark["targets"]]
+    found = {name for mark in done.values() for name in mark["statistics"]}
+    columns = [*_SUMMARY_HEAD, *(name for name in titles(outputs) if name in found)]
+    if any(BUILT_IN[output].is_respiratory for output in BUILT_IN.keys() & outputs):
+        columns.append("severity")
+    columns += ["note", "error"]
+    rows = [_summary_row(name, mark) for name, mark in done.items()]
+    for name, reason in failures.items():
+        if name not in done:
+            rows.append({"record": name, "status": "failed", "error": reason})
+    cells = [[row.get(column, "") for column in columns] for row in rows]
+    write_table(folder / "summary.csv", columns, cells)
+    reports = {name for name, mark in done.items() if f"{name}.html" in mark["files"]}
+    if reports and len(rows) > 1 and _is_free_or_ours(folder / OVERVIEW):
+        write_text(folder / OVERVIEW, _page(rows, reports))
+
+
+def _is_free_or_ours(path: Path) -> bool:
+    return not path.exists() or f"<title>{_TITLE}</title>".encode() in path.read_bytes()[:200]
+
+
+def _page(rows: list[dict[str, Any]], reports: set[str]) -> str:
+    shown = [key for key in _SHOWN if any(row.get(key, "") != "" for row in rows)]
+    lines = ["".join(f"<th>{title}</th>" for title in ("Night", *map(_SHOWN.get, shown)))]
+    for row in rows:
+        name = html.escape(row["record"])
+        if row["record"] in reports:
+            name = f'<a href="./{quote(row["record"], errors="surrogateescape")}.html">{name}</a>'
+        values = [row.get(key, "") for key in shown]
+        cells = [f"{v:.1f}" if isinstance(v, float) else html.escape(str(v)) for v in values]
+        lines.append("".join(f"<td>{cell}</td>" for cell in (name, *cells)))
+    notice = "Scored by a model, for research only. summary.csv has every statistic."
+    if any(row.get("simulated_model") for row in rows):
+        notice += " The model was trained on simulated data, and says nothing about real sleep."
+    body = "".join(f"<tr>{line}</tr>" for line in lines)
+    return plain_page(_TITLE, f"<p>{notice}</p><table>{body}</table>")
+
+
+def _finished_marks(folder: Path) -> dict[str, dict[str, Any]]:
+    marks = {}
+    for path in sorted(folder.glob(f"*{PREDICTION_MARK}")):
+        with contextlib.suppress(DataError):  # reported if its record is asked for
+            marks[path.name.removesuffix(PREDICTION_MARK)] = read_mark(path)
+    return {name: mark for name, mark in marks.items() if "statistics" in mark}
+
+
+def _summary_row(name: str, mark: dict[str, Any]) -> dict[str, Any]:
+    defined = {key: value for key, value in mark["statistics"].items() if value is not None}
+    return {
+        "record": name,
+        "status": "ok",
+        "experiment": mark["trained"]["experiment"],
+        "target": next(iter(mark["targets"].values())),
+        "simulated_model": mark["trained"]["simulated"],
+        **{key: round(value, 2) for key, value in defined.items()},
+        "severity": mark.get("severity") or "",
+        "note": " ".join(mark.get("notes", [])),
+    }

@@ -1,0 +1,123 @@
+"""Comparing two scorings, against scikit-learn and YASA."""
+
+import json
+
+import numpy as np
+import pytest
+from sklearn.metrics import cohen_kappa_score, confusion_matrix, f1_score
+from support import failure, run
+
+import somnotorch
+
+STAGES = ["W", "N1", "N2", "N3", "R"]
+
+
+def table(path, stages=(), events=()):
+    rows = [f"{30 * n}\t30\t{STAGES[code] if code >= 0 else '?'}" for n, code in enumerate(stages)]
+    rows += [f"{onset}\t{duration}\t{kind}" for onset, duration, kind in events]
+    path.parent.mkdir(exist_ok=True)
+    path.write_text("\n".join(["onset\tduration\ttrial_type", *rows]))
+    return path
+
+
+def hypnograms(seed):
+    rng = np.random.default_rng(seed)
+    first = np.concatenate([[0] * 5, rng.integers(0, 5, 40).repeat(4), [0] * 3])
+    second = np.where(rng.random(len(first)) < 0.3, rng.integers(0, 5, len(first)), first)
+    return first, second
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_epochs_agree_as_scikit_learn_says(tmp_path, seed):
+    first, second = hypnograms(seed)
+    first[10:14], second[50] = -1, -1
+    found = somnotorch.agreement(
+        table(tmp_path / "a.tsv", first), table(tmp_path / "b.tsv", second)
+    )
+    both = (first >= 0) & (second >= 0)
+    first, second = first[both], second[both]
+    assert found["epochs"] == both.sum()
+    assert found["kappa"] == pytest.approx(cohen_kappa_score(first, second))
+    assert found["macro_f1"] == pytest.approx(f1_score(first, second, average="macro"))
+    confusion = [[found[f"confusion_{a}_{b}"] for b in STAGES] for a in STAGES]
+    assert confusion == confusion_matrix(first, second).tolist()
+
+
+def test_agreement_and_both_sides_statistics_are_yasas(tmp_path):
+    yasa = pytest.importorskip("yasa")
+    sides = hypnograms(5)
+    files = [table(tmp_path / f"{n}.tsv", side) for n, side in enumerate(sides)]
+    found = somnotorch.agreement(*files)
+    theirs = [
+        yasa.Hypnogram([STAGES[code] for code in side], scorer=str(n))
+        for n, side in enumerate(sides)
+    ]
+    assert found["kappa"] == pytest.approx(theirs[0].evaluate(theirs[1]).get_agreement()["kappa"])
+    for ending, hypnogram in zip(("_reference", ""), theirs, strict=True):
+        statistics = hypnogram.sleep_statistics()
+        assert found[f"total_sleep_min{ending}"] == statistics["TST"]
+        assert found[f"efficiency_percent{ending}"] == pytest.approx(statistics["SE"], abs=0.01)
+    assert (
+        somnotorch.read_scoring(files[0]).statistics["total_sleep_min"] == (sides[0] > 0).sum() / 2
+    )
+
+
+def test_events_are_paired_one_to_one_and_not_in_wake(tmp_path):
+    stages = [0] * 4 + [2] * 120
+    scored = [(200, 20, "apnea"), (300, 20, "apnea"), (400, 20, "apnea"), (500, 5, "arousal")]
+    other = [(10, 20, "apnea"), (200, 10, "apnea"), (211, 10, "apnea"), (305, 20, "apnea")]
+    other += [(418, 20, "apnea"), (900, 20, "apnea")]
+    found = somnotorch.agreement(
+        table(tmp_path / "a.tsv", stages, scored), table(tmp_path / "b.tsv", stages, other)
+    )
+    assert (found["apnea_event_precision"], found["apnea_event_recall"]) == (2 / 5, 2 / 3)
+    assert found["apnea_event_f1"] == 0.5
+    assert (found["apnea_index_reference"], found["apnea_index"]) == (3, 5)
+
+
+def test_two_scorers_of_one_file_and_two_folders(tmp_path, capsys):
+    first, second = hypnograms(0)
+    rows = [
+        f"{30 * n}\t30\t{STAGES[code]}\t{who}"
+        for who, side in {"ann": first, "bob": second}.items()
+        for n, code in enumerate(side)
+    ]
+    both = tmp_path / "both.tsv"
+    both.write_text("\n".join(["onset\tduration\ttrial_type\tscorer", *rows]))
+    assert run("agree", both, both, "--scorers", "ann", "bob", "--json") == 0
+    kappa = json.loads(capsys.readouterr().out)["kappa"]
+    assert kappa == pytest.approx(cohen_kappa_score(first, second))
+
+    nights = [hypnograms(1), hypnograms(2)]
+    for number, sides in enumerate(nights):
+        for folder, side in zip("ab", sides, strict=True):
+            table(tmp_path / folder / f"night{number}.tsv", side)
+    command = "agree", tmp_path / "a", tmp_path / "b", "--out", tmp_path / "page.html"
+    assert run(*command, "--json") == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["kappa"] == pytest.approx(cohen_kappa_score(*np.hstack(nights)))
+    assert found["records"]["night1"]["kappa"] == pytest.approx(cohen_kappa_score(*nights[1]))
+    assert f"{found['kappa']:.2f}"[:-1] in (tmp_path / "page.html").read_text()
+    assert "is there already" in failure(capsys, *command)
+
+
+def test_a_prediction_agrees_as_its_written_files_do(net_run, lab, tmp_path, capsys):
+    night = lab / "sim01-0001.edf"
+    [record] = [one for one in somnotorch.find_records(lab) if one.path == night]
+    found = somnotorch.agreement(
+        record.open()[1], somnotorch.load(net_run / "best.ckpt").predict(night)
+    )
+    assert run("predict", net_run / "best.ckpt", night, "--out", tmp_path) == 0
+    capsys.readouterr()
+    assert run("agree", lab, tmp_path, "--json") == 0
+    written = json.loads(capsys.readouterr().out)
+    assert found["epochs"] == written["epochs"] == 30
+    assert found["kappa"] == pytest.approx(written["kappa"])
+    assert run("agree", lab, tmp_path) == 0
+    assert "N3" in capsys.readouterr().out
+
+
+def test_scorings_with_nothing_in_common_are_refused(tmp_path, capsys):
+    stages = table(tmp_path / "a.tsv", [0, 2, 2])
+    events = table(tmp_path / "b.tsv", events=[(5, 20, "apnea")])
+    assert "in common" in failure(capsys, "agree", stages, events)

@@ -1,0 +1,70 @@
+"""What a run shows in TensorBoard."""
+
+import io
+import json
+
+import numpy as np
+import pytest
+from PIL import Image
+from support import metrics, train
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from somnotorch.plots import pictures
+
+
+def board_of(run):
+    return EventAccumulator(str(run / "tensorboard"), {"images": 0}).Reload()
+
+
+def pixels(event):
+    return np.asarray(Image.open(io.BytesIO(event.encoded_image_string)))
+
+
+def is_shaded(picture):
+    return (picture == (0xF6, 0xCF, 0xAE)).all(-1)
+
+
+def test_a_window_network_has_curves_inputs_and_a_fixed_stretch(mlp_run):
+    board = board_of(mlp_run)
+    tags = board.Tags()
+    assert {"train/loss_epoch", "val/auprc", "val/loss", "test/auroc"} <= set(tags["scalars"])
+    assert len(tags["scalars"]) < 25
+    assert board.Scalars("train/learning_rate")[-1].value == pytest.approx(0.002)
+    assert set(tags["images"]) == {"inputs/none", "inputs/arousal", "val/arousal/night"}
+    assert set(board.PluginTagToContent("pr_curves")) == {"val/arousal", "test/arousal"}
+    assert board.PluginTagToContent("hparams")
+    [point] = board.Scalars("hp/test/index_error")
+    assert point.value == pytest.approx(metrics(mlp_run)["test/index_error"])
+
+    stretches = board.Images("val/arousal/night")
+    assert [one.step for one in stretches] == [one.step for one in board.Scalars("val/score")]
+    first, last = pixels(stretches[0]), pixels(stretches[-1])
+    assert (first != last).any()
+    assert is_shaded(first).any()
+    assert (is_shaded(first).any(0) != is_shaded(last).any(0)).mean() < 0.02
+
+
+def test_a_night_network_shows_each_output_and_the_confusion_of_stages(net_run):
+    board = board_of(net_run)
+    for tag in ("stage/night", "arousal/night", "apnea/night", "stage/confusion"):
+        assert len(board.Images(f"val/{tag}")) == 2
+    rates = [point.value for point in board.Scalars("train/learning_rate")]
+    assert rates[-1] < max(rates) / 2
+
+
+def test_a_forest_shows_the_features_that_it_relies_on(cohort, tmp_path):
+    train("arousal_dwt_mlp", cohort, tmp_path, "model=forest", "channels=[C3-M2,SaO2]")
+    assert "features/importances" in board_of(tmp_path).Tags()["images"]
+    notes = json.loads((tmp_path / "model.json").read_text())["importances"]
+    assert sum(notes.values()) == pytest.approx(1)
+    assert next(iter(notes)).startswith("C3-M2: D")
+
+
+def test_a_lane_shades_its_labels_and_draws_its_line_at_its_height():
+    labels = np.arange(pictures.WIDTH) // 100 == 2
+    picture = pictures.lanes("", {"a": 1.0 * labels}, (0, 720), {"a": labels})
+    shaded = np.flatnonzero(is_shaded(picture).any(0))
+    assert len(shaded) == pytest.approx(100, abs=2)
+    is_line = (picture == (0x00, 0x72, 0xB2)).all(-1)
+    inside, outside = (is_line[:, shaded[0] + step].argmax() for step in (50, 150))
+    assert outside - inside == 38
