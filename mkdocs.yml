@@ -6,6 +6,7 @@ nav:
   - data.md
   - formats.md
   - training.md
+  - studying.md
   - combining.md
   - papers.md
   - Building on it: [own-loop.md, own-network.md, own-labels.md, extending.md, architecture.md]

@@ -41,7 +41,7 @@ def test_a_window_network_has_curves_inputs_and_a_fixed_stretch(mlp_run):
     first, last = pixels(stretches[0]), pixels(stretches[-1])
     assert (first != last).any()
     assert is_shaded(first).any()
-    assert (is_shaded(first).any(0) != is_shaded(last).any(0)).mean() < 0.02
+    assert (is_shaded(first).any(0) != is_shaded(last).any(0)).mean() < 0.05
 
 
 def test_a_night_network_shows_each_output_and_the_confusion_of_stages(net_run):
@@ -61,10 +61,10 @@ def test_a_forest_shows_the_features_that_it_relies_on(cohort, tmp_path):
 
 
 def test_a_lane_shades_its_labels_and_draws_its_line_at_its_height():
-    labels = np.arange(pictures.WIDTH) // 100 == 2
+    labels = np.arange(pictures.WIDTH) // 50 == 2
     picture = pictures.lanes("", {"a": 1.0 * labels}, (0, 720), {"a": labels})
     shaded = np.flatnonzero(is_shaded(picture).any(0))
-    assert len(shaded) == pytest.approx(100, abs=2)
+    assert len(shaded) == pytest.approx(50, abs=2)
     is_line = (picture == (0x00, 0x72, 0xB2)).all(-1)
-    inside, outside = (is_line[:, shaded[0] + step].argmax() for step in (50, 150))
-    assert outside - inside == 38
+    inside, outside = (is_line[:, shaded[0] + step].argmax() for step in (25, 75))
+    assert outside - inside == 166

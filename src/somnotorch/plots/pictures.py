@@ -5,17 +5,18 @@ matplotlib takes a tenth of a second.
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-#: The points across a picture's lanes.
-WIDTH = 720
-_LEFT, _TOP, _LANE, _LINE = 130, 26, 44, 16
+#: The points across a picture. TensorBoard shrinks a wider one until its text cannot be read.
+WIDTH = 240
+_TOP, _LINE = 40, 16
 _INK, _BLUE, _SHADE, _GREY = "#222222", "#0072B2", "#F6CFAE", "#BBBBBB"
-_MAX_COLUMN_NAMES = 48
+_MAX_COLUMN_NAMES = 30
 
 
 @functools.cache
@@ -35,7 +36,8 @@ class _Canvas:
     def __init__(self, width: int, height: int, title: str) -> None:
         self.image = Image.new("RGB", (width, height), "white")
         self.draw = ImageDraw.Draw(self.image)
-        self.text(4, 4, title)
+        for number, line in enumerate(textwrap.wrap(title, width // 6)[:2]):
+            self.text(2, 2 + number * _LINE, line)
 
     def text(
         self, x: float, y: float, text: str, *, shift: float = 0, upright: bool = True
@@ -59,6 +61,11 @@ def _scaled(values: np.ndarray) -> np.ndarray:
     return (values - values.min()) / max(np.ptp(values), 1e-12)
 
 
+def _margin(names: Iterable[str]) -> int:
+    """The room that names need on the left."""
+    return 10 + max(_lettering(name, True).width for name in names)
+
+
 def _runs(mask: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
@@ -70,21 +77,22 @@ def lanes(
     shaded: Mapping[str, np.ndarray] | None = None,
 ) -> np.ndarray:
     """A named lane for each line of values from 0 to 1, over the points that are `shaded`."""
-    bottom = _TOP + _LANE * len(lines)
-    canvas = _Canvas(_LEFT + WIDTH + 30, bottom + 2 * _LINE, title)
+    left, lane = _margin(lines), max(170 // len(lines), 24)
+    bottom = _TOP + lane * len(lines)
+    canvas = _Canvas(left + WIDTH + 26, bottom + _LINE, title)
     for number, (name, values) in enumerate(lines.items()):
-        top, height = _TOP + number * _LANE, _LANE - 6
-        x = _LEFT + np.arange(len(values) + 1) * WIDTH / len(values)
+        top, height = _TOP + number * lane, lane - 4
+        x = left + np.arange(len(values) + 1) * WIDTH / len(values)
         for start, stop in _runs(shaded[name]) if shaded else ():
             canvas.draw.rectangle((x[start], top, x[stop], top + height), fill=_SHADE)
-        canvas.draw.rectangle((_LEFT, top, _LEFT + WIDTH, top + height), outline=_GREY)
+        canvas.draw.rectangle((left, top, left + WIDTH, top + height), outline=_GREY)
         points = np.column_stack([x[:-1], top + height * (1 - values)])
         for start, stop in _runs(np.isfinite(values)):
             canvas.draw.line(points[start:stop].ravel().tolist(), _BLUE)
-        canvas.text(_LEFT - 6, top + 12, name, shift=1)
-    for share in np.linspace(0, 1, 5):
+        canvas.text(left - 6, top + (height - _LINE) / 2, name, shift=1)
+    for share in np.linspace(0, 1, 3):
         time = seconds[0] + share * (seconds[1] - seconds[0])
-        canvas.text(_LEFT + share * WIDTH, bottom, f"{time:g} s", shift=0.5)
+        canvas.text(left + share * WIDTH, bottom, f"{time:g} s", shift=0.5)
     return canvas.array()
 
 
@@ -103,11 +111,11 @@ def signals(
 
 
 def images(title: str, named: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Images with their names, four in a row."""
-    side, rows = 200, -(-len(named) // 4)
-    canvas = _Canvas(4 * (side + 10), _TOP + rows * (side + 2 * _LINE), title)
+    """Images with their names, three in a row."""
+    side, rows = 100, -(-len(named) // 3)
+    canvas = _Canvas(3 * (side + 8), _TOP + rows * (side + _LINE + 4), title)
     for number, (name, values) in enumerate(named.items()):
-        x, y = 4 + number % 4 * (side + 10), _TOP + number // 4 * (side + 2 * _LINE)
+        x, y = 2 + number % 3 * (side + 8), _TOP + number // 3 * (side + _LINE + 4)
         canvas.text(x, y, name)
         canvas.shade(x, y + _LINE, (side, side), _scaled(values))
     return canvas.array()
@@ -119,25 +127,25 @@ def vector(title: str, names: Sequence[str], values: np.ndarray) -> np.ndarray:
     for name, share in zip(names, _scaled(np.arcsinh(values)), strict=True):
         channel, _, measure = name.rpartition(": ")
         rows.setdefault(channel or "features", {})[measure] = share
-    bottom = _TOP + 22 * len(rows)
+    left, bottom, width = _margin(rows), _TOP + 22 * len(rows), 360
     scale = f"from {values.min():.3g} (white) to {values.max():.3g} (blue)"
-    canvas = _Canvas(_LEFT + WIDTH + 30, bottom + 130, f"{title}, {scale}")
+    canvas = _Canvas(left + width + 10, bottom + 110, f"{title}, {scale}")
     for number, (channel, cells) in enumerate(rows.items()):
-        canvas.text(_LEFT - 6, _TOP + 22 * number + 3, channel, shift=1)
-        canvas.shade(_LEFT, _TOP + 22 * number, (WIDTH, 20), np.array([list(cells.values())]))
+        canvas.text(left - 6, _TOP + 22 * number + 3, channel, shift=1)
+        canvas.shade(left, _TOP + 22 * number, (width, 20), np.array([list(cells.values())]))
     measures, *others = map(list, rows.values())
     if len(measures) <= _MAX_COLUMN_NAMES and all(other == measures for other in others):
         for number, measure in enumerate(measures):
-            x = _LEFT + (number + 0.5) * WIDTH / len(measures)
+            x = left + (number + 0.5) * width / len(measures)
             canvas.text(x, bottom + 2, measure, shift=0.5, upright=False)
     return canvas.array()
 
 
 def confusion(title: str, names: Sequence[str], counts: np.ndarray) -> np.ndarray:
     """The scorer's classes in rows, and the model's in columns. The shade is the share of a row."""
-    cell, left, top = 56, 50, _TOP + _LINE
+    cell, left, top = 34, 30, _TOP + _LINE
     side = cell * len(names)
-    canvas = _Canvas(left + side + 30, top + side + 10, title)
+    canvas = _Canvas(left + side + 10, top + side + 2, title)
     shares = counts / counts.sum(axis=1, keepdims=True).clip(1)
     canvas.shade(left, top, (side, side), 0.7 * shares)
     for row, name in enumerate(names):
@@ -151,10 +159,10 @@ def confusion(title: str, names: Sequence[str], counts: np.ndarray) -> np.ndarra
 
 def bars(title: str, named: Mapping[str, float]) -> np.ndarray:
     """A bar for each value, with its name and its number."""
-    left, longest = 340, max(*named.values(), 1e-12)
-    canvas = _Canvas(left + 480, _TOP + 18 * len(named) + 8, title)
+    left, longest = _margin(named), max(*named.values(), 1e-12)
+    canvas = _Canvas(left + 200, _TOP + 18 * len(named) + 8, title)
     for number, (name, value) in enumerate(named.items()):
-        y, end = _TOP + 18 * number, left + 400 * max(value, 0) / longest
+        y, end = _TOP + 18 * number, left + 140 * max(value, 0) / longest
         canvas.text(left - 6, y, name, shift=1)
         canvas.draw.rectangle((left, y + 2, end, y + 14), fill=_BLUE)
         canvas.text(end + 6, y, f"{value:.3g}")

@@ -76,7 +76,7 @@ def _stretch_picture(night: str, outcome: Outcome, edges: np.ndarray) -> np.ndar
     labels = outcome.truth.majority(edges[:-1], edges[1:], len(target.classes))
     shown = list(enumerate(target.classes))[1 if target.is_binary else 0 :]
     return pictures.lanes(
-        f"{night}: the model's probability (line, 0 to 1) over the scorer's labels (shaded)",
+        f"{night}: probability (line, 0 to 1) over the scorer's labels (shaded)",
         {name: probabilities[:, number] for number, name in shown},
         (edges[0], edges[-1]),
         {name: labels == number for number, name in shown},
@@ -122,8 +122,8 @@ def _unpacked(values: np.ndarray, heights: list[int], pipeline: Pipeline) -> dic
     each = zip(layout.names, layout.kinds, np.split(values, np.cumsum(heights)[:-1]), strict=True)
     for name, kind, rows in each:
         if kind in pipeline.measures:
-            traces[f"{name} (measured)"] = rows[-1]
-        else:
+            traces[f"{name}, a measure"] = rows[-1]
+        elif kind != "level":
             traces[name] = rows.T.ravel()
     return traces
 
