@@ -71,7 +71,8 @@ def test_the_report_and_the_summary_have_the_same_results(oximetry, model, tmp_p
     ):
         assert float(row[name]) == pytest.approx(results[name], abs=0.006)
         assert f"<td>{results[name]:.1f}</td>" in page
-    assert f"Severity class: <strong>{row['severity']}" in page
+    assert row["severity"] == "uncertain"  # 30 events an hour lie between two classes
+    assert "The severity class is uncertain" in page
     assert "not an AHI" in page
     assert "expert" not in page.lower()
 

@@ -175,7 +175,7 @@ def test_the_night_network_on_blocks_of_nights_counts_only_their_epochs(cohort, 
     small = ["channels=[C3-M2]", "model.network.spans=[1]", "windows.length=60"]
     split = ["split=blocked", "split.folds=2", "split.fold=0", "split.block=450", "split.val=0"]
     results = train("night_net", cohort, tmp_path, *small, "windows.context=125", *split)
-    _, counts = read_results(tmp_path)
+    counts = read_results(tmp_path).test
     epochs = sum(subject.confusion.sum() for subject in counts[Group("stage")].values())
     assert 0 <= 2 * results["test/windows"] - epochs <= 5  # a night's first epoch has no stage
 

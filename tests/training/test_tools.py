@@ -189,11 +189,11 @@ def test_the_kept_epoch_is_said_and_stored(records, tmp_path, capsys):
 def test_a_path_resumes_from_that_file(records, tmp_path):
     whole = train(MLP, records, tmp_path / "whole", "trainer.max_epochs=4")
     first = train(MLP, records, tmp_path / "first")
-    before = {path: path.read_bytes() for path in first.folder.iterdir()}
+    before = {path: path.read_bytes() for path in first.folder.rglob("*.*")}
     moved = shutil.copy(first.folder / "last.ckpt", tmp_path / "mövéd [1].ckpt")
     last = first.folder / "last.ckpt"
     for file, output in ((last, "other"), (moved, "moved"), (last, "first")):
-        assert before == {path: path.read_bytes() for path in first.folder.iterdir()}
+        assert before == {path: path.read_bytes() for path in first.folder.rglob("*.*")}
         watch, settings = Watch(), ["trainer.max_epochs=4", f"resume={file}"]
         train(MLP, records, tmp_path / output, *settings, callbacks=[watch])
         assert len(watch.at_start) == 2

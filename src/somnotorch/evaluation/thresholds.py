@@ -15,9 +15,11 @@ from somnotorch.evaluation.outcome import IndexCounts, Outcome
 _MIN_SUBJECTS, _MIN_HOURS = 4, 2
 _MAX_ROWS = 500_000
 _THRESHOLDS = np.arange(0.02, 0.9, 0.02).round(2)
-#: Of equals the first wins, which divides least. A smaller mass would cut a sure label of 30 s into
-#: three events, which a few mild validation nights do not rule out.
-_EVENT_MASSES = np.geomspace(60, 15, 16).round(1)
+#: A smaller mass would cut a sure label of 30 s into three events, which a few mild validation
+#: nights do not rule out. So only a model that is never sure may have one.
+_LEAST_MASS_IF_SURE = 15
+#: Of equals the first wins, which divides least.
+_EVENT_MASSES = np.append(np.geomspace(60, 15, 16), np.geomspace(13.7, 6, 10)).round(1)
 
 
 class _Sweep(NamedTuple):
@@ -104,6 +106,8 @@ def _for_nearest_index(calibration: Calibration, outcomes: Sequence[Outcome]) ->
     # Below the threshold of the most detections, events run into each other, and a count can be
     # right by accident.
     cost[: detected[..., 0].sum(axis=0).argmax()] = np.inf
+    if any((outcome.estimate.curve().values[:, 1] > 0.5).any() for outcome in outcomes):
+        cost[:, _EVENT_MASSES < _LEAST_MASS_IF_SURE] = np.inf
     threshold, mass = np.unravel_index(cost.argmin(), cost.shape)
     nights = [
         (outcome.subject, reference._replace(detected=counts[threshold, mass]))
