@@ -1,5 +1,7 @@
 import hashlib
+import ssl
 import threading
+import urllib.error
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
@@ -133,6 +135,44 @@ def test_the_bucket_is_tried_first_and_physionet_next(server, tmp_path):
     assert run("download", "slpdb", tmp_path) == 0
     assert [path.split("/")[1] for path in server.asked[:2]] == ["absent", "files"]
     assert contents(tmp_path) == FILES
+
+
+def servers_asked(server, monkeypatch, folder):
+    """Where the files came from, if the bucket has them too."""
+    monkeypatch.setattr(download, "BUCKET", download.BUCKET.replace("absent", "bucket"))
+    assert run("download", "slpdb", folder, "--jobs=1") == 0
+    assert contents(folder) == FILES
+    return [path.split("/")[1] for path in server.asked]
+
+
+def test_a_passing_error_leaves_the_download_at_the_bucket(server, tmp_path, monkeypatch):
+    server.refusals = [(503, {})] * 2
+    assert set(servers_asked(server, monkeypatch, tmp_path)) == {"bucket"}
+
+
+def test_only_a_wrong_file_is_fetched_from_the_other_server(server, tmp_path, monkeypatch):
+    server.wrong = 1
+    assert servers_asked(server, monkeypatch, tmp_path).count("files") == 1
+
+
+@pytest.mark.parametrize(("seconds", "last"), [(60, "files"), (0, "bucket")])
+def test_a_bucket_that_is_down_is_avoided_for_a_while(
+    server, tmp_path, monkeypatch, capsys, seconds, last
+):
+    monkeypatch.setattr(mirrors, "_AVOIDED_SECONDS", seconds)
+    server.refusals = [(503, {})] * 3
+    asked = servers_asked(server, monkeypatch, tmp_path)
+    assert ("files" in asked, asked[-1]) == (True, last)
+    assert "keeps failing" in capsys.readouterr().err
+
+
+def test_an_untrusted_certificate_is_said_at_once(server, tmp_path, monkeypatch, capsys):
+    def refuse(*_, **__):
+        raise urllib.error.URLError(ssl.SSLCertVerificationError("certificate verify failed"))
+
+    monkeypatch.setattr(mirrors.urllib.request, "urlopen", refuse)
+    assert "SSL_CERT_FILE" in failure(capsys, "download", "slpdb", tmp_path)
+    assert sum(server.pauses) == 0
 
 
 def test_retry_after_is_honoured_and_errors_are_sat_out_for_minutes(server, tmp_path, capsys):

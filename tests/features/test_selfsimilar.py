@@ -90,3 +90,17 @@ def test_without_decimation_it_does_not_depend_on_where_a_window_starts():
     steady = features.selfsimilarity(windows, decimated=False).spectrum[:, -1, 0, 0]
     assert by_start.max() > 10 * by_start.min()
     torch.testing.assert_close(steady, by_start.mean().expand(16), rtol=0.01, atol=0)
+
+
+def test_the_eigensolver_gets_no_more_matrices_than_cusolver_takes(monkeypatch):
+    solve, counts = torch.linalg.eigvalsh, []
+
+    def counting(matrices):
+        counts.append(matrices.shape[:-2].numel())
+        return solve(matrices)
+
+    monkeypatch.setattr(torch.linalg, "eigvalsh", counting)
+    x = torch.randn(300, 2, 256, generator=torch.Generator().manual_seed(0))
+    by_torch = features.selfsimilarity(x.clone().requires_grad_(), 1, 4).eigen
+    assert sum(counts) > 2 * max(counts) == 2048
+    torch.testing.assert_close(by_torch.detach(), features.selfsimilarity(x, 1, 4).eigen)

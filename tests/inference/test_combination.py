@@ -135,7 +135,9 @@ def test_a_truncated_file_is_named_beside_the_numbers(oximetry, tmp_path):
     assert "holds 3100 data records" in table(tmp_path / "a" / "summary.csv")[0]["note"]
     page = (tmp_path / "a" / "home.html").read_text()
     assert "<sup>1</sup> The file holds 3100 data records" in page
-    assert re.search(r'AHI \(3% criterion\)</dt> <dd>[\d.]+ <small>/h</small> <sup class="mark">1<', page)
+    assert re.search(
+        r'AHI \(3% criterion\)</dt> <dd>[\d.]+ <small>/h</small> <sup class="mark">1<', page
+    )
 
 
 def test_yasa_does_not_stage_the_time_in_which_its_eeg_is_off(psg):

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -242,3 +244,11 @@ def test_usleep_has_its_published_size_and_answers_every_epoch():
     network = USleep(Interface((2, 1), {"stage": 5}, Layout(["EEG", "EOG"], ["eeg", "eog"], 128)))
     assert sum(p.numel() for p in network.parameters()) == pytest.approx(3.1e6, rel=0.02)
     assert network(torch.randn(2, 2, 3 * 3840)).shape == (2, 5, 3)
+
+
+@pytest.mark.parametrize("stride", [2, 5, 6])
+def test_frames_become_seconds_as_by_torchs_linear_interpolation(stride):
+    logits = torch.randn(2, 7, 3, generator=torch.Generator().manual_seed(stride))
+    expected = torch.nn.functional.interpolate(logits.mT, scale_factor=stride, mode="linear").mT
+    found = NightNetwork._by_second(SimpleNamespace(stride=stride), logits)
+    torch.testing.assert_close(found, expected)

@@ -13,6 +13,7 @@ from somnotorch.cli import add_reading_options, console, parser_for, sweeping
 from somnotorch.config import composing
 from somnotorch.inference import shipped
 from somnotorch.runtime.errors import InputError, counted, require, suggest, warn
+from somnotorch.runtime.memory import importing_libraries
 from somnotorch.runtime.processes import start_processes
 from somnotorch.runtime.progress import progress
 
@@ -54,10 +55,11 @@ def run(arguments: list[str]) -> int:
     require(paths, "FILE_OR_FOLDER", "is missing. Name the recordings to score.")
     config = composing.compose("predict", overrides)
 
-    from somnotorch.inference.lights import check_lights
-    from somnotorch.inference.loading import load
-    from somnotorch.inference.output_folder import SleepOptions
-    from somnotorch.training.trainer import join_processes, processes_to_start, session
+    with importing_libraries():
+        from somnotorch.inference.lights import check_lights
+        from somnotorch.inference.loading import load
+        from somnotorch.inference.output_folder import SleepOptions
+        from somnotorch.training.trainer import join_processes, processes_to_start, session
 
     if given.lights:
         check_lights(given.lights)
@@ -72,6 +74,7 @@ def run(arguments: list[str]) -> int:
             settings["events"] = config["events"]
         trust = given.trust or config["trust"]
         predictor = load(given.checkpoint, device=device, trust=trust, **settings)
+        console.say(f"Scoring on {device}.")
         model = _identify_models(given.checkpoint, predictor, settings)
         sleep = SleepOptions(given.stages == "reference", given.lights, given.scoring is not None)
         return score_all(replace(open_folder(predictor, model, given), sleep=sleep), records)

@@ -1,5 +1,6 @@
 """Running every feature and model on each device, against the CPU."""
 
+import contextlib
 import copy
 import functools
 import importlib.metadata
@@ -24,6 +25,7 @@ from somnotorch.data.datamodule import Loader, SleepDataModule
 from somnotorch.data.montage import MontageSettings
 from somnotorch.data.prepared import Night, NightWindows
 from somnotorch.data.windows import Chunking
+from somnotorch.features.eigen import top_eigenpairs
 from somnotorch.models.base import Model
 from somnotorch.models.classifier import GradientModel
 from somnotorch.recording.channel import array_channel
@@ -36,7 +38,6 @@ from somnotorch.simulation.physiology import draw_course
 from somnotorch.simulation.waveforms import RATE, Body
 
 #: The RMS difference from the CPU, over the CPU's RMS, above which a result is a mismatch.
-#: A GPU's convolutions keep only three digits.
 TOLERANCE = 0.02
 _PACKAGES = (
     "torch pytorch-lightning triton numpy scipy numba scikit-learn hydra-core kymatio wfdb edfio"
@@ -107,12 +108,23 @@ def _failure(error: Exception) -> str:
     return f"FAILED: {type(error).__name__}: {' '.join(str(error).split())[:300]}"
 
 
+@contextlib.contextmanager
+def _without_tf32() -> Iterator[None]:
+    """From Ampere on, convolutions keep only three digits, which would look like a fault."""
+    before, torch.backends.cudnn.allow_tf32 = torch.backends.cudnn.allow_tf32, False
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.allow_tf32 = before
+
+
 def _compared(name: str, work: Work, device: torch.device, expected: Tensor) -> Result:
     try:
         if device != CPU:
             work(device)  # so that compiling is not timed
         start = time.perf_counter()
-        found = work(device).cpu().double()
+        with _without_tf32():
+            found = work(device).cpu().double()
         seconds = time.perf_counter() - start
         difference = float((found - expected).norm() / expected.norm())
     except Exception as error:
@@ -150,6 +162,7 @@ def _plain_distance(x: Tensor) -> Tensor:
 #: An input that asks for a gradient takes the path of plain torch.
 _PLAIN: dict[str, Callable[[Tensor], Tensor]] = {
     "features.epsilon_distance": _plain_distance,
+    "features.eigensolver": lambda x: torch.linalg.eigvalsh(_kernel_matrix(x)).flip(0)[:5],
     "features.dwt_statistics": lambda x: (
         features.dwt_statistics(x.requires_grad_()).detach().log1p()
     ),
@@ -167,6 +180,7 @@ def _components(recording: Recording, scoring: Scoring) -> Iterator[tuple[str, C
         "selfsimilarity": lambda x: torch.cat(features.selfsimilarity(x)[:3:2]),
         "breathing": lambda x: features.breathing(x[1, ::20], RATE / 20).frequency,
         "rls_cancel": lambda x: features.rls_cancel(x[:1], x[1:]),
+        "eigensolver": _eigenvalues,
     }
     for name, function in functions.items():
         yield f"features.{name}", partial(_on_device, function, x)
@@ -174,6 +188,17 @@ def _components(recording: Recording, scoring: Scoring) -> Iterator[tuple[str, C
         experiment = _Experiment(name, recording, scoring)
         yield f"{name}: inputs", lambda own=experiment: own.inputs  # type: ignore[misc]
         yield f"{name}: model", experiment.model
+
+
+def _kernel_matrix(x: Tensor) -> Tensor:
+    """Of enough points that the eigensolver takes Lanczos' way, as it does for a night."""
+    points = (x[:, :800] / x.std(-1, keepdim=True)).T.double()
+    return (-torch.cdist(points, points).square()).exp() / len(points)
+
+
+def _eigenvalues(x: Tensor) -> Tensor:
+    matrix = _kernel_matrix(x)
+    return top_eigenpairs(matrix.matmul, matrix[0], 5)[0]
 
 
 def _on_device(function: Callable[[Tensor], Tensor], x: Tensor) -> Work:
@@ -222,7 +247,9 @@ def _step(model: Any, data: SleepDataModule, batch: dict[str, Any], device: torc
             module.train()
     model.batch_loss(batch).backward()
     gradients = torch.cat([p.grad.flatten() for p in model.parameters() if p.grad is not None])
-    (loss := model.train().batch_loss(batch)).backward()
+    with torch.autocast("cuda") if device.type == "cuda" else contextlib.nullcontext():
+        loss = model.train().batch_loss(batch)  # in mixed precision, as ``trainer=gpu`` has it
+    loss.backward()
     model.optimizer.make(model.parameters()).step()
     return gradients + 0 * (loss.detach() + sum(p.detach().sum() for p in model.parameters()))
 

@@ -192,16 +192,15 @@ def _fetch(mirrors: Mirrors, file: _File, size: int, meter: _Meter) -> None:
             raise ConnectionError("the connection was dropped")
 
     file.path.parent.mkdir(parents=True, exist_ok=True)
-    for _ in range(_WRONG_SUMS):
+    for turn in range(_WRONG_SUMS):  # each at another server, as the bucket may be out of date
         file.partial.touch()
         if file.fetched < size:
-            mirrors.ask(file.remote, receive, start=lambda: file.fetched)
+            mirrors.ask(file.remote, receive, start=lambda: file.fetched, turn=turn)
         if _digest(file.partial) == file.digest:
             file.partial.replace(file.path)
             return
         meter.add(-size)
         file.partial.unlink()
-        mirrors.bases = [*mirrors.bases[1:], mirrors.bases[0]]  # the bucket may be out of date
     cause = (
         "cannot be fetched: its SHA-256 sum is not the published one. Run again, or use --mirror."
     )

@@ -2,21 +2,27 @@
 
 import email.utils
 import http.client
+import logging
 import socket
+import ssl
 import threading
 import time
 import urllib.error
 import urllib.parse
 import urllib.request
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from somnotorch.runtime.errors import DataError
 
+log = logging.getLogger("somnotorch")
 T = TypeVar("T")
 
 #: Failures in a row before giving up. The pause doubles up to a minute: 8 minutes in all.
 ATTEMPTS, PAUSE, LONGEST_PAUSE = 15, 0.5, 60.0
+#: A file goes to the next server after so many failures, and other files follow it for so long.
+_TRIES, _AVOIDED_SECONDS = 3, 60.0
 _TIMEOUT, _LONGEST_ASKED = 60, 3600.0
 _PASSING = (408, 425, 429)  # and all from 500 up
 _ERRORS = (urllib.error.URLError, http.client.HTTPException, ConnectionError, TimeoutError)
@@ -27,11 +33,12 @@ class Stopped(Exception):
 
 
 class Mirrors:
-    """`bases` are tried in order. One that fails goes to the back, for all connections."""
+    """Each file starts at the first of `bases`, which is the fastest, unless that is down."""
 
     def __init__(self, bases: Sequence[str]) -> None:
         self.bases, self.stop = list(bases), threading.Event()
         self._resting = dict.fromkeys(bases, 0.0)
+        self._avoided = dict.fromkeys(bases, 0.0)
         self._reached = False
 
     def url(self, path: str, base: str | None = None) -> str:
@@ -44,15 +51,18 @@ class Mirrors:
         *,
         method: str = "GET",
         start: Callable[[], int] = int,
+        turn: int = 0,
     ) -> T:
         """What `use` makes of the response, which begins at byte `start` if the server can.
 
-        An attempt that gets further than any before it does not count as a failure.
+        An attempt that gets further than any before it does not count as a failure. A `turn` above
+        0 starts at a later server.
         """
-        failures, furthest, refused = 0, start(), dict[str, object]()
-        while failures < ATTEMPTS and (left := [b for b in self.bases if b not in refused]):
-            awake = (base for base in left if self._resting[base] <= time.monotonic())
-            base = next(awake, None) or min(left, key=self._resting.__getitem__)
+        first = turn % len(self.bases)
+        left = [*self.bases[first:], *self.bases[:first]]
+        failures, furthest, failures_at = 0, start(), Counter[str]()
+        while failures < ATTEMPTS and left:
+            base = self._choose(left, failures_at)
             own = min(PAUSE * 2 ** (failures - 1), LONGEST_PAUSE) if failures else 0
             self._pause(max(own, self._resting[base] - time.monotonic()))
             headers = {"Range": f"bytes={start()}-"} if start() else {}
@@ -64,24 +74,42 @@ class Mirrors:
             except _ERRORS as error:
                 problem = error
             if self._is_final(problem, failures):
-                refused[base] = problem
-                self._demote(base)
+                left.remove(base)
             elif start() <= furthest:
                 failures += 1
-                self._demote(base)
-                self._resting[base] = max(self._resting[base], time.monotonic() + _asked(problem))
+                failures_at[base] += 1
+                self._rest(base, problem, is_down=failures_at[base] == _TRIES)
             else:
                 failures, furthest = 0, start()
-        cause = f"cannot be fetched ({problem}). Run again to continue, or use --mirror."
-        raise DataError(self.url(path, base), cause)
+                failures_at.clear()
+        remedy = "Run again to continue, or use --mirror."
+        if _is_untrusted(problem):
+            remedy = "Name your network's certificates in SSL_CERT_FILE, or use --mirror."
+        raise DataError(self.url(path, base), f"cannot be fetched ({problem}). {remedy}")
 
-    def _demote(self, base: str) -> None:
-        self.bases = [*(other for other in self.bases if other != base), base]
+    def _choose(self, bases: Sequence[str], failures_at: Counter[str]) -> str:
+        """The first that is not resting. Servers that keep failing take turns."""
+        now = time.monotonic()
+
+        def rank(base: str) -> tuple[float, int, bool]:
+            wait = max(self._resting[base] - now, 0)
+            return wait, failures_at[base] // _TRIES, self._avoided[base] > now
+
+        return min(bases, key=rank)
+
+    def _rest(self, base: str, problem: Exception, *, is_down: bool) -> None:
+        now = time.monotonic()
+        self._resting[base] = max(self._resting[base], now + _asked(problem))
+        if is_down and len(self.bases) > 1 and self._avoided[base] <= now:
+            self._avoided[base] = now + _AVOIDED_SECONDS
+            log.info("%s keeps failing (%s), so the other server is asked for now.", base, problem)
 
     def _is_final(self, error: Exception, failures: int) -> bool:
-        """A file that is not there, or from the outset no server, will not be there later."""
+        """Waiting mends no missing file, no certificate, and no server that was never there."""
         if isinstance(error, urllib.error.HTTPError):
             return error.code < 500 and error.code not in _PASSING
+        if _is_untrusted(error):
+            return True
         absent = isinstance(
             getattr(error, "reason", None), socket.gaierror | ConnectionRefusedError
         )
@@ -94,6 +122,10 @@ class Mirrors:
             time.sleep(min(seconds, 0.5))
             seconds -= 0.5
         raise Stopped
+
+
+def _is_untrusted(error: Exception) -> bool:
+    return isinstance(getattr(error, "reason", None), ssl.SSLCertVerificationError)
 
 
 def _asked(error: Exception) -> float:

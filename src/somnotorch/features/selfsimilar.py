@@ -98,8 +98,14 @@ def torch_spectra(x: Tensor, j1: int, j2: int) -> tuple[Tensor, Tensor]:
     for detail in details:
         blocks = detail.unfold(-1, count, count).transpose(-3, -2)
         matrices = (blocks @ blocks.mT * _standardiser(spectrum) / count).nan_to_num()
-        averages.append(torch.linalg.eigvalsh(matrices).clamp_min(_FLOOR).log2().mean(dim=-2))
+        averages.append(_eigenvalues(matrices).clamp_min(_FLOOR).log2().mean(dim=-2))
     return spectrum, torch.stack(averages, dim=-2)
+
+
+def _eigenvalues(matrices: Tensor) -> Tensor:
+    """cuSOLVER needs gigabytes for thousands of matrices at once, and refuses over 32,000."""
+    pieces = matrices.flatten(0, -3).split(1024)
+    return torch.cat([torch.linalg.eigvalsh(piece) for piece in pieces]).view(matrices.shape[:-1])
 
 
 def _standardiser(spectrum: Tensor) -> Tensor:

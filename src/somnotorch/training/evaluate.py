@@ -53,6 +53,7 @@ def evaluate(
 
     task = predictor.task
     cache = find_cache(config["cache"], config["cache_limit"])
+    log.info("Evaluating on %s.", device)
     nights = prepare_nights(records, task, device, cache)
     if shipped.is_name(name) and not is_own_database:
         doubts.warn_of_training_nights(name, records, nights)

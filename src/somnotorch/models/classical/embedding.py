@@ -127,7 +127,7 @@ class DiffusionEmbedding(Reducer):
             "per_point": self.per_point,
             "neighbours": self.neighbours,
         }
-        key = (hash(rows.cpu().numpy().tobytes()), *settings.values(), self.most)
+        key = (hash(rows.cpu().numpy().tobytes()), rows.device, *settings.values(), self.most)
         if key not in _solved:
             graph = diffusion.build_graph(channel.points(rows), **settings)
             values, vectors = diffusion.laplacian_eigenvectors(graph.affinity, self.most)
@@ -168,7 +168,7 @@ class DiffusionEmbedding(Reducer):
         }
 
 
-#: The latest maps, by their landmarks and settings: all repetitions on one night share them.
+#: The latest maps, by their landmarks, device and settings. Repetitions on a night share them.
 _solved: dict[tuple, tuple[Tensor, Tensor, Tensor]] = {}
 
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import interpolate
 
 from somnotorch.data.interface import Interface
 from somnotorch.models.night_net import legacy
@@ -219,9 +218,19 @@ class NightNetwork(nn.Module):
         return after - before
 
     def _by_second(self, logits: Tensor) -> Tensor:
+        """Interpolate linearly. torch's own has no deterministic gradient on CUDA."""
         if self.stride == 1:
             return logits
-        return interpolate(logits.mT.float(), scale_factor=self.stride, mode="linear").mT
+        logits = logits.float()
+        before = torch.cat([logits[:, :1], logits[:, :-1]], 1)[:, :, None]
+        after = torch.cat([logits[:, 1:], logits[:, -1:]], 1)[:, :, None]
+        own = logits[:, :, None]
+        seconds = torch.arange(self.stride, device=logits.device)[:, None]
+        offsets = (seconds + 0.5) / self.stride - 0.5  # from the frame's middle, in frames
+        by_second = (
+            own + offsets.clamp(min=0) * (after - own) + offsets.clamp(max=0) * (own - before)
+        )
+        return by_second.flatten(1, 2)
 
 
 class _EncoderChoice(NamedTuple):
