@@ -4,6 +4,7 @@ python benchmarks/plots.py EXPERIMENT [OVERRIDES]
 """
 
 import functools
+import gc
 import sys
 import tempfile
 import time
@@ -36,6 +37,7 @@ def main(experiment: str, *overrides: str) -> None:
     }.items():
         for name in names:
             setattr(owner, name, timed(getattr(owner, name)))
+    gc.disable()  # one pass takes longer than all the pictures, and would be counted by chance
     with tempfile.TemporaryDirectory() as scratch:
         start = time.perf_counter()
         somnotorch.train(experiment, f"output={scratch}/run", *overrides)

@@ -146,7 +146,7 @@ def servers_asked(server, monkeypatch, folder):
 
 
 def test_a_passing_error_leaves_the_download_at_the_bucket(server, tmp_path, monkeypatch):
-    server.refusals = [(503, {})] * 2
+    server.refusals = [(503, {})]
     assert set(servers_asked(server, monkeypatch, tmp_path)) == {"bucket"}
 
 

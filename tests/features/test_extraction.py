@@ -79,6 +79,15 @@ def test_the_written_values_are_those_that_training_sees(
     assert "is there already" in failure(capsys, *command)
 
 
+def test_joined_features_are_each_sets_own_columns(night):
+    dwt, scattering, both = (
+        somnotorch.extract_features(MLP, night, "channels=[ABD]", f"features={name}").iloc[:, 2:]
+        for name in ("dwt", "scattering", "[dwt,scattering]")
+    )
+    np.testing.assert_array_equal(both, np.hstack([dwt, scattering]))
+    assert both.columns[-1] == f"scattering: {scattering.columns[-1]}"
+
+
 def test_the_sleep_index_has_named_columns_and_a_network_has_none(night):
     table = somnotorch.extract_features("sleep_index", night, "channels=[ABD]")
     assert table["ABD: frequency"].median() == pytest.approx(0.25, abs=0.1)

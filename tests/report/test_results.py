@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+import pytorch_lightning as pl
 from sklearn.metrics import cohen_kappa_score, roc_auc_score
 from support import metrics, run, train
 
@@ -116,6 +117,19 @@ def test_evaluate_writes_the_nights_too_and_compare_shows_events(
     shown = capsys.readouterr().out
     assert f"{found['test/index_error']:.3f}" in shown
     assert f"{found['test/event_f1']:.3f}" in shown
+
+
+def test_an_evaluation_that_was_stopped_can_be_run_again(mlp_run, lab, tmp_path):
+    class Stop(pl.Callback):
+        def on_test_end(self, trainer, model):
+            assert list(tmp_path.glob("probabilities/*"))
+            raise OSError("full")
+
+    settings = mlp_run / "best.ckpt", "data=folder", f"data.root={lab}", f"output={tmp_path}"
+    settings += ("subset=test",)
+    with pytest.raises(OSError, match="full"):
+        somnotorch.evaluate(*settings, callbacks=[Stop()])
+    assert somnotorch.evaluate(*settings)["test/records"] == 1
 
 
 def test_a_split_within_nights_has_no_nights_to_list(cohort, tmp_path):

@@ -47,7 +47,7 @@ def test_a_frozen_drcnn_becomes_a_stager_and_keeps_its_norms(drcnn, cohort, nigh
 
 def test_without_freeze_the_trunk_learns_a_labs_own_event(net_run, lab, tmp_path):
     own = "{_target_:somnotorch.EventTarget,name:stir,match:[*arousal*]}"
-    new = f"init={net_run / 'best.ckpt'}", f"new_outputs=[{own}]"
+    new = f"init={net_run / 'best.ckpt'}", f"new_outputs=[{own}]", "seed=1"
     train("night_net", lab, tmp_path, *new, *SMALL_NET, data="folder")
     assert {"network.fuse.weight", "network.heads.stir.weight"} <= changed_weights(
         net_run, tmp_path

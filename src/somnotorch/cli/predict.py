@@ -13,7 +13,6 @@ from somnotorch.cli import add_reading_options, console, parser_for, sweeping
 from somnotorch.config import composing
 from somnotorch.inference import shipped
 from somnotorch.runtime.errors import InputError, counted, require, suggest, warn
-from somnotorch.runtime.memory import importing_libraries
 from somnotorch.runtime.processes import start_processes
 from somnotorch.runtime.progress import progress
 
@@ -55,11 +54,10 @@ def run(arguments: list[str]) -> int:
     require(paths, "FILE_OR_FOLDER", "is missing. Name the recordings to score.")
     config = composing.compose("predict", overrides)
 
-    with importing_libraries():
-        from somnotorch.inference.lights import check_lights
-        from somnotorch.inference.loading import load
-        from somnotorch.inference.output_folder import SleepOptions
-        from somnotorch.training.trainer import join_processes, processes_to_start, session
+    from somnotorch.inference.lights import check_lights
+    from somnotorch.inference.loading import load
+    from somnotorch.inference.output_folder import SleepOptions
+    from somnotorch.training.trainer import join_processes, processes_to_start, session
 
     if given.lights:
         check_lights(given.lights)

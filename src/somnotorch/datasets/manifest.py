@@ -33,12 +33,17 @@ def read_manifest(path: Path) -> list[ManifestRow]:
     ):
         raise FormatError(path, "needs the columns record and subject, once each, in a first row.")
     columns = {name: names.index(name) for name in _COLUMNS if name in names}
-    further = {}
-    for place, title in enumerate(header.cells if header else ()):
-        if place not in columns.values() and title.strip():
-            is_taken = title.strip() in further
-            further[f"{title.strip()}_{place + 1}" if is_taken else title.strip()] = place
+    further = _further_columns(header.cells if header else [], columns)
     return [_entry(path, row, columns, further) for row in rows]
+
+
+def _further_columns(titles: list[str], ours: dict[str, int]) -> dict[str, int]:
+    """The places of a user's own columns. A title that comes twice gets its column's number."""
+    further: dict[str, int] = {}
+    for place, title in enumerate(map(str.strip, titles)):
+        if title and place not in ours.values():
+            further[f"{title}_{place + 1}" if title in further else title] = place
+    return further
 
 
 def _entry(path: Path, row: Row, columns: dict[str, int], further: dict[str, int]) -> ManifestRow:

@@ -75,8 +75,9 @@ def compared(reference: Account, other: Account) -> dict[str, float]:
     found = _by_epoch(first, second)
     is_timed = not any(getattr(one, "resolution", None) for one in (reference, other))
     kinds = [kind for kind in first.events if kind in second.events]
-    for kind in kinds if is_timed else ():
-        found |= _by_event(kind, first, second)
+    if is_timed:
+        for kind in kinds:
+            found |= _by_event(kind, first, second)
     if not (found or kinds):
         return {}
     return (

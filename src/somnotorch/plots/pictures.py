@@ -83,7 +83,8 @@ def lanes(
     for number, (name, values) in enumerate(lines.items()):
         top, height = _TOP + number * lane, lane - 4
         x = left + np.arange(len(values) + 1) * WIDTH / len(values)
-        for start, stop in _runs(shaded[name]) if shaded else ():
+        is_shaded = shaded[name] if shaded else np.zeros(0, bool)
+        for start, stop in _runs(is_shaded):
             canvas.draw.rectangle((x[start], top, x[stop], top + height), fill=_SHADE)
         canvas.draw.rectangle((left, top, left + WIDTH, top + height), outline=_GREY)
         points = np.column_stack([x[:-1], top + height * (1 - values)])

@@ -59,12 +59,7 @@ def check_summary(folder: Path) -> None:
 def write_summary(folder: Path, failures: dict[str, str]) -> None:
     """A row for each night that is finished in the folder, and for each that just failed."""
     done = _finished_marks(folder)
-    outputs = [output for mark in done.values() for output in mark["targets"]]
-    found = {name for mark in done.values() for name in mark["statistics"]}
-    columns = [*_SUMMARY_HEAD, *(name for name in titles(outputs) if name in found)]
-    if any(BUILT_IN[output].is_respiratory for output in BUILT_IN.keys() & outputs):
-        columns.append("severity")
-    columns += ["note", "error"]
+    columns = _columns(list(done.values()))
     rows = [_summary_row(name, mark) for name, mark in done.items()]
     for name, reason in failures.items():
         if name not in done:
@@ -74,6 +69,15 @@ def write_summary(folder: Path, failures: dict[str, str]) -> None:
     reports = {name for name, mark in done.items() if f"{name}.html" in mark["files"]}
     if reports and len(rows) > 1 and _is_free_or_ours(folder / OVERVIEW):
         write_text(folder / OVERVIEW, _page(rows, reports))
+
+
+def _columns(marks: list[dict[str, Any]]) -> list[str]:
+    outputs = [output for mark in marks for output in mark["targets"]]
+    found = {name for mark in marks for name in mark["statistics"]}
+    columns = [*_SUMMARY_HEAD, *(name for name in titles(outputs) if name in found)]
+    if any(BUILT_IN[output].is_respiratory for output in BUILT_IN.keys() & outputs):
+        columns.append("severity")
+    return [*columns, "note", "error"]
 
 
 def _is_free_or_ours(path: Path) -> bool:

@@ -1,7 +1,9 @@
 """Testing a checkpoint on a data set."""
 
+import contextlib
 import logging
-from collections.abc import Mapping, Sequence
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,7 @@ from pytorch_lightning import Callback
 
 from somnotorch.data.cache import find_cache
 from somnotorch.data.cohort import prepare_nights
-from somnotorch.data.prepared import NightWindows
+from somnotorch.data.prepared import Night, NightWindows
 from somnotorch.data.splits import ROLES
 from somnotorch.datasets.record import Record
 from somnotorch.evaluation.summary import summarise
@@ -21,7 +23,7 @@ from somnotorch.runtime.errors import DataError, require, suggest, warn
 from somnotorch.runtime.files import new_folder
 from somnotorch.training import doubts, facts, folder, sources
 from somnotorch.training.callbacks import users_callbacks
-from somnotorch.training.nights import KeepProbabilities, night_rows
+from somnotorch.training.nights import KeepProbabilities, night_rows, probabilities_path
 from somnotorch.training.testing import Tester
 from somnotorch.training.trainer import join_processes
 
@@ -41,10 +43,6 @@ def evaluate(
     device = float64_device(join_processes(config["trainer"]))
     options = {key: config[key] for key in ("trust", "channels", "montage", "events")}
     predictor = load_one(name, device=device, **options)
-    databases = predictor.origin["data"].split("+") if shipped.is_name(name) else []
-    is_own_database = config["data"]["name"] in set(databases) - {"folder"}
-    if is_own_database:
-        warn(name, "was trained on this database, so the metrics are optimistic. See its card.")
     records = sources.scored_records(config["data"], given)
     records, subset = _choose(records, config["subset"], shipped.find(name).parent)
     output = Path(config["output"]).expanduser() if config["output"] else None
@@ -55,13 +53,14 @@ def evaluate(
     cache = find_cache(config["cache"], config["cache_limit"])
     log.info("Evaluating on %s.", device)
     nights = prepare_nights(records, task, device, cache)
-    if shipped.is_name(name) and not is_own_database:
-        doubts.warn_of_training_nights(name, records, nights)
+    if shipped.is_name(name):
+        _warn_if_trained_on(config, predictor.origin["data"], records, nights)
     doubts.warn_of_untimed_events(task, nights)
     tested = [NightWindows(night) for night in nights]
     tester = Tester(task, predictor.models, config["trainer"], device, folder=output)
-    callbacks += [KeepProbabilities(output)] if output else []
-    test, by_record = tester.test(tested, predictor.checkpoint.calibrations, callbacks)
+    with _keeping_probabilities(output) as keepers:
+        calibrations = predictor.checkpoint.calibrations
+        test, by_record = tester.test(tested, calibrations, [*callbacks, *keepers])
 
     metrics = {key: value for key, value in predictor.origin.items() if key != "resolution"}
     metrics |= facts.of_task(task) | facts.label_resolutions(nights)
@@ -77,6 +76,30 @@ def evaluate(
         folder.write_results(output, results)
         log.info("The metrics are in %s", output / "metrics.json")
     return metrics
+
+
+def _warn_if_trained_on(
+    config: Mapping[str, Any], databases: str, records: Sequence[Record], nights: Sequence[Night]
+) -> None:
+    """A shipped model's training nights are known by their database, or else by themselves."""
+    name = config["checkpoint"]
+    if config["data"]["name"] in set(databases.split("+")) - {"folder"}:
+        warn(name, "was trained on this database, so the metrics are optimistic. See its card.")
+    else:
+        doubts.warn_of_training_nights(name, records, nights)
+
+
+@contextlib.contextmanager
+def _keeping_probabilities(output: Path | None) -> Iterator[list[Callback]]:
+    """A test that is stopped takes its files back, so that the same command can run again."""
+    if output is None:
+        yield []
+        return
+    try:
+        yield [KeepProbabilities(output)]
+    except BaseException:
+        shutil.rmtree(probabilities_path(output, "").parent, ignore_errors=True)
+        raise
 
 
 def _choose(records: list[Record], subset: str, run: Path) -> tuple[list[Record], str]:
