@@ -9,13 +9,15 @@ import pytest
 import pytorch_lightning as pl
 import pywt
 import torch
-from support import failure, noise, pipeline, run, signal, write_edf
+from support import failure, method, noise, pipeline, run, signal, task, write_edf
 from torch import nn
 
 import somnotorch
 from somnotorch import SleepDataModule, features
+from somnotorch.config.building import build_model
 from somnotorch.data import Chunks, Windows
 from somnotorch.features import _kernels
+from somnotorch.inference.embedding import _in_frames
 from somnotorch.models import SequenceClassifier
 from somnotorch.runtime.errors import InputError
 
@@ -151,6 +153,23 @@ def test_a_night_networks_embedding_gives_its_stages_across_chunks(net_run, nigh
         again = model.network._by_second(logits[None])[0].softmax(-1)
     frames = predictor.predict(night).outputs["stage"].estimate.frames
     np.testing.assert_allclose(again, frames.values, atol=1e-3)
+
+
+@pytest.mark.parametrize(("experiment", "step"), [("usleep", 30), ("arousal_unet", 1)])
+def test_a_u_nets_embedding_gives_the_mean_logits_of_each_step(experiment, step):
+    interface = task(experiment).interface((len(method(experiment).channels), 1))
+    model = build_model(method(experiment), interface).eval()
+    inputs = torch.randn(2, interface.channels, round(60 * interface.layout.rate))
+    head = model.network.head[3:] if experiment == "usleep" else model.network.head
+    with torch.no_grad():
+        hidden = _in_frames(model.embed(inputs), 60 // step)
+        logits = model.network(inputs)[:, -1].unflatten(-1, (60 // step, -1)).mean(-1)
+        torch.testing.assert_close(head(hidden.mT)[:, -1], logits, atol=1e-4, rtol=1e-4)
+
+
+def test_a_forest_has_no_embedding(night):
+    with pytest.raises(InputError, match="needs a network"):
+        somnotorch.load("drowsiness").embed(night)
 
 
 def test_unscored_nights_train_an_autoencoder_and_are_all_predicted(unscored):
