@@ -266,6 +266,14 @@ def test_the_network_takes_over_where_the_spo2_is_lost(oximetry, model):
     assert sum(event.onset > 3600 for event in prediction.events) > 5
 
 
+def test_a_settled_class_is_shown_in_bold(tmp_path):
+    night = oximetry_night(tmp_path / "night.edf", 1, seconds=7200, an_hour=0)
+    assert run("predict", "apnea", night, "--out", tmp_path / "out") == 0
+    [row], page = summary(tmp_path / "out"), (tmp_path / "out" / "night.html").read_text()
+    assert row["severity"] == "normal"
+    assert f"Severity class: <strong>{row['severity']}" in page
+
+
 def test_a_doubtful_class_is_not_shown_in_bold(tmp_path):
     night = oximetry_night(tmp_path / "night.edf", 1, seconds=7200, an_hour=16)
     assert run("predict", "apnea", night, "--out", tmp_path / "out") == 0

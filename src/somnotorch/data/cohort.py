@@ -86,7 +86,8 @@ def open_night(
     release_freed_memory()
     recording, scoring = record.open() if task.targets else (read_recording(record.path), None)
     night = Night.of(recording, source.open(recording, device), record)
-    night = replace(night, dips=task.dips(recording))
+    if task.desaturations:
+        night = replace(night, dips=task.dips(task.saturation(recording)))
     if not scoring:
         return night
     if scoring.source != recording.source:  # a recording's own annotations may be mere notes

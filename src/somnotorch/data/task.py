@@ -57,9 +57,9 @@ class Task:
             oximeters = montage.pick(recording, "spo2").present
         return clean_saturation(oximeters[0]).read() if oximeters else None
 
-    def dips(self, recording: Recording) -> Dips | None:
-        saturation = self.saturation(recording) if self.desaturations else None
-        return None if saturation is None else find_dips(saturation)
+    def dips(self, saturation: np.ndarray | None) -> Dips | None:
+        """Those of a night's `saturation`, if the task makes its apneas of them."""
+        return find_dips(saturation) if self.desaturations and saturation is not None else None
 
     def with_outputs(self, outputs: Container[str]) -> "Task":
         """A copy with only these outputs."""

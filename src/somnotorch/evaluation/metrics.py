@@ -1,5 +1,6 @@
 """The metrics of one output, from its counts, and their intervals over subjects."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,6 +13,8 @@ from somnotorch.recording.scoring import STAGES
 PRIMARY_METRICS = ("auroc", "auprc", "accuracy", "kappa", "macro_f1")
 #: The metrics by which runs are set side by side.
 COMPARED = (*PRIMARY_METRICS, "event_f1", "index_error")
+#: Their keys in ``metrics.json``, of any output.
+COMPARED_KEY = re.compile(rf"(val|test)/(\w+_)?({'|'.join(COMPARED)})(?<!step_accuracy)")
 #: With fewer subjects a bootstrap interval is far too narrow, so each subject's metrics are given.
 MIN_SUBJECTS_FOR_INTERVAL = 10
 _RESAMPLES = 1000
@@ -69,14 +72,18 @@ def _calibration_error(counts: Counts, units: float) -> float:
     return ratio(np.abs(expected - actual).sum(), units)
 
 
-def _event_metrics(events: EventCounts, onset_errors: np.ndarray) -> dict[str, float]:
-    median = np.searchsorted(onset_errors.cumsum(), events.hits / 2) * ONSET_BIN
+def event_scores(events: EventCounts) -> dict[str, float]:
     return {
         "event_precision": ratio(events.hits, events.detected),
         "event_recall": ratio(events.hits, events.scored),
         "event_f1": ratio(2 * events.hits, events.detected + events.scored),
-        "onset_error": round(float(median), 1) if events.hits else np.nan,
     }
+
+
+def _event_metrics(events: EventCounts, onset_errors: np.ndarray) -> dict[str, float]:
+    median = np.searchsorted(onset_errors.cumsum(), events.hits / 2) * ONSET_BIN
+    onset_error = round(float(median), 1) if events.hits else np.nan
+    return event_scores(events) | {"onset_error": onset_error}
 
 
 def _index_metrics(subjects: Sequence[Counts]) -> dict[str, float]:

@@ -113,9 +113,7 @@ class Outcome:
     @property
     def has_timed_events(self) -> bool:
         """Whether the scorer's events have times, to which detections can be matched."""
-        target = self.estimate.target
-        has_events = target.is_event and target.event_rule is not None
-        return self.is_whole and has_events and not self.resolution
+        return self.is_whole and self.estimate.target.makes_events and not self.resolution
 
     @property
     def has_coarse_count(self) -> bool:

@@ -8,7 +8,8 @@ import numpy as np
 
 from somnotorch.evaluation import agreement as of_confusion
 from somnotorch.evaluation import events
-from somnotorch.evaluation.agreement import ratio
+from somnotorch.evaluation.counts import EventCounts
+from somnotorch.evaluation.metrics import event_scores
 from somnotorch.evaluation.sleep_statistics import event_statistics, in_wake
 from somnotorch.formats.read import read_recording, read_scoring
 from somnotorch.inference.prediction import Prediction
@@ -102,12 +103,8 @@ def _side(account: Account, targets: Mapping[str, Target]) -> _Side:
     )
 
 
-def _has_events(target: Target) -> bool:
-    return target.is_event and target.event_rule is not None
-
-
 def _of_prediction(prediction: Prediction) -> _Side:
-    outputs = {name: own for name, own in prediction.outputs.items() if _has_events(own.target)}
+    outputs = {name: own for name, own in prediction.outputs.items() if own.target.makes_events}
     spans = {name: [e.span for e in prediction.events if e.kind == name] for name in outputs}
     blind = {name: output.unscored for name, output in outputs.items()}
     codes = prediction.staging.stage_codes() if prediction.staging else np.empty(0, int)
@@ -120,7 +117,7 @@ def _of_scoring(scoring: Scoring, targets: Mapping[str, Target]) -> _Side:
     found, statistics = scoring.events_by_output(), scoring.statistics
     is_countable = scoring.resolution is None or scoring.resolution.counts
     for name, target in targets.items():
-        if not (is_countable and _has_events(target)) or (name in found and not target.is_rera):
+        if not (is_countable and target.makes_events) or (name in found and not target.is_rera):
             continue
         found.pop(name, None)
         truth = reference_labels(target, scoring, scoring.duration or scoring.end)
@@ -182,10 +179,9 @@ def _by_event(kind: str, first: _Side, second: _Side) -> dict[str, float]:
 
 
 def event_agreement(kind: str, hits: int, detected: int, scored: int) -> dict[str, float]:
+    scores = event_scores(EventCounts(hits=hits, detected=detected, scored=scored))
     return {
-        f"{kind}_event_precision": ratio(hits, detected),
-        f"{kind}_event_recall": ratio(hits, scored),
-        f"{kind}_event_f1": ratio(2 * hits, detected + scored),
+        **{f"{kind}_{name}": value for name, value in scores.items()},
         f"{kind}_event_hits": hits,
         f"{kind}_event_extra": detected - hits,
         f"{kind}_event_missed": scored - hits,

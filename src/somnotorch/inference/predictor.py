@@ -81,8 +81,9 @@ class Predictor(BasePredictor):
             others = ", ".join(models_that_suit(recording)) or "none"
             hint = f"Of the named models, these would work on this file: {others}."
             raise LackingChannelError(error.source, error.lack, f"{error.remedy} {hint}") from None
-        night = replace(Night.of(recording, opened), dips=self.task.dips(recording))
-        return Findings(self.run(night, explain=explain), self.task.saturation(recording))
+        saturation = self.task.saturation(recording)
+        night = replace(Night.of(recording, opened), dips=self.task.dips(saturation))
+        return Findings(self.run(night, explain=explain), saturation)
 
     def embed(self, recording: Any, *, member: int = 0) -> Any:
         """The network's last hidden layer over a night, as a pandas ``DataFrame``.

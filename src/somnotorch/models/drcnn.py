@@ -135,11 +135,6 @@ class Drcnn(nn.Module):
         self.head = nn.Linear(128, 4) if len(others) < len(interface.outputs) else None
         self.heads = nn.ModuleDict({o: nn.Linear(128, classes) for o, classes in others.items()})
 
-    def class_logits(self, inputs: Tensor) -> Tensor:
-        """The logits ``(B, seconds, 4)`` of wake, apnea, other sleep and arousal."""
-        assert self.head is not None
-        return self.head(self.last_hidden_layer(inputs))
-
     def last_hidden_layer(self, inputs: Tensor) -> Tensor:
         """``(B, seconds, 128)``."""
         features = self.units(channels_last(inputs))[:, :, 0].mT

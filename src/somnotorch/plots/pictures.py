@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from somnotorch.recording.track import runs_of
+
 #: The points across a picture. TensorBoard shrinks a wider one until its text cannot be read.
 WIDTH = 240
 _TOP, _LINE = 40, 16
@@ -66,10 +68,6 @@ def _margin(names: Iterable[str]) -> int:
     return 10 + max(_lettering(name, True).width for name in names)
 
 
-def _runs(mask: np.ndarray) -> np.ndarray:
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
-
-
 def lanes(
     title: str,
     lines: Mapping[str, np.ndarray],
@@ -84,11 +82,11 @@ def lanes(
         top, height = _TOP + number * lane, lane - 4
         x = left + np.arange(len(values) + 1) * WIDTH / len(values)
         is_shaded = shaded[name] if shaded else np.zeros(0, bool)
-        for start, stop in _runs(is_shaded):
+        for start, stop in runs_of(is_shaded):
             canvas.draw.rectangle((x[start], top, x[stop], top + height), fill=_SHADE)
         canvas.draw.rectangle((left, top, left + WIDTH, top + height), outline=_GREY)
         points = np.column_stack([x[:-1], top + height * (1 - values)])
-        for start, stop in _runs(np.isfinite(values)):
+        for start, stop in runs_of(np.isfinite(values)):
             canvas.draw.line(points[start:stop].ravel().tolist(), _BLUE)
         canvas.text(left - 6, top + (height - _LINE) / 2, name, shift=1)
     for share in np.linspace(0, 1, 3):

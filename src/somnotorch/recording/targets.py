@@ -141,6 +141,11 @@ class Target:
         return len(self.classes) == 2
 
     @property
+    def makes_events(self) -> bool:
+        """Whether its probability becomes events with times. That of wake does not."""
+        return self.is_event and self.event_rule is not None
+
+    @property
     def is_event(self) -> bool:
         return self.unit == "sample"
 

@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
-from somnotorch.evaluation.metrics import COMPARED
+from somnotorch.evaluation.metrics import COMPARED, COMPARED_KEY
 from somnotorch.training.folder import read_config, read_overrides, read_results, read_yaml
 
 #: Settings that do not tell one job's result from another's.
 _IGNORED = re.compile(r"(output|resume|cache|cache_limit|logger|hydra)(\..*)?")
-_METRIC = re.compile(rf"(val|test)/(\w+_)?({'|'.join(COMPARED)})")
 
 _Settings = dict[str, str]
 
@@ -148,11 +147,7 @@ def _primary_metrics(run: Path) -> dict[str, float]:
     """After cross-validation, validation has only its means over the folds."""
     metrics = read_results(run).metrics
     means = {key.removesuffix("_mean"): v for key, v in metrics.items() if key.startswith("val/")}
-    return {
-        key: value
-        for key, value in (means | metrics).items()
-        if _METRIC.fullmatch(key) and not re.search("step_|rest_", key)
-    }
+    return {key: value for key, value in (means | metrics).items() if COMPARED_KEY.fullmatch(key)}
 
 
 def _mean_and_deviation(values: Sequence[float]) -> tuple[float, float]:

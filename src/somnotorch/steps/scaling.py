@@ -91,11 +91,8 @@ class _Scaler:
     """Reads a channel page by page, a little ahead of what is asked for, and so only once."""
 
     def __init__(self, channel: Channel, half_width: int, device: torch.device) -> None:
-        self.channel, self.half_width, self.device = (
-            channel,
-            half_width,
-            device,
-        )  # in blocks on each side
+        self.channel, self.device = channel, device
+        self.half_width = half_width  # in blocks on each side
         self.size = round(_BLOCK * channel.rate)
         self.count = -(-channel.length // self.size)
         #: Each block's mean and spread, NaN if it is flat; known up to `_done`.

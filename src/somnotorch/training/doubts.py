@@ -27,9 +27,7 @@ def warn_of_training_nights(model: str, records: Sequence[Record], nights: Seque
 
 def warn_of_untimed_events(task: Task, nights: Sequence[Night]) -> None:
     """Labels that are whole epochs say where an event is, but not when it begins and ends."""
-    for output in (
-        target.output for target in task.targets if target.is_event and target.event_rule
-    ):
+    for output in (target.output for target in task.targets if target.makes_events):
         untimed = [night.name for night in nights if _has_untimed_events(night, output)]
         if untimed:
             which = f"{counted(len(untimed), 'night')}, such as {untimed[0]},"

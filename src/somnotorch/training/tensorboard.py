@@ -1,6 +1,5 @@
 """A run's loggers, and writing curves, pictures and the final metrics to TensorBoard."""
 
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,14 +10,12 @@ from pytorch_lightning.loggers import Logger, TensorBoardLogger
 from somnotorch.config.building import find_class, instantiate, listed
 from somnotorch.evaluation.areas import at_or_above
 from somnotorch.evaluation.counts import CountsByGroup, total
-from somnotorch.evaluation.metrics import COMPARED
+from somnotorch.evaluation.metrics import COMPARED_KEY
 from somnotorch.plots import pictures
 from somnotorch.recording.scoring import STAGES
 from somnotorch.runtime import distributed
 from somnotorch.runtime.errors import parameters_of, require
 from somnotorch.training.folder import Results
-
-_COMPARED_KEY = re.compile(rf"(val|test)/(\w+_)?({'|'.join(COMPARED)})(?<!step_accuracy)")
 
 
 def logger_settings(config: Mapping[str, Any]) -> tuple[str, list[Mapping[str, Any]]]:
@@ -91,7 +88,7 @@ def show_results(loggers: Sequence[Logger], config: Mapping[str, Any], results: 
     TensorBoard draws a chart for each number, so it gets only those by which runs are compared.
     """
     numbers = {k: v for k, v in results.metrics.items() if isinstance(v, float) and np.isfinite(v)}
-    compared = {key: value for key, value in numbers.items() if _COMPARED_KEY.fullmatch(key)}
+    compared = {key: value for key, value in numbers.items() if COMPARED_KEY.fullmatch(key)}
     left_out = ("logger", "montage", "overrides")
     settings = {key: value for key, value in config.items() if key not in left_out}
     show_counts(loggers, "test", results.test, 0)
