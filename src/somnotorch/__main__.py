@@ -1,6 +1,4 @@
-import sys
-
-from somnotorch.cli import main
+from somnotorch.cli import script
 
 if __name__ == "__main__":
-    sys.exit(main())
+    script()

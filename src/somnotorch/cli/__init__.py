@@ -1,9 +1,14 @@
 """The ``somnotorch`` command. A command's module is imported only when it is run."""
 
 import argparse
+import atexit
+import contextlib
 import gc
 import importlib
+import logging
+import os
 import sys
+from typing import NoReturn
 
 import somnotorch
 from somnotorch.cli import completion, console, signals
@@ -28,6 +33,7 @@ COMMANDS = {
     "cache": "show what the cache holds, or prune it",
     "export": "write a checkpoint's network as ONNX",
 }
+_RUN_NO_USER_CODE = ("predict", "inspect", "agree", "score", "compare", "simulate")
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -70,6 +76,29 @@ def main(arguments: list[str] | None = None) -> int:
             console.error("stopped by SIGTERM. Run the same command again to continue.")
             return 143
     return 1
+
+
+def script() -> NoReturn:
+    """The installed command: `main`, and then the end of the process.
+
+    Python takes two seconds to dismantle torch and Lightning, object by object. A command that has
+    run no code of a user's, which might have left a file open, can leave that to the system.
+    """
+    words = sys.argv[1:]
+    status: list[int] = []
+    if words and words[0] in _RUN_NO_USER_CODE and not any("trust" in word for word in words):
+        atexit.register(_leave_at_once, status)  # the first to be registered is the last to run
+    status.append(main())
+    sys.exit(status[0])
+
+
+def _leave_at_once(status: list[int]) -> None:
+    if status:  # or an exception is on its way out
+        logging.shutdown()
+        with contextlib.suppress(OSError):
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(status[0])
 
 
 def parser_for(command: str, details: str = "") -> argparse.ArgumentParser:

@@ -60,4 +60,4 @@ loader:
   balance: none    # bootstrap, undersample or none
   epoch_size: 500000  # the most windows in an epoch, and so between two checkpoints
   least_batches: 0    # in an epoch; a small cohort's windows are drawn several times
-  workers: 0
+  workers: null    # processes that read batches; null takes the spare cores on a GPU, none on a CPU

@@ -12,6 +12,7 @@ from somnotorch.recording.quality import dead_seconds
 from somnotorch.recording.track import Spans, mask_of, runs_of, total_seconds, union
 from somnotorch.recording.units import ELECTRIC
 from somnotorch.runtime.errors import UnusableError
+from somnotorch.runtime.threads import map_on_cores
 
 _BRIDGED = 10  # seconds without any signal that a model is left to bridge
 _MIN_SIGNAL = 10  # seconds of signal, under which a night has none
@@ -41,8 +42,8 @@ class Coverage:
         seconds = max(1, math.floor(duration + 1e-6))
         dead = np.ones(seconds, bool)
         silent = {}
-        for channel in channels:
-            own = dead_seconds(channel, seconds)
+        each = map_on_cores(partial(dead_seconds, seconds=seconds), channels)
+        for channel, own in zip(channels, each, strict=True):
             dead &= own
             silent[channel.label] = _spans(own, min(_BRIDGED, seconds), duration)
         if (~dead).sum() < min(_MIN_SIGNAL, seconds):

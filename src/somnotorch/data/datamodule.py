@@ -29,7 +29,10 @@ from somnotorch.datasets.record import Record
 from somnotorch.recording.targets import EventTarget, find_target
 from somnotorch.runtime.devices import CPU, float64_device
 from somnotorch.runtime.errors import DataError, construct, require, suggest
+from somnotorch.runtime.processes import usable_cpus
 from somnotorch.steps.base import Step
+
+_MAX_WORKERS = 8
 
 
 class PreparedFold(NamedTuple):
@@ -95,7 +98,8 @@ class SleepDataModule(pl.LightningDataModule):
     split : str or dict
         A protocol's name, or its settings such as ``{"name": "kfold", "fold": 2}``. By default the
         records' own splits, or else a fifth of the subjects each for validation and testing.
-    num_workers : int
+    num_workers : int or None
+        The processes that read batches. None takes the spare cores on a GPU, and none on a CPU.
     cache : path, "auto" or None
         Where resampled nights and features are kept. It never changes a batch.
     seed : int
@@ -124,7 +128,7 @@ class SleepDataModule(pl.LightningDataModule):
         steps: Sequence[Step] | Mapping[str, Step] = (),
         features: nn.Module | Sequence[nn.Module] | None = None,
         split: str | Mapping[str, Any] = "auto",
-        num_workers: int = 0,
+        num_workers: int | None = 0,
         cache: str | PathLike[str] | bool | None = "auto",
         seed: int = 0,
         balance: str = "none",
@@ -233,6 +237,7 @@ class SleepDataModule(pl.LightningDataModule):
             size=None if whole_nights else self.loader.batch_size,
             only_labelled=not (whole_nights or predicting),
             chunking=self.batching.chunking,
+            device=self._device,
         )
         # A user would get a repeated batch's predictions twice, but stitching knows to skip it.
         return self._dataloader(batches, InOrder(len(batches), even=whole_nights or not predicting))
@@ -244,15 +249,26 @@ class SleepDataModule(pl.LightningDataModule):
         # A GPU is faster at features, and packed windows get there faster in half precision.
         suits_a_gpu = pipeline.features is not None or bool(pipeline.rows_per_channel)
         finishes_later = suits_a_gpu and self._device != CPU
+        workers = self._workers()
         return DataLoader(
             dataset,
             batch_size=None,  # the sampler gives whole batches
             sampler=sampler,
             collate_fn=dict if finishes_later else partial(finish_batch, pipeline=pipeline),
-            num_workers=self.loader.workers,
+            num_workers=workers,
+            persistent_workers=workers > 0,  # under spawn, starting one takes seconds
             pin_memory=self._device.type == "cuda",
             generator=torch.Generator(),  # or starting the loader would draw from dropout's
         )
+
+    def _workers(self) -> int:
+        """Unless the user has said, a GPU gets the cores that its own process does not need."""
+        if self.loader.workers is not None:
+            return self.loader.workers
+        if self.trainer is None or self._device.type != "cuda":
+            return 0
+        spare_cores = usable_cpus() // self.trainer.num_devices - 1
+        return max(0, min(spare_cores, _MAX_WORKERS))
 
     def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
         """Do the work that was left to the batch's device."""
@@ -275,7 +291,7 @@ class Loader:
     balance: str = "none"
     epoch_size: int | None = None
     least_batches: int = 0
-    workers: int = 0
+    workers: int | None = 0
 
     def __post_init__(self) -> None:
         is_known = self.balance in BALANCES
@@ -283,7 +299,7 @@ class Loader:
         require(self.batch_size >= 1, "loader.batch_size", "must be at least 1.")
         is_whole = isinstance(self.least_batches, int) and self.least_batches >= 0
         require(is_whole, "loader.least_batches", "must be a whole number, 0 or more.")
-        require(self.workers >= 0, "loader.workers", "must not be negative.")
+        require((self.workers or 0) >= 0, "loader.workers", "must not be negative.")
 
     def datamodule(
         self, task: Task, fold: Fold, chunking: Chunking, seed: int = 0

@@ -6,15 +6,17 @@ its header needs the number of rows before they are computed.
 """
 
 import contextlib
+import functools
+import io
 import json
 import math
 import os
 import struct
 import zlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
@@ -36,20 +38,33 @@ class Entry:
     notes: Any = None
     rebuild: Callable[[], object] | None = field(default=None, repr=False, compare=False)
     #: The blocks that were found sound, by the identity of the file that held them.
-    _sound: dict[tuple[int, int], np.ndarray] = field(
+    _sound: dict[tuple[int, int], bytearray] = field(
         default_factory=dict, init=False, repr=False, compare=False
     )
 
-    @property
+    @functools.cached_property
     def _row_bytes(self) -> int:
         return math.prod(self.shape[1:]) * np.dtype(self.dtype).itemsize
 
     def read(self, rows: slice | np.ndarray) -> np.ndarray:
         """Copy rows out. A damaged file is made again first, and so is one that was pruned."""
+        if isinstance(rows, slice):
+            start, stop, _ = rows.indices(self.shape[0])
+            runs = [(start, max(start, stop))]
+        else:
+            runs = [(row, row + 1) for row in rows.tolist()]
+        out = np.empty((sum(stop - start for start, stop in runs), *self.shape[1:]), self.dtype)
+        self.read_into(out, runs)
+        return out
+
+    def read_into(self, out: np.ndarray, runs: Sequence[tuple[int, int]]) -> None:
+        """Fill the contiguous array `out` with the rows of each of the `runs` in turn."""
+        if not out.size:
+            return None
         for attempt in range(1, _ATTEMPTS + 1):
             try:
-                with self.path.open("rb", buffering=0) as file:
-                    return self._read(file, rows)
+                with io.FileIO(self.path) as file:
+                    return self._read(file, out.data.cast("B"), runs)
             except FileNotFoundError:
                 pass
             except (OSError, ValueError):
@@ -62,46 +77,50 @@ class Entry:
         cause = "is damaged or gone, and could not be made again. Check the disk and the nights,"
         raise DataError(self.path, f"{cause} and run the command again.")
 
-    def _read(self, file: BinaryIO, rows: slice | np.ndarray) -> np.ndarray:
+    def _read(self, file: io.FileIO, out: memoryview, runs: Sequence[tuple[int, int]]) -> None:
         status, size = os.fstat(file.fileno()), self._row_bytes
         if (identity := (status.st_ino, status.st_ctime_ns)) not in self._sound:
             self._sound.clear()
-            self._sound[identity] = np.zeros(-(-self.shape[0] * size // _BLOCK), bool)
-        if isinstance(rows, slice):
-            start, stop, _ = rows.indices(self.shape[0])
-            runs = [[start, max(start, stop)]]
-        else:
-            runs = []
-            for row in rows.tolist():
-                if runs and runs[-1][1] == row:
-                    runs[-1][1] += 1
-                else:
-                    runs.append([row, row + 1])
-        parts = [self._bytes(file, a * size, b * size, self._sound[identity]) for a, b in runs]
-        data = parts[0] if len(parts) == 1 else np.concatenate([np.empty(0, np.uint8), *parts])
-        return data.view(self.dtype).reshape(-1, *self.shape[1:])
+            self._sound[identity] = bytearray(-(-self.shape[0] * size // _BLOCK))
+        done = 0
+        for first, last in _merged(runs):
+            start, stop = first * size, last * size
+            self._check(file, start // _BLOCK, -(-stop // _BLOCK), self._sound[identity])
+            _fill(file, start, out[done : done + stop - start])
+            done += stop - start
 
-    def _bytes(self, file: BinaryIO, start: int, stop: int, sound: np.ndarray) -> np.ndarray:
-        first, last, end = start // _BLOCK, -(-stop // _BLOCK), self.shape[0] * self._row_bytes
-        if sound[first:last].all():
-            return _exactly(file, start, stop)
-        data = _exactly(file, first * _BLOCK, min(last * _BLOCK, end))
-        checksums = _exactly(file, end + 4 * first, end + 4 * last).view("<u4")
-        for k in np.flatnonzero(~sound[first:last]):
-            if zlib.crc32(data[k * _BLOCK : (k + 1) * _BLOCK].data) != checksums[k]:
-                raise ValueError("a block fails its checksum")
-        sound[first:last] = True
-        return data[start - first * _BLOCK : stop - first * _BLOCK]
+    def _check(self, file: io.FileIO, first: int, last: int, sound: bytearray) -> None:
+        """Set the blocks from `first` to `last` against their checksums, unless that was done."""
+        if 0 not in sound[first:last]:
+            return
+        end = self.shape[0] * self._row_bytes
+        checksums = memoryview(bytearray(4 * (last - first)))
+        _fill(file, end + 4 * first, checksums)
+        buffer = memoryview(bytearray(_BLOCK))
+        for number, (checksum,) in enumerate(struct.iter_unpack("<I", checksums), first):
+            if not sound[number]:
+                _fill(file, number * _BLOCK, block := buffer[: end - number * _BLOCK])
+                if zlib.crc32(block) != checksum:
+                    raise ValueError("a block fails its checksum")
+                sound[number] = 1
 
 
-def _exactly(file: Any, start: int, stop: int) -> np.ndarray:
-    data, done = np.empty(stop - start, np.uint8), 0
+def _merged(runs: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
+    """A run that begins where the one before it ends is read together with that."""
+    merged: list[tuple[int, int]] = []
+    for start, stop in runs:
+        if merged and merged[-1][1] == start:
+            start = merged.pop()[0]
+        merged.append((start, stop))
+    return merged
+
+
+def _fill(file: io.FileIO, start: int, out: memoryview) -> None:
     file.seek(start)
-    while done < len(data):
-        if not (count := file.readinto(data[done:])):
+    while len(out):
+        if not (count := file.readinto(out)):
             raise ValueError("the file is cut short")
-        done += count
-    return data
+        out = out[count:]
 
 
 def write_entry(

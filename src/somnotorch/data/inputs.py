@@ -11,11 +11,22 @@ from somnotorch.data.entry import Entry
 from somnotorch.data.windows import Grid
 from somnotorch.recording.channel import Channel
 from somnotorch.runtime.devices import CPU
-from somnotorch.steps.tensors import read_tensor
+from somnotorch.runtime.threads import map_on_cores
+from somnotorch.steps.tensors import common_matrix, read_tensor
 
 #: About how many values are read, predicted or turned into features at a time.
 BATCH_VALUES = 2**22
+#: A GPU computes features of one value for each so many bytes of its memory, up to this many.
+_GPU_BYTES_PER_VALUE, _MAX_GPU_VALUES = 256, 2**26
 _LARGEST_HALF = torch.finfo(torch.float16).max
+
+
+def feature_values(device: torch.device) -> int:
+    """How many values are turned into features at a time. Small batches would leave a GPU idle."""
+    if device.type != "cuda":
+        return BATCH_VALUES
+    memory = torch.cuda.get_device_properties(device).total_memory
+    return max(BATCH_VALUES, min(memory // _GPU_BYTES_PER_VALUE, _MAX_GPU_VALUES))
 
 
 class _LatestRead:
@@ -54,6 +65,8 @@ class Inputs:
         Rows that are read as missing.
     device : torch.device
         Where the channels are put together.
+    in_threads : bool
+        Whether several channels may be read at once.
     """
 
     grid: Grid
@@ -65,6 +78,7 @@ class Inputs:
     hidden: Sequence[int] = ()
     device: torch.device = CPU
     latest: _LatestRead | None = None
+    in_threads: bool = False
 
     @property
     def height(self) -> int:
@@ -95,8 +109,12 @@ class Inputs:
         for run in _touching(starts, lengths):
             first = starts[run[0]]
             columns = self.columns(first, (starts + lengths)[run].max())
-            for number in run:
-                window = columns[:, starts[number] - first :][:, : lengths[number]]
+            offsets = starts[run] - first
+            if not columns.is_cpu and (lengths[run] == width).all():  # in one operation
+                windows[run[0] : run[-1] + 1] = columns.unfold(1, width, 1).transpose(0, 1)[offsets]
+                continue
+            for number, offset in zip(run, offsets, strict=True):
+                window = columns[:, offset : offset + lengths[number]]
                 windows[number, :, : window.shape[1]] = window
                 if window.shape[1] < width:
                     windows[number, :, window.shape[1] :] = torch.nan
@@ -124,18 +142,32 @@ class Inputs:
             return torch.from_numpy(self.rows.read(slice(start, stop))).T
         start, stop = int(start), int(stop)
         columns = self._empty(1, stop - start)[0]
+        matrix = None if self.rows_per_channel else common_matrix(self.channels)
+        if matrix is not None and stop <= matrix.shape[1]:
+            return columns.copy_(matrix[:, start:stop])
         known = self.latest.copy_into(start, columns) if self.latest else 0
-        heights = self.rows_per_channel or [1] * len(self.channels)
-        row = 0
-        for channel, height in zip(self.channels, heights, strict=True):
-            values = read_tensor(channel, (start + known) * height, stop * height, self.device)
-            if self.rows_per_channel:
-                values = values.float().clamp(-_LARGEST_HALF, _LARGEST_HALF)
-            columns[row : row + height, known:] = values.view(-1, height).T
-            row += height
+        self._read_channels(start + known, stop, columns[:, known:])
         if self.latest:
             self.latest.keep(start, columns)
         return columns
+
+    def _read_channels(self, start: int, stop: int, out: Tensor) -> None:
+        heights = list(self.rows_per_channel) or [1] * len(self.channels)
+        rows = out.split(heights)
+
+        def read(number: int) -> None:
+            channel, height = self.channels[number], heights[number]
+            values = read_tensor(channel, start * height, stop * height, self.device)
+            if self.rows_per_channel:
+                values = values.float().clamp(-_LARGEST_HALF, _LARGEST_HALF)
+            rows[number].copy_(values.view(-1, height).T)
+
+        numbers = range(len(self.channels))
+        at_once = [k for k in numbers if self.in_threads and self.channels[k].kind != "level"]
+        map_on_cores(read, at_once, self.device)
+        for number in numbers:
+            if number not in at_once:
+                read(number)
 
     def whole_night(self) -> Iterator[np.ndarray]:
         """All columns of the channels, some at a time, and transposed as the cache stores them."""

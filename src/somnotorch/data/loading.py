@@ -8,11 +8,13 @@ import numpy as np
 import torch
 from torch.utils.data import Dataset
 
-from somnotorch.data.batch import Batch, Selection, finish_batch, read_batch
+from somnotorch.data.batch import Batch, finish_batch, padded_labels, raw_batch
+from somnotorch.data.gathering import Part, gather
 from somnotorch.data.prepared import NightWindows
 from somnotorch.data.task import Task
 from somnotorch.data.windows import Chunking
 from somnotorch.runtime import released
+from somnotorch.runtime.devices import CPU
 
 __getattr__ = released.getattr_of(__name__)
 
@@ -38,52 +40,59 @@ class WindowSet(Dataset):
         self._align = align
         grids = [night.inputs.grid for night in self.nights]
         self._seconds = task.pipeline.windows.padded_length(grids, align)
-        self._selections = [
-            Selection(night, *NightWindows(night, own.chosen).labelled(task))
-            for night, own in zip(self.nights, nights, strict=True)
-        ]
-        sizes = [len(selection.indices) for selection in self._selections]
-        self._firsts = np.cumsum([0, *sizes])
-        self.night = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+        windows, labels = [], []
+        for night, own in zip(self.nights, nights, strict=True):
+            indices, own_labels = NightWindows(night, own.chosen).labelled(task)
+            windows.append(indices)
+            labels.append({o: padded_labels(v, self._seconds) for o, v in own_labels.items()})
+        self.night = np.repeat(np.arange(len(nights), dtype=np.int32), list(map(len, windows)))
+        self.window = np.concatenate([np.empty(0, int), *windows])
+        no_labels = np.empty((0, self._seconds or 1), np.int8)
+        self._labels = {
+            output: np.concatenate([no_labels, *(own[output] for own in labels)])
+            for output in task.outputs
+        }
         self.counts = {t.output: self._count(t.output, len(t.classes)) for t in task.targets}
         self.label = np.zeros(len(self.night), np.int8)
         if task.targets:
-            highest = [own.labels[task.outputs[0]].max(axis=1) for own in self._selections]
-            self.label = np.concatenate([np.empty(0, np.int8), *highest])
+            self.label = self._labels[task.outputs[0]].max(axis=1)
 
     def _count(self, output: str, classes: int) -> np.ndarray:
-        counts = np.zeros(classes, np.int64)
-        for selection in self._selections:
-            labels = selection.labels[output]
-            counts += np.bincount(labels[labels >= 0], minlength=classes)
-        return counts
-
-    @property
-    def window(self) -> np.ndarray:
-        return np.concatenate([np.empty(0, int), *(own.indices for own in self._selections)])
+        return np.array([np.count_nonzero(self._labels[output] == k) for k in range(classes)])
 
     def __len__(self) -> int:
         return len(self.night)
 
     def __getitem__(self, positions: np.ndarray) -> Batch:
-        return read_batch(list(self._select(np.sort(positions))), self.task.pipeline, self._seconds)
+        positions = np.sort(positions)
+        parts = self._by_night(positions)
+        onsets = [inputs.grid.starts[index] for inputs, indices in parts for index in indices]
+        return raw_batch(
+            self.task.pipeline,
+            nights=[self.nights[number] for number in self.night[positions].tolist()],
+            onsets=np.array(onsets),
+            inputs=gather(parts, self._seconds),
+            labels={output: values[positions] for output, values in self._labels.items()},
+        )
 
     def batch(self, positions: np.ndarray) -> Batch:
         """The finished batch of the windows at `positions`, in ascending order."""
         return finish_batch(self[positions], self.task.pipeline)
 
-    def _select(self, positions: np.ndarray) -> Iterator[Selection]:
-        """Ascending `positions`, night by night."""
-        for group in np.split(positions, np.flatnonzero(np.diff(self.night[positions])) + 1):
-            number = self.night[group[0]]
-            night, indices, labels = self._selections[number]
-            rows = group - self._firsts[number]
-            yield Selection(night, indices[rows], {o: own[rows] for o, own in labels.items()})
+    def _by_night(self, positions: np.ndarray) -> list[Part]:
+        """Ascending `positions` as each night's inputs, and the numbers of its windows."""
+        windows: dict[int, list[int]] = {}
+        nights, numbers = self.night[positions].tolist(), self.window[positions].tolist()
+        for night, number in zip(nights, numbers, strict=True):
+            windows.setdefault(night, []).append(number)
+        return [(self.nights[night].inputs, own) for night, own in windows.items()]
 
     def stream(self, positions: np.ndarray, device: torch.device) -> Iterator[torch.Tensor]:
         """The model's inputs at ascending `positions`, in batches."""
-        for night, indices, _ in self._select(positions):
-            for _, inputs in self.task.pipeline.batches(night.inputs, device, indices, self._align):
+        for night, indices in self._by_night(positions):
+            for _, inputs in self.task.pipeline.batches(
+                night, device, np.array(indices), self._align
+            ):
                 yield inputs
 
     def table(self, positions: np.ndarray, device: torch.device) -> torch.Tensor:
@@ -109,7 +118,7 @@ class NightBatches(Dataset):
     Parameters
     ----------
     size : int or None
-        The windows in a batch. With None, a batch is as large as suits the memory, and chunks are
+        The windows in a batch. With None, a batch is as large as suits `device`, and chunks are
         as long as `chunking` allows.
     only_labelled : bool
         Leave out the windows that have no label.
@@ -123,6 +132,7 @@ class NightBatches(Dataset):
         size: int | None,
         only_labelled: bool,
         chunking: Chunking,
+        device: torch.device = CPU,
     ) -> None:
         pipeline = task.pipeline
         if size is None:
@@ -137,7 +147,7 @@ class NightBatches(Dataset):
             self._seconds = [max(self._seconds, default=0)] * len(nights)
         self.pieces = []
         for number, own in enumerate(nights):
-            count, hop = len(own.indices), size or pipeline.batch_size(grids[number])
+            count, hop = len(own.indices), size or pipeline.batch_size(grids[number], device)
             self.pieces += [Piece(number, a, min(a + hop, count)) for a in range(0, count, hop)]
 
     def __len__(self) -> int:
@@ -148,8 +158,14 @@ class NightBatches(Dataset):
         number, is_repeat = item
         piece = self.pieces[number]
         windows = NightWindows(self.nights[piece.night].night, self.indices(piece))
-        selection = Selection(windows.night, windows.indices, windows.labels(self.task))
-        batch = read_batch([selection], self.task.pipeline, self._seconds[piece.night])
+        inputs, seconds = windows.night.inputs, self._seconds[piece.night]
+        batch = raw_batch(
+            self.task.pipeline,
+            nights=[windows.night] * len(windows.indices),
+            onsets=inputs.grid.starts[windows.indices],
+            inputs=inputs.tensor(windows.indices, seconds).cpu(),
+            labels={o: padded_labels(v, seconds) for o, v in windows.labels(self.task).items()},
+        )
         return batch | {"piece": None if is_repeat else piece}
 
     def indices(self, piece: Piece) -> np.ndarray:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from somnotorch.data.coverage import LONG_LOSS, Coverage
-from somnotorch.data.inputs import BATCH_VALUES, Inputs
+from somnotorch.data.inputs import BATCH_VALUES, Inputs, feature_values
 from somnotorch.data.missing import fill_missing
 from somnotorch.data.montage import Montage, Picked
 from somnotorch.data.scale import check_units
@@ -18,10 +18,11 @@ from somnotorch.data.windows import Chunks, Grid, Windows
 from somnotorch.features.base import Features
 from somnotorch.features.joined import as_features
 from somnotorch.recording.signals import Recording
-from somnotorch.runtime.devices import full_precision, no_autocast
+from somnotorch.runtime.devices import CPU, full_precision, no_autocast
 from somnotorch.runtime.errors import ConfigError, DataError, require, suggest
 from somnotorch.runtime.memory import release_freed_memory
 from somnotorch.steps.base import FrontEnd, Layout, Step
+from somnotorch.steps.tensors import in_single_precision
 
 
 class Opened(NamedTuple):
@@ -203,6 +204,8 @@ class Pipeline:
         channels = picked.channels
         if self.steps:
             channels = [coverage.without_flat(channel) for channel in channels]
+        if self.front_end is not None and device.type == "cpu":  # which ends in half precision
+            channels = [in_single_precision(channel) for channel in channels]
         if not (self.steps and self.steps[0].resamples):
             channels = self.montage.resampled(channels, recording.duration, device)
         with no_autocast(device):
@@ -214,16 +217,25 @@ class Pipeline:
             channels = [c.at_rate(r, held=True) for c, r in zip(channels, rates, strict=True)]
         if self.front_end is not None:
             channels = self.front_end(channels, device)
-        return replace(self.empty_inputs(self.grid(recording)), channels=channels, device=device)
+        in_threads = all(
+            step.keeps_channels_apart for step in (*self.steps, self.front_end) if step
+        )
+        inputs = self.empty_inputs(self.grid(recording))
+        return replace(inputs, channels=channels, device=device, in_threads=in_threads)
 
     def empty_inputs(self, grid: Grid) -> Inputs:
         """Inputs of the right form, which still lack a source for their values."""
         rows = self.rows_per_channel
         return Inputs(grid, 1 if rows else self.layout.rate, rows_per_channel=rows)
 
-    def batch_size(self, grid: Grid) -> int:
-        """How many windows are predicted, or turned into features, at a time."""
-        return int(np.clip(BATCH_VALUES // (grid.longest * self.values_per_second), 1, 1024))
+    def batch_size(self, grid: Grid, device: torch.device = CPU) -> int:
+        """How many windows are predicted, or turned into features, at a time.
+
+        A network on samples gets no more on a GPU, because nothing says how much memory it takes.
+        """
+        has_window_features = self.features is not None and not self.has_chunks
+        values = feature_values(device) if has_window_features else BATCH_VALUES
+        return int(np.clip(values // (grid.longest * self.values_per_second), 1, 1024))
 
     def batches(
         self,
@@ -238,7 +250,7 @@ class Pipeline:
         """
         indices = np.arange(len(inputs.grid)) if indices is None else indices
         inputs = inputs.for_reading_in_order()
-        size = self.batch_size(inputs.grid)
+        size = self.batch_size(inputs.grid, device)
         seconds = self.windows.padded_length([inputs.grid], align)
         for start in range(0, len(indices), size):
             release_freed_memory()

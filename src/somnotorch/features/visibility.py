@@ -64,7 +64,8 @@ def waveform_family(x: Tensor, rate: float) -> Named:
     factor = max(1, round(rate / _PIECE_RATE))
     size = round(_PIECE_SECONDS * rate / factor)
     pieces = x.unfold(-1, factor, factor).mean(-1).unfold(-1, size, size)
-    batches = [pieces] if suits_kernels(x) else pieces.split(8)  # torch stores every adjacency
+    at_a_time = 8 if x.is_cpu else 64  # windows, since torch stores every adjacency
+    batches = [pieces] if suits_kernels(x) else pieces.split(at_a_time)
     parts = [graph_measures(part, torch.ones_like(part, dtype=torch.bool)) for part in batches]
     values = {}
     for name in parts[0]:

@@ -62,7 +62,8 @@ class Output:
     gaps : list of (float, float)
         The recording's.
     without : dict
-        For each channel, the estimate that the model gives without it. It may be empty.
+        For each channel, the estimate that the model gives without it. It holds only during the
+        events, and the dictionary may be empty.
     caveats : list of str
         How the night's inputs differ from those that the model expects.
     had_all_channels : bool

@@ -15,6 +15,7 @@ from somnotorch.data.task import Task
 from somnotorch.evaluation.calibration import Calibration
 from somnotorch.evaluation.estimate import Estimate
 from somnotorch.formats.read import read_recording
+from somnotorch.inference.attribution import seconds_near_events
 from somnotorch.inference.base import BasePredictor, Findings
 from somnotorch.inference.checkpoint import Checkpoint
 from somnotorch.inference.embedding import embedding_table
@@ -114,11 +115,13 @@ class Predictor(BasePredictor):
         for indices, inputs in self.pipeline.batches(
             night.inputs, device, None, model.chunking.align
         ):
-            found = (
-                model.explain(inputs) if explain else Explanation(model.probabilities(inputs), {})
-            )
+            found = model.explain(inputs) if explain else Explanation(model.probabilities(inputs))
             answers.append(Answers.of(indices, found.probabilities))
-            for channel, probabilities in found.without.items():
+            if found.without is None:
+                continue
+            estimates = self._estimates(night, answers[-1:]).values()
+            seconds = seconds_near_events(estimates, night.inputs.grid, indices)
+            for channel, probabilities in found.without(torch.from_numpy(seconds)).items():
                 answers_without.setdefault(channel, []).append(Answers.of(indices, probabilities))
         without = {}
         for channel, own_answers in answers_without.items():

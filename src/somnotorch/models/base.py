@@ -1,6 +1,6 @@
 """What every model is: a LightningModule that gives probabilities, validated on stitched nights."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
 import pytorch_lightning as pl
@@ -29,10 +29,13 @@ __getattr__ = released.getattr_of(__name__)
 
 
 class Explanation(NamedTuple):
-    """Each output's `probabilities`, and those of the events `without` each channel."""
+    """Each output's `probabilities`, and a function that gives the events' `without` each channel.
+
+    That function takes a mask of the seconds for which its result must hold.
+    """
 
     probabilities: dict[str, Tensor]
-    without: dict[str, dict[str, Tensor]]
+    without: Callable[[Tensor], dict[str, dict[str, Tensor]]] | None = None
 
 
 class Model(pl.LightningModule):
@@ -72,7 +75,7 @@ class Model(pl.LightningModule):
 
     def explain(self, inputs: Tensor) -> Explanation:
         """`probabilities`, and if the model can do without channels, also those without each."""
-        return Explanation(self.probabilities(inputs), {})
+        return Explanation(self.probabilities(inputs))
 
     def embed(self, inputs: Tensor) -> Tensor:
         """The last hidden layer ``(B, frames, width)``. The frames cover an input evenly."""

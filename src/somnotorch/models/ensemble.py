@@ -45,8 +45,14 @@ class Ensemble(Model):
     def explain(self, inputs: Tensor) -> Explanation:
         shared = self.shared(inputs)
         each = [member.explain(shared) for member in self.members]
-        without = {name: _mean([own.without[name] for own in each]) for name in each[0].without}
-        return Explanation(_mean([own.probabilities for own in each]), without)
+        probabilities = _mean([own.probabilities for own in each])
+        functions = [own.without for own in each if own.without]
+
+        def without(seconds: Tensor) -> dict[str, dict[str, Tensor]]:
+            found = [function(seconds) for function in functions]
+            return {name: _mean([own[name] for own in found]) for name in found[0]}
+
+        return Explanation(probabilities, without if functions else None)
 
     def predict_step(self, batch: Batch, batch_idx: int) -> Any:
         """The batch's ``piece`` beside its probabilities, so that they can be stitched."""

@@ -10,6 +10,7 @@ from somnotorch.recording.track import mask_of, runs_of
 #: In Hz. Under these rates a channel is an envelope or a trend, and not the waveform of its kind.
 SLOWEST = {"eeg": 25, "eog": 10, "emg": 25, "ecg": 40, "effort": 0.9, "airflow": 0.9}
 
+_PIECE = 2**18  # samples at a time, so that they stay near the core
 _FLAT_SECONDS = 2
 _CLIPPED_RUN = 3
 _STUCK_SECONDS = {"spo2": 7200, "pulse": 600}
@@ -17,25 +18,26 @@ _SLOW_KINDS = ("spo2", "pulse", "other")  # these rightly hold one value for lon
 
 
 def signal_quality(channel: Channel) -> dict[str, float]:
-    """The shares of a channel that are missing, flat and clipped, read a million samples at a time.
+    """The shares of a channel that are missing, flat and clipped.
 
     Flat is one value throughout a 2 s stretch. Clipped is three or more samples in a row at the
     channel's lowest or highest value, outside flat stretches.
     """
     size = max(2, math.ceil(_FLAT_SECONDS * channel.rate))
-    block = size * max(1, 2**20 // size)
+    block = size * max(1, _PIECE // size)
     missing = flat = 0
     extremes: list[tuple[float, int, float, int]] = []
     for start in range(0, channel.length, block):
         values = channel.read(start, min(start + block, channel.length))
-        missing += int(np.isnan(values).sum())
-        if channel.kind in _SLOW_KINDS or np.isnan(values).all():
+        own_missing = np.count_nonzero(np.isnan(values))
+        missing += int(own_missing)
+        if channel.kind in _SLOW_KINDS or own_missing == len(values):
             continue
         stretches = values[: len(values) // size * size].reshape(-1, size)
-        is_flat = np.ptp(stretches, axis=1) == 0
+        is_flat = (stretches == stretches[:, :1]).all(axis=1)
         flat += int(is_flat.sum()) * size
         low, high = np.nanmin(values), np.nanmax(values)
-        moving = stretches[~is_flat].ravel()
+        moving = (stretches[~is_flat] if is_flat.any() else stretches).ravel()
         extremes.append((low, _in_runs(moving == low), high, _in_runs(moving == high)))
     lowest = min((low for low, *_ in extremes), default=0)
     highest = max((high for _, _, high, _ in extremes), default=0)
@@ -45,6 +47,8 @@ def signal_quality(channel: Channel) -> dict[str, float]:
 
 
 def _in_runs(mask: np.ndarray) -> int:
+    if np.count_nonzero(mask) < _CLIPPED_RUN:
+        return 0
     return int(np.diff(runs_of(mask, _CLIPPED_RUN)).sum())
 
 
@@ -55,7 +59,7 @@ def dead_seconds(channel: Channel, seconds: int) -> np.ndarray:
     saturation for two hours, before its sensor is taken for stuck.
     """
     low, high = np.full(seconds, np.nan), np.full(seconds, np.nan)
-    block = max(1, int(2**20 / max(channel.rate, 1)))
+    block = max(1, int(_PIECE / max(channel.rate, 1)))
     for first in range(0, seconds, block):
         edges = (np.arange(first, min(first + block, seconds) + 1) * channel.rate).astype(np.int64)
         values = channel.read(edges[0], max(edges[-1], edges[-2] + 1))

@@ -1,6 +1,7 @@
 """A night's signals."""
 
 import re
+import threading
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,6 +17,9 @@ from somnotorch.recording.channel import Channel, array_channel
 from somnotorch.recording.limits import check_size
 from somnotorch.recording.naming import Match, Spellings, load_spellings
 from somnotorch.runtime.errors import ChannelError, DataError, FormatError, counted, warn
+
+#: Channels are read on several threads, which MNE is not made for.
+_MNE_LOCK = threading.Lock()
 
 
 class Recording:
@@ -225,6 +229,7 @@ def _standard(channel: Channel, unit: str) -> Channel:
 
 def _read_mne(raw: Any, index: int, start: int, stop: int) -> np.ndarray:
     try:
-        return raw.get_data(picks=[index], start=int(start), stop=int(stop), verbose="error")[0]
+        with _MNE_LOCK:
+            return raw.get_data([index], start=int(start), stop=int(stop), verbose="error")[0]
     except (OSError, ValueError, RuntimeError) as error:
         raise FormatError(raw.filenames[0], f"is cut short or damaged ({error}).") from error

@@ -53,14 +53,16 @@ def _excerpt(event: dict[str, Any], duration: float, zoom: int) -> tuple[int, in
 def trace(channel: Channel, start: int, end: int, rate: float) -> list[Any]:
     """The lowest and the highest value, and pairs of each stretch's extremes; 255 is missing."""
     values = channel.read(round(start * channel.rate), round(end * channel.rate))
-    if np.isnan(values).all():
-        return [0, 0, ""]
     stretches = max(1, int((end - start) * rate / 2))
-    edges = np.linspace(0, len(values), stretches, endpoint=False).astype(int)
-    extremes = np.column_stack([np.fmin.reduceat(values, edges), np.fmax.reduceat(values, edges)])
-    is_falling = np.diff(extremes.sum(axis=1), append=np.nan) < 0
-    points = np.where(is_falling[:, None], extremes[:, ::-1], extremes).ravel()
-    low, high = float(np.nanmin(points)), float(np.nanmax(points))
+    edges = (np.arange(stretches) * (len(values) / stretches)).astype(int)
+    if not len(values) or np.isnan(low := float(np.fmin.reduce(values))):
+        return [0, 0, ""]
+    high = float(np.fmax.reduce(values))
+    lows, highs = np.fmin.reduceat(values, edges), np.fmax.reduceat(values, edges)
+    points = np.column_stack([lows, highs])
+    middles = lows + highs
+    falling = np.flatnonzero(middles[1:] < middles[:-1])
+    points[falling, 0], points[falling, 1] = highs[falling], lows[falling]
     scaled = (points - low) / ((high - low) or 1) * 254
-    codes = np.nan_to_num(scaled, nan=255).round().astype(np.uint8)
+    codes = np.fmin(scaled.round(), 255).astype(np.uint8)  # which turns NaN into 255
     return [float(f"{low:.3g}"), float(f"{high:.3g}"), base64.b64encode(codes.tobytes()).decode()]

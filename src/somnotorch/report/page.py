@@ -32,6 +32,7 @@ from somnotorch.report.spectrogram import spectrogram
 from somnotorch.report.summary import summary
 from somnotorch.runtime.errors import InputWarning
 from somnotorch.runtime.files import write_text
+from somnotorch.runtime.threads import map_on_cores
 
 _POINTS = 4000  # of a curve over the whole night
 
@@ -51,7 +52,7 @@ def write_report(
     data["spectrogram"] = eeg and spectrogram(eeg)
     quality = [
         (c.label, prediction.channels[c.label], *(f"{100 * v:.1f}" for v in shares.values()))
-        for c, shares in zip(read, map(signal_quality, read), strict=True)
+        for c, shares in zip(read, map_on_cores(signal_quality, read), strict=True)
     ]
     said = prediction.doubts
     notes = [note for note in notes if note not in said and f"the file {note}" not in said]

@@ -64,6 +64,9 @@ class Step:
     rules: ChannelRules | None = None
     #: Whether the step, if it is the first, takes the channels at the file's own rates.
     resamples = False
+    #: Whether the channels that it gives share nothing, so that threads can read them at once.
+    #: Those of the kind ``level`` may share with their own channel, since they are read later.
+    keeps_channels_apart = False
 
     def doubts(self, duration: float) -> list[str]:
         """What a user must know, for a night of so many seconds. Each follows the model's name."""

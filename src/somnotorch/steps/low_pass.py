@@ -22,6 +22,8 @@ class LowPass(Step):
 
     stop: float = 49.5
 
+    keeps_channels_apart = True
+
     def layout(self, before: Layout) -> Layout:
         if not _TRANSITION < self.stop <= before.rate / 2:
             raise ValueError(f"stop must lie between {_TRANSITION:g} Hz and half the rate")

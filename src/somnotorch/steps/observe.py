@@ -10,8 +10,9 @@ from somnotorch.features.base import reflected
 from somnotorch.features.geometry import local_geometry
 from somnotorch.features.scattering import scattering
 from somnotorch.features.synchrosqueezing import breathing
-from somnotorch.recording.channel import Channel, array_channel
+from somnotorch.recording.channel import Channel
 from somnotorch.steps.base import Layout, Step, bridged
+from somnotorch.steps.tensors import rows_as_channels
 
 #: The step takes 100 Hz, so that an epoch is 256 samples.
 RATE, EPOCH = 100, 2.56
@@ -68,7 +69,8 @@ class Observe(Step):
 
     def __call__(self, channels: list[Channel], device: torch.device) -> list[Channel]:
         rows = torch.cat([self._observe(channel, device) for channel in channels], dim=1)
-        return [array_channel("", row, 1 / EPOCH, "") for row in rows.T.contiguous().cpu().numpy()]
+        finite = rows.nan_to_num(nan=torch.nan, posinf=torch.nan, neginf=torch.nan)
+        return rows_as_channels(finite.T.contiguous(), 1 / EPOCH)
 
     def _observe(self, channel: Channel, device: torch.device) -> Tensor:
         count = -(-channel.length // 256)

@@ -13,12 +13,16 @@ from somnotorch.recording.channel import Channel
 from somnotorch.recording.resampling import SparseReader
 from somnotorch.recording.units import ELECTRIC
 from somnotorch.steps.base import Layout, Step
-from somnotorch.steps.tensors import TensorReader, held_in, read_tensor
+from somnotorch.steps.tensors import TensorReader, as_floats, held_in, read_tensor
 
 _BLOCK = 10  # seconds that give one mean and one deviation
-_PAGE, _KEPT = 90, 3  # blocks that are read at a time, and pages that wait beyond a read's end
+#: The blocks that are read at a time. Each page makes the host wait for a GPU, so its are larger.
+_PAGE_ON_CPU, _PAGE_ON_GPU = 180, 1440
+_KEPT = 3  # pages that wait beyond a read's end
 _SATURATION_SCALE = 3.0  # percent; a steady oximeter has no spread to divide by
 _LARGEST = 50.0
+#: The spread that rounding in the filters leaves in a flat stretch, as a share of its level.
+_RIPPLE = {torch.float32: 1e-6, torch.float64: 1e-9}
 _TYPICAL_MICROVOLTS = 20.0
 
 
@@ -35,6 +39,8 @@ class RollingScale(Step):
     minutes: float = 18.0
     levels: bool = True
     absolute: Sequence[str] = ()
+
+    keeps_channels_apart = True
 
     def __post_init__(self) -> None:
         if not self.minutes > 0:
@@ -93,6 +99,7 @@ class _Scaler:
     def __init__(self, channel: Channel, half_width: int, device: torch.device) -> None:
         self.channel, self.device = channel, device
         self.half_width = half_width  # in blocks on each side
+        self.page = _PAGE_ON_CPU if device.type == "cpu" else _PAGE_ON_GPU
         self.size = round(_BLOCK * channel.rate)
         self.count = -(-channel.length // self.size)
         #: Each block's mean and spread, NaN if it is flat; known up to `_done`.
@@ -102,25 +109,25 @@ class _Scaler:
     def _page(self, number: int) -> Tensor:
         """``(blocks, size)``."""
         if number not in self._pages:
-            first, last = number * _PAGE, min((number + 1) * _PAGE, self.count)
+            first, last = number * self.page, min((number + 1) * self.page, self.count)
             values = read_tensor(self.channel, first * self.size, last * self.size, self.device)
             self._pages[number] = values.view(-1, self.size)
         return self._pages[number]
 
     def _advance(self, wanted: int) -> None:
         """Take the next page's moments. It is kept if it comes soon after the block `wanted`."""
-        blocks = self._page(number := self._done // _PAGE).double()
-        if number > (wanted + self.half_width) // _PAGE + _KEPT:
+        blocks = as_floats(self._page(number := self._done // self.page))
+        if number > (wanted + self.half_width) // self.page + _KEPT:
             del self._pages[number]
         means = blocks.mean(1, keepdim=True)
         spreads = (blocks - means).norm(dim=1) / self.size**0.5
-        if means.isnan().any():
+        if not means.is_cpu or means.isnan().any():  # asking would stall a GPU
             means = blocks.nanmean(1, keepdim=True)
             spreads = (blocks - means).square_().nanmean(1).sqrt()
         moments = torch.stack([means[:, 0], spreads]).cpu().numpy()
         if self.channel.kind == "spo2":
             moments[1] = _SATURATION_SCALE
-        alive = moments[1] > 1e-9 * np.abs(moments[0])
+        alive = moments[1] > _RIPPLE[blocks.dtype] * np.abs(moments[0])
         self._moments[:, self._done :][:, : len(blocks)] = np.where(alive, moments, np.nan)
         self._done += len(blocks)
 
@@ -158,14 +165,15 @@ class _Scaler:
 
     def scaled(self, start: int, stop: int) -> Tensor:
         first, last = start // self.size, -(-stop // self.size)
-        self._pages = {k: page for k, page in self._pages.items() if k >= first // _PAGE}
-        knots = torch.from_numpy(self.knots(first, last)).to(self.device)
-        tents = torch.from_numpy(self.tents(np.arange(self.size))).to(self.device)
+        self._pages = {k: page for k, page in self._pages.items() if k >= first // self.page}
+        knots = torch.from_numpy(self.knots(first, last))
+        knots = knots.to(as_floats(self._page(first // self.page)))
+        tents = torch.from_numpy(self.tents(np.arange(self.size))).to(knots)
         result = knots.new_empty(last - first, self.size)
-        for number in range(first // _PAGE, -(-last // _PAGE)):
-            a, b = max(first, number * _PAGE), min(last, (number + 1) * _PAGE)
+        for number in range(first // self.page, -(-last // self.page)):
+            a, b = max(first, number * self.page), min(last, (number + 1) * self.page)
             centre, spread = knots[:, a - first : b - first] @ tents
-            blocks = self._page(number)[a - number * _PAGE : b - number * _PAGE]
+            blocks = self._page(number)[a - number * self.page : b - number * self.page]
             torch.div(blocks - centre, spread, out=result[a - first : b - first])
             result[a - first : b - first].clamp_(-_LARGEST, _LARGEST)
         return result.view(-1)[start % self.size :][: stop - start]

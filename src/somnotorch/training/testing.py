@@ -53,7 +53,7 @@ class Tester:
     models: Sequence[Model]
     settings: Mapping[str, Any]
     device: torch.device
-    workers: int = 0
+    workers: int | None = 0
     folder: Path | None = None
 
     def test(

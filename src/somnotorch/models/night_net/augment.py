@@ -1,5 +1,6 @@
 """Augmentation of night chunks, on their device."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -86,7 +87,7 @@ class Augment:
         present = torch.cat([own.present.amax(-1) > 0 for own in signals.values()], 1)
         counts = [own.samples.shape[1] for own in signals.values()]
         kinds = [kind for kind, count in zip(signals, counts, strict=True) for _ in range(count)]
-        subsets = present.new_tensor([[kind in subset for kind in kinds] for subset in _SUBSETS])
+        subsets = _subset_masks(tuple(kinds), present.device)
         chosen = subsets[torch.randint(len(subsets), (len(present),), device=present.device)]
         drawn = ~_chance(self.drop, present)[..., 0]
         kept = torch.where(_chance(self.subset, present[:, :1])[..., 0], chosen, drawn)
@@ -123,6 +124,14 @@ class Augment:
             x = (centre + swings) * (self.gain / 2 * _normal(x)).exp()
         is_rounded = other_oximeter | (_chance(self.oximeter, x) & is_spo2)
         return torch.where(is_rounded, x.round(), x)
+
+
+@functools.cache  # or each step would wait for a copy to the GPU
+def _subset_masks(kinds: tuple[str, ...], device: torch.device) -> Tensor:
+    """Which channels ``(subsets, C)`` each of the subsets keeps."""
+    with torch.inference_mode(False):
+        masks = [[kind in subset for kind in kinds] for subset in _SUBSETS]
+        return torch.tensor(masks, device=device)
 
 
 def read_slowly(x: Tensor, *, span: Tensor, held: Tensor, late: Tensor) -> Tensor:

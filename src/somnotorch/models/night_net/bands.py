@@ -67,6 +67,8 @@ def amplified(measures: Tensor, gain: Tensor) -> Tensor:
 class Bands(FrontEnd):
     """Puts each second's measures in place of its samples, in every waveform."""
 
+    keeps_channels_apart = True
+
     def measures(self, layout: Layout, rates: Mapping[str, int]) -> dict[str, int]:
         pairs = zip(layout.kinds, layout.rows_per_channel(rates), strict=True)
         return {kind: count_measures(rate) for kind, rate in pairs if _is_waveform(kind, rate)}

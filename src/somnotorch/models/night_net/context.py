@@ -77,14 +77,17 @@ class CoarseSummary(nn.Module):
 
     def forward(self, sums: Tensor, count: Tensor) -> Tensor:
         """Takes the `coarse_sums` of each group's vector, and of its presence."""
+        return self.mix(self.dropout(self.statistics(sums, count).flatten(2)))
+
+    def statistics(self, sums: Tensor, count: Tensor) -> Tensor:
+        """Each group's means and log deviations: ``(B, coarse frames, groups, 2 · width)``."""
         with no_autocast(sums.device):
             count = count.float()
             near = sums.float() / count.clamp_min(1)
             total = self._sums_around(count).clamp_min(1)
             mean = self._sums_around(near * count) / total
             mean_square = self._sums_around(near.square() * count) / total
-        summary = torch.cat([mean, log_deviation(mean, mean_square)], -1)
-        return self.mix(self.dropout(summary.flatten(2)))
+        return torch.cat([mean, log_deviation(mean, mean_square)], -1)
 
     def _sums_around(self, values: Tensor) -> Tensor:
         ends = range(self._SPAN + 1, self._SPAN + 1 + values.shape[1])

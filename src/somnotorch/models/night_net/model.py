@@ -1,6 +1,7 @@
 """The LightningModule of the night network."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from somnotorch.models.base import Explanation
 from somnotorch.models.classifier import GradientModel, softmax
 from somnotorch.models.losses import Loss
 from somnotorch.models.night_net.augment import Augment
+from somnotorch.models.night_net.leave_out import LeaveOut
 from somnotorch.models.night_net.network import Measured, NightNetwork
 from somnotorch.models.optimizer import OptimizerChoice
 from somnotorch.runtime.errors import ConfigError, construct, require
@@ -98,16 +100,35 @@ class NightModel(GradientModel):
         """Channels are encoded once, and fused again without each of them."""
         vectors, present = self._encode(inputs)
         events = [output for output, classes in self.interface.outputs.items() if classes == 2]
+        if self._is_built_in and not self.training and not torch.is_grad_enabled():
+            leave_out = LeaveOut(self.network, vectors, present)
+            logits, without_each = leave_out.logits, partial(leave_out.logits_without_each, events)
+        else:
+            logits = self.network.decide(vectors, present)
+            without_each = partial(self._decide_without_each, vectors, present, events)
+
+        def without(seconds: Tensor) -> dict[str, dict[str, Tensor]]:
+            probabilities = softmax(without_each(seconds))
+            return {
+                name: {output: values[:, number] for output, values in probabilities.items()}
+                for number, name in enumerate(self.network.names)
+            }
+
+        return Explanation(softmax(logits), without)
+
+    def _decide_without_each(
+        self, vectors: Tensor, present: Tensor, outputs: list[str], seconds: Tensor
+    ) -> dict[str, Tensor]:
+        """What `LeaveOut` gives, the plain way and for all seconds."""
         all_but_one = 1 - torch.eye(len(self.seen), device=self.device)
-        without = {}
-        for name, kept in zip(self.network.names, all_but_one, strict=True):
-            logits = self.network.decide(vectors, present * kept[:, None])
-            without[name] = softmax({output: logits[output] for output in events})
-        return Explanation(softmax(self.network.decide(vectors, present)), without)
+        each = [self.network.decide(vectors, present * kept[:, None]) for kept in all_but_one]
+        return {output: torch.stack([own[output] for own in each], 1) for output in outputs}
 
     def explained(self, inputs: Tensor | Measured) -> dict[str, Tensor]:
         """`explain` in its released form: one dictionary, with ``OUTPUT without CHANNEL``."""
         probabilities, without = self.explain(inputs)
-        for name, outputs in without.items():
+        assert without is not None
+        seconds = next(iter(probabilities.values())).shape[1]
+        for name, outputs in without(torch.ones(seconds, dtype=torch.bool)).items():
             probabilities |= {f"{o} without {name}": values for o, values in outputs.items()}
         return probabilities

@@ -35,6 +35,14 @@ class Measured(NamedTuple):
     measures: dict[str, Any]
 
 
+class Fused(NamedTuple):
+    """All channels as one vector for each of the `frames`, and their `summary` by coarse frame."""
+
+    frames: Tensor
+    summary: Tensor | None
+    has_any: Tensor
+
+
 class NightNetwork(nn.Module):
     """Encodes each channel, fuses those that are present, and adds ever wider context.
 
@@ -63,6 +71,7 @@ class NightNetwork(nn.Module):
     """
 
     membership: Tensor
+    summarised: Tensor
 
     def __init__(
         self,
@@ -102,12 +111,12 @@ class NightNetwork(nn.Module):
         self.dropout = LockedDropout(dropout)
         self.heads = nn.ModuleDict({o: nn.Linear(width, n) for o, n in interface.outputs.items()})
 
-        self._summarised = [
-            number for number, kind in enumerate(group_kinds) if self.encoders[kind].wants_summary
-        ]
+        summarised = [k for k, kind in enumerate(group_kinds) if self.encoders[kind].wants_summary]
+        # A list as an index would be copied to a GPU in every step.
+        self.register_buffer("summarised", torch.tensor(summarised), persistent=False)
         self.summary = None
-        if self._summarised:
-            self.summary = CoarseSummary(len(self._summarised), channel_width, width, dropout)
+        if summarised:
+            self.summary = CoarseSummary(len(summarised), channel_width, width, dropout)
 
     @classmethod
     def night_step(cls, settings: Mapping[str, Any]) -> FrontEnd | None:
@@ -132,7 +141,7 @@ class NightNetwork(nn.Module):
         """The seconds on each side that can change an output."""
         frames = sum(block.span for block in self.blocks)
         frames += COARSE * sum(block.span for block in self.coarse)
-        if self.coarse or self.summary is not None:
+        if self.has_slow_context:
             frames += COARSE - 1  # a frame may lie anywhere in its coarse frame
         if self.stride > 1:
             frames += 1  # interpolation reads the next frame
@@ -186,33 +195,51 @@ class NightNetwork(nn.Module):
 
     def decide(self, vectors: Tensor, present: Tensor) -> dict[str, Tensor]:
         """Each output's logits ``(B, S, classes)``, from what `encode` gives."""
-        means, has_group = self._group_means(vectors, present)
-        has_any = present.amax(1)[..., None]
-        x = self.fuse(torch.cat([self.dropout(means), has_group], -1).flatten(2))
-        if self.summary is not None or self.coarse:
-            x = x + each_frame(self._slow_context(x, means, has_group, has_any), x.shape[1])
-        for block in self.blocks:
-            x = block(x, has_any)
-        x = self.dropout(self.norm(x))
-        return {output: self._by_second(head(x)) for output, head in self.heads.items()}
+        return self.logits_of(self.fuse_groups(*self.group_means(vectors, present)))
 
-    def _group_means(self, vectors: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
-        """Each group's mean vector ``(B, F, groups, width)``, and 1 where it has any channel."""
+    def group_means(self, vectors: Tensor, present: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each group's mean vector ``(B, F, groups, width)``, and 1 where it has any channel.
+
+        The third result ``(B, F, 1)`` is 1 where any group has.
+        """
         counts = self.membership @ present
         weights = present / (self.membership.T @ counts).clamp_min(1)
         means = vectors * weights[..., None]
         if counts.shape[1] < present.shape[1]:  # or each channel is a group of its own
             means = (self.membership @ means.flatten(2)).unflatten(2, means.shape[2:])
-        return means.transpose(1, 2), counts.clamp(max=1).mT[..., None]
+        return means.transpose(1, 2), counts.clamp(max=1).mT[..., None], present.amax(1)[..., None]
 
-    def _slow_context(self, x: Tensor, means: Tensor, has_group: Tensor, has_any: Tensor) -> Tensor:
+    def fuse_groups(self, means: Tensor, has_group: Tensor, has_any: Tensor) -> Fused:
+        """Both of its sums are linear in what each group adds, which `leave_out` relies on."""
+        frames = self.fuse(torch.cat([self.dropout(means), has_group], -1).flatten(2))
+        if self.summary is None:
+            return Fused(frames, None, has_any)
+        sums = coarse_sums(means).index_select(2, self.summarised)
+        counts = coarse_sums(has_group).index_select(2, self.summarised)
+        return Fused(frames, self.summary(sums, counts), has_any)
+
+    def logits_of(self, fused: Fused) -> dict[str, Tensor]:
+        x = fused.frames
+        if self.has_slow_context:
+            x = x + each_frame(self.slow_context(fused), x.shape[1])
+        return self.fine_logits(x, fused.has_any, self.heads)
+
+    def fine_logits(self, x: Tensor, has_any: Tensor, outputs: Iterable[str]) -> dict[str, Tensor]:
+        """Run the blocks that work on single frames, and then the heads of `outputs`."""
+        for block in self.blocks:
+            x = block(x, has_any)
+        x = self.dropout(self.norm(x))
+        return {output: self._by_second(self.heads[output](x)) for output in outputs}
+
+    @property
+    def has_slow_context(self) -> bool:
+        return self.summary is not None or len(self.coarse) > 0
+
+    def slow_context(self, fused: Fused) -> Tensor:
         """What the summary and the coarse blocks add to each coarse frame."""
-        count = coarse_sums(has_any)
-        before = after = coarse_sums(x * has_any) / count.clamp_min(1)
-        if self.summary is not None:
-            sums = coarse_sums(means)[:, :, self._summarised]
-            counts = coarse_sums(has_group)[:, :, self._summarised]
-            after = after + self.summary(sums, counts)
+        count = coarse_sums(fused.has_any)
+        before = coarse_sums(fused.frames * fused.has_any) / count.clamp_min(1)
+        after = before if fused.summary is None else before + fused.summary
         for block in self.coarse:
             after = block(after, count.clamp(max=1))
         return after - before
