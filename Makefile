@@ -14,7 +14,7 @@ unexport PYTHONDONTWRITEBYTECODE
 NEWEST ?= $(shell for v in 3.16 3.15 3.14 3.13 3.12 3.11; do python$$v -V >/dev/null 2>&1 && echo python$$v && break; done)
 PYTEST := --quiet --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: install compiled demo test test-all test-versions test-lowest test-newest lint docs notebooks benchmarks benchmarks-avx2
+.PHONY: install compiled demo test test-all test-cuda test-versions test-lowest test-newest lint docs notebooks benchmarks benchmarks-avx2
 
 install: .venv/installed
 
@@ -51,6 +51,10 @@ test: .venv/installed-dev
 
 test-all: .venv/installed-dev
 	$(PARALLEL) $(BIN)/pytest $(PYTEST)
+
+# On the machine's GPU, or else on a pretend one, which needs g++.
+test-cuda: .venv/installed-dev
+	$(PARALLEL) $(BIN)/pytest --quiet -rs tests/cuda
 
 # Each of these two downloads its own build of torch, which on Linux is several GB.
 test-versions: test-lowest test-newest
@@ -92,6 +96,7 @@ benchmarks: .venv/installed-dev
 	$(PIP) braindecode
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/waiting.py
+	$(BIN)/python benchmarks/loader.py
 	$(BIN)/python benchmarks/published.py
 
 # The ε-distance kernel and its peers as on a processor without AVX-512.

@@ -65,10 +65,9 @@ def estimate(experiment: str, root: Path, night: float) -> dict[str, float]:
         prepare = seconds(lambda: list(path.batches(path.open(record.open()[0], CPU)[0], CPU)), 1)
         stored = sum(file.stat().st_size for file in cache.rglob("*.array")) / NIGHTS
         loader = data.train_dataloader()
-        batches = list(loader)
+        batches = list(loader)  # benchmarks/loader.py has the rate in a large cohort
         loaded = sum(len(batch["inputs"]) for batch in batches) / seconds(lambda: list(loader))
         result = {
-            "loader windows/s": loaded,
             "prepare h": prepare * SCALE / 3600,
             "cache GB": stored * SCALE / 1e9,
             "memory GB": night + len(plan.nights[0].inputs.grid) * SCALE * WINDOW_BYTES / 1e9,
@@ -130,7 +129,7 @@ def recipe_gigabytes() -> float:
 
 
 if __name__ == "__main__":
-    print(f"On {torch.get_num_threads()} threads. All but the loader's rate are estimates.")
+    print(f"On {torch.get_num_threads()} threads. All are estimates.")
     with tempfile.TemporaryDirectory() as scratch:
         # First, while this process is small: on Linux a child starts with its parent's peak.
         peaks = {name: night_gigabytes(name, Path(scratch)) for name in sys.argv[1:] or EXPERIMENTS}

@@ -84,7 +84,7 @@ if __name__ == "__main__":
         sys.exit()
     # First, while this process is small: on Linux a child starts with its parent's peak.
     measured("-m", "somnotorch", "simulate", SCRATCH.name, "--nights", 1, "--hours", 8)
-    for name in ("drcnn", "arousal_unet", "psg"):
+    for name in ("drcnn", "arousal_unet"):
         command = ["-m", "somnotorch", "predict", name, NIGHT, "--out", Path(SCRATCH.name, name)]
         print("somnotorch predict {}: {:.1f} s, {:.0f} MB".format(name, *measured(*command)))
     show([drcnn, arousal_unet])

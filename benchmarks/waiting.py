@@ -1,36 +1,40 @@
 """The paths that users wait for, each against a peer in the same run.
 
-``python benchmarks/waiting.py [NAME...]``. The peer ``first`` is the first release, which is taken
-from this repository's history. ``training`` also needs braindecode.
+``python benchmarks/waiting.py [commands|scoring|training]``. ``commands`` also times
+``predict psg``, which needs its networks' weights. ``training`` needs braindecode.
 """
 
 import functools
 import os
-import subprocess
+import shutil
 import sys
 import tempfile
 import warnings
 from pathlib import Path
 from unittest import mock
 
-import mne
-import numpy as np
-import torch
-import yasa
-from common import Rows, chosen, seconds, show, untrained
+from common import Rows, chosen, measured, seconds, show
 
 import somnotorch
-from somnotorch.simulation.waveforms import CHANNELS
 
-HERE, FIRST_RELEASE = Path(__file__).parent, "bd592e1"
 SCRATCH = tempfile.TemporaryDirectory()
+YASA_SCRIPT = """
+import sys, mne, yasa
+path, labels = sys.argv[1], ["EEG C4-A1", "EOG LOC-A2", "EMG chin"]
+raw = mne.io.read_raw_edf(path, include=labels, preload=True, verbose="error")
+yasa.SleepStaging(raw, eeg_name=labels[0], eog_name=labels[1], emg_name=labels[2]).predict()
+"""
+
+
+def command(*arguments: object) -> tuple[float, float]:
+    """The seconds and the peak megabytes of a somnotorch command."""
+    return measured("-m", "somnotorch", *arguments)
 
 
 @functools.cache
 def nights(count: int, hours: float) -> Path:
-    somnotorch.simulate(
-        folder := Path(SCRATCH.name, f"{count}"), nights=count, hours=hours, layout="edf"
-    )
+    folder = Path(SCRATCH.name, f"{count}")
+    command("simulate", folder, "--nights", count, "--hours", hours, "--format", "edf")
     return folder
 
 
@@ -39,60 +43,53 @@ def night() -> Path:
 
 
 @functools.cache
-def yasa_seconds() -> float:
-    """To read and stage an EEG, an EOG and the chin."""
-    recording = somnotorch.read_recording(night())
-    labels = [recording.pick(name)[1].plus for name in ("C4-M1", "E1-M2", "Chin1-Chin2")]
+def checkpoint(members: int) -> Path:
+    """Briefly trained, because the attributions and the report take their time by the events."""
+    run = Path(SCRATCH.name, f"run{members}")
+    data = ["data=folder", f"data.root={nights(6, 0.5)}", f"cache={SCRATCH.name}/cache"]
+    recipe = ["experiment=night_net", "trainer.max_epochs=4", f"ensemble={members}"]
+    command("train", *recipe, *data, f"output={run}")
+    return run / "best.ckpt"
 
-    def stage() -> None:
-        raw = mne.io.read_raw_edf(night(), include=labels, preload=True, verbose="error")
-        names = dict(zip(("eeg_name", "eog_name", "emg_name"), labels, strict=True))
-        yasa.SleepStaging(raw, **names).predict()
 
-    return seconds(stage)
+def predict(model: object, source: Path) -> tuple[float, float]:
+    with tempfile.TemporaryDirectory() as out:
+        return command("predict", model, source, "--out", out)
+
+
+def commands() -> Rows:
+    """Whole processes, in turns, so that a busy moment of the machine hits both."""
+    ours, peer = [], []
+    for _ in range(3):
+        ours.append(predict(checkpoint(3), night()))
+        peer.append(measured("-W", "ignore", "-c", YASA_SCRIPT, night()))
+    (time, memory), (peer_time, _) = min(ours), min(peer)
+    yield f"predict with three night_nets, in {memory:.0f} MB / YASA", time, peer_time, 1.2
+    time, memory = predict("psg", night())
+    yield f"predict psg, in {memory:.0f} MB / YASA", time, peer_time, None
+
+    (folder := Path(SCRATCH.name, "folder")).mkdir()
+    for number in range(6):
+        shutil.copy(night(), folder / f"night{number}.edf")
+    before = os.times()
+    time, _ = predict(checkpoint(3), folder)
+    busy = (sum(os.times()[2:4]) - sum(before[2:4])) / time
+    yield f"each of six nights, with {busy:.1f} cores busy / YASA", time / 6, peer_time, None
 
 
 def scoring() -> Rows:
+    """Within a process that has imported and compiled everything."""
+    with mock.patch.object(sys, "argv", ["", str(night())]):
+        peer = seconds(lambda: exec(YASA_SCRIPT, {}))
     models = {
-        "one night_net, 13 channels": (one := untrained("night_net"), 1),
-        "three night_nets, 13 channels": (untrained("night_net", members=3), None),
-        "apnea, from SpO2 and an ECG at 200 Hz": (somnotorch.load("apnea", device="cpu"), 10),
-        "apnea, from SpO2 at 200 Hz": (
-            somnotorch.load("apnea", device="cpu", channels=["SaO2"]),
-            10,
-        ),
+        "one night_net, 13 channels": (somnotorch.load(checkpoint(1)), 2.5),
+        "three night_nets, 13 channels": (somnotorch.load(checkpoint(3)), None),
+        "apnea, from SpO2 and an ECG at 200 Hz": (somnotorch.load("apnea"), None),
+        "apnea, from SpO2 at 200 Hz": (somnotorch.load("apnea", channels=["SaO2"]), None),
     }
     for title, (model, aim) in models.items():
         ours = seconds(lambda model=model: model.predict(night()).events)
-        yield f"{title}, from file to events / YASA", ours, yasa_seconds(), aim
-    ours = seconds(lambda: one.predict(night(), explain=True).events, 1)
-    yield (
-        "one night_net, with the channels that drove each event / YASA",
-        ours,
-        yasa_seconds(),
-        None,
-    )
-
-
-@functools.cache
-def first_release() -> Path:
-    archive = ["git", "-C", HERE.parent, "archive", FIRST_RELEASE, "src"]
-    subprocess.run(["tar", "-xC", SCRATCH.name], input=subprocess.check_output(archive), check=True)
-    return Path(SCRATCH.name, "src")
-
-
-def in_both_releases(*arguments: object) -> np.ndarray:
-    """What ``releases.py`` prints: a row a figure, with ours and then the first release's."""
-    found = []
-    for source in (HERE.parent / "src", first_release()):
-        command = [sys.executable, HERE / "releases.py", *arguments]
-        printed = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(source)})
-        found.append(list(map(float, printed.split())))
-    return np.transpose(found)
-
-
-def sleeptight() -> Rows:
-    yield "SleepTight's steps and bank, 8 hours / first", *in_both_releases("bank", night())[0], 5
+        yield f"{title}, from file to events / YASA", ours, peer, aim
 
 
 def training() -> Rows:
@@ -100,25 +97,35 @@ def training() -> Rows:
     # U-Sleep does not use it.
     for name in ("torchaudio", "torchaudio.functional", "torchaudio.transforms"):
         sys.modules[name] = mock.MagicMock()
+    import torch
     from braindecode.models import USleep
 
-    size, loading, for_gpu, learning = in_both_releases("training", nights(3, 4))
-    yield "night_net's cache, MB an hour / first", *size, 4.1
-    yield "its loader, a window of 10 minutes / first", *loading, 10
-    yield "its loader for a GPU / first", *for_gpu, 10
-    yield "loading and training, an hour of signal / first", *learning, 4
-    peer = USleep(n_chans=len(CHANNELS), sfreq=128, n_outputs=5, n_times=30 * 128)
-    optimizer, x = torch.optim.Adam(peer.parameters()), torch.randn(2, 20, len(CHANNELS), 30 * 128)
+    ours = somnotorch.load(checkpoint(1))
+    network = ours.models[0].train()
+    chunks = torch.randn(2, 600, sum(ours.pipeline.rows_per_channel)).mT
+    batch = {"inputs": chunks, "labels": dict.fromkeys(ours.outputs, torch.zeros(2, 600).long())}
+    peer = USleep(n_chans=13, sfreq=128, n_outputs=5, n_times=30 * 128)
+    epochs, stages = torch.randn(2, 20, 13, 30 * 128), torch.zeros(2, 20).long()
 
-    def step() -> None:
-        optimizer.zero_grad()
-        torch.nn.functional.cross_entropy(peer(x), torch.zeros(2, 20).long()).backward()
-        optimizer.step()
+    def step_seconds(module: torch.nn.Module, loss: object) -> float:
+        optimizer = torch.optim.Adam(module.parameters())
 
-    yield "the same / braindecode's U-Sleep, without loading", learning[0], 3 * seconds(step, 5), 1
+        def step() -> None:
+            optimizer.zero_grad()
+            loss().backward()
+            optimizer.step()
+
+        return seconds(step, 10)
+
+    yield (
+        "a training step of night_net on 20 minutes / braindecode's U-Sleep",
+        step_seconds(network, lambda: network.batch_loss(batch)),
+        step_seconds(peer, lambda: torch.nn.functional.cross_entropy(peer(epochs), stages)),
+        1,
+    )
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with SCRATCH:
-        show(chosen([scoring, sleeptight, training]))
+        show(chosen([commands, scoring, training]))

@@ -120,6 +120,21 @@ def test_leaving_a_channel_out_equals_its_absence():
     assert (explained["arousal without ABD"] - explained["arousal"]).abs().max() > 0.01
 
 
+@pytest.mark.parametrize("settings", ["stride=1", "block=dilated stride=2 coarse_from=null"])
+def test_the_shortcut_of_the_attributions_equals_running_the_network_again(settings):
+    net, x = model(*(f"model.network.{setting}" for setting in settings.split())), rows(200)
+    x[0, :128, 50:120] = x[1, :272, 90:140] = torch.nan  # some seconds keep only one channel
+    seconds = torch.zeros(200, dtype=torch.bool)
+    seconds[:5] = seconds[100:130] = seconds[199] = True
+    expected = net.explain(x).without(seconds)  # with gradients it takes no shortcut
+    with torch.no_grad():
+        found = net.explain(x).without(seconds)
+    for name, outputs in expected.items():
+        ours, plain = found[name]["arousal"], outputs["arousal"]
+        torch.testing.assert_close(ours[:, seconds], plain[:, seconds], atol=1e-4, rtol=0)
+        assert not torch.allclose(ours, plain, atol=1e-4)
+
+
 def test_an_output_without_labels_gets_no_gradient_even_in_mixed_precision():
     net = model().train()
     with torch.autocast("cpu", torch.bfloat16):

@@ -27,6 +27,6 @@ def run(arguments: list[str]) -> int:
             line = f"{name:34}{device:8}{seconds:8.3f}{difference:12.1e}  {verdict}"
             print(console.printable(line), flush=True)
             verdicts.append(verdict)
-    good = verdicts.count("ok")
+    good = sum(verdict.startswith("ok") for verdict in verdicts)
     print(f"\n{good} of {len(verdicts)} agree with the CPU to within {selfcheck.TOLERANCE:.0%}.")
     return 0 if good == len(verdicts) else 1

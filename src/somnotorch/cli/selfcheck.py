@@ -25,6 +25,7 @@ from somnotorch.data.datamodule import Loader, SleepDataModule
 from somnotorch.data.montage import MontageSettings
 from somnotorch.data.prepared import Night, NightWindows
 from somnotorch.data.windows import Chunking
+from somnotorch.features.distance import triton_fault
 from somnotorch.features.eigen import top_eigenpairs
 from somnotorch.models.base import Model
 from somnotorch.models.classifier import GradientModel
@@ -129,9 +130,20 @@ def _compared(name: str, work: Work, device: torch.device, expected: Tensor) -> 
         difference = float((found - expected).norm() / expected.norm())
     except Exception as error:
         return Result(name, str(device), np.nan, np.nan, _failure(error))
-    return Result(
-        name, str(device), seconds, difference, "ok" if difference <= TOLERANCE else "MISMATCH"
-    )
+    verdict = "ok" if difference <= TOLERANCE else "MISMATCH"
+    if verdict == "ok" and name == "features.epsilon_distance" and device.type == "cuda":
+        verdict = _triton_verdict()
+    return Result(name, str(device), seconds, difference, verdict)
+
+
+def _triton_verdict() -> str:
+    """Plain torch gives the same result, which would hide a kernel that does not load."""
+    fault = triton_fault()
+    if fault is None:
+        return "ok"
+    if fault.startswith("ModuleNotFoundError"):
+        return "ok, but slow without Triton"
+    return f"FAILED: plain torch stood in for the Triton kernel: {fault}"
 
 
 def _night() -> tuple[Recording, Scoring]:

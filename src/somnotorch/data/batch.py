@@ -21,15 +21,14 @@ def raw_batch(
     *,
     nights: Sequence[Night],
     onsets: np.ndarray,
+    channels: np.ndarray,
     inputs: Tensor,
     labels: Mapping[str, np.ndarray],
 ) -> Batch:
-    """A batch of windows, each with its night, its onset and its labels ``(B, frames)``.
+    """A batch of windows, each with its night, onset, `has_channels` and labels ``(B, frames)``.
 
     Unless its features come from the cache, the batch ``is_raw``, and `finish_batch` is still due.
     """
-    names = pipeline.montage.names
-    has_channels = [[name in night.mapping for name in names] for night in nights]
     frames = slice(None) if pipeline.has_chunks else 0
     batch: Batch = {
         "inputs": inputs,
@@ -38,7 +37,7 @@ def raw_batch(
         },
         "record": [night.name for night in nights],
         "onset": torch.from_numpy(onsets).float(),
-        "channels": torch.from_numpy(np.array(has_channels)),
+        "channels": torch.from_numpy(channels),
     }
     if pipeline.has_chunks and any(night.resolution for night in nights):
         resolutions = [night.resolution.seconds if night.resolution else 1 for night in nights]
@@ -46,6 +45,11 @@ def raw_batch(
     if nights[0].inputs.features:
         return batch | {"inputs": inputs.float()}
     return batch | {"is_raw": True}
+
+
+def has_channels(night: Night, pipeline: Pipeline) -> list[bool]:
+    """Which of the method's channels the night has."""
+    return [name in night.mapping for name in pipeline.montage.names]
 
 
 def padded_labels(labels: np.ndarray, seconds: int) -> np.ndarray:

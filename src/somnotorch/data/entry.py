@@ -7,7 +7,6 @@ its header needs the number of rows before they are computed.
 
 import contextlib
 import functools
-import io
 import json
 import math
 import os
@@ -20,10 +19,10 @@ from typing import Any
 
 import numpy as np
 
+from somnotorch.data.checked_file import BLOCK, CheckedFile
 from somnotorch.runtime.errors import DataError, warn
 from somnotorch.runtime.files import atomic
 
-_BLOCK = 2**16  # bytes
 _TRAILER = struct.Struct("<II")
 _ATTEMPTS = 3
 
@@ -37,37 +36,31 @@ class Entry:
     dtype: str
     notes: Any = None
     rebuild: Callable[[], object] | None = field(default=None, repr=False, compare=False)
-    #: The blocks that were found sound, by the identity of the file that held them.
-    _sound: dict[tuple[int, int], bytearray] = field(
-        default_factory=dict, init=False, repr=False, compare=False
-    )
 
     @functools.cached_property
     def _row_bytes(self) -> int:
         return math.prod(self.shape[1:]) * np.dtype(self.dtype).itemsize
 
-    def read(self, rows: slice | np.ndarray) -> np.ndarray:
-        """Copy rows out. A damaged file is made again first, and so is one that was pruned."""
-        if isinstance(rows, slice):
-            start, stop, _ = rows.indices(self.shape[0])
-            runs = [(start, max(start, stop))]
-        else:
-            runs = [(row, row + 1) for row in rows.tolist()]
-        out = np.empty((sum(stop - start for start, stop in runs), *self.shape[1:]), self.dtype)
-        self.read_into(out, runs)
-        return out
+    @functools.cached_property
+    def _file(self) -> CheckedFile:
+        return CheckedFile(self.path, self.shape[0] * self._row_bytes)
 
-    def read_into(self, out: np.ndarray, runs: Sequence[tuple[int, int]]) -> None:
-        """Fill the contiguous array `out` with the rows of each of the `runs` in turn."""
-        if not out.size:
-            return None
+    def read(self, rows: slice | np.ndarray) -> np.ndarray:
+        """Copy rows out."""
+        if not isinstance(rows, slice):
+            return read_runs([self] * len(rows), rows.tolist(), 1, like=self)[:, 0]
+        start, stop, _ = rows.indices(self.shape[0])
+        return read_runs([self], [start], max(0, stop - start), like=self)[0]
+
+    def read_into(self, out: memoryview, row: int) -> None:
+        """A damaged file is made again first, and so is one that was pruned."""
         for attempt in range(1, _ATTEMPTS + 1):
             try:
-                with io.FileIO(self.path) as file:
-                    return self._read(file, out.data.cast("B"), runs)
+                return self._file.read_into(out, row * self._row_bytes)
             except FileNotFoundError:
                 pass
             except (OSError, ValueError):
+                self._file.close()
                 warn(self.path, "is damaged, and is computed again.")
                 with contextlib.suppress(OSError):
                     self.path.unlink()
@@ -77,50 +70,20 @@ class Entry:
         cause = "is damaged or gone, and could not be made again. Check the disk and the nights,"
         raise DataError(self.path, f"{cause} and run the command again.")
 
-    def _read(self, file: io.FileIO, out: memoryview, runs: Sequence[tuple[int, int]]) -> None:
-        status, size = os.fstat(file.fileno()), self._row_bytes
-        if (identity := (status.st_ino, status.st_ctime_ns)) not in self._sound:
-            self._sound.clear()
-            self._sound[identity] = bytearray(-(-self.shape[0] * size // _BLOCK))
-        done = 0
-        for first, last in _merged(runs):
-            start, stop = first * size, last * size
-            self._check(file, start // _BLOCK, -(-stop // _BLOCK), self._sound[identity])
-            _fill(file, start, out[done : done + stop - start])
-            done += stop - start
 
-    def _check(self, file: io.FileIO, first: int, last: int, sound: bytearray) -> None:
-        """Set the blocks from `first` to `last` against their checksums, unless that was done."""
-        if 0 not in sound[first:last]:
-            return
-        end = self.shape[0] * self._row_bytes
-        checksums = memoryview(bytearray(4 * (last - first)))
-        _fill(file, end + 4 * first, checksums)
-        buffer = memoryview(bytearray(_BLOCK))
-        for number, (checksum,) in enumerate(struct.iter_unpack("<I", checksums), first):
-            if not sound[number]:
-                _fill(file, number * _BLOCK, block := buffer[: end - number * _BLOCK])
-                if zlib.crc32(block) != checksum:
-                    raise ValueError("a block fails its checksum")
-                sound[number] = 1
+def read_runs(
+    entries: Sequence[Entry], starts: Sequence[int], length: int, *, like: Entry
+) -> np.ndarray:
+    """`length` rows of each entry from its start, as ``(entries, length, ...)``.
 
-
-def _merged(runs: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
-    """A run that begins where the one before it ends is read together with that."""
-    merged: list[tuple[int, int]] = []
-    for start, stop in runs:
-        if merged and merged[-1][1] == start:
-            start = merged.pop()[0]
-        merged.append((start, stop))
-    return merged
-
-
-def _fill(file: io.FileIO, start: int, out: memoryview) -> None:
-    file.seek(start)
-    while len(out):
-        if not (count := file.readinto(out)):
-            raise ValueError("the file is cut short")
-        out = out[count:]
+    All entries have rows `like` those of one.
+    """
+    out = np.empty((len(entries), length, *like.shape[1:]), like.dtype)
+    if out.size:
+        data, size = out.reshape(-1).view(np.uint8).data, out[0].nbytes
+        for number, (entry, start) in enumerate(zip(entries, starts, strict=True)):
+            entry.read_into(data[number * size : (number + 1) * size], start)
+    return out
 
 
 def write_entry(
@@ -136,7 +99,7 @@ def write_entry(
             while len(data):
                 if not room:
                     checksums.append(0)
-                    room = _BLOCK
+                    room = BLOCK
                 part, data = data[:room], data[room:]
                 checksums[-1], room = zlib.crc32(part, checksums[-1]), room - len(part)
         entry = Entry(path, (rows, *block.shape[1:]), block.dtype.str, notes)

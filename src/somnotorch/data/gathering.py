@@ -1,68 +1,63 @@
 """Reading the windows of a shuffled batch, each of which may come from another night."""
 
 from collections.abc import Sequence
+from itertools import groupby
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from somnotorch.data.entry import Entry
+from somnotorch.data.entry import read_runs
 from somnotorch.data.inputs import Inputs
 
 #: A night's inputs, and the numbers of some of its windows.
-Part = tuple[Inputs, Sequence[int]]
+Part = tuple[Inputs, np.ndarray]
 
 
-def gather(parts: Sequence[Part], seconds: int) -> Tensor:
-    """What `Inputs.tensor` gives for each part, joined and on the CPU.
+def gather(nights: Sequence[Inputs], windows: Sequence[int], seconds: int) -> Tensor:
+    """One window of each of the `nights`, as `Inputs.tensor` gives it, and on the CPU.
 
-    In a large cohort nearly every window is a part of its own. So cached windows are read straight
-    into the batch, which spares a dozen small array operations for each.
+    Cached windows are read straight into the batch, which spares a dozen small array operations
+    for each of them.
     """
-    features = [inputs.features for inputs, _ in parts if inputs.features]
-    if len(features) == len(parts):
-        return _read(features, [[(k, k + 1) for k in indices] for _, indices in parts])[:, 0]
-    rows = [inputs.rows for inputs, _ in parts if inputs.rows and not inputs.hidden]
-    if len(rows) == len(parts) and (runs := _whole_runs(parts, rows, seconds)):
-        windows = _read(rows, runs).mT
-        return windows if parts[0][0].rows_per_channel else windows.contiguous()
-    return _joined([inputs.tensor(np.array(k), seconds).cpu() for inputs, k in parts], parts[0][0])
-
-
-def _whole_runs(
-    parts: Sequence[Part], entries: Sequence[Entry], seconds: int
-) -> list[list[tuple[int, int]]] | None:
-    """Each part's stored rows, window by window; None if any window would have to be padded."""
-    all_runs, lengths = [], set()
-    for (inputs, indices), entry in zip(parts, entries, strict=True):
-        runs = []
-        for index in indices:
-            onset, end = float(inputs.grid.starts[index]), float(inputs.grid.ends[index])
-            start, length = round(onset * inputs.rate), round((end - onset) * inputs.rate)
-            if start + length > entry.shape[0] or length < round(seconds * inputs.rate):
-                return None
-            runs.append((start, start + length))
-            lengths.add(length)
-        all_runs.append(runs)
-    return all_runs if len(lengths) == 1 else None
-
-
-def _read(entries: Sequence[Entry], runs: Sequence[Sequence[tuple[int, int]]]) -> Tensor:
-    """Runs of one length, as ``(runs, length, ...)``."""
-    start, stop = runs[0][0]
-    out = np.empty((sum(map(len, runs)), stop - start, *entries[0].shape[1:]), entries[0].dtype)
-    row = 0
-    for entry, own in zip(entries, runs, strict=True):
-        entry.read_into(out[row : row + len(own)], own)
-        row += len(own)
-    return torch.from_numpy(out)
-
-
-def _joined(pieces: list[Tensor], like: Inputs) -> Tensor:
-    if len(pieces) == 1:
-        return pieces[0]
-    if like.rows_per_channel:
+    features = [inputs.features for inputs in nights if inputs.features is not None]
+    if len(features) == len(nights):
+        return torch.from_numpy(read_runs(features, windows, 1, like=features[0]))[:, 0]
+    is_packed = bool(nights[0].rows_per_channel)
+    if (samples := _cached_samples(nights, windows, seconds)) is not None:
+        return samples if is_packed else samples.contiguous()
+    pieces = [inputs.tensor(own, seconds).cpu() for inputs, own in by_night(nights, windows)]
+    if is_packed:
         return torch.cat([piece.mT for piece in pieces]).mT  # joined as they lie in memory
     longest = max(piece.shape[-1] for piece in pieces)
     return torch.cat([pad(own, (0, longest - own.shape[-1]), value=torch.nan) for own in pieces])
+
+
+def by_night(nights: Sequence[Inputs], windows: Sequence[int]) -> list[Part]:
+    """Join the consecutive windows of a night."""
+    parts = []
+    for _, group in groupby(zip(nights, windows, strict=True), key=lambda pair: id(pair[0])):
+        same_night, own = zip(*group, strict=True)
+        parts.append((same_night[0], np.array(own)))
+    return parts
+
+
+def _cached_samples(
+    nights: Sequence[Inputs], windows: Sequence[int], seconds: int
+) -> Tensor | None:
+    """None unless each window lies in the cache as it is wanted, with no need for padding."""
+    entries, starts, lengths = [], [], set()
+    for inputs, window in zip(nights, windows, strict=True):
+        if inputs.rows is None or inputs.hidden:
+            return None
+        onset, end = inputs.grid.starts.item(window), inputs.grid.ends.item(window)
+        start, length = round(onset * inputs.rate), round((end - onset) * inputs.rate)
+        if start + length > inputs.rows.shape[0] or length < round(seconds * inputs.rate):
+            return None
+        entries.append(inputs.rows)
+        starts.append(start)
+        lengths.add(length)
+    if len(lengths) > 1:
+        return None
+    return torch.from_numpy(read_runs(entries, starts, lengths.pop(), like=entries[0])).mT

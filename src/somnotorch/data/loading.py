@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch.utils.data import Dataset
 
-from somnotorch.data.batch import Batch, finish_batch, padded_labels, raw_batch
-from somnotorch.data.gathering import Part, gather
+from somnotorch.data.batch import Batch, finish_batch, has_channels, padded_labels, raw_batch
+from somnotorch.data.gathering import by_night, gather
 from somnotorch.data.prepared import NightWindows
 from somnotorch.data.task import Task
 from somnotorch.data.windows import Chunking
@@ -47,6 +47,9 @@ class WindowSet(Dataset):
             labels.append({o: padded_labels(v, self._seconds) for o, v in own_labels.items()})
         self.night = np.repeat(np.arange(len(nights), dtype=np.int32), list(map(len, windows)))
         self.window = np.concatenate([np.empty(0, int), *windows])
+        onsets = [grid.starts[own] for grid, own in zip(grids, windows, strict=True)]
+        self._onsets = np.concatenate([np.empty(0), *onsets], dtype=np.float32)
+        self._channels = np.array([has_channels(night, task.pipeline) for night in self.nights])
         no_labels = np.empty((0, self._seconds or 1), np.int8)
         self._labels = {
             output: np.concatenate([no_labels, *(own[output] for own in labels)])
@@ -65,13 +68,15 @@ class WindowSet(Dataset):
 
     def __getitem__(self, positions: np.ndarray) -> Batch:
         positions = np.sort(positions)
-        parts = self._by_night(positions)
-        onsets = [inputs.grid.starts[index] for inputs, indices in parts for index in indices]
+        numbers = self.night[positions]
+        nights = [self.nights[number] for number in numbers.tolist()]
+        windows = self.window[positions].tolist()
         return raw_batch(
             self.task.pipeline,
-            nights=[self.nights[number] for number in self.night[positions].tolist()],
-            onsets=np.array(onsets),
-            inputs=gather(parts, self._seconds),
+            nights=nights,
+            onsets=self._onsets[positions],
+            channels=self._channels[numbers],
+            inputs=gather([night.inputs for night in nights], windows, self._seconds),
             labels={output: values[positions] for output, values in self._labels.items()},
         )
 
@@ -79,20 +84,11 @@ class WindowSet(Dataset):
         """The finished batch of the windows at `positions`, in ascending order."""
         return finish_batch(self[positions], self.task.pipeline)
 
-    def _by_night(self, positions: np.ndarray) -> list[Part]:
-        """Ascending `positions` as each night's inputs, and the numbers of its windows."""
-        windows: dict[int, list[int]] = {}
-        nights, numbers = self.night[positions].tolist(), self.window[positions].tolist()
-        for night, number in zip(nights, numbers, strict=True):
-            windows.setdefault(night, []).append(number)
-        return [(self.nights[night].inputs, own) for night, own in windows.items()]
-
     def stream(self, positions: np.ndarray, device: torch.device) -> Iterator[torch.Tensor]:
         """The model's inputs at ascending `positions`, in batches."""
-        for night, indices in self._by_night(positions):
-            for _, inputs in self.task.pipeline.batches(
-                night, device, np.array(indices), self._align
-            ):
+        nights = [self.nights[number].inputs for number in self.night[positions].tolist()]
+        for night, indices in by_night(nights, self.window[positions].tolist()):
+            for _, inputs in self.task.pipeline.batches(night, device, indices, self._align):
                 yield inputs
 
     def table(self, positions: np.ndarray, device: torch.device) -> torch.Tensor:
@@ -159,10 +155,12 @@ class NightBatches(Dataset):
         piece = self.pieces[number]
         windows = NightWindows(self.nights[piece.night].night, self.indices(piece))
         inputs, seconds = windows.night.inputs, self._seconds[piece.night]
+        pipeline = self.task.pipeline
         batch = raw_batch(
-            self.task.pipeline,
+            pipeline,
             nights=[windows.night] * len(windows.indices),
             onsets=inputs.grid.starts[windows.indices],
+            channels=np.array([has_channels(windows.night, pipeline)] * len(windows.indices)),
             inputs=inputs.tensor(windows.indices, seconds).cpu(),
             labels={o: padded_labels(v, seconds) for o, v in windows.labels(self.task).items()},
         )

@@ -86,6 +86,11 @@ def checked_triton_sums(
     return tiled_block_sums(rows, epsilon, *settings) if sums is None else sums
 
 
+def triton_fault() -> str | None:
+    """Why a GPU has had to take plain torch in place of the Triton kernel, if it has."""
+    return _triton_fault
+
+
 def _centre(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Bring rows near [-2, 2] in float32. Returns them, their ε, and the factor that undoes it.
 
