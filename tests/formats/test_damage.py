@@ -1,6 +1,10 @@
 """Whatever happens to a file, reading it gives a result or an InputError."""
 
+import json
 import os
+import resource
+import sys
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -86,3 +90,38 @@ def test_damage_gives_an_input_error_and_nothing_else(name, edits, tmp_path, nig
         read(path)
     except InputError as error:
         assert str(tmp_path) in error.source
+
+
+LAB_FILES = Path(__file__).with_name("lab_files")
+#: The recording or the scoring of each lab's case, where one of our own parsers reads it.
+SAMPLES = {
+    case.parent.name: (case.parent / (facts["scoring"] or facts["recording"]), facts)
+    for case in sorted(LAB_FILES.glob("*/expected.json"))
+    if "call" not in (facts := json.loads(case.read_bytes()))
+    and not facts["recording"].endswith((".vhdr", ".set"))
+}
+
+
+@pytest.mark.parametrize("case", SAMPLES)
+@settings(max_examples=int(os.environ.get("DAMAGE_EXAMPLES", 25)), deadline=10_000)
+@given(edits=EDITS, nearness=st.sampled_from([1, 0.05]))
+def test_a_labs_damaged_file_is_read_or_refused_in_little_memory(case, edits, nearness, tmp_path):
+    """With a small `nearness`, the damage hits the header."""
+    source, facts = SAMPLES[case]
+    data = source.read_bytes()[:6000]
+    for where, length, piece, in_place in edits:
+        start = int(where * nearness * len(data))
+        data = data[:start] + piece + data[start + (len(piece) if in_place else length) :]
+    (path := tmp_path / source.name).write_bytes(data)
+    peak_before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    try:
+        if facts["scoring"]:
+            night = read_recording(source.with_name(facts["recording"]))
+            assert read_scoring(path, night, coding="nsrr").hypnogram().max(initial=0) <= 4
+        else:
+            for channel in read_recording(path).channels:
+                assert len(channel.read(0, 50)) == 50
+    except InputError as error:
+        assert str(tmp_path) in error.source
+    grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - peak_before
+    assert grown < (2**28 if sys.platform == "darwin" else 2**18)  # 256 MB

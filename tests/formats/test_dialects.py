@@ -387,7 +387,7 @@ def test_a_dropout_of_the_belt_moves_the_beats_and_a_late_packet_does_not(tmp_pa
     arrivals[10:14], arrivals[40:] = 14, arrivals[40:] + 100
     rows = [f"{night.at(t, '%Y-%m-%dT%H:%M:%S.%f')};1000" for t in arrivals]
     (tmp_path / "a.txt").write_text("\n".join(["Phone timestamp;RR-interval [ms]", *rows]))
-    assert read_recording(tmp_path / "a.txt").beats.tolist() == [*range(41), *range(141, 161)]
+    assert read_recording(tmp_path / "a.txt").beats.tolist() == [*range(41), *range(140, 161)]
 
 
 @pytest.mark.parametrize(

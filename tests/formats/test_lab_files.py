@@ -49,11 +49,21 @@ def test_reads_right(name):
         assert any(fits(kind, wanted) for kind in found), label
     for standard, wanted in case.get("mapping", {}).items():
         assert result["mapping"][standard] in wanted
-    assert result["duration"] == pytest.approx(case.get("duration", result["duration"]), abs=0.3)
+    slack = 2 if name.startswith("rr-") else 0.3  # a list of beats ends with its last beat
+    assert result["duration"] == pytest.approx(case.get("duration", result["duration"]), abs=slack)
+    if "event_spans" in case:
+        night = somnotorch.read_recording(FILES / name / case["recording"])
+        events = somnotorch.read_scoring(FILES / name / case["scoring"], night).spans("apnea")
+        assert [[start, end - start] for start, end in events] == case["event_spans"]
 
 
 @pytest.mark.parametrize(
-    "name", [n for n, case in CASES.items() if case["scoring"] and case["stages"]]
+    "name",
+    [
+        n
+        for n, case in CASES.items()
+        if case["scoring"] and (case["stages"] or case["breathing_events"])
+    ],
 )
 def test_the_scoring_is_found_without_being_named(name):
     case = CASES[name]

@@ -17,7 +17,7 @@ from somnotorch.config.composing import compose
 from somnotorch.datasets.record import Record
 from somnotorch.evaluation.metrics import primary_metrics
 from somnotorch.runtime.errors import DataError
-from somnotorch.training import api, folder
+from somnotorch.training import api, folder, inputs
 
 
 class Job(NamedTuple):
@@ -74,6 +74,7 @@ def _trained(job: Job, name: str, *more: str) -> folder.Results:
         raise DataError(path, "holds a run with other overrides. Name another output=.")
     if {row["record"] for row in folder.read_splits(path)} != {r.name for r in job.records}:
         raise DataError(path, "holds a run on other nights. Name another output=.")
+    inputs.check_same_inputs(path, inputs.digests_of(job.records))
     return folder.read_results(path)
 
 

@@ -10,6 +10,7 @@ from somnotorch.analyses.results import Results
 from somnotorch.datasets.record import Record
 from somnotorch.runtime.devices import float64_device
 from somnotorch.runtime.errors import require
+from somnotorch.runtime.locks import claimed
 from somnotorch.training import folder, sources
 from somnotorch.training.plan import Plan, planned
 from somnotorch.training.trainer import join_processes, session
@@ -30,14 +31,12 @@ def run_analysis(
     records = sources.scored_records(config["data"], given)
     name = paper.__name__.rpartition(".")[2]
     path = Path(config["output"]).expanduser() if config["output"] else folder.fresh_path(name)
-    progress.claim(path, config)
-    with (
-        folder.locked(path),
-        session(),
-        planned(config, records, float64_device(join_processes(config["trainer"]))) as plan,
-    ):
-        results = paper.analyse(plan, path, _note(plan))
-        progress.finish(path, config)
+    with claimed(path), session():
+        progress.claim(path, config, records)
+        device = float64_device(join_processes(config["trainer"]))
+        with planned(config, records, device) as plan:
+            results = paper.analyse(plan, path, _note(plan))
+            progress.finish(path, config)
     return path, results or {}
 
 

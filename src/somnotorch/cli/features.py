@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from somnotorch.cli import console, parser_for, sweeping
 from somnotorch.config import composing
 from somnotorch.runtime.errors import DataError, InputError, counted, require
+from somnotorch.runtime.locks import claimed
 from somnotorch.runtime.progress import progress
 
 if TYPE_CHECKING:
@@ -37,8 +38,8 @@ def run(arguments: list[str]) -> int:
     from somnotorch.training.trainer import session
 
     records = find_inputs(paths)
-    _refuse_earlier_files(given.out, records)
-    with session():
+    with claimed(given.out, wait=True), session():
+        _refuse_earlier_files(given.out, records)
         done = _extract(given, overrides, records)
     message = f"Wrote the features of {done} of {counted(len(records), 'recording')}"
     print(console.printable(f"{message} into {given.out}"))

@@ -13,6 +13,7 @@ from somnotorch.cli import add_reading_options, console, parser_for, sweeping
 from somnotorch.config import composing
 from somnotorch.inference import shipped
 from somnotorch.runtime.errors import InputError, counted, require, suggest, warn
+from somnotorch.runtime.locks import claimed
 from somnotorch.runtime.processes import start_processes
 from somnotorch.runtime.progress import progress
 
@@ -151,7 +152,6 @@ def open_folder(predictor: Any, model: str, given: argparse.Namespace) -> "Outpu
 
     kinds = _kinds_to_write(predictor, given.write)
     check_summary(given.out)
-    given.out.mkdir(parents=True, exist_ok=True)
     return OutputFolder(predictor, model, given.out, kinds, write_report)
 
 
@@ -175,6 +175,16 @@ def _kinds_to_write(predictor: Any, asked: str | None) -> list[str]:
 
 def score_all(output: "OutputFolder", records: "list[Record]") -> int:
     """Score the records with all processes, and write the summary. Returns the exit status."""
+    from somnotorch.runtime import distributed
+
+    with contextlib.ExitStack() as stack:
+        if distributed.is_first():
+            stack.enter_context(claimed(output.folder, wait=True))
+        distributed.broadcast(None)  # the others wait for that
+        return _score_and_summarise(output, records)
+
+
+def _score_and_summarise(output: "OutputFolder", records: "list[Record]") -> int:
     from somnotorch.report.overview import write_summary
     from somnotorch.runtime import distributed
 

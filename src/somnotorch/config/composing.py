@@ -16,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from somnotorch.config.groups import group_override, refuse_merged_options
+from somnotorch.config.quoting import is_quoted, parsable, quoted
 from somnotorch.config.unused import warn_of_unused
 from somnotorch.runtime.errors import ConfigError, suggest
 
@@ -76,16 +77,16 @@ def literal(argument: str, *, sweep: bool = False) -> str:
     """An override as Hydra needs it: with paths and labels quoted, and a plus where one is due."""
     key, equals, value = argument.partition("=")
     if _OPTIONAL.fullmatch(key) or (key == "data.labels" and value.startswith("{")):
-        return f"++{argument}"
+        return f"++{key}{equals}{parsable(value, sweep=sweep)}"
     if table_key := _TABLE_KEYS.fullmatch(key):
         return f"++{table_key[1]}{equals}{_as_text(value) if equals else ''}"
     if key == "channels" and re.fullmatch(r"\[[^'\"\[\]]*\]", value):
-        return f"{key}=[{','.join(_quoted(name.strip()) for name in value[1:-1].split(','))}]"
+        return f"{key}=[{','.join(quoted(name.strip()) for name in value[1:-1].split(','))}]"
     if key == "data.coding" and "=" in value:
-        return f"{key}={_quoted(value)}"
+        return f"{key}={quoted(value)}"
     if equals and _PATH_KEYS.fullmatch(key) and _is_one_path(key, value, sweep):
         return f"{key}={_as_text(value)}"
-    return f"{key}{equals}{group_override(key, value)}"
+    return f"{key}{equals}{parsable(group_override(key, value), sweep=sweep)}"
 
 
 def _is_one_path(key: str, value: str, sweep: bool) -> bool:
@@ -96,11 +97,7 @@ def _is_one_path(key: str, value: str, sweep: bool) -> bool:
 
 def _as_text(value: str) -> str:
     """Quote a value, unless the user has quoted it, or it is an interpolation."""
-    return value if re.fullmatch(r"'.*'|\".*\"", value) or "${" in value else _quoted(value)
-
-
-def _quoted(text: str) -> str:
-    return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), text) + "'"
+    return value if is_quoted(value) else quoted(value)
 
 
 def experiment_override(experiment: object) -> str:
@@ -133,7 +130,7 @@ def compose(
     if config_dir is not None:
         if not (folder := Path(config_dir).expanduser().absolute()).is_dir():
             raise ConfigError(config_dir, "is not a folder of configs. Check the path.")
-        arguments.append(f"hydra.searchpath=[{_quoted(f'file://{folder}')}]")
+        arguments.append(f"hydra.searchpath=[{quoted(f'file://{folder}')}]")
     # The caller may be a Hydra application, whose own state must be there afterwards.
     state, running = GlobalHydra.instance(), HydraConfig.instance()
     before = state.hydra, running.cfg

@@ -170,10 +170,10 @@ class Pipeline:
 
     def grid(self, recording: Recording) -> Grid:
         """Where a night's windows lie."""
-        grid = self.windows.grid(recording.duration, recording.gaps)
+        grid = self.windows.grid(recording.duration, recording.long_gaps)
         if len(grid):
             return grid
-        if recording.gaps:
+        if recording.long_gaps:
             problem = "has no stretch between its gaps as long as"
         else:
             problem = f"lasts {recording.duration:g} s, less than"

@@ -72,7 +72,7 @@ class Night:
             cohort=record.cohort if record else "",
             criterion=record.criterion if record else 3,
             duration=recording.duration,
-            gaps=recording.gaps,
+            gaps=recording.long_gaps,
             **opened._asdict(),
         )
 

@@ -1,8 +1,7 @@
 """The records of a data folder."""
 
-import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,25 +10,19 @@ from somnotorch.datasets import apnea_ecg
 from somnotorch.datasets.manifest import read_manifest
 from somnotorch.datasets.pairing import ScoringIndex, recordings_among, unique_names, walk
 from somnotorch.datasets.record import RECORD_OPTIONS, Record
+from somnotorch.datasets.subjects import subjects_of
 from somnotorch.formats.scorings.vocabulary import find_coding, read_labels
 from somnotorch.runtime.errors import ConfigError, DataError, counted, require, suggest, warn
 
-
-def _first_group(pattern: str) -> Callable[[str], str]:
-    return lambda name: found[1] if (found := re.search(pattern, name, re.IGNORECASE)) else name
-
-
-_KNOWN = r"(?:^|_)(sub-[a-z0-9]+|s[ct][47]\d\d(?=\d[a-z]\w-psg)|slp\d\d(?=[abx]?$))"
-
-#: For each database: the endings of its recordings (None for any), and a record's subject.
-_DATABASES: dict[str, tuple[tuple[str, ...] | None, Callable[[str], str]]] = {
-    "challenge2018": ((".hea",), str),
-    "apnea_ecg": ((".hea",), str),
-    "hugcdn": (None, str),
-    "simulated": (None, str),
-    "slpdb": ((".hea",), _first_group(r"(slp\d+)")),
-    "sleep_edf": ((".edf", ".rec"), _first_group(r"(s[ct][47]\d\d)")),
-    "folder": (None, _first_group(_KNOWN)),
+#: The endings of each database's recordings; None takes any.
+_DATABASES: dict[str, tuple[str, ...] | None] = {
+    "challenge2018": (".hea",),
+    "apnea_ecg": (".hea",),
+    "hugcdn": None,
+    "simulated": None,
+    "slpdb": (".hea",),
+    "sleep_edf": (".edf", ".rec"),
+    "folder": None,
 }
 
 #: The databases whose own split has nights of the same people on both sides.
@@ -52,7 +45,7 @@ def find_records(
         raise ConfigError("data.name", f"{name!r} is unknown. {suggest(name, _DATABASES)}")
     options = _checked_options(name, options)
     root = Path(root).expanduser()
-    endings, subject_of = _DATABASES[name]
+    endings = _DATABASES[name]
     files = walk(root)
     paths = [p for p in recordings_among(files) if endings is None or p.suffix.lower() in endings]
     if not paths:
@@ -60,9 +53,10 @@ def find_records(
             endings or (".edf", ".bdf", ".rec", ".hea", ".csv", ".txt", ".vhdr", ".set")
         )
         raise DataError(root, f"holds no recording ({wanted}). Check data= and data.root=.")
+    labels = unique_names(paths)
     records = [
-        Record(path, None, subject_of(label), name=label, **options)
-        for label, path in zip(unique_names(paths), paths, strict=True)
+        Record(path, None, subject, name=label, **options)
+        for path, label, subject in zip(paths, labels, subjects_of(name, labels), strict=True)
     ]
     if name == "apnea_ecg":
         records = apnea_ecg.identified(records, root)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from somnotorch.formats.text import Row, column_name, read_table
 from somnotorch.runtime.errors import FormatError, suggest
+from somnotorch.runtime.files import as_given
 
 _COLUMNS = ("record", "subject", "split", "scoring")
 _SPLITS = {"train": "train", "training": "train", "test": "test", "testing": "test"}
@@ -47,7 +48,7 @@ def _further_columns(titles: list[str], ours: dict[str, int]) -> dict[str, int]:
 
 
 def _entry(path: Path, row: Row, columns: dict[str, int], further: dict[str, int]) -> ManifestRow:
-    record, subject, split, scoring = (row.cell(columns.get(name)) for name in _COLUMNS)
+    record, subject, split, scoring = (as_given(row.cell(columns.get(n))) for n in _COLUMNS)
     if not record or not subject:
         raise FormatError(path, f"line {row.line} lacks its record or its subject. Fill it in.")
     if "split" in columns and split.casefold() not in _SPLITS:

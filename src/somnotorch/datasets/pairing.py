@@ -4,10 +4,12 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterable
+from datetime import datetime
 from pathlib import Path
 
 from somnotorch.formats import edf_header, wfdb_header
 from somnotorch.formats.fields import read_bytes
+from somnotorch.formats.o2ring import is_o2ring
 from somnotorch.formats.read import EDF_ENDINGS, TEXT_ENDINGS, is_text_recording
 from somnotorch.formats.through_mne import FORMATS
 from somnotorch.runtime.errors import DataError, InputError
@@ -25,16 +27,24 @@ _SCORING_SUFFIXES = [
         r"\.(allscore\.txt|stg\.txt|sta)",
         r"[-_. ](hypnogram|hypno|hyp|sleepscoring|scoring|stages?|staging|sleep profile)"
         r"\.(txt|csv|tsv|json)",
-        r"[-_. ]((flow )?events|(classification )?arousals?|annotations?)\.(txt|csv|tsv)",
+        r"[-_. ]((flow )?events|respevt|(classification )?arousals?|annotations?)\.(txt|csv|tsv)",
         r"(\.edf)?\.(txt|csv|tsv|eannot|json)",
         r"_1\.txt",
     )
 ]
 #: Domino's files, which are named for what they hold and lie in the folder of their one recording.
 _DOMINO = re.compile(r"(sleep profile|flow events|classification arousals?)\.txt")
+#: Or they lie together, and have the night's date behind what they hold.
+_DOMINO_DATED = re.compile(r"(sleep profile|flow events|classification arousals?) - (.+)\.txt")
+#: A ResMed CPAP names each file by its own start, and by what it holds.
+_RESMED = re.compile(r"(\d{8}_\d{6})_(eve|brp|pld|sad|sa2)\.edf")
+_O2RING = re.compile(r"\d{14}(\.(dat|vld|bin))?")
 _SUFFIX = re.compile("(" + "|".join(p.pattern for p in _SCORING_SUFFIXES) + ")$")
 _RECORDING_SUFFIX = re.compile(r"([-_ ](psg|eeg)){1,2}$")
-_BIDS_SCORING = re.compile(r"(_acq-[a-z0-9]+)scoring\b")  # acq-PSGScoring goes with acq-PSG
+#: acq-PSGScoring goes with acq-PSG, and acq-scoring with a recording that has no such part.
+_BIDS_SCORING = re.compile(r"(_acq-[a-z0-9]+)scoring\b|_acq-scoring\b")
+#: Philips Alice cuts a long night into files, which share one scoring.
+_PART = re.compile(r"\[\d{3}\]$")
 _SLEEP_EDF = re.compile(r"(s[ct]\d{4}[a-z])[a-z0-9]")  # the eighth character names the scorer
 
 #: What ``predict`` writes beside its outputs, which must never be taken for a scorer's work.
@@ -67,7 +77,8 @@ def recordings_among(files: Iterable[Path]) -> list[Path]:
     tables = (
         f for f in files if f.suffix.lower() in TEXT_ENDINGS and f.with_suffix("") not in taken
     )
-    found = {*candidates, *filter(is_text_recording, tables)}
+    rings = (file for file in files if _O2RING.fullmatch(file.name.casefold()) and is_o2ring(file))
+    found = {*candidates, *filter(is_text_recording, tables), *rings}
     candidates = [file for file in files if file in found]
     segments = {part for file in candidates for part in _segments(file)}
     return [file for file in candidates if file not in segments and not _only_annotations(file)]
@@ -101,12 +112,16 @@ class ScoringIndex:
         signals = [f for f in files if f.suffix.lower() in EDF_ENDINGS]
         counts = Counter(file.parent for file in signals)
         alone = {f.parent: _key(f.stem.casefold()) for f in signals if counts[f.parent] == 1}
+        self._by_folder: dict[Path, list[Path]] = {}  # those that no common name pairs
         for file in files:
-            if _DOMINO.fullmatch(file.name.casefold()) and file.parent in alone:
+            name = file.name.casefold()
+            if _DOMINO_DATED.fullmatch(name) or (_RESMED.fullmatch(name) and "_eve." in name):
+                self._by_folder.setdefault(file.parent, []).append(file)
+            elif _DOMINO.fullmatch(file.name.casefold()) and file.parent in alone:
                 self._by_name.setdefault(alone[file.parent], []).append(
                     (len(_SCORING_SUFFIXES), file)
                 )
-            elif found := _SUFFIX.search(name := file.name.casefold()):
+            elif found := _SUFFIX.search(name):
                 key = _key(name[: found.start()])
                 own = found[0] in ("_events.tsv", "_hypnogram.csv", "_annotations.edf")
                 if not (own and (file.parent, key) in predicted):
@@ -122,7 +137,10 @@ class ScoringIndex:
         return {key: files for key, files in found.items() if files}
 
     def find(self, recording: Path, *, elsewhere: bool = True) -> tuple[Path, ...]:
-        found = sorted(self._by_name.get(night_key(recording), []))
+        found = sorted(self._by_name.get(key := night_key(recording), []))
+        if _PART.search(key):
+            whole = self._by_name.get(_PART.sub("", key), [])
+            found += [(rank, file) for rank, file in whole if file.suffix.lower() == ".rml"]
         found = [(rank, file) for rank, file in found if file != recording and _could_score(file)]
         beside = [(rank, file) for rank, file in found if file.parent == recording.parent]
         if beside or not elsewhere:
@@ -138,7 +156,30 @@ class ScoringIndex:
             and edf_header.is_edf(recording)
             and any(edf_header.annotation_flags(recording))
         )
-        return (*(file for _, file in found), *([recording] if embedded else []))
+        others = _of_same_session(recording, self._by_folder.get(recording.parent, []))
+        return (*(file for _, file in found), *others, *([recording] if embedded else []))
+
+
+def _of_same_session(recording: Path, scorings: list[Path]) -> list[Path]:
+    """Domino's files of the same date, or the file of events that a CPAP had open at the start."""
+    if (start := _resmed_start(recording)) is None:
+        date = recording.stem.casefold().partition(" - ")[2] or recording.stem.casefold()
+        dated = [(file, _DOMINO_DATED.fullmatch(file.name.casefold())) for file in scorings]
+        return sorted(file for file, found in dated if found and found[2] == date)
+    begun = [
+        (own, file)
+        for file in scorings
+        if (own := _resmed_start(file)) and -60 <= (start - own).total_seconds() < 12 * 3600
+    ]
+    return [max(begun)[1]] if begun else []
+
+
+def _resmed_start(file: Path) -> datetime | None:
+    found = _RESMED.fullmatch(file.name.casefold())
+    try:
+        return datetime.strptime(found[1], "%Y%m%d_%H%M%S") if found else None
+    except ValueError:
+        return None
 
 
 def _could_score(file: Path) -> bool:

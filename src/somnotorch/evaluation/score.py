@@ -37,7 +37,7 @@ class Truths:
             scoring = replace(record, scoring=labels).read_scoring(None)
         if scoring is not None:
             duration, gaps = (
-                (recording.duration, recording.gaps) if recording else (scoring.end, [])
+                (recording.duration, recording.long_gaps) if recording else (scoring.end, [])
             )
             truth = find_target("arousal", target).derive(scoring, duration)
             if len(truth.values):

@@ -37,7 +37,7 @@ class _Run:
 def read_edf(path: Path) -> Recording:
     header = read_header(path)
     signals = [signal for signal in header.signals if not signal.is_annotation]
-    if not signals:
+    if all(signal.is_checksum for signal in signals):
         raise FormatError(path, NOT_A_RECORDING)
     if header.record_seconds == 0:
         raise FormatError(path, "has signals, but data records of 0 s. Repair its header.")
@@ -51,7 +51,7 @@ def read_edf(path: Path) -> Recording:
         )
     channels = [_channel(header, signal, runs) for signal in signals]
     clock = None if header.clock is None else header.clock + origin
-    return Recording(path.stem, channels, files=[path], gaps=gaps, clock=clock)
+    return Recording(path.stem, channels, files=[path], gaps=gaps, clock=clock, day=header.day)
 
 
 def _runs(header: EdfHeader) -> tuple[list[_Run], float]:

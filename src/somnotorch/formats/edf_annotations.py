@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -9,13 +10,12 @@ import numpy as np
 from somnotorch.formats.edf_header import EdfHeader, read_header
 from somnotorch.formats.fields import decode_field
 from somnotorch.formats.scorings.reading import Mark, Reading
-from somnotorch.recording.limits import MAX_SCORING_BYTES
+from somnotorch.recording.limits import MAX_MARKS, MAX_SCORING_BYTES
 from somnotorch.recording.scoring import Scoring
 from somnotorch.runtime.errors import FormatError, warn
 from somnotorch.runtime.files import atomic
 
 _TIMING = re.compile(rb"([+-]\d{1,12}(?:\.\d*)?)(?:\x15(\d{1,12}(?:\.\d*)?)?)?\x14")
-_DAY = 86400
 
 
 def record_onsets(header: EdfHeader, count: int) -> np.ndarray:
@@ -41,29 +41,26 @@ def read_edf_scoring(reading: Reading) -> Scoring:
     origin = float(record_onsets(header, 1)[0])
     if len(signals) == len(header.signals) and not 0 <= origin < 1:
         origin = 0.0  # without signals, only a start's fraction of a second is stated there
+    is_resmed = "SRN=" in header.equipment and any(s.is_checksum for s in header.signals)
     if clock is not None and header.clock is not None:
-        origin = _origin(path, header.clock, clock)
+        # A CPAP's file of events always starts some seconds before its signals.
+        origin = reading.seconds_before_recording(header.clock, is_expected=is_resmed)
     rows = (row for signal in signals for row in header.read(signal, 0, header.records))
-    marks = _annotations(path, (row.tobytes() for row in rows))
-    return reading.scoring(Mark(onset - origin, span, text) for onset, span, text in marks)
+    marks = [
+        Mark(onset - origin, span, text)
+        for onset, span, text in islice(_annotations(path, rows), MAX_MARKS + 1)
+    ]
+    if is_resmed:  # which stamps an event when it is over
+        marks = [mark._replace(onset=mark.onset - (mark.duration or 0)) for mark in marks]
+    return reading.scoring(marks, lists_events=is_resmed)
 
 
-def _origin(path: Path, own: float, recording: float) -> float:
-    """The recording's start on the annotations' time axis."""
-    origin = (recording - own + _DAY / 2) % _DAY - _DAY / 2
-    if abs(origin) < 1:
-        return origin
-    if own == 0 or recording == 0:  # what anonymisers and annotation writers put for "unknown"
-        warn(path, "it or its recording starts at 00:00:00; the two are taken to start together.")
-        return 0.0
-    warn(path, f"starts {-origin:g} s after its recording, and is moved by as much.")
-    return origin
-
-
-def _annotations(path: Path, rows: Iterable[bytes]) -> Iterator[tuple[float, float | None, str]]:
+def _annotations(
+    path: Path, rows: Iterable[np.ndarray]
+) -> Iterator[tuple[float, float | None, str]]:
     damaged = 0
     for row in rows:
-        for entry in filter(None, row.rstrip(b"\0").split(b"\0")):
+        for entry in filter(None, row.tobytes().rstrip(b"\0").split(b"\0")):
             if not (timing := _TIMING.match(entry)):
                 damaged += 1
                 continue

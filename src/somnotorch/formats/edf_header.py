@@ -1,5 +1,6 @@
 """The header of an EDF or BDF file, checked against the limits and the file's real size."""
 
+import datetime
 import mmap
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ from somnotorch.runtime.errors import FormatError, warn
 
 _BDF_MARK = b"\xffBIOSEMI"
 _ANNOTATIONS = ("edf annotations", "bdf annotations")
+_CHECKSUM = "crc16"  # ResMed writes one into every file, as if it were a signal
 _SIGNAL_FIELDS = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32)
 
 
@@ -28,6 +30,10 @@ class SignalHeader:
     @property
     def is_annotation(self) -> bool:
         return self.label.casefold() in _ANNOTATIONS
+
+    @property
+    def is_checksum(self) -> bool:
+        return self.label.casefold() == _CHECKSUM
 
     @property
     def step(self) -> float | None:
@@ -61,6 +67,9 @@ class EdfHeader:
     record_seconds: float
     record_bytes: int
     signals: tuple[SignalHeader, ...]
+    #: The ordinal of the start's date, and the field that names the recording and its equipment.
+    day: int | None
+    equipment: str
 
     def read(self, signal: SignalHeader, first: int, last: int) -> np.ndarray:
         """One signal's bytes in the data records `first` to `last`, a row a record."""
@@ -100,7 +109,8 @@ def annotation_flags(path: Path) -> list[bool]:
         labels = read_bytes(path, 256 + 16 * max(count, 0))[256:]
     except (FormatError, ValueError):
         return []
-    return [_text(labels[i : i + 16]).casefold() in _ANNOTATIONS for i in range(0, len(labels), 16)]
+    names = [_text(labels[i : i + 16]).casefold() for i in range(0, len(labels), 16)]
+    return [name in _ANNOTATIONS for name in names if name != _CHECKSUM]
 
 
 def read_header(path: Path) -> EdfHeader:
@@ -129,7 +139,16 @@ def read_header(path: Path) -> EdfHeader:
     if clock is None:
         warn(path, "has no readable start time, so clock times cannot be aligned with it.")
     discontinuous = head[192:197].upper() in (b"EDF+D", b"BDF+D")
-    return EdfHeader(path, width, discontinuous, clock, records, seconds, record_bytes, signals)
+    layout = (records, seconds, record_bytes, signals)
+    return EdfHeader(path, width, discontinuous, clock, *layout, _day(head), _text(head[88:168]))
+
+
+def _day(head: bytes) -> int | None:
+    try:
+        day, month, year = int(head[168:170]), int(head[171:173]), int(head[174:176])
+        return datetime.date(year + (1900 if year >= 85 else 2000), month, day).toordinal()
+    except ValueError:
+        return None
 
 
 def _signal_headers(path: Path, count: int, width: int) -> tuple[SignalHeader, ...]:

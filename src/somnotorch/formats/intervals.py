@@ -1,40 +1,36 @@
-"""Lists of the intervals between heartbeats, as Elite HRV, Kubios and Polar's logger write them."""
+"""Lists of intervals between heartbeats, as Elite HRV, Kubios, Polar and Empatica write them."""
 
 import re
 from pathlib import Path
 
 import numpy as np
-from scipy.ndimage import minimum_filter1d
 
+from somnotorch.formats import beat_times
+from somnotorch.formats.columns import MAX_COLUMNS, is_named, numbers_in, report_left_out
 from somnotorch.formats.fields import to_number
-from somnotorch.formats.oximeter import read_times
+from somnotorch.formats.oximeter import role_by_name
 from somnotorch.formats.stamps import DAY
-from somnotorch.formats.text import Lines, column_name, find_header, read_table
-from somnotorch.recording.channel import array_channel
-from somnotorch.recording.limits import check_size
+from somnotorch.formats.text import Lines, Row, column_name, read_any_table
+from somnotorch.formats.timed_rows import read_times
 from somnotorch.recording.signals import Recording
 from somnotorch.runtime.errors import FormatError
 
-_NAME = re.compile(r"(rri?|ibi|nni?|ppi?|beat|interbeat)(intervals?)?(ms|s)?|intervals?(ms|s)?")
-_TIME = re.compile(r"time|stamp|date")
 _PLAUSIBLE = (0.3, 2.0)  # seconds, for the median
-_RATE, _LATE = 4, 3.0  # Hz of the channel; seconds by which a packet may be late
+#: Empatica's first line: the session's start in Unix time, and a word.
+_EMPATICA = re.compile(r"\W*\d{9,10}([.,]\d+)?\W+ibi\W*", re.IGNORECASE)
+
+#: Each row's line, and its numbers.
+Numbers = list[tuple[int, list[float | None]]]
 
 
-def _known(cells: list[str]) -> int:
-    names = [column_name(cell) for cell in cells[:20]]
-    intervals = sum(bool(_NAME.fullmatch(name)) for name in names)
-    return intervals and intervals + sum(bool(_TIME.search(name)) for name in names)
-
-
-def _unit(values: np.ndarray) -> float | None:
+def unit_of(values: np.ndarray) -> float | None:
     """Seconds or milliseconds, whichever makes heartbeats of the values. Stage codes are none."""
     middle = float(np.median(values))
     unit = next((u for u in (1.0, 1e-3) if _PLAUSIBLE[0] <= u * middle <= _PLAUSIBLE[1]), None)
     return None if unit == 1 and not (values % 1).any() else unit
 
 
-def _bare_rows(lines: Lines) -> list[tuple[int, list[float | None]]]:
+def _bare_rows(lines: Lines) -> Numbers:
     """The numbers of a file without a header, from its first row of numbers."""
     texts = [
         (n, text.replace('"', "").strip(" \t;,")[:200])
@@ -54,56 +50,121 @@ def _bare_rows(lines: Lines) -> list[tuple[int, list[float | None]]]:
     ]
 
 
+def _named_table(path: Path, lines: Lines) -> tuple[list[str], list[Row], int] | None:
+    """A table's names and rows, and its column of intervals; None if it has no such column."""
+    try:
+        names, rows = read_any_table(path, lines)
+    except FormatError:
+        return None
+    roles = [role_by_name(name) for name in names[:MAX_COLUMNS]]
+    if len(names) < 2 or "spo2" in roles:  # an oximeter's table, whose SpO2 tells more
+        return None
+    is_polar_flow = list(map(column_name, names)) == ["duration", "offline"]
+    pulses = [numbers_in(rows, k) for k, role in enumerate(roles) if role == "pulse"]
+    for column, role in enumerate(roles):
+        values = numbers_in(_first_of_each_cell(rows, column), 0)
+        values = values[values > 0]
+        unit = unit_of(values) if len(values) and role is None else None
+        if unit is None:
+            continue
+        rate = 60 / (unit * np.median(values))
+        fits_pulse = any(len(own) and abs(np.median(own) / rate - 1) < 0.1 for own in pulses)
+        if is_named("interval", names[column]) or is_polar_flow or fits_pulse:
+            return names, rows, column
+    return None
+
+
+def _first_of_each_cell(rows: list[Row], column: int) -> list[Row]:
+    sample = rows[:: max(1, len(rows) // 500)]
+    return [Row(row.line, _parts(row.cell(column))[:1]) for row in sample]
+
+
+def _parts(cell: str) -> list[str]:
+    """A row of the heart rate may list all the intervals since the row before it."""
+    return [part for part in re.split(r"[\s;|/]+", cell.strip("[] ")) if part.strip("-")]
+
+
 def is_intervals(path: Path, lines: Lines) -> bool:
-    header, _ = find_header(path, lines, _known)
-    if header and len(header.cells) > 1:
+    if lines and (_EMPATICA.fullmatch(lines[0][1][:80]) or _named_table(path, lines)):
         return True
     rows = [cells for _, cells in _bare_rows(lines) if None not in cells]
     if len(rows) < 10 or len(rows[0]) > 2 or 2 * len(rows) < len(lines):
         return False
     values = np.array([cells[-1] for cells in rows], float).clip(-1e9, 1e9)
-    return _unit(values) is not None and (np.diff(values) < 0).any() | (np.ptp(values) == 0)
+    return unit_of(values) is not None and (np.diff(values) < 0).any() | (np.ptp(values) == 0)
 
 
 def read_intervals(path: Path, lines: Lines) -> Recording:
-    """A beat's time is the sum of the intervals up to it, and of any dropouts that stamps show."""
-    header, _ = find_header(path, lines, _known)
-    stamps, clock = None, None
-    if header and len(header.cells) > 1:
-        rows = read_table(path, _known, lines)[1]
-        names = [column_name(cell) for cell in header.cells]
-        column = next(k for k, name in enumerate(names) if _NAME.fullmatch(name))
-        title = header.cells[column]
-        table = [(row.line, [to_number(row.cell(column))]) for row in rows]
-        time_columns = [k for k, name in enumerate(names) if _TIME.search(name)]
-        if rows and time_columns:
-            stamps, clock = read_times(path, header, rows, time_columns, [])
+    is_empatica = bool(_EMPATICA.fullmatch(lines[0][1][:80]))
+    if not is_empatica and (table := _named_table(path, lines)):
+        return _read_named(path, *table)
+    values, unit = checked_values(path, _bare_rows(lines))
+    intervals = values[:, -1] * (1 / 1024 if _is_bluetooths(lines[0][1]) else unit)
+    if values.shape[1] == 1:
+        beats = beat_times.in_turn(intervals)
+    elif is_empatica:  # whose times count from the session's start
+        beats = beat_times.Beats(_rising(path, values[:, 0]), intervals)
     else:
-        title = header.cells[0] if header else ""
-        table = _bare_rows(lines)
-
-    values, unit = _checked_values(path, table)
-    if "1024" in title:  # Bluetooth's own unit
-        unit = 1 / 1024
-    intervals = values[:, -1] * unit
-    if values.shape[1] == 2:
-        stamps = _beat_times(path, values[:, 0], intervals)
-    beats = np.append(0, np.cumsum(intervals))
-    if stamps is not None:
-        beats[1:] += _dropouts(stamps - beats[1:])
-    return _recording(path, beats, None if clock is None else (clock - intervals[0]) % DAY)
+        beats = beat_times.by_any_times(path, _in_seconds(path, values[:, 0], intervals), intervals)
+    return beat_times.beats_recording(path, beats, None)
 
 
-def _checked_values(
-    path: Path, table: list[tuple[int, list[float | None]]]
-) -> tuple[np.ndarray, float]:
+def _is_bluetooths(title: str) -> bool:
+    """Bluetooth's own unit is 1/1024 s."""
+    return "1024" in title and bool(re.search(r"[^\W\d]|1/1024", title))
+
+
+def _read_named(path: Path, names: list[str], rows: list[Row], column: int) -> Recording:
+    roles = [role_by_name(name) for name in names]
+    if "pulse" in roles:
+        rows = [
+            Row(row.line, [*row.cells[:column], part, *row.cells[column + 1 :]])
+            for row in rows
+            for part in _parts(row.cell(column))
+        ]
+    values, unit = checked_values(path, [(r.line, [to_number(r.cell(column))]) for r in rows])
+    intervals = values[:, 0] * (1 / 1024 if _is_bluetooths(names[column]) else unit)
+
+    time_columns = [k for k, role in enumerate(roles) if role == "time"]
+    date_columns = [k for k, role in enumerate(roles) if role == "date"]
+    if not time_columns:  # a column of unknown name may hold the beats' own times
+        others = [k for k, role in enumerate(roles) if role is None and k != column]
+        time_columns = [k for k in others if _are_exact_times(rows, k, intervals)][:1]
+    beats, clock = beat_times.in_turn(intervals), None
+    if time_columns:
+        times, clock = read_times(path, names, rows, time_columns, date_columns)
+        times = times if clock is not None else _in_seconds(path, times, intervals)
+        beats = beat_times.by_any_times(path, times, intervals)
+
+    flags = [k for k, name in enumerate(names) if is_named("doubtful", name)]
+    is_doubtful = [any(row.cell(k).casefold() in ("1", "true") for k in flags) for row in rows]
+    start = None if clock is None else (clock - intervals[0]) % DAY
+    recording = beat_times.beats_recording(path, beats, start, np.array(is_doubtful))
+    pulses = [k for k, role in enumerate(roles) if role == "pulse"]
+    used = {column, *time_columns, *date_columns, *flags, *pulses}
+    recording.notes += report_left_out(path, names, rows, used)
+    for pulse in pulses:
+        note = f"the heart rate is taken from the intervals, and not from {names[pulse]!r}."
+        recording.notes.append(f"{path.name}: {note}")
+    return recording
+
+
+def _are_exact_times(rows: list[Row], column: int, intervals: np.ndarray) -> bool:
+    numbers = [to_number(row.cell(column)) for row in rows]
+    if None in numbers:
+        return False
+    times = np.array(numbers, float).clip(-1e15, 1e15)
+    return any(beat_times.by_exact_times(times * unit, intervals) for unit in (1, 1e-3))
+
+
+def checked_values(path: Path, table: Numbers) -> tuple[np.ndarray, float]:
     """The numbers, with the intervals in the last column, and the seconds that one stands for."""
     for number, cells in table:
         if None in cells or len(cells) != len(table[0][1]) or not 0 <= (cells[-1] or 0) < 1e9:
             cause = f"line {number} holds no interval between beats. Correct or remove it."
             raise FormatError(path, cause)
     values = np.array([cells for _, cells in table], float).clip(-1e15, 1e15)
-    if len(table) < 4 or (unit := _unit(values[:, -1])) is None:
+    if len(table) < 4 or (unit := unit_of(values[:, -1])) is None:
         raise FormatError(path, "holds no intervals of 0.3 to 2 s, in seconds or milliseconds.")
     grouped = (values[:, -1] < 10) & (values[:, -1] % 1 > 0)
     if unit != 1 and grouped.any():
@@ -112,30 +173,16 @@ def _checked_values(
     return values, unit
 
 
-def _beat_times(path: Path, times: np.ndarray, intervals: np.ndarray) -> np.ndarray:
-    ratio = np.median(np.diff(times)) / np.median(intervals)
-    if (unit := next((u for u in (1, 1e-3) if 0.8 < u * ratio < 1.25), None)) is None:
-        raise FormatError(path, "has two columns, but the first is not the times of the beats.")
-    return times * unit
+def _rising(path: Path, times: np.ndarray) -> np.ndarray:
+    if times[0] <= 0 or (np.diff(times) <= 0).any():
+        raise FormatError(path, "has beats whose times do not rise. Export it again.")
+    return times
 
 
-def _dropouts(lag: np.ndarray) -> np.ndarray:
-    """The seconds lost before each beat. A late packet catches up, and a dropout does not."""
-    ahead = minimum_filter1d(lag, 11, origin=-5, mode="nearest")
-    jumps = np.diff(lag, prepend=lag[0])
-    lasting = (jumps > _LATE) & (ahead - np.append(lag[0], lag[:-1]) > _LATE)
-    return np.cumsum(np.where(lasting, ahead - np.append(ahead[0], ahead[:-1]), 0))
-
-
-def _recording(path: Path, beats: np.ndarray, clock: float | None) -> Recording:
-    check_size(path, seconds=beats[-1])
-    intervals = np.diff(beats)
-    rates = np.where((intervals > 0) & (intervals < _LATE), 60 / intervals.clip(1e-3), np.nan)
-    times = np.arange(max(1, int(beats[-1] * _RATE))) / _RATE
-    channel = array_channel(
-        "Heart rate", rates[np.searchsorted(beats[1:-1], times, "right")], _RATE, "bpm"
-    )
-    gaps = [(float(beats[k]), float(beats[k + 1])) for k in np.flatnonzero(intervals >= 10)]
-    return Recording(
-        path.stem, [channel], files=[path], gaps=gaps, clock=clock, beats=np.unique(beats)
-    )
+def _in_seconds(path: Path, times: np.ndarray, intervals: np.ndarray) -> np.ndarray:
+    """Times in seconds or milliseconds span at least the intervals, and at most many times that."""
+    ratio = (times[-1] - times[0]) / max(intervals[1:].sum(), 1e-9)
+    for unit in (1, 1e-3):
+        if 0.5 < unit * ratio < 100:
+            return times * unit
+    raise FormatError(path, "has a column of times that do not fit its intervals. Remove it.")

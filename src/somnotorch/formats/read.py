@@ -1,28 +1,33 @@
 """Opening a recording or a scoring, whatever its format."""
 
+import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from somnotorch.formats import through_mne, wfdb_annotations
+from somnotorch.formats.domino_signal import is_domino_signal, read_domino_signal
 from somnotorch.formats.edf import NOT_A_RECORDING, read_edf
 from somnotorch.formats.edf_annotations import read_edf_scoring
 from somnotorch.formats.edf_header import is_edf
 from somnotorch.formats.fields import file_size, read_bytes
 from somnotorch.formats.intervals import is_intervals, read_intervals
+from somnotorch.formats.o2ring import is_o2ring, read_o2ring
 from somnotorch.formats.oximeter import is_oximetry, read_oximeter
+from somnotorch.formats.polar import is_polar, read_polar
 from somnotorch.formats.scorings.detect import read_text_scoring
 from somnotorch.formats.scorings.reading import Reading
-from somnotorch.formats.scorings.vocabulary import find_coding, read_labels
-from somnotorch.formats.text import decode, filled_lines, first_lines
+from somnotorch.formats.scorings.vocabulary import CODINGS, find_coding, read_labels
+from somnotorch.formats.text import decode, filled_lines, first_lines, refuse_workbook
 from somnotorch.formats.wfdb_record import read_wfdb
 from somnotorch.recording.scoring import Scoring
 from somnotorch.recording.signals import Recording
-from somnotorch.runtime.errors import FormatError, require
+from somnotorch.runtime.errors import FormatError, InputError, require
 
 EDF_ENDINGS = (".edf", ".bdf", ".rec")
-TEXT_ENDINGS = (".txt", ".csv", ".tsv", ".eannot")
+TEXT_ENDINGS = (".txt", ".csv", ".tsv", ".eannot", ".hrm")
 SCORING_ENDINGS = (
     ".eannot",
     ".xml",
@@ -35,20 +40,31 @@ SCORING_ENDINGS = (
     ".sta",
     ".json",
 )
+#: How to tell each kind of recording in text, and how to read it. The first that fits is taken.
+_TEXT_READERS = (
+    (is_polar, read_polar),
+    (is_domino_signal, read_domino_signal),
+    (is_intervals, read_intervals),
+    (is_oximetry, read_oximeter),
+)
+_EXPECTED = (
+    "A recording in text is a table with a time and SpO2 or the pulse on each row, or a list of "
+    "the intervals between heartbeats."
+)
 
 
 def is_text_recording(path: Path) -> bool:
-    """Whether a file is an oximeter's table or a list of intervals between beats."""
+    """Whether a file is an oximeter's table, a list of intervals between beats, or the like."""
     lines = first_lines(path)
-    return is_oximetry(path, lines) or is_intervals(path, lines)
+    return any(is_of_kind(path, lines) for is_of_kind, _ in _TEXT_READERS)
 
 
 def read_recording(source: Any) -> Recording:
     """Open a recording, or wrap an MNE ``Raw``. An EDF or WFDB file's samples are not read yet.
 
-    It takes EDF, BDF, WFDB, a home oximeter's CSV file, a list of intervals between heartbeats, and
-    through MNE BrainVision and EEGLAB. A WFDB record is named by its header, its signal file, its
-    folder or its bare name.
+    It takes EDF, BDF, WFDB, a home oximeter's file, a list of intervals between heartbeats, a
+    signal that Domino has exported, and through MNE BrainVision and EEGLAB. A WFDB record is named
+    by its header, its signal file, its folder or its bare name.
     """
     if isinstance(source, Recording):
         return source
@@ -82,14 +98,32 @@ def _by_ending(path: Path) -> Recording:
 def _by_content(path: Path) -> Recording:
     if is_edf(path):
         return read_edf(path)
-    if is_oximetry(path, lines := first_lines(path)):
-        return read_oximeter(path)
-    if is_intervals(path, lines):
-        return read_intervals(path, filled_lines(path, decode(path, read_bytes(path))))
-    if path.suffix.lower() in TEXT_ENDINGS:
-        cause = "An oximeter's table needs columns such as Time, SpO2 and Pulse"
-        raise FormatError(path, f"{NOT_A_RECORDING} {cause}, and beats one interval a line.")
-    raise FormatError(path, "is neither EDF nor BDF, and has no WFDB header (.hea) beside it.")
+    if is_o2ring(path):
+        return read_o2ring(path)
+    refuse_workbook(path, read_bytes(path, 8))
+    start = first_lines(path)
+    if not start and file_size(path) and path.suffix.lower() not in TEXT_ENDINGS:
+        raise FormatError(path, "is neither EDF nor BDF, and has no WFDB header (.hea) beside it.")
+    lines = filled_lines(path, decode(path, read_bytes(path)))
+    # A night's first rows may have no readings, by whose values its columns would be told.
+    for sample in (start, lines[:10] + lines[10:][len(lines) // 2 :][:500]):
+        for is_of_kind, read in _TEXT_READERS:
+            if is_of_kind(path, sample):
+                return read(path, lines)
+    if _is_scoring(path):
+        raise FormatError(path, NOT_A_RECORDING)
+    first = repr(lines[0][1][:60]) if lines else "separators alone"
+    found = f"is text that is not understood: it begins with {first}, and has {len(lines)} lines."
+    raise FormatError(path, f"{found} {_EXPECTED}")
+
+
+def _is_scoring(path: Path) -> bool:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            scoring = read_text_scoring(Reading(path, CODINGS["nsrr"]))
+    except InputError:
+        return False
+    return scoring.stages.is_scored or scoring.lists_events
 
 
 def read_scoring(
@@ -134,10 +168,10 @@ def read_labelled(path: Path, recording: Recording | None, **options: Any) -> Sc
         times in (None, "clock", "elapsed"), "times", f"must be clock or elapsed, not {times!r}."
     )
     coding, labels = find_coding(options.get("coding")), read_labels(options.get("labels"))
-    facts = (recording.clock, recording.duration, recording.gaps) if recording else (None, None, [])
-    reading = Reading(
-        path, coding, epoch, labels, None if scorer is None else str(scorer), times, *facts
-    )
+    reading = Reading(path, coding, epoch, labels, None if scorer is None else str(scorer), times)
+    if recording:
+        facts = {"clock": recording.clock, "day": recording.day, "gaps": recording.long_gaps}
+        reading = replace(reading, duration=recording.duration, **facts)  # type: ignore[arg-type]
     ending = path.suffix.lower()
     if ending in wfdb_annotations.SCORINGS:
         scoring = wfdb_annotations.SCORINGS[ending](reading)
@@ -149,4 +183,4 @@ def read_labelled(path: Path, recording: Recording | None, **options: Any) -> Sc
         scoring = read_edf_scoring(reading)
     else:
         scoring = read_text_scoring(reading)
-    return scoring.fitted(recording.duration, recording.gaps) if recording else scoring
+    return scoring.fitted(recording.duration, recording.long_gaps) if recording else scoring

@@ -93,18 +93,21 @@ def day_numbers(dates: Sequence[str]) -> np.ndarray | None:
     Of day first, month first and year first, it takes the order in which the dates lie closest
     together. The differences, which are all that counts, are then right whichever was meant.
     """
+    readings = day_readings(dates)
+    return min(readings, key=np.ptp) if readings else None
+
+
+def day_readings(dates: Sequence[str]) -> list[np.ndarray]:
+    """Each date's day, for each order of day, month and year in which all are dates."""
     distinct = set(dates)
     if len(distinct) > 1000:  # no scoring spans so many days
-        return None
+        return []
     readings = []
     for order in ("ymd", "dmy", "mdy"):
         days = {date: day for date in distinct if (day := _ordinal(date, order))}
         if days and len(days) == len(distinct):
-            readings.append((max(days.values()) - min(days.values()), days))
-    if not readings:
-        return None
-    days = min(readings, key=lambda reading: reading[0])[1]
-    return np.array([days[date] for date in dates])
+            readings.append(np.array([days[date] for date in dates]))
+    return readings
 
 
 def nearest_to_recording(seconds: Any, clock: float, duration: float) -> Any:

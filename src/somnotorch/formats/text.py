@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from somnotorch.formats.fields import read_bytes
-from somnotorch.recording.limits import MAX_LINES
+from somnotorch.recording.limits import MAX_CELLS, MAX_LINES
 from somnotorch.recording.words import folded
 from somnotorch.runtime.errors import FormatError
 
@@ -20,6 +20,14 @@ _MARKS = (
 )
 _LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _DELIMITERS = ("\t", ";", ",", "|", " ")
+#: Stands for two or more spaces, by which the columns of a printed table are aligned.
+_ALIGNED = "  "
+_UNIT = re.compile(
+    r"\[[^\[\]]*\]|\([^()]*\)|%|-|bpm|1?/min|m?s|sec|min|(h+:m+|[dy]+[-/.]m+)[-/.: hmsdyf]*|",
+    re.IGNORECASE,
+)
+#: How the files of Excel and of OpenDocument begin.
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 HEADER_WITHIN = 200  # lines
 _SNIFFED = 2**13  # bytes
 
@@ -35,8 +43,17 @@ class Row(NamedTuple):
         return self.cells[column] if column is not None and column < len(self.cells) else ""
 
 
+def refuse_workbook(path: Path, data: bytes) -> None:
+    if not data.startswith(_WORKBOOKS):
+        return
+    if path.suffix.lower() in (".zip", ".npz", ".ckpt", ".pt", ".docx"):
+        raise FormatError(path, "is a zip archive, and neither a recording nor a scoring.")
+    raise FormatError(path, "is a spreadsheet workbook. Save its sheet as CSV, and pass that.")
+
+
 def decode(path: Path, data: bytes) -> str:
     """UTF-8, -16 or -32 by the byte-order mark or the zero bytes, and else Windows-1252."""
+    refuse_workbook(path, data)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     head = data[:400]
     if encoding == "utf-8" and head.count(0) > len(head) / 3:
@@ -62,7 +79,9 @@ def read_lines(path: Path, data: bytes) -> list[str]:
 
 def _lines(path: Path, text: str) -> list[str]:
     if max(text.count("\n"), text.count("\r")) > MAX_LINES:
-        raise FormatError(path, f"has over {MAX_LINES} lines, which is the limit for text.")
+        raise FormatError(path, f"has over {MAX_LINES:,} lines, which is the limit for text.")
+    if max(map(text.count, ",;\t|")) > MAX_CELLS or text.count(" ") > 4 * MAX_CELLS:
+        raise FormatError(path, f"has over {MAX_CELLS:,} cells, which is the limit for text.")
     return (
         text.replace("\xa0", " ")
         .replace("\r\r\n", "\n")
@@ -99,22 +118,25 @@ def find_header(
     for number, text in lines[:HEADER_WITHIN]:
         if len(text) >= _SNIFFED:
             continue
-        for candidate in _DELIMITERS:
+        candidates = [mark for mark in _DELIMITERS[:-1] if mark in text]
+        for candidate in candidates or (_DELIMITERS[0], " ", _ALIGNED):
             cells = _split(path, number, text, candidate)
-            # Spaces part columns only if every word is a column's name.
+            # Single spaces part columns only if every word is a column's name.
             if (count := score(cells)) > best and (candidate != " " or count == len(cells)):
                 best, header, delimiter = count, Row(number, cells), candidate
     return header, delimiter
 
 
 def _with_units(header: Row, rows: list[Row]) -> tuple[Row, list[Row]]:
-    """Noxturnal's second row holds units in brackets. They join the names of their columns."""
-    if not rows or not all(re.fullmatch(r"(\[[^\[\]]*\])?", cell) for cell in rows[0].cells):
+    """A second row may hold units. They join the names of their columns."""
+    cells = rows[0].cells if rows else ["no unit"]
+    is_bare_word = len(header.cells) == 1 and not cells[0].startswith("[")  # "-" can be a stage
+    if is_bare_word or not all(_UNIT.fullmatch(cell) for cell in cells):
         return header, rows
-    names = [
-        f"{name} {rows[0].cell(column)}".replace(" []", "").strip()
-        for column, name in enumerate(header.cells)
-    ]
+    names = []
+    for column, name in enumerate(header.cells):
+        unit = rows[0].cell(column).strip("[]()-")
+        names.append(f"{name} [{unit}]".strip() if unit else name)
     return Row(header.line, names), rows[1:]
 
 
@@ -138,10 +160,58 @@ def read_table(
     rows = [Row(number, _split(path, number, text, delimiter)) for number, text in body]
     if header is None:
         return None, rows
+    if delimiter in (" ", _ALIGNED) and any(len(row.cells) != len(header.cells) for row in rows):
+        title = next(line for line in lines if line[0] == header.line)
+        header, *rows = _by_position([title, *body], header) or [header, *rows]
     rows = [row for row in rows if row.cells != header.cells]
     header, rows = _with_units(header, rows)
     _check_widths(path, header, rows)
     return header, rows
+
+
+def _by_position(lines: Lines, header: Row) -> list[Row] | None:
+    """The cells of a printed table, in which one may be empty or hold a space.
+
+    A column ends where every line has two spaces, or one space between two of the header's names.
+    None if that does not part the names.
+    """
+    width = max(len(text) for _, text in lines)
+    if width > _SNIFFED:
+        return None
+    mask = [" "] * width
+    for start, end in {word.span() for _, text in lines for word in re.finditer(r"\S+", text)}:
+        mask[start:end] = "x" * (end - start)
+    title, spans = lines[0][1], list[tuple[int, int]]()
+    for start, end in (run.span() for run in re.finditer("x+", "".join(mask))):
+        if spans and start - spans[-1][1] == 1:
+            neighbours = {title[spans[-1][0] : start].strip(), title[start:end].strip()}
+            if not neighbours <= set(header.cells):
+                start = spans.pop()[0]
+        spans.append((start, end))
+    names = [title[start:end].strip() for start, end in spans]
+    if [name for name in names if name] != header.cells:
+        return None
+    rows = [Row(n, _trimmed([text[start:end] for start, end in spans])) for n, text in lines[1:]]
+    return [Row(header.line, names), *rows]
+
+
+def read_any_table(path: Path, lines: Lines) -> tuple[list[str], list[Row]]:
+    """The names and the rows of a table of numbers. The names may be in any language, or absent."""
+    _, rows = read_table(path, lambda cells: 0, lines)
+    is_data = [bool(re.match(r"[-+]?\.?\d", row.cell(0))) for row in rows[:HEADER_WITHIN]]
+    first = is_data.index(True) if True in is_data else len(rows)
+    if not 0 < first < len(rows):
+        return [], rows[first:]
+    above = [row for row in rows[:first] if not all(map(_UNIT.fullmatch, row.cells))]
+    if not above:
+        return [], rows[first:]
+    header = max(reversed(above), key=lambda row: len(row.cells))
+    body = [row for row in rows[first:] if row.cells != header.cells]
+    if rows[first - 1] is not above[-1]:
+        header, _ = _with_units(header, [rows[first - 1]])
+    if len(header.cells) > 1:
+        _check_widths(path, header, body)
+    return header.cells, body
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -155,15 +225,26 @@ def _delimiter(lines: list[str]) -> str:
         return "\t"  # codes with a decimal comma: epoch numbers would not repeat
     last = lines[-20:]
     found = next((d for d in _DELIMITERS if sum(d in line for line in last) > len(last) / 2), "\t")
-    return "\t" if found == " " and not all(re.match(r"[\d.:]+ ", line) for line in last) else found
+    if found != " ":
+        return found
+    if all(_ALIGNED in line for line in last) and len({len(line.split()) for line in last}) > 1:
+        return _ALIGNED  # some label has a space of its own
+    has_numbers = all(re.match(r"[\d.:]+ |\S+ +[\d.:]+ +[\d.:]+$", line) for line in last)
+    return " " if has_numbers else "\t"
 
 
 def _split(path: Path, number: int, text: str, delimiter: str) -> list[str]:
+    if delimiter == _ALIGNED:
+        return re.split(r" {2,}", text.strip())
     try:
         line = text.strip() if delimiter == " " else text
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     except csv.Error as error:
         raise FormatError(path, f"line {number} cannot be read ({error}).") from error
+    return _trimmed(cells)
+
+
+def _trimmed(cells: list[str]) -> list[str]:
     cells = [cell.strip() for cell in cells]
     while cells and not cells[-1]:
         cells.pop()

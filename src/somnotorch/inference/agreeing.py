@@ -13,7 +13,7 @@ from somnotorch.evaluation.metrics import event_scores
 from somnotorch.evaluation.sleep_statistics import event_statistics, in_wake
 from somnotorch.formats.read import read_recording, read_scoring
 from somnotorch.inference.prediction import Prediction
-from somnotorch.recording.scoring import STAGES, Scoring
+from somnotorch.recording.scoring import STAGES, Scoring, kept_apart
 from somnotorch.recording.targets import Target
 from somnotorch.recording.track import Spans, Track
 from somnotorch.runtime.errors import ConfigError, DataError, warn
@@ -133,7 +133,7 @@ def _of_scoring(scoring: Scoring, targets: Mapping[str, Target]) -> _Side:
 def reference_labels(target: Target, scoring: Scoring, duration: float) -> Track:
     """In a lab's own scoring, the Challenge's rule would take every arousal for a RERA."""
     if target.is_rera and scoring.target is None and not scoring.complete:
-        return Track.paint((start, end, 1) for start, end in scoring.spans("rera"))
+        return Track.paint(kept_apart(scoring.spans("rera")))
     return target.derive(scoring, duration)
 
 

@@ -106,7 +106,7 @@ def _as_scoring(stages: Any, recording: Recording) -> Scoring | None:
 
 
 def _stages_within(scoring: Scoring, recording: Recording) -> Track:
-    track = scoring.stages.only(0, recording.duration, recording.gaps)
+    track = scoring.stages.only(0, recording.duration, recording.long_gaps)
     if not track.is_scored:
         cause = "has no stages within the recording. Name a hypnogram with --scoring."
         raise DataError(scoring.source, cause)
@@ -115,7 +115,7 @@ def _stages_within(scoring: Scoring, recording: Recording) -> Track:
 
 def _doubts_about(stages: Track, recording: Recording) -> list[str]:
     staged = seconds_in(stages, range(len(STAGES)))
-    recorded = recording.duration - total_seconds(recording.gaps)
+    recorded = recording.duration - total_seconds(recording.long_gaps)
     if staged >= recorded / 2:
         return []
     share = f"the given stages cover only {staged / 60:.0f} of {recorded / 60:.0f} minutes"

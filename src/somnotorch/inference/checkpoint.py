@@ -1,6 +1,7 @@
 """Checkpoint files: tensors and plain values only. ``docs/checkpoints.md`` gives the format."""
 
 import contextlib
+import io
 import pickle
 import zipfile
 import zlib
@@ -49,6 +50,8 @@ class Checkpoint:
         The weights of a plain module that serves as features.
     members : list of dict
         The weights of each model of an ensemble. Most checkpoints have one.
+    caveat : str or None
+        Why the file's probabilities are not to be trusted, if it is unfinished or uncalibrated.
     """
 
     method: Method
@@ -60,6 +63,7 @@ class Checkpoint:
     calibrations: Mapping[Group, Calibration] = field(default_factory=dict)
     members: Sequence[Weights] = ()
     version: str = somnotorch.__version__
+    caveat: str | None = None
 
     @classmethod
     def untrained(
@@ -102,6 +106,7 @@ class Checkpoint:
                 },
                 members=[contents["state_dict"], *contents.get("ensemble", [])],
                 version=description["version"],
+                caveat=_caveat(contents),
             )
 
     def description(self) -> dict[str, Any]:
@@ -121,6 +126,16 @@ class Checkpoint:
     def save(self, path: Path) -> None:
         first, *others = self.members
         write(path, {KEY: self.description(), "state_dict": first, "ensemble": others})
+
+
+def _caveat(contents: Mapping[str, Any]) -> str | None:
+    effect = "So its probabilities, its events and its indices may be far off."
+    if any(own.get("biases") for own in contents[KEY]["calibration"].values()):
+        return None
+    if "epoch" in contents:  # Lightning has written it, during training
+        cause = "the checkpoint is an unfinished state of training, and is not calibrated."
+        return f"{cause} {effect} Use the best.ckpt of a finished run."
+    return f"the checkpoint is not calibrated, as it had no validation data to fit. {effect}"
 
 
 def _group(name: str, method: Method) -> Group:
@@ -157,8 +172,10 @@ def blaming(path: object) -> Iterator[None]:
 
 
 def write(path: Path, contents: Mapping[str, Any]) -> None:
-    with atomic(path) as scratch, scratch.open("wb") as file:
-        torch.save(contents, file)
+    buffer = io.BytesIO()  # torch would hide a full disk behind an error of its own
+    torch.save(contents, buffer)
+    with atomic(path) as scratch:
+        scratch.write_bytes(buffer.getbuffer())
 
 
 def read_plain_values(path: Path) -> Any:
@@ -174,8 +191,17 @@ def read_plain_values(path: Path) -> Any:
         cause = "holds Python objects beside tensors and plain values, and is not loaded."
         raise CheckpointError(path, cause) from error
     except _DAMAGE as error:
+        if path.suffix.lower() not in (".ckpt", ".pt", ".pth") and not _starts_as_torchs(path):
+            cause = "is not a checkpoint. Pass a run's best.ckpt, or a name from somnotorch models."
+            raise CheckpointError(path, cause) from error
         cause = f"is damaged or is no checkpoint ({str(error)[:100]}). Copy it again."
         raise CheckpointError(path, cause) from error
+
+
+def _starts_as_torchs(path: Path) -> bool:
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return b"data.pkl" in file.read(512)
+    return True
 
 
 def read(path: Path) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from somnotorch.recording.channel import Channel
 from somnotorch.recording.scoring import Scoring
 from somnotorch.recording.signals import Recording
 from somnotorch.runtime.errors import DataError, InputError, InputWarning, warn
-from somnotorch.runtime.files import fingerprint, to_json, write_text
+from somnotorch.runtime.files import contents_digest, fingerprint, to_json, write_text
 
 #: The page that links all reports. No night's report may take its name.
 OVERVIEW = "index.html"
@@ -83,8 +83,10 @@ class OutputFolder:
             lights = self._lights(scoring, recording)
             origin = self._origin(recording, stages, lights)
             name, earlier = self._claim(record, origin)
+            _check_same_bytes(self.folder / name, earlier, recording)
             paths = {kind: self.folder / f"{name}{exports.ENDINGS[kind]}" for kind in self.kinds}
-            if _is_done(earlier, paths):
+            reference = _scoring_digest(scoring) if "report" in paths else earlier.get("reference")
+            if _is_done(earlier, paths) and earlier.get("reference") == reference:
                 return None
             _take_files(earlier, paths.values())  # which refuses before the models run
 
@@ -97,6 +99,9 @@ class OutputFolder:
             mark = {
                 "format": FORMAT,
                 **origin,
+                "stamp": _stamp(recording),
+                "bytes": contents_digest(recording.files),
+                "reference": reference,
                 "files": _take_files(earlier, paths.values()),
                 "impossible": [kind for kind in exports.ENDINGS if kind not in possible],
             }
@@ -193,6 +198,26 @@ class OutputFolder:
                 self.write_report(path, prediction, channels, reference, notes, _eeg(recording))
             else:
                 exports.TABLES[kind](prediction, path)
+
+
+def _stamp(recording: Recording) -> str:
+    """Changes with any write to the files, and so says when their bytes need a second look."""
+    return _digest([entry[1:] for entry in fingerprint(recording.files)])
+
+
+def _check_same_bytes(name: Path, mark: dict[str, Any], recording: Recording) -> None:
+    """A file can be replaced by another of the same size and time. Earlier marks cannot tell."""
+    stamp = _stamp(recording)
+    if mark.get("stamp", stamp) != stamp and mark["bytes"] != contents_digest(recording.files):
+        raise DataError(name, "was scored from a file that has changed since. Name another --out.")
+
+
+def _scoring_digest(scoring: Scoring | None) -> str | None:
+    """What the report shows of the reference. If that has changed, the night is scored again."""
+    if scoring is None:
+        return None
+    target = scoring.target and scoring.target.spans()
+    return _digest([Path(scoring.source).name, scoring.stages.spans(), scoring.events, target])
 
 
 def _is_done(mark: dict[str, Any], paths: dict[str, Path]) -> bool:

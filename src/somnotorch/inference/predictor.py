@@ -128,6 +128,9 @@ class Predictor(BasePredictor):
             is_oximeter = channel in self.pipeline.montage.of_kind("spo2")
             lesser = replace(night, dips=None) if is_oximeter else night
             without[channel] = self._estimates(lesser, own_answers)
+        caveats = doubts_of(self.pipeline, night, f"the model {self.origin['experiment']}")
+        if self.checkpoint.caveat:
+            caveats.append(self.checkpoint.caveat)
         outputs = []
         for name, estimate in self._estimates(night, answers).items():
             own = {channel: found[name] for channel, found in without.items() if name in found}
@@ -137,7 +140,7 @@ class Predictor(BasePredictor):
                 night.mapping,
                 night.gaps,
                 without=own,
-                caveats=doubts_of(self.pipeline, night, f"the model {self.origin['experiment']}"),
+                caveats=caveats,
                 had_all_channels=has_all_channels(self.pipeline, night),
             )
             outputs.append(output)

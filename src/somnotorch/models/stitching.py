@@ -36,8 +36,8 @@ def estimates(task: Task, night: Night, answers: Sequence[Answers]) -> dict[str,
     for indices, probabilities in answers:
         for output, values in probabilities.items():
             if not np.isfinite(values).all():
-                cause = "the model's output is not finite. Train with a lower learning rate."
-                raise DataError(night.name, cause)
+                remedy = "Train it again with a lower model.optimizer.lr, into another output=."
+                raise DataError(night.name, f"the model's output is not finite. {remedy}")
             placed = pipeline.windows.frames(night.inputs.grid, indices, values, night.gaps)
             frames.setdefault(output, []).append(placed)
     subsets = {}

@@ -6,7 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from somnotorch.recording.resampling import Reader, SparseReader, read_held, read_resampled
+from somnotorch.recording.resampling import (
+    Reader,
+    SparseReader,
+    read_held,
+    read_in_pieces,
+    read_resampled,
+)
 
 
 @dataclass(frozen=True)
@@ -66,6 +72,7 @@ class Channel:
         method = read_held if held or self.kind == "spo2" else read_resampled
         is_sparse = isinstance(self.reader, SparseReader)
         reader = partial(method, self.reader if is_sparse else self.read, self.length, ratio)
+        reader = partial(read_in_pieces, reader, ratio)
         return replace(self, rate=rate, length=int(self.length * ratio + 1e-6), reader=reader)
 
     def minus(self, other: "Channel") -> "Channel":

@@ -10,6 +10,7 @@ import numpy as np
 Reader = Callable[[int, int], np.ndarray]
 
 _ZERO_CROSSINGS = 16
+_LONGEST_READ = 2**22  # samples of the source
 _LONGEST_BLOCK = 640  # samples; beyond it, the products multiply mostly zeros
 
 
@@ -22,6 +23,19 @@ class SparseReader:
 
     def __call__(self, start: int, stop: int) -> np.ndarray:
         return self.at(np.arange(start, stop))
+
+
+def pieces_of(start: int, stop: int, ratio: float) -> list[tuple[int, int]]:
+    """Cut a read at `ratio` times the source's rate, so that no piece needs much of the source."""
+    length = max(1, int(_LONGEST_READ * min(ratio, 1)))
+    if ratio >= 1 or stop - start <= length:
+        return [(start, stop)]
+    return [(first, min(first + length, stop)) for first in range(start, stop, length)]
+
+
+def read_in_pieces(read: Reader, ratio: float, start: int, stop: int) -> np.ndarray:
+    parts = [read(first, last) for first, last in pieces_of(start, stop, ratio)]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def read_held(read: Reader, length: int, ratio: float, start: int, stop: int) -> np.ndarray:

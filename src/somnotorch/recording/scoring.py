@@ -1,7 +1,8 @@
 """What a scorer marked in a night."""
 
+import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,11 +11,12 @@ import numpy as np
 
 from somnotorch.recording.coarse import Resolution
 from somnotorch.recording.staged import Staged
-from somnotorch.recording.track import UNSCORED, Track, epochs
+from somnotorch.recording.track import UNSCORED, Span, Track, epochs
 from somnotorch.runtime.errors import FormatError, counted, warn
 
 STAGES = Staged.NAMES
 W, N1, N2, N3, R = range(5)
+_ROUNDING = 0.5  # seconds, where durations are whole
 
 
 #: What a label is taken for if it is in no vocabulary, and what to do about that.
@@ -43,14 +45,30 @@ class Event(NamedTuple):
 
 
 def merged(events: Iterable[Event]) -> list[tuple[float, float]]:
-    """The starts and ends of events, with those that overlap as one."""
+    """The starts and ends of events, with those that overlap as one.
+
+    Two that only touch stay two, even if a file's rounding lets them overlap a little.
+    """
     spans: list[tuple[float, float]] = []
     for event in sorted(events):
-        if spans and (event.onset < spans[-1][1] or event.onset == spans[-1][0]):
-            spans[-1] = (spans[-1][0], max(spans[-1][1], event.end))
+        if not spans:
+            spans.append((event.onset, event.end))
+            continue
+        start, end = spans[-1]
+        rounding = min(_ROUNDING, event.duration / 4, (end - start) / 4)
+        if end - event.onset > rounding + 1e-6 or event.onset == start:
+            spans[-1] = (start, max(end, event.end))
         else:
+            spans[-1] = (start, min(end, event.onset))
             spans.append((event.onset, event.end))
     return spans
+
+
+def kept_apart(spans: Sequence[tuple[float, float]]) -> list[Span]:
+    """Spans to paint with 1. One that touches the next ends just before it, or they would join."""
+    following = [*(start for start, _ in spans[1:]), math.inf]
+    pairs = zip(spans, following, strict=False)
+    return [(start, min(end, limit - 1e-5), 1) for (start, end), limit in pairs if end > start]
 
 
 @dataclass(frozen=True, repr=False)

@@ -18,6 +18,7 @@ from somnotorch.recording.limits import check_size
 from somnotorch.recording.naming import Match, Spellings, load_spellings
 from somnotorch.runtime.errors import ChannelError, DataError, FormatError, counted, warn
 
+_BRIDGED_BEATS = 10  # seconds
 #: Channels are read on several threads, which MNE is not made for.
 _MNE_LOCK = threading.Lock()
 
@@ -38,6 +39,8 @@ class Recording:
         Stretches in which nothing was recorded.
     clock : float or None
         The time of day of the first sample, in seconds after midnight.
+    day : int or None
+        The ordinal of that sample's date. It only places a dated scoring, and is never written.
     beats : array or None
         The times of the heartbeats, if the file is a list of them.
     """
@@ -50,6 +53,7 @@ class Recording:
         files: Sequence[Path] = (),
         gaps: Sequence[tuple[float, float]] = (),
         clock: float | None = None,
+        day: int | None = None,
         beats_file: Path | None = None,
         beats: np.ndarray | None = None,
     ) -> None:
@@ -57,13 +61,15 @@ class Recording:
         self.files = list(files)
         self.gaps = list(gaps)
         self.clock = clock
+        self.day = day
         self.beats_file = beats_file
         self.beats = beats
         #: What `inspect` says of how the file was read.
         self.notes: list[str] = []
         self.source = str(files[0]) if files else name
         self.duration = max(channel.length / channel.rate for channel in channels)
-        check_size(self.source, seconds=self.duration, channels=len(channels))
+        fastest = max(channel.rate for channel in channels)
+        check_size(self.source, seconds=self.duration, channels=len(channels), rate=fastest)
         self._stored = dict(zip(self._unique_labels(channels), channels, strict=True))
         spellings = load_spellings()
         self.channels = tuple(
@@ -76,6 +82,13 @@ class Recording:
             f"Recording({self.name!r}, {counted(len(self.channels), 'channel')}, "
             f"{self.duration:g} s)"
         )
+
+    @property
+    def long_gaps(self) -> list[tuple[float, float]]:
+        """The gaps that get no label and no prediction. The heart rate bridges a few lost beats."""
+        if self.beats is None:
+            return self.gaps
+        return [(start, end) for start, end in self.gaps if end - start >= _BRIDGED_BEATS]
 
     @classmethod
     def from_array(
@@ -116,7 +129,8 @@ class Recording:
         if start is not None:  # MNE marks the wall clock's time as UTC
             clock = 3600 * start.hour + 60 * start.minute + start.second + start.microsecond / 1e6
             clock = (clock + raw.first_time) % 86400
-        return cls(name, channels, files=files, clock=clock)
+        day = start and start.toordinal()
+        return cls(name, channels, files=files, clock=clock, day=day)
 
     def signal(
         self, name: str, *, rate: float | None = None, unit: str | None = None

@@ -64,16 +64,21 @@ electrodes:
 no_signals:
   - 'imp[ei]d|[\W_]imp?\.?$|\bk?ohm|crc\d*|checksum|quality|qualit|status|\bstat\b|_off$|remind|alarm|batter'
   - 'leak|flow.?lim|flatten|\b(mask|cpap|epr|ipap|epap|set).?pres|\bpress\b|min.?vent|tid(al)?.?vol|phase'
-  - '(resp\w*|breath\w*|flow|atem).{0,2}(rate|freq)|breaths|freq\w*.resp|\brr\b'
+  - '(resp\w*|breath\w*|flow|atem).{0,2}(rate|freq|[br]pm)|breaths|freq\w*.resp'
+  - '(rip|effort|belt|thor\w*|abd\w*|chest|nasal|cannula|therm\w*|co2|eeg|eog|emg).{0,2}(rate|freq|[br]pm)'
+  - '(?<![a-z])(r-?ri?|ibi|hrv)(?![a-z])'
   - 'snor|ronfl|schnarch|audio|sound|spare|event|marker|trigger|posit|activity'
-  - 'leg|tib|jambe|\bbein|\b[lr]at\b|\bplm|\barm\b|^[ds]x\d'
-  - 'pleth|\bppg|puls\w*.?(wave|amp|trans)|perfusion|variab|\bptt\b|\bpwa\b'
+  - 'leg|tib|jambe|bein|pierna|gamba|perna|foot|(?<![a-z])(plm|arm(?![a-z]))|^[ds]x\d'
+  - '(?<![a-z])(emg)?([lr][\W_]?(at|ta)|(at|ta)[\W_]?[lr])(?![a-z])'
+  - '(pleth|\bppg)(?!.{0,2}(rate|hr|pr|bpm|pulse.?rate)\b)|puls\w*.?(wave|amp|trans)|perfusion|variab|\bptt\b|\bpwa\b'
 
 # For the remaining labels, the first of these patterns that matches gives the kind. They are tried
 # on what follows a prefix, and only then on the whole label.
 kinds:
-  pulse: ['^puls|^pouls|heart.?rate|^(hr|pr|bpm|hf)\b|^rate$|beats.{0,5}min|herzfreq|freq\w*.cardiaca?|hartslag']
-  spo2: ['s[pa][o0]2|saturat|saturac|saturaz|sattigung|oxygen|oxygene|oxigeno|sauerstoff|zuurstof']
+  pulse: ['^puls|^pouls|heart.?rate|^(hr|pr|bpm|hf)\b|^rate$|beats.{0,5}min|herzfreq|freq\w*.cardia|hartslag',
+    '(e[ck]g|pleth|ppg).{0,2}(rate|freq|bpm|hr|pr)\b|\bpouls|ritmo card|^pols|^tetno|^syke|пульс|脉率|心率|脈拍']
+  spo2: ['s[pa][o0]2|saturat|saturac|saturaz|sattigung|oxygen|oxygene|oxigeno|sauerstoff|zuurstof',
+    'oxigen|ossigen|^syre|кислород|сатурац|血氧|酸素']
   ecg: ['^e[ck]g', '^(i|ii|iii|v\d?|mcl\d)$']
   eeg: ['^eeg', '^hb.?\d$']
   eog: ['eog']

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from somnotorch.recording.event_rule import EventRule
-from somnotorch.recording.scoring import N1, STAGES, Event, Scoring, W, merged
+from somnotorch.recording.scoring import N1, STAGES, Event, Scoring, W, kept_apart, merged
 from somnotorch.recording.track import UNSCORED, Track
 from somnotorch.runtime.errors import ConfigError, construct, require, suggest
 
@@ -70,7 +70,7 @@ def drowsiness(scoring: Scoring, duration: float) -> Track:
 
 
 def _events_in_sleep(scoring: Scoring, duration: float, *kinds: str) -> Track:
-    events = [(start, end, 1) for start, end in scoring.spans(*kinds) if end > start]
+    events = kept_apart(scoring.spans(*kinds))
     if not (events or scoring.complete or kinds[0] in scoring.examined):
         return Track.paint([])
     awake = [(start, end, UNSCORED) for start, end, _ in scoring.stages.spans(W)]
@@ -210,7 +210,7 @@ class EventTarget:
 
     def derive(self, scoring: Scoring, duration: float) -> Track:
         """1 in those events, 0 in the rest of the scored time, and -1 elsewhere."""
-        events = [(*span, 1) for span in merged(filter(self.uses, scoring.events))]
+        events = kept_apart(merged(filter(self.uses, scoring.events)))
         if not (events or self.name in scoring.examined):
             return Track.paint([])
         track = Track.paint([*_staged(scoring, duration), *events])

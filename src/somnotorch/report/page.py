@@ -146,6 +146,7 @@ def _data(
 
 def _trend(channel: Channel, duration: float) -> dict[str, Any]:
     """A slow channel over the whole night, as each stretch's extremes."""
+    channel = channel.at_rate(min(channel.rate, 4), held=True)
     rate = min(channel.rate, _POINTS / duration)
     return {"name": TRENDS[channel.kind], "trace": trace(channel, 0, math.ceil(duration), rate)}
 

@@ -1,9 +1,13 @@
 """Writing files so that a crash never leaves half of one."""
 
 import csv
+import hashlib
+import io
+import itertools
 import json
 import math
 import os
+import re
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,6 +15,10 @@ from pathlib import Path
 from typing import Any
 
 from somnotorch.runtime.errors import DataError
+
+#: What a spreadsheet would take for a formula. One more quote in front of it keeps it text.
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_SAMPLES, _SAMPLE_BYTES = 32, 2**12
 
 
 @contextmanager
@@ -23,6 +31,10 @@ def atomic(path: Path) -> Iterator[Path]:
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
         scratch.replace(path)
+    except OSError as error:
+        if error.filename in (None, str(scratch)) and error.strerror:
+            error.filename = str(path)  # for the message
+        raise
     finally:
         scratch.unlink(missing_ok=True)
 
@@ -52,14 +64,20 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[objec
         atomic(path) as scratch,
         scratch.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file,
     ):
-        writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
-        writer.writerow([_inert(cell) for cell in header])
-        writer.writerows([_inert(cell) for cell in row] for row in rows)
+        for row in itertools.chain([header], rows):
+            line = io.StringIO()
+            # The writer quotes only those line ends that it would write itself.
+            csv.writer(line, delimiter=delimiter, lineterminator="\r\n").writerow(map(_inert, row))
+            file.write(line.getvalue().removesuffix("\r\n") + "\n")
 
 
 def _inert(cell: object) -> object:
-    formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{cell}" if formula else cell
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def as_given(cell: str) -> str:
+    """A cell of a table that `write_table` has written, as it was given to that."""
+    return cell.removeprefix("'") if _FORMULA.match(cell) else cell
 
 
 def new_folder(path: Path) -> Path:
@@ -86,3 +104,28 @@ def fingerprint(paths: Iterable[Path]) -> list[list[object]]:
     """Identify the present contents of files without reading them."""
     stats = [(path.resolve(), path.stat()) for path in paths]
     return [[str(path), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns] for path, stat in stats]
+
+
+def contents_digest(paths: Iterable[Path]) -> str:
+    """Identify files by all their bytes, wherever they lie."""
+    digest = hashlib.sha256()
+    for path in paths:
+        with path.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()[:16]
+
+
+def sampled_digest(paths: Iterable[Path]) -> str:
+    """Identify files by their sizes and some bytes from all over them, which is quick for a cohort.
+
+    It tells another night or another export from this one, but may miss a change of a few samples.
+    """
+    digest = hashlib.sha256()
+    for path in paths:
+        size = path.stat().st_size
+        digest.update(str(size).encode())
+        with path.open("rb", buffering=0) as file:
+            for start in range(0, size, max(_SAMPLE_BYTES, size // _SAMPLES)):
+                file.seek(start)
+                digest.update(file.read(_SAMPLE_BYTES))
+    return digest.hexdigest()[:16]

@@ -17,6 +17,7 @@ from somnotorch.recording.scoring import STAGES
 from somnotorch.recording.targets import challenge_arousals
 from somnotorch.runtime.errors import require, suggest
 from somnotorch.runtime.files import atomic, new_folder, to_json, write_table, write_text
+from somnotorch.runtime.locks import claimed
 from somnotorch.runtime.progress import progress
 from somnotorch.simulation import SIMULATED_MARK
 from somnotorch.simulation.physiology import Course, draw_course
@@ -42,8 +43,10 @@ def simulate(
     require(1 / 60 <= hours <= 168, "hours", f"must lie between a minute and 7 days, not {hours}.")
     require(seed >= 0, "seed", f"must not be negative, as {seed} is.")
     require(layout in _WRITERS, "format", f"{layout!r} is unknown. {suggest(layout, _WRITERS)}")
-    new_folder(folder)
-    write_text(folder / SIMULATED_MARK, to_json({"nights": nights, "hours": hours, "seed": seed}))
+    with claimed(folder):
+        new_folder(folder)
+        mark = {"nights": nights, "hours": hours, "seed": seed}
+        write_text(folder / SIMULATED_MARK, to_json(mark))  # from here on, the folder is in use
     names = [f"sim{seed:02d}-{number:04d}" for number in range(1, nights + 1)]
     # Written first, so that a cohort that was cut off is not taken for a smaller one.
     write_table(folder / "records.csv", ["record", "subject"], zip(names, names, strict=True))

@@ -9,6 +9,7 @@ from scipy.ndimage import maximum_filter1d, median_filter
 from somnotorch.recording.channel import Channel
 from somnotorch.steps.base import bridged
 
+_SLOWEST, _FASTEST = 100, 2048  # Hz at which beats are looked for
 _BLOCK, _MARGIN = 1800, 15  # seconds
 #: A second's peak may be this many times the usual one of the 61 s around it.
 _TALLEST = 2.0
@@ -22,7 +23,8 @@ _SINE = 2.2  # a kurtosis; the waves of a tremor or of hum resemble one another 
 
 def detect_beats(ecg: Channel) -> np.ndarray:
     """Times of the R peaks by SleepECG's Pan-Tompkins detector, without those found in noise."""
-    ecg = ecg if ecg.rate >= 100 else ecg.at_rate(100)
+    if not _SLOWEST <= ecg.rate <= _FASTEST:
+        ecg = ecg.at_rate(_SLOWEST if ecg.rate < _SLOWEST else _FASTEST / 2)
     block, margin = round(_BLOCK * ecg.rate), round(_MARGIN * ecg.rate)
     found = [np.empty(0)]
     for start in range(0, ecg.length, block):

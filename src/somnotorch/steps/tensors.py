@@ -126,6 +126,8 @@ class Taps:
         self, source: Channel, mode: str, device: torch.device, start: int, stop: int
     ) -> Tensor:
         """Samples of the result. `source` is extended at its ends in torch's padding `mode`."""
+        if len(pieces := resampling.pieces_of(start, stop, self.up / self.down)) > 1:
+            return torch.cat([self.read(source, mode, device, *piece) for piece in pieces])
         half, matrices = len(self.values) // 2, self._matrices
         size = (half // (self.up * self.down) + 1) * self.down
         given = size * self.up // self.down  # by a block of `size` samples

@@ -1,7 +1,9 @@
 """Warnings about what a test's metrics are worth."""
 
+import logging
 import math
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -10,6 +12,9 @@ from somnotorch.data.task import Task
 from somnotorch.datasets.record import Record
 from somnotorch.inference import shipped
 from somnotorch.runtime.errors import counted, warn
+from somnotorch.training.plan import Plan
+
+log = logging.getLogger("somnotorch")
 
 _EPOCH = 30  # seconds
 _MIN_EVENTS = 10  # fewer could all lie on epochs by accident
@@ -23,6 +28,19 @@ def warn_of_training_nights(model: str, records: Sequence[Record], nights: Seque
     if seen:
         cause = f"was trained on {len(seen)} of these nights, such as {seen[0]}"
         warn(model, f"{cause}, so the metrics are optimistic. See its card.")
+
+
+def warn_of_unknown_subjects(plan: Plan) -> None:
+    """A split by subject is worth nothing if one person's nights pass for several people's."""
+    data = plan.config["data"]
+    is_plain_folder = data["name"] == "folder" and data["root"] and not data.get("_target_")
+    if not is_plain_folder or plan.split.within_nights:
+        return
+    has_list = Path(data["root"], "records.csv").expanduser().is_file()
+    if not has_list and all(record.subject == record.name for record in plan.records):
+        cause = "each file counts as a person of its own, since nothing says whose it is."
+        remedy = "If anyone has several nights, name the subjects in a records.csv."
+        log.warning("warning: %s: %s %s", data["root"], cause, remedy)
 
 
 def warn_of_untimed_events(task: Task, nights: Sequence[Night]) -> None:

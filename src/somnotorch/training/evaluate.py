@@ -17,10 +17,12 @@ from somnotorch.datasets.record import Record
 from somnotorch.evaluation.summary import summarise
 from somnotorch.inference import shipped
 from somnotorch.inference.loading import load_one
+from somnotorch.inference.predictor import Predictor
 from somnotorch.runtime import distributed
 from somnotorch.runtime.devices import float64_device
 from somnotorch.runtime.errors import DataError, require, suggest, warn
 from somnotorch.runtime.files import new_folder
+from somnotorch.runtime.locks import claimed
 from somnotorch.training import doubts, facts, folder, sources
 from somnotorch.training.callbacks import users_callbacks
 from somnotorch.training.nights import KeepProbabilities, night_rows, probabilities_path
@@ -46,9 +48,22 @@ def evaluate(
     records = sources.scored_records(config["data"], given)
     records, subset = _choose(records, config["subset"], shipped.find(name).parent)
     output = Path(config["output"]).expanduser() if config["output"] else None
-    if output and distributed.is_first():
-        new_folder(output)
+    with contextlib.ExitStack() as stack:
+        if output and distributed.is_first():
+            stack.enter_context(claimed(output))
+            new_folder(output)
+        return _evaluate(config, predictor, records, subset, output, callbacks)
 
+
+def _evaluate(
+    config: Mapping[str, Any],
+    predictor: Predictor,
+    records: list[Record],
+    subset: str,
+    output: Path | None,
+    callbacks: Sequence[Callback],
+) -> dict[str, Any]:
+    name, device = config["checkpoint"], predictor.device
     task = predictor.task
     cache = find_cache(config["cache"], config["cache_limit"])
     log.info("Evaluating on %s.", device)
@@ -66,6 +81,9 @@ def evaluate(
     metrics |= facts.of_task(task) | facts.label_resolutions(nights)
     metrics |= {"protocol": f"evaluate:{subset}", "data": sources.data_name(config["data"])}
     metrics["simulated"] |= any(record.is_simulated for record in records)
+    if caveat := predictor.checkpoint.caveat:
+        warn(name, caveat)
+        metrics["warning"] = caveat
     metrics |= facts.sizes("test", tested, task)
     metrics |= summarise("test", test, task.outputs, intervals=True)
     if output and distributed.is_first():
@@ -106,7 +124,8 @@ def _choose(records: list[Record], subset: str, run: Path) -> tuple[list[Record]
     """The records of a subset, by ``records.csv`` or else by the run's own splits."""
     require(subset in _SUBSETS, "subset", f"{subset!r} is unknown. {suggest(subset, _SUBSETS)}")
     roles: dict[str, set[str]] = {}
-    for row in folder.read_splits(run):
+    rows = folder.read_splits(run)
+    for row in rows:
         roles.setdefault(row.get("record", ""), set()).add(row.get("split", ""))
     if subset == "auto":
         subset = "test" if records[0].split else "all"
@@ -119,4 +138,10 @@ def _choose(records: list[Record], subset: str, run: Path) -> tuple[list[Record]
     if seen := [r.name for r in records if roles.get(r.name, set()) - {"test"}]:
         cause = f"{len(seen)} of these records, such as {seen[0]}, were trained or validated on"
         warn(run / "splits.csv", f"{cause}, so the metrics are optimistic. See subset=test.")
+    people = {row.get("subject", "").casefold() for row in rows if row.get("split") != "test"}
+    others = [r for r in records if r.subject.casefold() in people and r.name not in seen]
+    if others:
+        cause = f"{len(others)} of these records, such as {others[0].name}, are other nights of"
+        cause += " subjects that were trained or validated on"
+        warn(run / "splits.csv", f"{cause}, so the metrics are optimistic.")
     return records, subset

@@ -1,5 +1,6 @@
 """Training, calibrating and testing on one fold."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -26,6 +27,8 @@ from somnotorch.training.folder import Results, write_splits
 from somnotorch.training.nights import KeepProbabilities, night_rows
 from somnotorch.training.plan import Plan
 from somnotorch.training.testing import Tester
+
+log = logging.getLogger("somnotorch")
 
 
 @dataclass(frozen=True)
@@ -125,7 +128,17 @@ def check_fold(fold: Fold, task: Task, *, alone: bool) -> None:
     """One fold of many may lack a class in validation or test, and still adds its counts."""
     for role in ROLES:
         if role == "train" or (alone and fold[role]):
-            _check_classes(role, WindowSet(fold[role], task))
+            _check_classes(role, windows := WindowSet(fold[role], task))
+            if role == "train" and distributed.is_first():
+                _warn_of_unseen_classes(windows)
+
+
+def _warn_of_unseen_classes(windows: WindowSet) -> None:
+    for target in windows.task.targets:
+        counts = windows.counts[target.output]
+        if unseen := [target.classes[number] for number in np.flatnonzero(counts == 0)]:
+            cause = f"no training window has {' or '.join(unseen)}, so the model cannot learn that."
+            log.warning("warning: %s: %s Add nights that have it.", target.output, cause)
 
 
 def _check_classes(role: str, windows: WindowSet) -> None:

@@ -19,8 +19,8 @@ from somnotorch.data.splits import Fold
 from somnotorch.evaluation.counts import Counts, CountsByGroup
 from somnotorch.evaluation.groups import Group
 from somnotorch.plots.cohort import cohort_page
-from somnotorch.runtime.errors import DataError, FormatError
-from somnotorch.runtime.files import atomic, new_folder, to_json, write_table, write_text
+from somnotorch.runtime.errors import DataError, FormatError, InputError
+from somnotorch.runtime.files import as_given, atomic, new_folder, to_json, write_table, write_text
 
 FORMAT = 2
 
@@ -37,6 +37,8 @@ _STORED_COUNTS = {
     "event_index": "index",
     "coarse_accuracy": "steps",
 }
+#: The files that a run writes or removes before it trains.
+_REWRITTEN = ("config.yaml", "overrides.yaml", "splits.csv", "metrics.json", "hparams.yaml")
 _FOLD_HISTOGRAM = "histogram of fold "
 
 
@@ -150,24 +152,27 @@ def _comparable(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 @contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Keep a second run out of a folder while this one lives. A killed run leaves no lock."""
-    if os.name != "posix":
-        yield
-        return
-    import fcntl
-
-    handle = os.open(folder, os.O_RDONLY)
+def restored_if_refused(folder: Path) -> Iterator[None]:
+    """If a run that is resumed is refused before it has trained, its folder stays as it was."""
+    is_earlier_run = (folder / "config.yaml").is_file()
+    before = _stamps(folder) if is_earlier_run else {}
+    kept = {name: (folder / name).read_bytes() for name in _REWRITTEN if folder / name in before}
     try:
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError as error:
-            raise DataError(folder, "is in use by a run that is still going.") from error
-        except OSError:
-            pass  # some network file systems have no locks
         yield
-    finally:
-        os.close(handle)
+    except InputError:
+        now = _stamps(folder) if is_earlier_run else {}
+        has_trained = any(now[p] != before.get(p) for p in now if p.suffix == ".ckpt")
+        if not has_trained:
+            for path in now.keys() - before.keys():
+                path.unlink()
+            for name, contents in kept.items():
+                with atomic(folder / name) as scratch:
+                    scratch.write_bytes(contents)
+        raise
+
+
+def _stamps(folder: Path) -> dict[Path, int]:
+    return {path: path.stat().st_mtime_ns for path in folder.rglob("*") if path.is_file()}
 
 
 def write_config(folder: Path, config: Mapping[str, Any]) -> None:
@@ -196,7 +201,7 @@ def write_splits(folder: Path, folds: Mapping[int, Fold]) -> None:
     ]
     path, fresh = folder / "splits.csv", folder / ".splits.csv"
     write_table(fresh, ["record", "subject", "split", "fold", "windows"], rows)
-    if path.exists() and path.read_bytes() != fresh.read_bytes():
+    if path.exists() and _read_rows(path) != _read_rows(fresh):
         fresh.unlink()
         raise DataError(
             path, "no longer fits the data, so the run cannot resume. Name another output=."
@@ -206,11 +211,14 @@ def write_splits(folder: Path, folds: Mapping[int, Fold]) -> None:
 
 def read_splits(folder: Path) -> list[dict[str, str]]:
     """The rows of a run's ``splits.csv``; none if it has no such file."""
-    if not (folder / "splits.csv").is_file():
-        return []
+    return _read_rows(folder / "splits.csv") if (folder / "splits.csv").is_file() else []
+
+
+def _read_rows(path: Path) -> list[dict[str, str]]:
     csv.field_size_limit(2**30)
-    with (folder / "splits.csv").open(encoding="utf-8", errors="replace", newline="") as file:
-        return list(csv.DictReader(file))
+    with path.open(encoding="utf-8", errors="replace", newline="") as file:
+        rows = list(csv.DictReader(file))
+    return [{key: as_given(str(cell)) for key, cell in row.items()} for row in rows]
 
 
 def _ranges(indices: np.ndarray | None) -> str:

@@ -9,7 +9,7 @@ from somnotorch.config.upgrade import CHECKPOINTER_STATE_KEY
 from somnotorch.inference import checkpoint
 from somnotorch.runtime.errors import CheckpointError, DataError
 from somnotorch.runtime.files import atomic
-from somnotorch.training import folder
+from somnotorch.training import folder, inputs
 from somnotorch.training.plan import Plan
 
 _WHOLE_RUN = "To go on with a whole run, repeat its command with resume=true and its output=."
@@ -57,6 +57,7 @@ def check_fits(plan: Plan) -> None:
         trained = {row["record"] for row in folder.read_splits(run) if row["split"] == "train"}
         if trained != {windows.night.name for windows in fold["train"]}:
             raise CheckpointError(file, "was trained on other nights. To fine-tune it, use init=.")
+        inputs.check_same_inputs(run, inputs.digests_of(plan.records))
 
 
 def take_over(file: Path, path: Path) -> None:

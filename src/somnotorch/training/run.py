@@ -18,7 +18,18 @@ from somnotorch.inference.predictor import trained_models
 from somnotorch.runtime import distributed
 from somnotorch.runtime.devices import float64_device
 from somnotorch.runtime.errors import require
-from somnotorch.training import facts, folder, protocols, resuming, sources, tensorboard, tools
+from somnotorch.runtime.locks import claimed
+from somnotorch.training import (
+    doubts,
+    facts,
+    folder,
+    inputs,
+    protocols,
+    resuming,
+    sources,
+    tensorboard,
+    tools,
+)
 from somnotorch.training.callbacks import users_callbacks
 from somnotorch.training.fit import dry_run
 from somnotorch.training.fold import FoldRunner, check_fold
@@ -56,8 +67,9 @@ def train(
         path = Path()
         if distributed.is_first():
             path = Path(config["output"] or folder.default_path(config)).expanduser().absolute()
+            stack.enter_context(claimed(path))
             folder.check_free(path, config)
-            stack.enter_context(folder.locked(path))
+            stack.enter_context(folder.restored_if_refused(path))
             config = folder.config_to_resume(path, config)
         path, config = distributed.broadcast((path, config))
         plan = stack.enter_context(planned(config, records, device))
@@ -75,8 +87,11 @@ def _run(runner: FoldRunner, path: Path) -> dict[str, Any]:
     plan = runner.plan
     _check_before_writing(runner, path)
     if distributed.is_first():
+        digests = inputs.digests_of(plan.records)
+        inputs.check_same_inputs(path, digests)
         folder.write_config(path, plan.config)
         folder.write_splits(path, {k: plan.split.final(fold) for k, fold in plan.folds.items()})
+        inputs.write_inputs(path, digests)
         (path / "metrics.json").unlink(missing_ok=True)
         if isinstance(plan.config["resume"], str):
             resuming.take_over(Path(plan.config["resume"]), path)
@@ -100,6 +115,8 @@ def _check_before_writing(runner: FoldRunner, path: Path) -> None:
     is_only_fold = len(plan.folds) == 1 and plan.split.fold is None
     for fold in plan.folds.values():
         check_fold(fold, plan.task, alone=is_only_fold)
+    if distributed.is_first():
+        doubts.warn_of_unknown_subjects(plan)
     dry_run(plan, next(iter(plan.folds.values())), users_callbacks(plan.config, runner.callbacks))
     if isinstance(plan.config["resume"], str):
         resuming.check_fits(plan)

@@ -4,16 +4,19 @@ import re
 
 import numpy as np
 
+from somnotorch.formats.columns import is_named
 from somnotorch.formats.fields import to_number
 from somnotorch.formats.scorings import times
 from somnotorch.formats.scorings.reading import Reading
 from somnotorch.formats.scorings.vocabulary import WORDS, to_code
 from somnotorch.formats.stamps import to_stamp
 from somnotorch.formats.text import Row, column_name
+from somnotorch.recording.track import UNSCORED
 from somnotorch.recording.words import folded, readings
 from somnotorch.runtime.errors import FormatError, suggest
 
 _ROLE_OF = {name: role for role, names in WORDS["columns"].items() for name in names}
+_MAX_STAGE_WORDS = 12
 _UNIT_ENDING = re.compile(r"[\s_](s|sec|secs|seconds|ms|msec|min|minutes|h|hours)$")
 #: The names of the columns of a table without a header, by the letters of `_column_type`.
 _LAYOUTS = {
@@ -22,6 +25,11 @@ _LAYOUTS = {
     "[nc][sn]": ("onset", "stage"),
     "[#n]c[sn]": ("", "onset", "stage"),
     "[nc#]n[se]": ("onset", "duration", "label"),
+    "cc[se]": ("onset", "end", "label"),
+    "[se]cc": ("label", "onset", "end"),
+    "[se]cn": ("label", "onset", "duration"),
+    "sc": ("stage", "onset"),
+    "s#": ("stage", "epoch"),
 }
 
 
@@ -57,10 +65,13 @@ def find_columns(reading: Reading, names: list[str], rows: list[Row]) -> dict[st
             raise FormatError(reading.path, f"has two columns {names[matches[0]]!r}. Remove one.")
         if matches:
             columns[role] = matches[0]
+    has_stages = "stage" in columns or _holds_stage_labels(reading, rows, columns)
+    if not has_stages and _holds_stages(reading, rows, columns, columns.get("scorer")):
+        del columns["scorer"]  # it is named for its scorer, and holds that one's stages
     if "scorer" not in columns and reading.scorer:
         columns["stage"] = _scorers_column(reading, names)
-    elif not {"stage", "label"} & set(columns):
-        columns["stage"] = _unnamed_stages(reading, names, rows, found)
+    elif not has_stages and (column := _unnamed_stages(reading, names, rows, columns)) is not None:
+        columns["stage"] = column
     if "label" not in columns and any(map(reading.is_learnt, _words(rows, columns["stage"]))):
         columns["label"] = columns.pop("stage")
     return columns
@@ -95,25 +106,61 @@ def _scorers_column(reading: Reading, names: list[str]) -> int:
     return plain.index(wanted)
 
 
-def _unnamed_stages(reading: Reading, names: list[str], rows: list[Row], found: list[str]) -> int:
-    """The one column of unknown name that is called like stages, or holds them."""
+def _holds_stage_labels(reading: Reading, rows: list[Row], columns: dict[str, int]) -> bool:
+    labels = _words(rows, columns["label"]) - set(times.ABSENT) if "label" in columns else ()
+    return any(reading.stage(text) not in (None, UNSCORED) or text.isdigit() for text in labels)
+
+
+def _holds_stages(
+    reading: Reading, rows: list[Row], columns: dict[str, int], column: int | None
+) -> bool:
+    """By its words, or else by a few small integers on rows that follow each other by an epoch."""
+    if column is None:
+        return False
+    filled = [
+        row
+        for row in rows
+        if row.cell(column).casefold() not in times.ABSENT
+        and not reading.is_learnt(row.cell(columns.get("label")))
+    ]
+    words = _words(filled, column)
+    codes = [to_code(word) for word in words]
+    if None in codes:
+        stages = [reading.stage(row.cell(column)) not in (None, UNSCORED) for row in filled]
+        return bool(np.mean(stages) > 0.2) and len(words) <= _MAX_STAGE_WORDS
+    if not 2 <= len(codes) < len(filled) or not all(-3 <= (code or 0) <= 10 for code in codes):
+        return False
+    onsets = [to_number(row.cell(columns.get("onset"))) for row in filled]
+    if None in onsets:
+        return "label" not in columns
+    steps = np.diff(np.array(onsets, float).clip(-1e15, 1e15))
+    return bool(np.mean(steps % reading.epoch_seconds == 0) > 0.8)
+
+
+def _unnamed_stages(
+    reading: Reading, names: list[str], rows: list[Row], columns: dict[str, int]
+) -> int | None:
+    """The one further column that is called like stages, or holds them."""
+    has_labels = "label" in columns
     candidates = [
-        i
-        for i, name in enumerate(names[:100])
-        if not found[i]
+        column
+        for column, name in enumerate(names[:100])
+        if column not in columns.values()
+        and role_of(name) in (None, "label", "scorer")
+        and not is_named("of_no_use", name)
         and (
-            re.search("stag|stad|hypno", folded(name))
-            or (rows and _column_type(reading, [row.cell(i) for row in rows]) == "s")
+            (not has_labels and re.search("stag|stad|hypno", folded(name)))
+            or _holds_stages(reading, rows, columns, column)
         )
     ]
     if len(candidates) > 1:
         listing = ", ".join(names[i] for i in candidates)
         cause = f"has several scorers' columns ({listing}). Choose with --scorer or data.scorer."
         raise FormatError(reading.path, cause)
-    if not candidates:
+    if not candidates and not has_labels:
         cause = "has times, but no column that says what they mark. Name one stage or event."
         raise FormatError(reading.path, cause)
-    return candidates[0]
+    return candidates[0] if candidates else None
 
 
 def guess_names(reading: Reading, rows: list[Row]) -> list[str]:
@@ -125,14 +172,38 @@ def guess_names(reading: Reading, rows: list[Row]) -> list[str]:
     if shape == "#nn" and _has_two_stage_codes(rows):  # as the Wisconsin Sleep Cohort's files
         is_wisconsin = reading.path.suffix.lower() == ".sta"
         return ["epoch", "user-defined stage" if is_wisconsin else "stage", ""]
-    for pattern, names in _LAYOUTS.items():
+    if re.fullmatch("[sen]n{1,2}", shape) and (names := _label_first(reading, rows, shape)):
+        return names
+    for pattern, layout in _LAYOUTS.items():
         if re.fullmatch(pattern, shape) and not _numbers_leave_doubt(reading, rows, shape):
-            return list(names)
+            return list(layout)
+    first = ", ".join(rows[0].cells)[:60] if rows else ""
     raise FormatError(
         reading.path,
-        "is not a scoring that can be read without guessing. Give it one stage a line, or "
-        "a first row that names its columns: onset, duration, and stage or event.",
+        f"is not a scoring that can be read without guessing: it has {len(rows)} rows such as "
+        f"{first!r}. Give it one stage a line, or a first row that names its columns: onset, "
+        "duration, and stage or event.",
     )
+
+
+def _label_first(reading: Reading, rows: list[Row], shape: str) -> list[str] | None:
+    """The names for a stage or an event, its onset, and its duration or its end."""
+    onsets = times.read_seconds(reading.path, rows, 1)
+    if len(rows) < 2 or not (np.diff(onsets) > 0).all():
+        return None
+    if len(shape) == 2:  # which could be ends too, unless they begin at 0
+        return ["stage", "onset"] if shape[0] == "s" and onsets[0] == 0 else None
+    last = times.read_seconds(reading.path, rows, 2)
+    is_duration = np.isclose(last[:-1], np.diff(onsets)).mean() > 0.5
+    is_end = np.isclose(last[:-1], onsets[1:]).mean() > 0.5 and (last > onsets).all()
+    if shape[0] == "n":
+        are_codes = _words(rows, 0) <= set(map(str, range(-3, 11)))
+        if not are_codes or not (is_end or is_duration):
+            return None
+        return ["stage", "onset", "end" if is_end else "duration"]
+    if is_end or ((last > onsets).all() and (np.diff(last) > 0).all()):
+        return ["label", "onset", "end"]
+    return ["label", "onset", "duration"]
 
 
 def _has_two_stage_codes(rows: list[Row]) -> bool:
@@ -163,4 +234,7 @@ def _column_type(reading: Reading, cells: list[str]) -> str:
     known = sum(
         (reading.stage(c) is not None and c.casefold() != "n/a") or n is not None for c, n in pairs
     )
-    return "s" if known > len(cells) / 2 else "e"
+    words = set(cells)
+    has_few_words = len(words) <= min(_MAX_STAGE_WORDS, len(cells) / 3)
+    is_hypnogram = has_few_words and not any(map(reading.is_learnt, words))
+    return "s" if known > len(cells) / 2 or is_hypnogram else "e"

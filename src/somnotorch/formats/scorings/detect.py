@@ -8,7 +8,8 @@ from somnotorch.formats.scorings.luna import read_luna
 from somnotorch.formats.scorings.reading import Reading
 from somnotorch.formats.scorings.table import read_scoring_table
 from somnotorch.formats.scorings.xml import read_xml_scoring
-from somnotorch.formats.text import decode, filled_lines
+from somnotorch.formats.text import HEADER_WITHIN, decode, filled_lines
+from somnotorch.recording.limits import check_marks
 from somnotorch.recording.scoring import Scoring
 from somnotorch.runtime.errors import FormatError
 
@@ -32,6 +33,7 @@ def read_text_scoring(reading: Reading) -> Scoring:
         raise FormatError(reading.path, "is not well-formed XML: it starts with text. Remove that.")
     if reading.path.suffix.lower() == ".json" and not text.lstrip().startswith(("[", "{")):
         raise FormatError(reading.path, "is not JSON: it starts with text. Remove that.")
+    check_marks(reading.path, max(text.count("\n"), text.count("\r")) - HEADER_WITHIN)
     lines = filled_lines(reading.path, text)
     found = (scoring for read in _DIALECTS if (scoring := read(reading, lines)) is not None)
     return next(found, None) or read_scoring_table(reading, lines)

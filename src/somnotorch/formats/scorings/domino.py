@@ -56,6 +56,9 @@ def _split_header(lines: Lines) -> tuple[dict[str, str], Lines]:
 
 
 def _entry(reading: Reading, number: int, text: str) -> _Entry:
+    rest, _, last = text.rpartition(";")
+    if rest.count(";") >= 2 and reading.stage(last.strip()) is not None:
+        text = rest  # the stage in which an event lies
     row = _ROW.fullmatch(text)
     if row and (start := to_stamp(row[1])):
         if not row[2]:

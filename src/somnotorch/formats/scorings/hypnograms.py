@@ -7,6 +7,7 @@ from somnotorch.formats.fields import to_number
 from somnotorch.formats.scorings.reading import Mark, Reading
 from somnotorch.formats.scorings.vocabulary import CODINGS, EPOCH, Coding, to_code
 from somnotorch.formats.text import HEADER_WITHIN, Lines
+from somnotorch.recording.limits import check_marks
 from somnotorch.recording.scoring import Scoring
 from somnotorch.recording.track import UNSCORED
 from somnotorch.runtime.errors import FormatError
@@ -28,6 +29,7 @@ def read_json(reading: Reading, lines: Lines) -> Scoring | None:
     if text.count("[") != 1 or "{" in text:
         cause = "is JSON, but not one flat list of stages, which is the only kind that is read."
         raise FormatError(reading.path, cause)
+    check_marks(reading.path, text.count(","))
     try:
         words = [str(word) if word is not None else "?" for word in json.loads(text)]
     except ValueError as error:
@@ -89,6 +91,7 @@ def read_one_line(reading: Reading, lines: Lines) -> Scoring | None:
 
     def words_of(text: str) -> list[str]:
         text = text.strip(_EDGES)
+        check_marks(reading.path, max(map(text.count, ",;\t ")))
         parts = re.split("[,;\t]", text) if re.search("[,;\t]", text) else text.split()
         return [part.strip(' "') or "?" for part in parts]
 
@@ -97,6 +100,10 @@ def read_one_line(reading: Reading, lines: Lines) -> Scoring | None:
         sum(map(is_stage, w)) <= len(w) / 2 and len(w) != len(words)
         for w in (words_of(t) for _, t in lines[:-1][:10])
     )
-    if len(words) < 5 or not titled or sum(map(is_stage, words)) < 0.9 * len(words):
+    known = sum(map(is_stage, words))
+    repeats_words = known and len(set(words)) <= min(
+        12, len(words) / 4
+    )  # of which some are unknown
+    if len(words) < 5 or not titled or (known < 0.9 * len(words) and not repeats_words):
         return None
     return reading.scoring(reading.in_turn(words))

@@ -61,10 +61,15 @@ def _onsets(reading: Reading, stamps: list[Stamp], words: list[str]) -> np.ndarr
     """With pauses the clock runs on for longer than the recording, so its length tells nothing."""
     if "start recording" in words:
         start = stamps[words.index("start recording")].seconds
-        if reading.clock and abs((reading.clock - start + DAY / 2) % DAY - DAY / 2) > 2:
+        from_start = times.place(replace(reading, clock=start, duration=None), stamps, "clock")
+        lead = ((reading.clock or start) - start + DAY / 2) % DAY - DAY / 2
+        if abs(lead) <= 2:
+            return from_start
+        if not -(reading.duration or 0) < lead < from_start.max():  # the clocks have no common time
             cause = "has START RECORDING at another time than the recording; the log's is taken."
             warn(reading.path, cause)
-        return times.place(replace(reading, clock=start, duration=None), stamps, "clock")
+            return from_start
+        return from_start - reading.seconds_before_recording(start)
     if "paused" in words:
         return times.place(replace(reading, duration=None), stamps, "clock")
     return times.place(reading, stamps)

@@ -29,7 +29,7 @@ def read_luna(reading: Reading, lines: Lines) -> Scoring | None:
     rows = _rows(reading, lines)
     cells = [_cells(reading, row) for row in rows]
     clocks = [_clock_time(start) for start, _ in cells]
-    onsets = times.place(reading, clocks, "clock").tolist()
+    onsets = times.place(reading, clocks, "clock", [row.cells[0] for row in rows]).tolist()
     for k, (start, _) in enumerate(cells):
         if clocks[k] is None:
             onsets[k] = _seconds(reading, rows[k], start, 1)

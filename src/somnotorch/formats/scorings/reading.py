@@ -10,16 +10,23 @@ from typing import NamedTuple
 
 from somnotorch.formats.fields import to_number
 from somnotorch.formats.scorings import vocabulary
-from somnotorch.formats.scorings.stages import TimedStage, check_one_scorer, to_spans
+from somnotorch.formats.scorings.stages import (
+    TimedStage,
+    check_one_scorer,
+    in_place_of_stages,
+    to_spans,
+)
 from somnotorch.formats.scorings.vocabulary import CODINGS, LEARNT, STAGE_NAMES, Coding, to_code
-from somnotorch.recording.limits import MAX_SECONDS
-from somnotorch.recording.scoring import UNKNOWN, Event, R, Scoring, W, listing
+from somnotorch.formats.stamps import DAY, nearest_to_recording
+from somnotorch.recording.limits import MAX_SECONDS, check_marks
+from somnotorch.recording.scoring import REMEDY, UNKNOWN, Event, R, Scoring, W, listing
 from somnotorch.recording.track import UNSCORED, Span, Track
 from somnotorch.recording.words import folded
 from somnotorch.runtime.errors import FormatError, warn
 
 _DURATION = re.compile(r" ?- ?dur\w{0,5}\.?: ?([\d.,]{1,12}) ?s\w{0,6}\.?", re.IGNORECASE)
 _MEASUREMENT = re.compile(r" - [a-z]{1,12}:? ?[\d.,]{1,8} ?%", re.IGNORECASE)
+_HOW = f"{REMEDY} It has a line for each, such as Light: N2."
 _OTHER_EPOCHS = (20, 15, 10, 5, 4, 2, 1)
 
 
@@ -49,6 +56,7 @@ class Reading:
     clock: float | None = None
     duration: float | None = None
     gaps: Sequence[tuple[float, float]] = ()
+    day: int | None = None
 
     @property
     def epoch_seconds(self) -> float:
@@ -81,8 +89,39 @@ class Reading:
         """Whether a label names an event that models learn, such as an arousal or an apnea."""
         return any(meaning in LEARNT for meaning in self.meanings(text))
 
+    def kind_of(self, text: str) -> str:
+        """``stage``, the kind of an event that models learn, or else empty."""
+        if self.stage(text) is not None or to_code(text) is not None:
+            return "stage"
+        return self.meanings(text)[0] if self.is_learnt(text) else ""
+
+    def seconds_before_recording(self, own_clock: float, *, is_expected: bool = False) -> float:
+        """How long before the recording a file starts that states its own time of day."""
+        if self.clock is None or self.times == "elapsed":
+            return 0.0
+        lead = -float(nearest_to_recording(own_clock, self.clock, min(self.duration or 0, DAY / 2)))
+        if abs(lead) < 1:
+            return lead
+        if own_clock == 0 or self.clock == 0:  # what anonymisers and writers put for "unknown"
+            cause = "it or its recording starts at 00:00:00; the two are taken to start together."
+            warn(self.path, cause)
+            return 0.0
+        if not is_expected:
+            when = f"{lead:g} s before" if lead > 0 else f"{-lead:g} s after"
+            remedy = "If the two start together, use --times elapsed (data.times=)."
+            warn(self.path, f"starts {when} its recording, and is moved by as much. {remedy}")
+        return lead
+
+    def aligned(self, marks: Iterable[Mark], own_clock: float | None) -> list[Mark]:
+        """Marks that count from the file's own start, as seconds of the recording."""
+        lead = 0.0 if own_clock is None else self.seconds_before_recording(own_clock)
+        if abs(lead) < 1:  # such files round their start to a second
+            return list(marks)
+        return [mark._replace(onset=mark.onset - lead) for mark in marks]
+
     def in_turn(self, words: Sequence[str], epoch: float | None = None) -> list[Mark]:
         """Stages that follow each other, each for an epoch."""
+        check_marks(self.path, len(words))
         if epoch is None:
             self.check_epoch_count(len(words))
         epoch = epoch or self.epoch_seconds
@@ -125,11 +164,14 @@ class Reading:
         The options say what is known of the format: its `coding` of stages, whether it lists
         events even if this file has none, and whether it gives a stage only `on_change`.
         """
+        marks = list(map(_without_measurements, marks))
+        check_marks(self.path, len(marks))
+        unknown_stages = self._unknown_stages(marks)
         stage_marks: list[Mark] = []
         events: list[Event] = []
         labels = Counter[tuple[str, str]]()
-        for mark in map(_without_measurements, marks):
-            if self._is_stage(mark):
+        for mark in marks:
+            if self._is_stage(mark) or mark.text in unknown_stages:
                 stage_marks.append(mark)
                 continue
             meanings = self._meanings_of(mark)
@@ -157,6 +199,20 @@ class Reading:
 
     def _is_stage(self, mark: Mark) -> bool:
         return self._names_a_stage(mark.text) if mark.is_stage is None else mark.is_stage
+
+    def _unknown_stages(self, marks: list[Mark]) -> set[str]:
+        """The unknown labels that stand among the stages, where a stage is due.
+
+        Taken for events, they would leave a hole, or the stage before them would last on.
+        """
+        stages, unknown = [], dict[str, list[TimedStage]]()
+        for mark in marks:
+            timed = TimedStage(mark.onset, mark.duration, UNSCORED)
+            if self._is_stage(mark):
+                stages.append(timed)
+            elif not self._meanings_of(mark):
+                unknown.setdefault(mark.text, []).append(timed)
+        return in_place_of_stages(unknown, stages, self.epoch_seconds)
 
     def _meanings_of(self, mark: Mark) -> tuple[str, ...]:
         """The user's word counts first, then the vocabulary's, then what the format implies."""
@@ -188,7 +244,7 @@ class Reading:
                 stage_of[word] = _stage_of_code(code, coding, default)
         unknown = {word: count for word, count in words.items() if stage_of[word] is None}
         if 0 < len(unknown) < len(words):
-            warn(self.path, f"unknown stage codes are left unscored: {listing(unknown, 5)}.")
+            warn(self.path, f"unknown stage codes are left unscored: {listing(unknown)}. {_HOW}")
         return stage_of
 
     def _evident_coding(self, stage_of: dict[str, int | None], codes: dict[str, int]) -> Coding:

@@ -1,11 +1,14 @@
 """From the stages that a file marks, often without durations, to the spans of a hypnogram."""
 
 from collections import Counter, defaultdict
+from collections.abc import Mapping
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from somnotorch.recording.track import UNSCORED, Span
+import numpy as np
+
+from somnotorch.recording.track import UNSCORED, Span, Track
 from somnotorch.runtime.errors import FormatError, counted, warn
 
 
@@ -31,6 +34,33 @@ def check_one_scorer(path: Path, marks: list[TimedStage]) -> None:
         remedy = "Keep one scorer's rows, or name them in a scorer column and use --scorer."
         raise FormatError(path, f"{cause}, as if several scorers share it. {remedy}")
     warn(path, f"{cause}; the later row counts.")
+
+
+def in_place_of_stages(
+    others: Mapping[str, list[TimedStage]], stages: list[TimedStage], epoch: float
+) -> set[str]:
+    """Those labels of `others` whose marks all begin an epoch that none of the `stages` has."""
+    if not stages or not others:
+        return set()
+    timed = Track.paint((s.onset, s.onset + (s.duration or 0), 0) for s in stages)
+    onsets = {round(stage.onset) for stage in stages}
+    first = min(stage.onset for stage in stages)
+    has_durations = timed.is_scored
+
+    def is_whole_epochs(seconds: float) -> bool:
+        return abs((seconds + epoch / 2) % epoch - epoch / 2) < 0.01
+
+    def is_in_place(mark: TimedStage) -> bool:
+        if bool(mark.duration) != has_durations or not is_whole_epochs(mark.duration or 0):
+            return False
+        if not is_whole_epochs(mark.onset - first) or round(mark.onset) in onsets:
+            return False
+        if not has_durations:
+            return mark.onset > first
+        run = int(np.searchsorted(timed.edges, mark.onset + 1)) - 1
+        return not 0 <= run < len(timed.values) or timed.values[run] == UNSCORED
+
+    return {label for label, marks in others.items() if all(map(is_in_place, marks))}
 
 
 def to_spans(

@@ -1,12 +1,14 @@
 """Hypnograms and event lists as tables: CSV, BIDS, Noxturnal, RemLogic, MNE, a stage a line."""
 
 import itertools
+import re
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from somnotorch.formats.columns import report_left_out
 from somnotorch.formats.fields import to_number
 from somnotorch.formats.scorings import times
 from somnotorch.formats.scorings.columns import (
@@ -17,9 +19,10 @@ from somnotorch.formats.scorings.columns import (
     role_of,
 )
 from somnotorch.formats.scorings.reading import Mark, Reading
-from somnotorch.formats.scorings.vocabulary import CODINGS, LEARNT, Coding, to_code
-from somnotorch.formats.stamps import to_stamp
-from somnotorch.formats.text import Lines, Row, read_table
+from somnotorch.formats.scorings.sidecar import with_words_for_codes
+from somnotorch.formats.scorings.vocabulary import CODINGS, LEARNT, WORDS, Coding, to_code
+from somnotorch.formats.stamps import DAY, to_stamp
+from somnotorch.formats.text import HEADER_WITHIN, Lines, Row, read_table
 from somnotorch.recording.scoring import Scoring
 from somnotorch.recording.track import UNSCORED
 from somnotorch.recording.words import folded
@@ -33,12 +36,28 @@ def read_scoring_table(reading: Reading, lines: Lines) -> Scoring:
     header, rows = read_table(reading.path, count_known, lines)
     rows = rows if header else _without_title(reading, rows)
     names = header.cells if header else guess_names(reading, rows)
+    rows = with_words_for_codes(reading, names, rows)
     columns = find_columns(reading, names, rows)
     worded = [columns[role] for role in ("label", "stage") if role in columns]
     if rows and not any(row.cell(column) for row in rows for column in worded):
         cause = f"has rows, but nothing under {names[worded[0]]!r}. Export it again."
         raise FormatError(reading.path, cause)
-    return _Table(reading, names, columns).read(rows)
+    above = [text for number, text in lines[:HEADER_WITHIN] if rows and number < rows[0].line]
+    scoring = _Table(reading, names, columns, _stated_start(above)).read(rows)
+    # A column with a known name says again what another says, such as a second column of times.
+    used = {*columns.values(), *(k for k, name in enumerate(names) if not name or role_of(name))}
+    notes = report_left_out(reading.path, names, rows, used)
+    return replace(scoring, notes=(*scoring.notes, *notes))
+
+
+def _stated_start(title: list[str]) -> float | None:
+    """The time of day from which a table's seconds count, if a line above it says so."""
+    for text in title:
+        if found := re.search(WORDS["start_of_table"], folded(text)):
+            stamp = to_stamp(folded(text)[found.end() :].strip(' ,;"'))
+            if stamp and not stamp.date.startswith("1970"):
+                return stamp.seconds
+    return None
 
 
 class _TimedRow(NamedTuple):
@@ -52,6 +71,7 @@ class _Table:
     reading: Reading
     names: list[str]
     columns: dict[str, int]
+    stated_start: float | None
 
     def cell(self, row: Row, role: str) -> str:
         return row.cell(self.columns.get(role))
@@ -70,13 +90,23 @@ class _Table:
             if not np.isnan(onset)
         ]
         coding = _WISCONSIN if self.name("stage") == "userdefinedstage" else None
-        scoring = self.reading.scoring(
-            self._marks(timed), coding=coding, lists_events="label" in self.columns
-        )
+        marks = self.reading.aligned(self._marks(timed), self._own_start(timed))
+        scoring = self.reading.scoring(marks, coding=coding, lists_events="label" in self.columns)
         if self.name("stage") in ("stageai", "castdefinedstage"):
             note = f"has only a program's stages ({self.names[self.columns['stage']]})."
             return replace(scoring, notes=(f"{path.name} {note}",))
         return scoring
+
+    def _own_start(self, timed: list[_TimedRow]) -> float | None:
+        """The time of day from which the onsets count, unless they are times of day themselves."""
+        rows, onsets = [one.row for one in timed[:20]], self.columns.get("onset")
+        if not rows or (onsets is not None and times.has_stamps(rows, onsets)):
+            return None
+        for column, name in enumerate(self.names):
+            stamp = to_stamp(rows[0].cell(column)) if role_of(name) == "onset" else None
+            if stamp and abs(stamp.seconds - timed[0].onset) >= 1:  # or it is time elapsed too
+                return (stamp.seconds - timed[0].onset) % DAY
+        return self.stated_start
 
     def _marks(self, timed: list[_TimedRow]) -> list[Mark]:
         """What the label column and the stage column mark together."""
@@ -216,9 +246,13 @@ class _Table:
             )
             return onsets, None if is_none else durations
         starts = times.read_stamps(path, rows, columns["onset"])
-        onsets = times.place(
-            self.reading, starts, "elapsed" if self.name("onset") in _ELAPSED else None
-        )
+        dated = [
+            stamp and stamp._replace(date=stamp.date or self.cell(row, "date"))
+            for stamp, row in zip(starts, rows, strict=True)
+        ]
+        labels = [self.cell(row, "label") or self.cell(row, "stage") for row in rows]
+        kind = "elapsed" if self.name("onset") in _ELAPSED else None
+        onsets = times.place(self.reading, dated, kind, labels)
         if not has_ends:
             return onsets, None
         pairs = zip(starts, times.read_stamps(path, rows, columns["end"]), strict=True)
@@ -235,9 +269,10 @@ def _without_title(reading: Reading, rows: list[Row]) -> list[Row]:
         readers = (to_number, to_stamp, reading.stage)
         entry = any(read(cell) is not None for cell in row.cells for read in readers)
         fits = entry and len(row.cells) == len(rows[-1].cells)
-        return not fits and len("".join(row.cells)) > 3
+        recurs = sum(other.cells == row.cells for other in rows[:5000]) > 1
+        return not fits and not recurs and len("".join(row.cells)) > 3
 
-    count = next((i for i, row in enumerate(rows) if not is_title(row)), len(rows))
+    count = next((i for i, row in enumerate(rows[:HEADER_WITHIN]) if not is_title(row)), len(rows))
     if 0 < count < len(rows):
         warn(reading.path, f"what stands above line {rows[count].line} is taken for a title.")
     return rows[count:]

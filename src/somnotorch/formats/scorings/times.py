@@ -8,14 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from somnotorch.formats.fields import to_number
+from somnotorch.formats.scorings.days import on_recordings_clock
 from somnotorch.formats.scorings.reading import Reading
 from somnotorch.formats.stamps import (
     DAY,
     Stamp,
     day_numbers,
-    nearest_to_recording,
     to_stamp,
-    unwrapped,
 )
 from somnotorch.formats.text import Row
 from somnotorch.runtime.errors import FormatError, warn
@@ -94,20 +93,29 @@ def between(start: Stamp | None, end: Stamp | None) -> float:
     return (end.seconds - start.seconds + 3600) % DAY - 3600
 
 
-def place(reading: Reading, stamps: Sequence[Stamp | None], kind: str | None = None) -> np.ndarray:
+def place(
+    reading: Reading,
+    stamps: Sequence[Stamp | None],
+    kind: str | None = None,
+    labels: Sequence[str] | None = None,
+) -> np.ndarray:
     """Stamps as seconds from the recording's first sample, NaN for None.
 
-    `kind` is ``clock`` or ``elapsed``, if the format tells. The user's word goes before it.
+    `kind` is ``clock`` or ``elapsed``, if the format tells. The user's word goes before it. The
+    rows' `labels` show where a file begins a new list, and so goes back in time.
     """
     times, known = np.full(len(stamps), np.nan), [stamp for stamp in stamps if stamp]
     if known:
-        times[[stamp is not None for stamp in stamps]] = _placed(
-            reading, known, reading.times or kind
-        )
+        pairs = zip(labels or [""] * len(stamps), stamps, strict=True)
+        own_labels = [label for label, stamp in pairs if stamp]
+        placed = _placed(reading, known, own_labels, reading.times or kind)
+        times[[stamp is not None for stamp in stamps]] = placed
     return times
 
 
-def _placed(reading: Reading, stamps: list[Stamp], kind: str | None) -> np.ndarray:
+def _placed(
+    reading: Reading, stamps: list[Stamp], labels: list[str], kind: str | None
+) -> np.ndarray:
     written = np.array([stamp.seconds for stamp in stamps])
     days = day_numbers([stamp.date for stamp in stamps])
     if days is not None and 0 <= days.min() - _NO_ORIGIN < 7 and reading.times != "clock":
@@ -117,10 +125,12 @@ def _placed(reading: Reading, stamps: list[Stamp], kind: str | None) -> np.ndarr
     if kind == "elapsed" or (kind is None and exceeds_any_clock):
         return written if days is None else written + DAY * (days - days.min())
 
-    dated = days is not None and bool(np.ptp(days))
     if reading.clock is None:
-        return _from_first_row(reading, stamps, dated=dated)
-    on_clock = _on_clock(reading, stamps, reading.clock, dated=dated)
+        if stamps[0].seconds:
+            cause = "has times of day, but no recording's start; the first row is taken for it."
+            warn(reading.path, f"{cause} If they are time elapsed, use --times elapsed.")
+        return on_recordings_clock(reading, stamps, labels, stamps[0].seconds)
+    on_clock = on_recordings_clock(reading, stamps, labels, reading.clock)
     if kind or _show_a_clock(stamps):
         return on_clock
     return _better_fit(reading, on_clock=on_clock, elapsed=written)
@@ -129,13 +139,6 @@ def _placed(reading: Reading, stamps: list[Stamp], kind: str | None) -> np.ndarr
 def _show_a_clock(stamps: list[Stamp]) -> bool:
     """A date, AM or PM shows that stamps are times of day."""
     return any(stamp.date or stamp.is_clock for stamp in stamps)
-
-
-def _from_first_row(reading: Reading, stamps: list[Stamp], *, dated: bool) -> np.ndarray:
-    if stamps[0].seconds:
-        cause = "has times of day, but no recording's start; the first row is taken for it."
-        warn(reading.path, f"{cause} If they are time elapsed, use --times elapsed.")
-    return _on_clock(reading, stamps, stamps[0].seconds, dated=dated)
 
 
 def _better_fit(reading: Reading, *, on_clock: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
@@ -156,25 +159,3 @@ def _better_fit(reading: Reading, *, on_clock: np.ndarray, elapsed: np.ndarray) 
         cause += f" those, and so start {on_clock.min():g} s into the recording."
         warn(reading.path, f"{cause} {_OPTION}")
     return on_clock
-
-
-def _on_clock(reading: Reading, stamps: list[Stamp], clock: float, *, dated: bool) -> np.ndarray:
-    """A recording's own date is not used, because exports shift or blank it."""
-    duration = reading.duration
-    if duration is not None and duration <= 20 * 3600:
-        earliest = duration / 2 - DAY / 2
-        if not dated:
-            # Every time of day is near the recording only once, so the rows may come in any order.
-            written = np.array([stamp.seconds for stamp in stamps])
-            return nearest_to_recording(written, clock, duration)
-    else:
-        earliest = -3600
-    times = unwrapped(stamps, 3600)
-    anchor = times.min() if dated else times[0]
-    times = times - anchor + (anchor - clock - earliest) % DAY + earliest
-    if duration is not None and times.max() + DAY < duration:
-        warn(
-            reading.path,
-            "fits several days of the recording, and is put on the first. Give it seconds.",
-        )
-    return times

@@ -9,16 +9,19 @@ from xml.etree.ElementTree import Element
 
 from defusedxml import DefusedXmlException, ElementTree
 
-from somnotorch.formats.fields import to_number
+from somnotorch.formats.fields import to_clock, to_number
 from somnotorch.formats.scorings import times
 from somnotorch.formats.scorings.reading import Mark, Reading
 from somnotorch.formats.scorings.vocabulary import CODINGS, EPOCH, to_code
 from somnotorch.formats.stamps import to_stamp
-from somnotorch.recording.limits import MAX_DEPTH
+from somnotorch.recording.limits import MAX_DEPTH, MAX_MARKS
 from somnotorch.recording.scoring import Scoring
 from somnotorch.runtime.errors import FormatError
 
 _ENTRIES = ("epochlength", "sleepstage", "scoredevent", "scoredevents", "event", "events", "stage")
+_START = "recordingstart"
+#: The most elements that a file may have. An event takes about six.
+_MAX_ELEMENTS = 3 * MAX_MARKS
 
 
 class _Element(NamedTuple):
@@ -43,7 +46,7 @@ def read_xml_scoring(reading: Reading, text: str) -> Scoring:
     if root.tag not in _DIALECTS:
         cause = f"is not NSRR, Profusion, RemLogic or Alice XML: its root is <{root.tag[:40]}>."
         raise FormatError(path, cause)
-    if not {entry.tag for entry in entries} - {"epochlength"}:
+    if not {entry.tag for entry in entries} - {"epochlength", _START}:
         raise FormatError(path, "holds no stage and no list of events. Export it again.")
     return _DIALECTS[root.tag](reading, entries)
 
@@ -51,14 +54,17 @@ def read_xml_scoring(reading: Reading, text: str) -> Scoring:
 def _entries(path: Path, text: str) -> Iterator[_Element]:
     """The root, and then each element that some dialect reads."""
     within: list[str] = []
+    count = 0
     for side, element in ElementTree.iterparse(_Chunks(text), ("start", "end")):
         if side == "start":
+            if (count := count + 1) > _MAX_ELEMENTS:
+                raise FormatError(path, f"has over {_MAX_ELEMENTS:,} elements, which is the limit.")
             within.append(_tag(element.tag))
             if len(within) == 1:
                 yield _Element(within[0], (), "", {})
             if len(within) > MAX_DEPTH:
                 raise FormatError(path, f"is nested over {MAX_DEPTH} deep, which no scoring is.")
-        elif (tag := within.pop()) in _ENTRIES and not (
+        elif (tag := within.pop()) in (*_ENTRIES, _START) and not (
             within and within[-1] in ("event", "scoredevent")
         ):
             yield _Element(tag, tuple(within), (element.text or "").strip(), _fields(element))
@@ -114,7 +120,7 @@ def _nsrr_event(reading: Reading, fields: dict[str, str], text: str) -> Mark:
 
 def _nsrr(reading: Reading, entries: list[_Element]) -> Scoring:
     """Also Profusion's, from which it was made. Early files have no EventType."""
-    path, marks = reading.path, []
+    path, marks, start = reading.path, [], None
     lengths = [_number(path, e.text, "EpochLength") for e in entries if e.tag == "epochlength"]
     if (epoch := lengths[-1] if lengths else reading.epoch or EPOCH) <= 0:
         raise FormatError(path, f"has epochs of {epoch:g} s. Export it again.")
@@ -122,7 +128,10 @@ def _nsrr(reading: Reading, entries: list[_Element]) -> Scoring:
         text = fields.get("eventconcept") or fields.get("name", "")
         if text.casefold() != "recording start time":
             marks.append(_nsrr_event(reading, fields, text))
+        else:
+            start = to_clock(fields.get("clocktime", ""))
     marks += reading.in_turn([entry.text for entry in entries if entry.tag == "sleepstage"], epoch)
+    marks = reading.aligned(marks, start)
     # The format fixes the coding, whichever the user has named for a cohort's other files.
     return replace(reading, coding=CODINGS["nsrr"]).scoring(marks, lists_events=True)
 
@@ -136,7 +145,8 @@ def _remlogic(reading: Reading, entries: list[_Element]) -> Scoring:
         if not (start and stop):
             cause = f"has an event {fields.get('type', '')[:40]!r} without StartTime and StopTime."
             raise FormatError(reading.path, f"{cause} Export it again.")
-    rows = zip(times.place(reading, starts, "clock").tolist(), starts, stops, events, strict=True)
+    onsets = times.place(reading, starts, "clock", [fields.get("type", "") for fields in events])
+    rows = zip(onsets.tolist(), starts, stops, events, strict=True)
     marks = (Mark(t, times.between(a, b), fields.get("type", "")) for t, a, b, fields in rows)
     return reading.scoring(marks, lists_events=True)
 
@@ -158,6 +168,8 @@ def _alice(reading: Reading, entries: list[_Element]) -> Scoring:
         Mark(*_timed(reading.path, e.fields, e.fields.get("type", "")), e.tag == "stage")
         for e in chosen
     ]
+    start = next((to_stamp(entry.text) for entry in entries if entry.tag == _START), None)
+    marks = reading.aligned(marks, start.seconds if start else None)
     scoring = reading.scoring(marks, lists_events=True, on_change=True)
     return replace(
         scoring, notes=(f"{reading.path.name} is Philips Alice's; the {side}'s stages are read.",)
