@@ -114,6 +114,11 @@ def test_a_table_with_a_heart_rate_and_intervals_is_a_list_of_beats(tmp_path):
     np.testing.assert_allclose(np.diff(recording.beats), INTERVALS, atol=0.001)
 
 
+def test_a_space_that_groups_thousands_makes_no_two_beats(tmp_path):
+    rows = ["60;980", "60;1 020"] * 10
+    assert read_recording(written(tmp_path, "HR;RR", *rows)).duration == 20
+
+
 def test_polar_flows_beats_without_contact_are_a_gap(tmp_path):
     rows = [f"1000,{'true' if 20 <= k < 35 else 'false'}" for k in range(60)]
     recording = read_recording(written(tmp_path, "duration,offline", *rows))

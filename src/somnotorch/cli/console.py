@@ -3,6 +3,7 @@
 import logging
 import re
 import textwrap
+import threading
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -42,6 +43,12 @@ def reporting() -> Iterator[None]:
         if kinds[kind] <= _REPEATS:
             say(f"warning: {message}")
 
+    def show_thread_failure(failure: threading.ExceptHookArgs) -> None:
+        # TensorBoard writes on a thread, and raises the same error in ours when it is next called.
+        if not isinstance(failure.exc_value, OSError):
+            usual_hook(failure)
+
+    usual_hook, threading.excepthook = threading.excepthook, show_thread_failure
     log, handler = logging.getLogger("somnotorch"), _Handler()
     before = log.level, log.propagate
     log.addHandler(handler)
@@ -53,6 +60,7 @@ def reporting() -> Iterator[None]:
             warnings.showwarning = show
             yield
     finally:
+        threading.excepthook = usual_hook
         log.removeHandler(handler)
         log.setLevel(before[0])
         log.propagate = before[1]

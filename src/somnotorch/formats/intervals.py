@@ -81,6 +81,7 @@ def _first_of_each_cell(rows: list[Row], column: int) -> list[Row]:
 
 def _parts(cell: str) -> list[str]:
     """A row of the heart rate may list all the intervals since the row before it."""
+    cell = re.sub(r"^(\d)\s(\d{3})$", r"\1\2", cell)  # in which the space groups thousands
     return [part for part in re.split(r"[\s;|/]+", cell.strip("[] ")) if part.strip("-")]
 
 

@@ -177,12 +177,13 @@ def guess_names(reading: Reading, rows: list[Row]) -> list[str]:
     for pattern, layout in _LAYOUTS.items():
         if re.fullmatch(pattern, shape) and not _numbers_leave_doubt(reading, rows, shape):
             return list(layout)
-    first = ", ".join(rows[0].cells)[:60] if rows else ""
+    found = (
+        f"a row is {', '.join(rows[0].cells)[:60]!r}" if rows else "no row has a time or a stage"
+    )
     raise FormatError(
         reading.path,
-        f"is not a scoring that can be read without guessing: it has {len(rows)} rows such as "
-        f"{first!r}. Give it one stage a line, or a first row that names its columns: onset, "
-        "duration, and stage or event.",
+        f"is not a scoring that can be read without guessing: {found}. Give it one stage a line, "
+        "or a first row that names its columns: onset, duration, and stage or event.",
     )
 
 
