@@ -33,16 +33,22 @@ install: .venv/installed
 compiled: .venv/installed-dev
 	$(COMPILE)
 
+# The paper's MLP on wavelet statistics. It gets shorter windows, so that it can place brief
+# arousals, and each channel is scaled and described by its surroundings.
+DEMO_METHOD := experiment=arousal_dwt_mlp target=all smoothing=3 model.optimizer.lr=0.001 \
+	windows.length=4 windows.hop=1 windows.skip_start=0 features.floor=0.01 \
+	+steps.scale._target_=somnotorch.steps.RollingScale +steps.scale.levels=false \
+	+steps.around._target_=somnotorch.steps.Surroundings
+
 demo: .venv/installed
-	$(BIN)/somnotorch simulate $(DEMO)/cohort --nights 10 --hours 0.6
-	$(BIN)/somnotorch simulate $(DEMO)/unseen --nights 1 --hours 1 --seed 1
-	$(BIN)/somnotorch train experiment=arousal_distance_cnn data=simulated data.root=$(DEMO)/cohort \
-		trainer.max_epochs=6 loader.batch_size=64 cache=$(DEMO)/cache output=$(DEMO)/run
-	$(BIN)/somnotorch evaluate checkpoint=$(DEMO)/run/best.ckpt data=simulated data.root=$(DEMO)/unseen \
-		cache=$(DEMO)/cache output=$(DEMO)/evaluation
+	$(BIN)/somnotorch simulate $(DEMO)/cohort --nights 12 --hours 1.5 --format edf
+	$(BIN)/somnotorch simulate $(DEMO)/unseen --nights 1 --hours 2 --format edf --seed 1
+	$(BIN)/somnotorch train $(DEMO_METHOD) data=folder data.root=$(DEMO)/cohort \
+		cache=$(DEMO)/cache output=$(DEMO)/run
 	$(BIN)/somnotorch predict $(DEMO)/run/best.ckpt $(DEMO)/unseen --out $(DEMO)/scored
+	$(BIN)/somnotorch agree $(DEMO)/unseen $(DEMO)/scored
 	@echo
-	@echo "Figures:     $(DEMO)/run/metrics.json"
+	@echo "Metrics:     $(DEMO)/run/metrics.json"
 	@echo "Report:      $(DEMO)/scored/sim01-0001.html"
 	@echo "TensorBoard: $(BIN)/tensorboard --logdir $(DEMO)/run"
 
@@ -88,9 +94,11 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-# SMALL=1 takes fewer and shorter nights. The executed copies go to runs/notebooks.
+# The executed copies go to runs/notebooks. STORE=1 also renews the notebooks' stored outputs, and
+# the pictures of the manual's methods.
 notebooks: .venv/installed-dev
-	PATH="$(CURDIR)/$(BIN):$$PATH" SOMNOTORCH_SMALL=$(SMALL) $(BIN)/python notebooks/execute.py runs/notebooks
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python notebooks/execute.py runs/notebooks $(if $(STORE),--store)
+	$(if $(STORE),$(BIN)/python notebooks/method_pictures.py)
 
 benchmarks: .venv/installed-dev
 	$(PIP) braindecode

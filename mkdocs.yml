@@ -2,29 +2,42 @@ site_name: somnotorch
 theme: readthedocs
 nav:
   - index.md
-  - predicting.md
-  - data.md
-  - formats.md
-  - training.md
-  - studying.md
-  - combining.md
-  - papers.md
-  - Building on it: [own-loop.md, own-network.md, own-labels.md, extending.md, architecture.md]
+  - Tutorials: [tutorials/first-model.md, tutorials/own-folder.md]
+  - How-to guides:
+      - guides/scoring.md
+      - guides/data.md
+      - guides/training.md
+      - guides/fine-tuning.md
+      - guides/results.md
+      - guides/features.md
+      - guides/papers.md
+      - guides/gpus.md
+      - guides/combining.md
+      - guides/window-classifier.md
+      - guides/sequence-network.md
+      - guides/own-loop.md
+      - guides/own-labels.md
+      - guides/new-method.md
   - Methods:
-      - methods/published.md
-      - methods/apnea.md
-      - methods/night_net.md
-      - methods/baselines.md
-      - methods/sleeptight.md
       - methods/distance_cnn.md
       - methods/dwt_mlp.md
-      - methods/sleep_index.md
+      - methods/sleeptight.md
       - methods/drowsiness.md
-  - figures.md
-  - clusters.md
-  - checkpoints.md
-  - limits.md
-  - api.md
+      - methods/sleep_index.md
+      - methods/night_net.md
+      - methods/apnea.md
+      - methods/published.md
+      - methods/baselines.md
+  - Reference:
+      - reference/outputs.md
+      - reference/metrics.md
+      - reference/formats.md
+      - reference/checkpoints.md
+      - reference/evaluation-data.md
+      - reference/speed.md
+      - reference/limits.md
+      - reference/architecture.md
+      - reference/api.md
 validation:
   omitted_files: warn
   anchors: warn

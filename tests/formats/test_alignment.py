@@ -204,3 +204,9 @@ def test_a_table_with_too_many_cells_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(text, "MAX_CELLS", 100)
     with pytest.raises(InputError, match="over 100 cells"):
         read(tmp_path, ["onset,duration,stage", *(f"{30 * k},30,W" for k in range(60))])
+
+
+def test_an_event_that_happens_to_last_an_epoch_is_no_stage(tmp_path):
+    lines = ["onset,duration,event,stage", "12,14,Apnea,N2", "95,30,Apnea,N2"]
+    scoring = read(tmp_path, lines)
+    assert (len(scoring.events), scoring.stages.is_scored) == (2, False)

@@ -77,7 +77,7 @@ def test_the_page_on_your_own_labels(tmp_path, monkeypatch):
     assert run("predict", done.checkpoint, "lab/person0/signals.edf", "--out", "out") == 0
     assert Path("out/signals_events.tsv").read_text().count("\tclench\t") >= 2 * 14
     assert "clench" in mne.read_annotations("out/signals_annotations.edf").description
-    assert "Events of clench an hour" in Path("out/signals.html").read_text()
+    assert "Events of clench (events/h" in Path("out/signals.html").read_text()
     assert "clenchs_per_recorded_hour" in Path("out/summary.csv").read_text()
 
 

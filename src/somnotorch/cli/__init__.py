@@ -113,11 +113,14 @@ def parser_for(command: str, details: str = "") -> argparse.ArgumentParser:
 
 #: The flags that say how to read a scoring.
 READING = {
-    "coding": ("NAME", "of integer stages: ucddb, nsrr, yasa, isruc, dreams, or 0=W,1=N1,..."),
-    "epoch": ("SECONDS", "of a text hypnogram's rows, if not 30"),
+    "coding": (
+        "NAME",
+        "what integer stages mean: ucddb, nsrr, yasa, isruc, dreams, or 0=W,1=N1,...",
+    ),
+    "epoch": ("SECONDS", "how long each row of a text hypnogram lasts, if not 30 s"),
     "labels": ("FILE", "YAML that says what your own labels mean, such as: EvtType7: apnea"),
     "scorer": ("NAME", "whose rows or column to read, if several scorers share a file"),
-    "times": ("KIND", "clock or elapsed, for hh:mm:ss that could be either"),
+    "times": ("KIND", "whether a scoring's times are of the clock, or elapsed since the start"),
 }
 
 

@@ -3,7 +3,7 @@
 from somnotorch.cli import console, parser_for
 
 _HELP = """\
-Each part runs on simulated signals, and is set against its result on the CPU. The status is 1 if
+Each part runs on simulated signals, and is compared with its result on the CPU. The status is 1 if
 any fails or differs. Paste the whole output into a bug report; it holds nothing of your data."""
 
 

@@ -26,7 +26,10 @@ def run(arguments: list[str]) -> int:
     parser = parser_for("features", _HELP)
     parser.add_argument("experiment", metavar="EXPERIMENT")
     parser.add_argument(
-        "inputs", nargs="+", metavar="FILE_OR_FOLDER", help="and then any overrides"
+        "inputs",
+        nargs="+",
+        metavar="FILE_OR_FOLDER",
+        help="the recordings, followed by any overrides",
     )
     parser.add_argument("--out", type=Path, required=True, metavar="DIR")
     parser.add_argument("--config-dir", type=Path, metavar="DIR", help="with your own experiments")

@@ -25,11 +25,11 @@ _HELP = """\
 overrides:
   montage.map.C3-M2='EEG 2'  the file's label for one of the model's channels
   montage.units.C3-M2=uV     the unit of a channel whose file has none or a wrong one
-  channels=[A,B]             in place of the model's own
-  events.apnea.threshold=0.4 how an output makes events; also .shortest, in seconds
+  channels=[A,B]             the channels to use in place of the model's own
+  events.apnea.threshold=0.4 the probability at which an event starts; .shortest sets its seconds
   trainer.devices=4          share the recordings among GPUs
 
-The same command again continues where it stopped. A recording that cannot be scored is
+Repeat the command to continue where it stopped. A recording that cannot be scored is
 reported, the others are still scored, and the status is then 1."""
 
 
@@ -38,10 +38,13 @@ def run(arguments: list[str]) -> int:
     parser.add_argument(
         "checkpoint",
         metavar="CHECKPOINT_OR_NAME",
-        help="or several, with commas; see somnotorch models",
+        help="a file, a name from somnotorch models, or several of them with commas",
     )
     parser.add_argument(
-        "inputs", nargs="+", metavar="FILE_OR_FOLDER", help="and then any overrides"
+        "inputs",
+        nargs="+",
+        metavar="FILE_OR_FOLDER",
+        help="the recordings, followed by any overrides",
     )
     add_output_options(parser)
     _add_sleep_options(parser)
@@ -84,10 +87,13 @@ def _add_sleep_options(parser: argparse.ArgumentParser) -> None:
         "--stages",
         choices=("model", "reference"),
         default="model",
-        help="whose stages say what is sleep: a model's, or those of the recording's scoring",
+        help="take the sleep time from a model's stages, or from the recording's scoring",
     )
     parser.add_argument(
-        "--scoring", type=Path, metavar="FILE", help="in place of the one beside the recording"
+        "--scoring",
+        type=Path,
+        metavar="FILE",
+        help="a scoring to use in place of the one beside the recording",
     )
     parser.add_argument(
         "--lights",

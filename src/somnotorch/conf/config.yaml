@@ -39,7 +39,7 @@ features: null
 outputs: [arousal]
 target: ${data.target}  # challenge or all
 smoothing: 0       # seconds of moving average over the stitched probabilities
-desaturations: false  # make the apneas of the dips of SpO2, wherever a night has that
+desaturations: false  # where a night has SpO2, find the apneas among its desaturations
 subsets: []        # of optional channels, each calibrated and tested apart: [[A], [B, C]]
 
 split:

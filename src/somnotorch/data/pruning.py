@@ -15,7 +15,7 @@ from somnotorch.runtime.files import fingerprint
 
 #: Raise this whenever a reader or the montage changes its results. A night step or a feature needs
 #: no new version, because its code is part of an entry's key.
-VERSION = 5
+VERSION = 6
 #: GB: room for two methods on the whole Challenge.
 DEFAULT_LIMIT = 200
 #: What `describe` calls a file that no run will ask for again.

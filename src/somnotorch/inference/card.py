@@ -55,7 +55,7 @@ def _of_run(path: Path) -> dict[str, Any]:
             found = {name: metrics.get(f"test/{name}") for name in PRIMARY_METRICS}
             listing = ", ".join(f"{name} {v:.3f}" for name, v in found.items() if v is not None)
             return {
-                "Figures": f"{listing}; test subjects: {metrics['test/subjects']}",
+                "Results": f"{listing}; test subjects: {metrics['test/subjects']}",
                 "Retrain": "The run's config.yaml has every setting.",
             }
-    return {"Figures": "Unknown: they are in the metrics.json beside a run's best.ckpt."}
+    return {"Results": "Unknown: they are in the metrics.json beside a run's best.ckpt."}

@@ -186,8 +186,8 @@ function markTimes(chart) {
 
 function drawSignals(event) {
   byId("hint").textContent = event.traces
-    ? event.drivers && `The probability falls most without: ${event.drivers}`
-    : "To keep this page small, only likelier events come with their signals.";
+    ? event.drivers && `Most influential channels, with how much removing each lowers the probability: ${event.drivers}`
+    : "To keep this page under 10 MB, only the most probable events come with their signals.";
   byId("signals").style.display = event.traces ? "" : "none";
   if (!event.traces) return;
   const chart = new Chart(byId("signals"), 780, 125, event.start, event.end);

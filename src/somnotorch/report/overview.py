@@ -24,7 +24,7 @@ _SHOWN = {
     "apneas_per_recorded_hour": "REI",
     "severity": "Severity",
     "arousal_index": "Arousal index",
-    "arousals_per_recorded_hour": "Arousals per recorded hour",
+    "arousals_per_recorded_hour": "Arousals (events/h of recording)",
     "rera_index": "RERA index",
     "odi3": "ODI 3%",
     "drowsy_min": "Drowsy time (min)",

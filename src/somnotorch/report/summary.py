@@ -145,8 +145,8 @@ def _apnea_index(prediction: Prediction) -> str:
     if prediction.respiratory is None or not math.isfinite(prediction.apnea_index):
         return ""
     key, statistics = f"{prediction.respiratory.name}_index", prediction.statistics
-    hour = "an hour of sleep" if key in statistics else "a recorded hour"
-    text = f"<strong>{prediction.apnea_index:.1f} apneas and hypopneas {hour}</strong>"
+    name = "AHI" if key in statistics else "REI"
+    text = f"<strong>{name} {prediction.apnea_index:.1f} events/h</strong>"
     if _has_both_criteria(prediction):
         text += " by the 3% criterion"
     if f"{key}_low" in statistics:
@@ -171,10 +171,11 @@ def _basis(prediction: Prediction) -> str:
         if any(output.target.is_wake for output in prediction.outputs.values()):
             text += " The model's own wake is not used, because it lacked some of its channels."
     else:
-        source = "the stages of the reference"
+        source = "the reference scoring"
         if sleep.output:
-            source = f"the output {sleep.output.name} of {sleep.output.model['experiment']}"
-        text = f"Sleep is by {source}, and each index is for an hour of it. {_bed(prediction)}"
+            source = f"the model {sleep.output.model['experiment']}"
+        text = f"Every index is in events per hour of sleep, as {source} finds it. "
+        text += _bed(prediction)
     return f'<p class="quiet">{html.escape(text)}</p>'
 
 

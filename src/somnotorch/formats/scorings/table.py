@@ -144,11 +144,12 @@ class _Table:
     def _stage_column(self, timed: list[_TimedRow], labels: set[str]) -> list[Mark]:
         """The stages, without those that only say in which stage an event happened."""
         events = set(filter(self.reading.is_learnt, labels))
+        lengths = {one.duration for one in timed if self.cell(one.row, "label") in events}
+        has_timed_events = bool(lengths - {None, self.reading.epoch_seconds})
         marks = []
         for onset, duration, row in timed:
             stage = self.cell(row, "stage")
-            lasts_an_epoch = duration in (None, self.reading.epoch_seconds)
-            is_event = self.cell(row, "label") in events and not lasts_an_epoch
+            is_event = has_timed_events and self.cell(row, "label") in events
             if events and (is_event or not _is_filled(stage)):
                 continue
             marks.append(Mark(onset, duration, stage or "?", is_stage=True))

@@ -18,18 +18,18 @@ Training data:
 Baseline: >-
   Every dip of SpO2 with a prominence of 3 or of 4 points within two minutes is an event, from 38
   to 16 s before its lowest point.
-Figures:
+Results:
   - >-
     The four nights with timed events, leaving one out: event F1 by any overlap of 0.87, 0.77, 0.88
     and 0.55. The baseline of 3 points has 0.85, 0.70, 0.88 and 0.52.
   - >-
-    HuGCDN, by five folds over subjects: the index by the 4% criterion errs by a mean of 5.2 events
-    an hour, and the baseline of 4 points by 5.7. From the heart rate alone it errs by 10.1. The
+    HuGCDN, by five folds over subjects: the index by the 4% criterion has a mean absolute error of
+    5.2 events/h, and the baseline of 4 points has 5.7. From the heart rate alone it is 10.1. The
     shipped model is the ensemble of these folds.
-  - "Apnea-ECG, by the same folds: AUROC over minutes of 0.90, and an accuracy of 0.84."
+  - "Apnea-ECG, by the same folds: a per-minute AUROC of 0.90, and an accuracy of 0.84."
   - The same nights also served to choose the design, so these results are optimistic.
 Limits:
-  - Without stages its index is for each recorded hour. That is not an AHI, and wake lowers it. For an AHI, add --stages reference, or run it as yasa,apnea.
+  - Without stages its index is an REI, in events per hour of recording, so time awake lowers it. For an AHI, add --stages reference, or run it as yasa,apnea.
   - The events and the main index follow the 3% criterion, which it has learnt from three patients. If your lab counts by 4%, read apneas_4pct.
   - From SpO2 it finds only events that leave a dip. Of 25 healthy sleepers, two come out as mild or worse.
   - From the heart rate alone the index is rough, and cannot rule sleep apnea in or out. A detection then marks about where an event ends.

@@ -6,7 +6,7 @@ Training data: >-
   The network and its weights unet_v2 are those of Rombaut et al., after Ehrlich et al. (Scientific
   Reports 2024). They come with the psgscoring package (BSD-3-Clause), and learnt from 1,262 nights
   of MESA and 1,235 of SHHS.
-Figures: >-
+Results: >-
   Its authors report a median event F1 of 0.74 on 148 other SHHS nights, and 0.76 on the five nights
   of PSG-IPA, where two human scorers agree at 0.68. Those scores are theirs. They have not been
   peer reviewed, and we have not reproduced them.

@@ -6,7 +6,7 @@ Training data: >-
   The four networks and their weights are those of Howe-Patterson, Pourbabaee and Benard (Computing
   in Cardiology 2018; arXiv 1903.04377), who released them under the Unlicense. They learnt from 894
   nights of the PhysioNet/CinC Challenge 2018. The weights are downloaded on first use.
-Figures: >-
+Results: >-
   Its authors scored an AUPRC of 0.54 on the Challenge's hidden test, and report an AUROC of 0.93 on
   100 nights of their own test split. Those scores are theirs, and we have not reproduced them.
 Checked by us:
@@ -17,7 +17,7 @@ Not checked:
   - The thresholds of 0.3 come from a rule of thumb, and are not fitted. The authors give none.
 Limits:
   - Its arousals are the Challenge's target, which is nearly always a RERA. They are not the AASM's arousals.
-  - Its wake is poor without its own twelve channels, and then does not say what is sleep.
+  - Its wake is poor without its own twelve channels, and is then not used to measure the sleep time.
   - An event lasts 10 s or more. Change that, or a threshold, with events.apnea.shortest or events.apnea.threshold.
 Use: For research only. It is not a medical device.
 Without a network: somnotorch download drcnn DIR

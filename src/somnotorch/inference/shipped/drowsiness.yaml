@@ -4,7 +4,7 @@ Inputs: >-
 Training data: >-
   The beats and expert stages of all 18 records (16 men) of the MIT-BIH Polysomnographic Database
   (Ichimaru and Moody 1999; PhysioNet; ODC-By 1.0). It is the ensemble of the five folds below.
-Figures: >-
+Results: >-
   AUROC 0.85 (95% over subjects: 0.75 to 0.92) and AUPRC 0.61, where chance is 0.19. They are of
   2,873 windows of wake and stage 1, as the mean of five folds over subjects.
 Limits:

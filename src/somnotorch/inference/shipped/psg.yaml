@@ -3,11 +3,11 @@ Inputs: >-
   A whole PSG, or any part of one. yasa gives the stages, arousal_unet the arousals, and drcnn the
   apneas and the RERAs. Where drcnn cannot run, apnea gives the apneas.
 Training data: See each model's card. Only the weights of apnea are ours.
-Figures: >-
+Results: >-
   We have not measured the combination against any scorer's AHI or arousal index. Each model's
   card has what is known of it.
 Limits:
   - A model that lacks its channels or its weights is left out. The report says which, and why.
-  - Every index is for each hour of the sleep that yasa finds, so its errors enter them all.
+  - Every index is in events per hour of the sleep that yasa finds, so its errors affect them all.
 Use: For research only. It is not a medical device.
 Install: pip install 'somnotorch[psg]'

@@ -4,9 +4,9 @@ Inputs: >-
 Training data: >-
   The model is YASA's (Vallat and Walker, eLife 2021; BSD-3-Clause), and comes with that package.
   Its authors trained it on cohorts of the National Sleep Research Resource.
-Figures: >-
+Results: >-
   Accuracy 0.72 and kappa 0.57 on one night of UCDDB, from one EEG channel. Its authors' paper
-  has figures on hundreds of nights.
+  has results on hundreds of nights.
 Limits:
   - somnotorch only runs it, and gives it no age or sex.
   - It may have been trained on your test data, if that is from the National Sleep Research Resource.
