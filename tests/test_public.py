@@ -83,7 +83,7 @@ def test_importing_loads_nothing_heavy():
 
 
 def test_the_reference_has_every_public_name():
-    listed = set(re.findall(r"(?m)^::: \S+\.(\w+)$", (ROOT / "docs" / "api.md").read_text()))
+    listed = set(re.findall(r"(?m)^::: \S+\.(\w+)$", (ROOT / "docs/reference/api.md").read_text()))
     packages = [
         somnotorch,
         somnotorch.data,

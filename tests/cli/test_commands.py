@@ -117,21 +117,48 @@ def test_the_wheel_trains_from_any_folder_with_a_users_config(slpdb, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*too little for an index:somnotorch.InputWarning")
 @pytest.mark.filterwarnings("ignore:.*under 18 minutes")
-def test_the_readmes_commands(tmp_path, monkeypatch):
-    """They run as written, but on shorter nights and for fewer epochs."""
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorials/own-folder.md"])
+def test_a_pages_commands(page, tmp_path, monkeypatch):
+    """Those that need no download run as written, but on shorter nights and for fewer epochs."""
     monkeypatch.chdir(tmp_path)
     made_up_weights.install(monkeypatch, tmp_path / "models")
-    readme = (ROOT / "README.md").read_text()
     smaller = {
         "simulate": ["--hours", "0.2"],
         "train": ["trainer.max_epochs=2", "loader.epoch_size=4"],
     }
-    commands = [
-        shlex.split(line, comments=True) for line in re.findall(r"(?m)^somnotorch (.*)$", readme)
-    ]
+    commands = [words for words in commands_of(page) if words[0] not in ("download", "reproduce")]
     assert {command[0] for command in commands} >= {"simulate", "train", "predict"}
     for command in commands:
         assert run(*command, *smaller.get(command[0], [])) == 0
-    exec(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1], {})
-    assert metrics(*(path.parent for path in tmp_path.rglob("metrics.json")))["simulated"]
-    assert list(tmp_path.rglob("*.html"))
+    exec(re.search(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1], {})
+    assert metrics(tmp_path / "run")["simulated"]
+    assert list(tmp_path.glob("own/*.html"))
+
+
+def commands_of(page):
+    blocks = re.findall(r"```bash\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    lines = re.findall(r"(?m)^somnotorch (.*)$", "".join(blocks))
+    return [shlex.split(line, comments=True) for line in lines]
+
+
+@pytest.mark.realdata
+def test_the_first_tutorial_shows_what_its_commands_give(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "slpdb").symlink_to(REAL / "slpdb-beats")
+    page = "docs/tutorials/first-model.md"
+    for command in commands_of(page)[1:]:  # all but the download
+        assert run(*command) == 0
+    shown = dict(re.findall(r"auroc +(\w+) +([\d.]+)", (ROOT / page).read_text()))
+    for name in ("spectrum", "exponent"):
+        assert metrics(tmp_path / name)["test/auroc"] == pytest.approx(float(shown[name]), abs=0.01)
+
+
+def test_the_notebooks_are_stored_executed_and_name_no_machines_folder():
+    notebooks = sorted((ROOT / "notebooks").glob("*.ipynb"))
+    assert len(notebooks) == 6
+    for path in notebooks:
+        cells = [c for c in json.loads(path.read_bytes())["cells"] if c["cell_type"] == "code"]
+        assert all(cell["execution_count"] for cell in cells)
+        data = [output.get("data", output) for cell in cells for output in cell["outputs"]]
+        assert [own.pop("image/png") for own in data if "image/png" in own]
+        assert not re.search(r"(?<![\w<])/(tmp|home|root|work|Users)/", json.dumps(data))

@@ -39,7 +39,7 @@ def follow(page, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     names = {}
     for block in re.findall(
-        r"```(?:python|yaml)\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL
+        r"```(?:python|yaml)\n(.*?)```", (ROOT / "docs" / "guides" / page).read_text(), re.DOTALL
     ):
         if file := re.search(r"(?m)^# (\S+\.(?:py|yaml))", block):
             Path(file[1]).parent.mkdir(parents=True, exist_ok=True)
@@ -55,7 +55,7 @@ def test_the_page_on_your_own_loop(tmp_path, monkeypatch):
 
 
 def test_the_page_on_your_own_network(tmp_path, monkeypatch):
-    names = follow("own-network.md", tmp_path, monkeypatch)
+    names = follow("sequence-network.md", tmp_path, monkeypatch)
     done = names["run"]
     assert done.metrics["val/kappa"] > 0.3
     assert len(names["prediction"].stage_names) == 30
@@ -69,6 +69,12 @@ def test_the_page_on_your_own_network(tmp_path, monkeypatch):
         somnotorch.train(
             "stager", "data=folder", "data.root=nights", "model.step=10", config_dir="mine"
         )
+
+
+def test_the_page_on_your_own_window_classifier(tmp_path, monkeypatch):
+    names = follow("window-classifier.md", tmp_path, monkeypatch)
+    assert names["run"].metrics["val/kappa"] > 0.3
+    assert len(names["prediction"].stage_names) == 30
 
 
 def test_the_page_on_your_own_labels(tmp_path, monkeypatch):

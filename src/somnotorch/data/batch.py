@@ -12,7 +12,7 @@ from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.prepared import Night
 from somnotorch.recording.track import UNSCORED
 
-#: ``docs/own-loop.md`` lists the keys.
+#: ``docs/guides/own-loop.md`` lists the keys.
 Batch = dict[str, Any]
 
 

@@ -1,13 +1,14 @@
 """The header of an EDF or BDF file, checked against the limits and the file's real size."""
 
 import datetime
-import mmap
+import functools
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from somnotorch.formats.fields import decode_field, file_size, read_bytes, to_clock, to_number
+from somnotorch.formats.mapped_file import MappedFile
 from somnotorch.recording.limits import check_size
 from somnotorch.runtime.errors import FormatError, warn
 
@@ -71,30 +72,21 @@ class EdfHeader:
     day: int | None
     equipment: str
 
+    @functools.cached_property
+    def _file(self) -> MappedFile:
+        return MappedFile(self.path)
+
     def read(self, signal: SignalHeader, first: int, last: int) -> np.ndarray:
         """One signal's bytes in the data records `first` to `last`, a row a record."""
+        start = 256 * (1 + len(self.signals))
         out = np.empty((last - first, signal.samples * self.width), np.uint8)
-        # Mapping 16 MB at a time keeps the other signals' pages out of the resident memory.
+        # Taking 16 MB at a time keeps most of a large file out of the resident memory.
         step = max(1, 2**24 // self.record_bytes)
         for row in range(0, len(out), step):
-            records = self._mapped(first + row, min(step, len(out) - row))
+            begin, count = start + (first + row) * self.record_bytes, min(step, len(out) - row)
+            records = self._file.bytes(begin, count * self.record_bytes).reshape(count, -1)
             out[row : row + step] = records[:, signal.offset : signal.offset + out.shape[1]]
         return out
-
-    def _mapped(self, first: int, count: int) -> np.ndarray:
-        """Some data records. ``np.memmap`` takes several times as long to set up."""
-        start = 256 * (1 + len(self.signals)) + first * self.record_bytes
-        skipped = start % mmap.ALLOCATIONGRANULARITY
-        length = skipped + count * self.record_bytes
-        with self.path.open("rb", buffering=0) as file:
-            try:
-                data = mmap.mmap(
-                    file.fileno(), length, access=mmap.ACCESS_READ, offset=start - skipped
-                )
-            except ValueError as error:
-                cause = "has become shorter since it was opened. Run the command again."
-                raise FormatError(self.path, cause) from error
-        return np.frombuffer(data, np.uint8, offset=skipped).reshape(count, self.record_bytes)
 
 
 def is_edf(path: Path) -> bool:

@@ -1,4 +1,4 @@
-"""Checkpoint files: tensors and plain values only. ``docs/checkpoints.md`` gives the format."""
+"""Checkpoint files, of tensors and plain values only. See ``docs/reference/checkpoints.md``."""
 
 import contextlib
 import io

@@ -27,12 +27,14 @@ def squash(label: str) -> str:
     return re.sub(r"#\d+$|[\W_]", "", folded(label))
 
 
-def _forms(label: str) -> set[str]:
+@functools.lru_cache(maxsize=4096)
+def _forms(label: str) -> frozenset[str]:
     """A label squashed, and without each of its prefixes in turn."""
     forms = {squash(label), form := squash(_PERIOD.sub("", folded(label)))}
     while (shorter := _TYPE_PREFIX.sub("", form)) != form:
         forms.add(form := shorter)
-    return forms | {form.removesuffix("ref") for form in forms if not re.match(_SITE, form)}
+    forms |= {form.removesuffix("ref") for form in forms if not re.match(_SITE, form)}
+    return frozenset(forms)
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,7 @@ class Spellings:
         self.names: list[str] = []
         self._tiers: dict[str, tuple[set[str], set[str]]] = {}
         self._kinds: dict[str, str] = {}
+        self._kind_of_label: dict[str, str] = {}
         self._any: dict[str, tuple[list[str], list[str]]] = {}
         self._electrodes: dict[str, str] = {}
         self._patterns: list[tuple[str, re.Pattern[str]]] = []
@@ -106,6 +109,11 @@ class Spellings:
 
     def kind(self, label: str) -> str:
         """One of `KINDS`. A prefix such as ``EEG`` counts only if what follows it says nothing."""
+        if label not in self._kind_of_label:
+            self._kind_of_label[label] = self._find_kind(label)
+        return self._kind_of_label[label]
+
+    def _find_kind(self, label: str) -> str:
         if squash(label) in self._kinds:
             return self._kinds[squash(label)]
         texts = readings(label)

@@ -1,4 +1,4 @@
-"""A run folder: claiming it, and the files in it. ``docs/checkpoints.md`` gives the format."""
+"""A run folder and the files in it. ``docs/reference/checkpoints.md`` gives the format."""
 
 import csv
 import datetime

@@ -84,7 +84,7 @@ def band_measures(
     measures = [fast(x, 2 * seconds).reshape(x.shape[0], seconds, -1)] if fast else []
     measures.append(slow(waveform, seconds))
     measures.append(rhythm(activity, seconds))
-    measures.append(waveform.asinh().unflatten(-1, (seconds, -1)))
+    measures.append(_asinh(waveform).unflatten(-1, (seconds, -1)))
     return torch.cat(measures, dim=-1)
 
 
@@ -133,6 +133,11 @@ def _power_without_copies(x: Tensor, weights: Tensor) -> Tensor:
     halves = [torch.addcmul(a * a, b, b) for a, b in (quarters[:2], quarters[2:])]
     cosines, sines = torch.stack(halves, 1).flatten(0, 1).chunk(2, -1)
     return (cosines + sines) / 2
+
+
+def _asinh(x: Tensor) -> Tensor:
+    """torch's own is not vectorised on a CPU, and takes five times as long."""
+    return x.sign() * (x.abs() + (x.square() + 1).sqrt()).log()
 
 
 def _log(power: Tensor) -> Tensor:
