@@ -109,13 +109,11 @@ class ScoringIndex:
             for file in files
             if file.name.endswith(PREDICTION_MARK) and not takes_predictions
         }
-        signals = [f for f in files if f.suffix.lower() in EDF_ENDINGS]
-        counts = Counter(file.parent for file in signals)
-        alone = {f.parent: _key(f.stem.casefold()) for f in signals if counts[f.parent] == 1}
+        alone = _lone_recordings(files)
         self._by_folder: dict[Path, list[Path]] = {}  # those that no common name pairs
         for file in files:
             name = file.name.casefold()
-            if _DOMINO_DATED.fullmatch(name) or (_RESMED.fullmatch(name) and "_eve." in name):
+            if _is_of_a_session(name):
                 self._by_folder.setdefault(file.parent, []).append(file)
             elif _DOMINO.fullmatch(file.name.casefold()) and file.parent in alone:
                 self._by_name.setdefault(alone[file.parent], []).append(
@@ -136,11 +134,14 @@ class ScoringIndex:
         }
         return {key: files for key, files in found.items() if files}
 
-    def find(self, recording: Path, *, elsewhere: bool = True) -> tuple[Path, ...]:
+    def _named_for(self, recording: Path) -> list[tuple[int, Path]]:
+        """The files whose names fit a recording's, the most trusted first."""
         found = sorted(self._by_name.get(key := night_key(recording), []))
-        if _PART.search(key):
-            whole = self._by_name.get(_PART.sub("", key), [])
-            found += [(rank, file) for rank, file in whole if file.suffix.lower() == ".rml"]
+        whole = self._by_name.get(_PART.sub("", key), []) if _PART.search(key) else []
+        return found + [(rank, file) for rank, file in whole if file.suffix.lower() == ".rml"]
+
+    def find(self, recording: Path, *, elsewhere: bool = True) -> tuple[Path, ...]:
+        found = self._named_for(recording)
         found = [(rank, file) for rank, file in found if file != recording and _could_score(file)]
         beside = [(rank, file) for rank, file in found if file.parent == recording.parent]
         if beside or not elsewhere:
@@ -158,6 +159,17 @@ class ScoringIndex:
         )
         others = _of_same_session(recording, self._by_folder.get(recording.parent, []))
         return (*(file for _, file in found), *others, *([recording] if embedded else []))
+
+
+def _lone_recordings(files: list[Path]) -> dict[Path, str]:
+    """For each folder with just one EDF file, that file's `night_key`."""
+    signals = [file for file in files if file.suffix.lower() in EDF_ENDINGS]
+    counts = Counter(file.parent for file in signals)
+    return {file.parent: night_key(file) for file in signals if counts[file.parent] == 1}
+
+
+def _is_of_a_session(name: str) -> bool:
+    return bool(_DOMINO_DATED.fullmatch(name) or (_RESMED.fullmatch(name) and "_eve." in name))
 
 
 def _of_same_session(recording: Path, scorings: list[Path]) -> list[Path]:

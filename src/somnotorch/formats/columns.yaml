@@ -9,5 +9,5 @@ doubtful: '^(blocker|offline)$'
 # of numbers that is left out gets a warning.
 of_no_use:
   - 'motion|mov[ie]m|mouvement|beweg|miscare|движение|remind|alarm|vibrat|perfusion|^pi\b|pleth|^pvi\b'
-  - 'error estimate|contact|blocker|offline|^session$|^index$|^(no|nr|id|number|#)$|breaths'
+  - 'error estimate|contact|^session$|^index$|^(no|nr|id|number|#)$|breaths'
   - 'sample|epoch|offset|confiden|probab|^(p[ _]?)?(w|n1|n2|n3|r)$|desat|^low$|drop$|^rate$|^change$'

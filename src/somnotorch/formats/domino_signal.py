@@ -7,7 +7,7 @@ import numpy as np
 
 from somnotorch.formats.fields import to_number
 from somnotorch.formats.oximeter import CHANNELS
-from somnotorch.formats.stamps import DAY, to_stamp, unwrapped
+from somnotorch.formats.stamps import DAY, Stamp, to_stamp, unwrapped
 from somnotorch.formats.text import Lines
 from somnotorch.formats.timed_rows import regular_recording
 from somnotorch.recording.naming import load_spellings
@@ -41,15 +41,7 @@ def read_domino_signal(path: Path, lines: Lines) -> Recording:
     if (length := to_number(settings.get("length", ""))) not in (None, len(rows)):
         warn(path, f"holds {len(rows)} samples where its header gives {length:g}; all are read.")
 
-    stamps, values = [], []
-    for number, text in rows:
-        row = _ROW.fullmatch(text.strip(_EDGES)[:100])
-        if not row or (value := to_number(row[2])) is None:
-            cause = f"line {number} is no row of Domino's: TIME; VALUE."
-            raise FormatError(path, f"{cause} Correct or remove it.")
-        values.append(value)
-        if stamp := to_stamp(row[1] or ""):
-            stamps.append(stamp)
+    stamps, values = _samples(path, rows)
     times, start = np.arange(len(rows)) / rate, to_stamp(settings.get("start time", ""))
     if stamps:
         start, times = stamps[0], unwrapped(stamps, DAY / 2) - stamps[0].seconds
@@ -60,3 +52,17 @@ def read_domino_signal(path: Path, lines: Lines) -> Recording:
     name = CHANNELS.get(load_spellings().kind(label), (label, settings.get("unit", "")))
     clock = start.seconds % DAY if start else None
     return regular_recording(path, times, 1 / rate, {name: np.array(values)}, clock)
+
+
+def _samples(path: Path, rows: Lines) -> tuple[list[Stamp], list[float]]:
+    """The times of those rows that have one, and the values of all."""
+    stamps, values = [], []
+    for number, text in rows:
+        row = _ROW.fullmatch(text.strip(_EDGES)[:100])
+        if not row or (value := to_number(row[2])) is None:
+            cause = f"line {number} is no row of Domino's: TIME; VALUE."
+            raise FormatError(path, f"{cause} Correct or remove it.")
+        values.append(value)
+        if stamp := to_stamp(row[1] or ""):
+            stamps.append(stamp)
+    return stamps, values

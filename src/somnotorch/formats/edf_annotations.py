@@ -33,18 +33,13 @@ def record_onsets(header: EdfHeader, count: int) -> np.ndarray:
 
 def read_edf_scoring(reading: Reading) -> Scoring:
     """The annotations of a file, which may be the recording itself."""
-    path, clock = reading.path, reading.clock
+    path = reading.path
     header = read_header(path)
     signals = [signal for signal in header.signals if signal.is_annotation]
     if sum(s.samples for s in signals) * header.width * header.records > MAX_SCORING_BYTES:
         raise FormatError(path, "has over 256 MB of annotations, which is the limit.")
-    origin = float(record_onsets(header, 1)[0])
-    if len(signals) == len(header.signals) and not 0 <= origin < 1:
-        origin = 0.0  # without signals, only a start's fraction of a second is stated there
     is_resmed = "SRN=" in header.equipment and any(s.is_checksum for s in header.signals)
-    if clock is not None and header.clock is not None:
-        # A CPAP's file of events always starts some seconds before its signals.
-        origin = reading.seconds_before_recording(header.clock, is_expected=is_resmed)
+    origin = _origin(reading, header, is_resmed)
     rows = (row for signal in signals for row in header.read(signal, 0, header.records))
     marks = [
         Mark(onset - origin, span, text)
@@ -53,6 +48,17 @@ def read_edf_scoring(reading: Reading) -> Scoring:
     if is_resmed:  # which stamps an event when it is over
         marks = [mark._replace(onset=mark.onset - (mark.duration or 0)) for mark in marks]
     return reading.scoring(marks, lists_events=is_resmed)
+
+
+def _origin(reading: Reading, header: EdfHeader, is_resmed: bool) -> float:
+    """The recording's start on the annotations' time axis."""
+    origin = float(record_onsets(header, 1)[0])
+    if reading.clock is not None and header.clock is not None:
+        # A CPAP's file of events always starts some seconds before its signals.
+        return reading.seconds_before_recording(header.clock, is_expected=is_resmed)
+    if all(signal.is_annotation for signal in header.signals) and not 0 <= origin < 1:
+        return 0.0  # without signals, only a start's fraction of a second is stated there
+    return origin
 
 
 def _annotations(

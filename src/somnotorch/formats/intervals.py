@@ -8,7 +8,7 @@ import numpy as np
 from somnotorch.formats import beat_times
 from somnotorch.formats.columns import MAX_COLUMNS, is_named, numbers_in, report_left_out
 from somnotorch.formats.fields import to_number
-from somnotorch.formats.oximeter import role_by_name
+from somnotorch.formats.oximeter import Roles, roles_by_name
 from somnotorch.formats.stamps import DAY
 from somnotorch.formats.text import Lines, Row, column_name, read_any_table
 from somnotorch.formats.timed_rows import read_times
@@ -56,22 +56,30 @@ def _named_table(path: Path, lines: Lines) -> tuple[list[str], list[Row], int] |
         names, rows = read_any_table(path, lines)
     except FormatError:
         return None
-    roles = [role_by_name(name) for name in names[:MAX_COLUMNS]]
+    roles = roles_by_name(names[:MAX_COLUMNS])
     if len(names) < 2 or "spo2" in roles:  # an oximeter's table, whose SpO2 tells more
         return None
     is_polar_flow = list(map(column_name, names)) == ["duration", "offline"]
-    pulses = [numbers_in(rows, k) for k, role in enumerate(roles) if role == "pulse"]
-    for column, role in enumerate(roles):
+    for column in _without_role(names, roles):
         values = numbers_in(_first_of_each_cell(rows, column), 0)
         values = values[values > 0]
-        unit = unit_of(values) if len(values) and role is None else None
-        if unit is None:
+        if not len(values) or (unit := unit_of(values)) is None:
             continue
-        rate = 60 / (unit * np.median(values))
-        fits_pulse = any(len(own) and abs(np.median(own) / rate - 1) < 0.1 for own in pulses)
+        fits_pulse = _has_rate(rows, roles.get("pulse", []), 60 / (unit * np.median(values)))
         if is_named("interval", names[column]) or is_polar_flow or fits_pulse:
             return names, rows, column
     return None
+
+
+def _without_role(names: list[str], roles: Roles) -> list[int]:
+    taken = {column for columns in roles.values() for column in columns}
+    return [column for column in range(min(len(names), MAX_COLUMNS)) if column not in taken]
+
+
+def _has_rate(rows: list[Row], columns: list[int], rate: float) -> bool:
+    """Whether one of these columns holds about this heart rate."""
+    each = [numbers_in(rows, column) for column in columns]
+    return any(len(values) and abs(np.median(values) / rate - 1) < 0.1 for values in each)
 
 
 def _first_of_each_cell(rows: list[Row], column: int) -> list[Row]:
@@ -116,38 +124,45 @@ def _is_bluetooths(title: str) -> bool:
 
 
 def _read_named(path: Path, names: list[str], rows: list[Row], column: int) -> Recording:
-    roles = [role_by_name(name) for name in names]
+    roles = roles_by_name(names)
     if "pulse" in roles:
-        rows = [
-            Row(row.line, [*row.cells[:column], part, *row.cells[column + 1 :]])
-            for row in rows
-            for part in _parts(row.cell(column))
-        ]
+        rows = _one_interval_each(rows, column)
     values, unit = checked_values(path, [(r.line, [to_number(r.cell(column))]) for r in rows])
     intervals = values[:, 0] * (1 / 1024 if _is_bluetooths(names[column]) else unit)
 
-    time_columns = [k for k, role in enumerate(roles) if role == "time"]
-    date_columns = [k for k, role in enumerate(roles) if role == "date"]
-    if not time_columns:  # a column of unknown name may hold the beats' own times
-        others = [k for k, role in enumerate(roles) if role is None and k != column]
-        time_columns = [k for k in others if _are_exact_times(rows, k, intervals)][:1]
-    beats, clock = beat_times.in_turn(intervals), None
-    if time_columns:
-        times, clock = read_times(path, names, rows, time_columns, date_columns)
-        times = times if clock is not None else _in_seconds(path, times, intervals)
+    if "time" not in roles:  # a column of unknown name may hold the beats' own times
+        others = _without_role(names, roles)
+        roles["time"] = [k for k in others if _are_exact_times(rows, k, intervals)][:1]
+    beats, start = beat_times.in_turn(intervals), None
+    if roles["time"]:
+        times, clock = read_times(path, names, rows, roles["time"], roles.get("date", []))
+        if clock is None:
+            times = _in_seconds(path, times, intervals)
+        else:
+            start = (clock - intervals[0]) % DAY
         beats = beat_times.by_any_times(path, times, intervals)
 
-    flags = [k for k, name in enumerate(names) if is_named("doubtful", name)]
-    is_doubtful = [any(row.cell(k).casefold() in ("1", "true") for k in flags) for row in rows]
-    start = None if clock is None else (clock - intervals[0]) % DAY
-    recording = beat_times.beats_recording(path, beats, start, np.array(is_doubtful))
-    pulses = [k for k, role in enumerate(roles) if role == "pulse"]
-    used = {column, *time_columns, *date_columns, *flags, *pulses}
-    recording.notes += report_left_out(path, names, rows, used)
-    for pulse in pulses:
+    flags = {k for k, name in enumerate(names) if is_named("doubtful", name)}
+    recording = beat_times.beats_recording(path, beats, start, _doubtful(rows, flags))
+    left_out = set(_without_role(names, roles)) - {column} - flags
+    recording.notes += report_left_out(path, names, rows, set(range(len(names))) - left_out)
+    for pulse in roles.get("pulse", []):
         note = f"the heart rate is taken from the intervals, and not from {names[pulse]!r}."
         recording.notes.append(f"{path.name}: {note}")
     return recording
+
+
+def _one_interval_each(rows: list[Row], column: int) -> list[Row]:
+    return [
+        Row(row.line, [*row.cells[:column], part, *row.cells[column + 1 :]])
+        for row in rows
+        for part in _parts(row.cell(column))
+    ]
+
+
+def _doubtful(rows: list[Row], flags: set[int]) -> np.ndarray:
+    """Which rows the file itself has marked as not to be believed."""
+    return np.array([any(row.cell(k).casefold() in ("1", "true") for k in flags) for row in rows])
 
 
 def _are_exact_times(rows: list[Row], column: int, intervals: np.ndarray) -> bool:

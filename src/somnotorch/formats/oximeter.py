@@ -37,7 +37,7 @@ _MIN_READINGS = 8
 Roles = dict[str, list[int]]
 
 
-def role_by_name(cell: str) -> str | None:
+def _role(cell: str) -> str | None:
     if role := {"onset": "time", "date": "date"}.get(role_of(cell) or ""):
         return role
     name = re.split(r"[(\[]", cell[:80])[0].strip()
@@ -55,7 +55,7 @@ def _known(cells: list[str]) -> int:
     is_data = any(to_number(cell) is not None for cell in cells[:MAX_COLUMNS])
     if len(cells) > MAX_COLUMNS or is_data or _lists_events(cells):
         return 0
-    roles = [role for cell in cells if (role := role_by_name(cell))]
+    roles = [role for cell in cells if (role := _role(cell))]
     return len(roles) if set(roles) & set(CHANNELS) and set(roles) - set(CHANNELS) else 0
 
 
@@ -68,7 +68,7 @@ def is_oximetry(path: Path, lines: Lines) -> bool:
         return False
     if len(rows) < _MIN_READINGS or len(names) > MAX_COLUMNS or _lists_events(names):
         return False
-    roles = _by_name(names)
+    roles = roles_by_name(names)
     named = set(roles) & set(CHANNELS)
     roles |= _by_values(names, rows, roles)
     has_words = any(
@@ -83,7 +83,7 @@ def read_oximeter(path: Path, lines: Lines) -> Recording:
     else:
         header, rows = read_table(path, _known, lines)
         names = header.cells if header else []
-    roles = _by_name(names)
+    roles = roles_by_name(names)
     guessed = _by_values(names, rows, roles)
     roles |= guessed
     if len(rows) < 2 or not set(roles) & set(CHANNELS):
@@ -111,10 +111,10 @@ def read_oximeter(path: Path, lines: Lines) -> Recording:
     return recording
 
 
-def _by_name(names: list[str]) -> Roles:
+def roles_by_name(names: list[str]) -> Roles:
     roles: Roles = {}
     for column, name in enumerate(names):
-        if role := role_by_name(name):
+        if role := _role(name):
             roles.setdefault(role, []).append(column)
     return roles
 
@@ -122,24 +122,35 @@ def _by_name(names: list[str]) -> Roles:
 def _by_values(names: list[str], rows: list[Row], named: Roles) -> Roles:
     """The roles that no name has given, for the columns that no name has taken."""
     taken = {column for columns in named.values() for column in columns}
+    taken |= {column for column, name in enumerate(names) if is_named("of_no_use", name)}
     width = min(max((len(row.cells) for row in rows[:100]), default=0), MAX_COLUMNS)
     free = [column for column in range(width) if column not in taken]
-    free = [c for c in free if c >= len(names) or not is_named("of_no_use", names[c])]
+    finders = {"time": _time_among, "date": _date_among, "spo2": _spo2_among, "pulse": _pulse_among}
     found: Roles = {}
-    if "time" not in named:
-        found["time"] = [c for c in free if has_stamps(rows, c) and ":" in rows[0].cell(c)][:1]
-        found["time"] = found["time"] or [c for c in free[:1] if _counts_seconds(rows, c)]
-    if "date" not in named and rows:
-        found["date"] = [c for c in free if re.fullmatch(r"\d+([-/.]\d+){2}", rows[0].cell(c))][:1]
-    free = [column for column in free if column not in found.get("time", [])]
-    if "spo2" not in named:
-        # A fast pulse can look like a saturation too, but lies lower.
-        fitting = [column for column in free if _fits("spo2", rows, column)]
-        found["spo2"] = sorted(fitting, key=lambda c: -np.median(_readings(rows, c)))[:1]
-    if "pulse" not in named:
-        others = [column for column in free if column not in found.get("spo2", [])]
-        found["pulse"] = [column for column in others if _fits("pulse", rows, column)][:1]
-    return {role: columns for role, columns in found.items() if columns}
+    for role, find in finders.items():
+        if role not in named and (columns := find(rows, free)[:1]):
+            found[role] = columns
+            free.remove(columns[0])
+    return found
+
+
+def _time_among(rows: list[Row], columns: list[int]) -> list[int]:
+    stamped = [c for c in columns if has_stamps(rows, c) and ":" in rows[0].cell(c)]
+    return stamped or [column for column in columns[:1] if _counts_seconds(rows, column)]
+
+
+def _date_among(rows: list[Row], columns: list[int]) -> list[int]:
+    return [c for c in columns if re.fullmatch(r"\d+([-/.]\d+){2}", rows[0].cell(c))]
+
+
+def _spo2_among(rows: list[Row], columns: list[int]) -> list[int]:
+    """A fast pulse can look like a saturation too, but lies lower."""
+    fitting = [column for column in columns if _fits("spo2", rows, column)]
+    return sorted(fitting, key=lambda column: -np.median(_readings(rows, column)))
+
+
+def _pulse_among(rows: list[Row], columns: list[int]) -> list[int]:
+    return [column for column in columns if _fits("pulse", rows, column)]
 
 
 def _readings(rows: list[Row], column: int) -> np.ndarray:

@@ -150,49 +150,48 @@ def read_table(
     """
     lines = filled_lines(path, decode(path, read_bytes(path))) if lines is None else lines
     header, delimiter = find_header(path, lines, score)
-    body = [(n, text) for n, text in lines if not text.lstrip().startswith("#")]
-    if header is not None:
-        body = [(n, text) for n, text in body if n > header.line]
+    above = header.line if header else 0
+    body = [(n, text) for n, text in lines if n > above and not text.lstrip().startswith("#")]
     if header is None or len(header.cells) == 1:
-        delimiter = _delimiter([text.strip() for _, text in body])
-        if delimiter != "\t" or any("\t" in text.strip() for _, text in body):
+        delimiter, has_columns = _columns_of(body)
+        if has_columns:
             header = None  # one word above several columns is a title
     rows = [Row(number, _split(path, number, text, delimiter)) for number, text in body]
     if header is None:
         return None, rows
-    if delimiter in (" ", _ALIGNED) and any(len(row.cells) != len(header.cells) for row in rows):
-        title = next(line for line in lines if line[0] == header.line)
-        header, *rows = _by_position([title, *body], header) or [header, *rows]
+    if delimiter in (" ", _ALIGNED):
+        header, rows = _realigned(header, rows, dict(lines))
     rows = [row for row in rows if row.cells != header.cells]
     header, rows = _with_units(header, rows)
     _check_widths(path, header, rows)
     return header, rows
 
 
-def _by_position(lines: Lines, header: Row) -> list[Row] | None:
-    """The cells of a printed table, in which one may be empty or hold a space.
+def _realigned(header: Row, rows: list[Row], texts: dict[int, str]) -> tuple[Row, list[Row]]:
+    """In a printed table a cell may be empty or hold a space, and is then told by its position."""
+    if all(len(row.cells) == len(header.cells) for row in rows):
+        return header, rows
+    spans = _column_spans([texts[row.line] for row in (header, *rows)], set(header.cells))
+    names = [texts[header.line][start:end].strip() for start, end in spans]
+    if list(filter(None, names)) != header.cells:
+        return header, rows
+    cut = [Row(line, _trimmed([texts[line][a:b] for a, b in spans])) for line, _ in rows]
+    return Row(header.line, names), cut
 
-    A column ends where every line has two spaces, or one space between two of the header's names.
-    None if that does not part the names.
-    """
-    width = max(len(text) for _, text in lines)
-    if width > _SNIFFED:
-        return None
-    mask = [" "] * width
-    for start, end in {word.span() for _, text in lines for word in re.finditer(r"\S+", text)}:
+
+def _column_spans(lines: list[str], names: set[str]) -> list[tuple[int, int]]:
+    """A column ends where every line has two spaces, or one between two of the first's `names`."""
+    mask = [" "] * _SNIFFED
+    for start, end in {word.span() for text in lines for word in re.finditer(r"\S+", text)}:
         mask[start:end] = "x" * (end - start)
-    title, spans = lines[0][1], list[tuple[int, int]]()
-    for start, end in (run.span() for run in re.finditer("x+", "".join(mask))):
+    title, spans = lines[0], list[tuple[int, int]]()
+    for start, end in (run.span() for run in re.finditer("x+", "".join(mask[:_SNIFFED]))):
         if spans and start - spans[-1][1] == 1:
             neighbours = {title[spans[-1][0] : start].strip(), title[start:end].strip()}
-            if not neighbours <= set(header.cells):
+            if not neighbours <= names:
                 start = spans.pop()[0]
         spans.append((start, end))
-    names = [title[start:end].strip() for start, end in spans]
-    if [name for name in names if name] != header.cells:
-        return None
-    rows = [Row(n, _trimmed([text[start:end] for start, end in spans])) for n, text in lines[1:]]
-    return [Row(header.line, names), *rows]
+    return spans
 
 
 def read_any_table(path: Path, lines: Lines) -> tuple[list[str], list[Row]]:
@@ -214,6 +213,13 @@ def read_any_table(path: Path, lines: Lines) -> tuple[list[str], list[Row]]:
     return header.cells, body
 
 
+def _columns_of(body: Lines) -> tuple[str, bool]:
+    """What parts the columns of a table without a header, and whether it has several."""
+    texts = [text.strip() for _, text in body]
+    delimiter = _delimiter(texts)
+    return delimiter, delimiter != "\t" or any("\t" in text for text in texts)
+
+
 def _delimiter(lines: list[str]) -> str:
     """What parts the columns of a table without a header; a tab if there is only one."""
     numbers = [line for line in lines if re.fullmatch(r"-?\d+,\d+", line)]
@@ -225,11 +231,14 @@ def _delimiter(lines: list[str]) -> str:
         return "\t"  # codes with a decimal comma: epoch numbers would not repeat
     last = lines[-20:]
     found = next((d for d in _DELIMITERS if sum(d in line for line in last) > len(last) / 2), "\t")
-    if found != " ":
-        return found
-    if all(_ALIGNED in line for line in last) and len({len(line.split()) for line in last}) > 1:
+    return _spaces_in(last) if found == " " else found
+
+
+def _spaces_in(lines: list[str]) -> str:
+    """Whether the spaces in these lines part columns, or are only those within a label."""
+    if all(_ALIGNED in line for line in lines) and len({len(line.split()) for line in lines}) > 1:
         return _ALIGNED  # some label has a space of its own
-    has_numbers = all(re.match(r"[\d.:]+ |\S+ +[\d.:]+ +[\d.:]+$", line) for line in last)
+    has_numbers = all(re.match(r"[\d.:]+ |\S+ +[\d.:]+ +[\d.:]+$", line) for line in lines)
     return " " if has_numbers else "\t"
 
 

@@ -56,15 +56,7 @@ def count_known(cells: list[str]) -> int:
 
 def find_columns(reading: Reading, names: list[str], rows: list[Row]) -> dict[str, int]:
     """The column of each role that the table has."""
-    found = [known_name(name) for name in names]
-    columns = {}
-    for role, spellings in WORDS["columns"].items():
-        matches = [i for spelling in spellings for i, name in enumerate(found) if name == spelling]
-        matches = _best_first(reading, role, matches, rows)
-        if len(matches) > 1 and names[matches[0]].casefold() == names[matches[1]].casefold():
-            raise FormatError(reading.path, f"has two columns {names[matches[0]]!r}. Remove one.")
-        if matches:
-            columns[role] = matches[0]
+    columns = _named_columns(reading, names, rows)
     has_stages = "stage" in columns or _holds_stage_labels(reading, rows, columns)
     if not has_stages and _holds_stages(reading, rows, columns, columns.get("scorer")):
         del columns["scorer"]  # it is named for its scorer, and holds that one's stages
@@ -74,6 +66,19 @@ def find_columns(reading: Reading, names: list[str], rows: list[Row]) -> dict[st
         columns["stage"] = column
     if "label" not in columns and any(map(reading.is_learnt, _words(rows, columns["stage"]))):
         columns["label"] = columns.pop("stage")
+    return columns
+
+
+def _named_columns(reading: Reading, names: list[str], rows: list[Row]) -> dict[str, int]:
+    found = [known_name(name) for name in names]
+    columns = {}
+    for role, spellings in WORDS["columns"].items():
+        matches = [i for spelling in spellings for i, name in enumerate(found) if name == spelling]
+        matches = _best_first(reading, role, matches, rows)
+        if len(matches) > 1 and names[matches[0]].casefold() == names[matches[1]].casefold():
+            raise FormatError(reading.path, f"has two columns {names[matches[0]]!r}. Remove one.")
+        if matches:
+            columns[role] = matches[0]
     return columns
 
 
@@ -195,16 +200,15 @@ def _label_first(reading: Reading, rows: list[Row], shape: str) -> list[str] | N
     if len(shape) == 2:  # which could be ends too, unless they begin at 0
         return ["stage", "onset"] if shape[0] == "s" and onsets[0] == 0 else None
     last = times.read_seconds(reading.path, rows, 2)
-    is_duration = np.isclose(last[:-1], np.diff(onsets)).mean() > 0.5
-    is_end = np.isclose(last[:-1], onsets[1:]).mean() > 0.5 and (last > onsets).all()
-    if shape[0] == "n":
-        are_codes = _words(rows, 0) <= set(map(str, range(-3, 11)))
-        if not are_codes or not (is_end or is_duration):
-            return None
-        return ["stage", "onset", "end" if is_end else "duration"]
-    if is_end or ((last > onsets).all() and (np.diff(last) > 0).all()):
-        return ["label", "onset", "end"]
-    return ["label", "onset", "duration"]
+    are_ends = (last > onsets).all() and (np.diff(last) > 0).all()
+    third = "end" if are_ends else "duration"
+    if shape[0] != "n":
+        return ["label", "onset", third]
+    # Three columns of numbers must be codes, and stages that follow each other without a pause.
+    ends = last if are_ends else onsets + last
+    are_codes = _words(rows, 0) <= set(map(str, range(-3, 11)))
+    is_seamless = np.isclose(ends[:-1], onsets[1:]).mean() > 0.5
+    return ["stage", "onset", third] if are_codes and is_seamless else None
 
 
 def _has_two_stage_codes(rows: list[Row]) -> bool:

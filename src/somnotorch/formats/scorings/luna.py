@@ -23,8 +23,7 @@ def _known(cells: list[str]) -> int:
 
 def read_luna(reading: Reading, lines: Lines) -> Scoring | None:
     """None if the file is not Luna's."""
-    looks_like_it = any(_SIGN.match(text) for _, text in lines[:HEADER_WITHIN])
-    if reading.path.suffix.lower() != ".annot" and not looks_like_it:
+    if not _is_lunas(reading, lines):
         return None
     rows = _rows(reading, lines)
     cells = [_cells(reading, row) for row in rows]
@@ -44,6 +43,11 @@ def read_luna(reading: Reading, lines: Lines) -> Scoring | None:
             end = max(reading.duration or 0, onset)
         marks.append(Mark(onset, float(end - onset) or None, _label(reading, row)))
     return reading.scoring(marks, lists_events=True)
+
+
+def _is_lunas(reading: Reading, lines: Lines) -> bool:
+    looks_like_it = any(_SIGN.match(text) for _, text in lines[:HEADER_WITHIN])
+    return looks_like_it or reading.path.suffix.lower() == ".annot"
 
 
 def _rows(reading: Reading, lines: Lines) -> list[Row]:

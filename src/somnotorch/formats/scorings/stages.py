@@ -46,19 +46,18 @@ def in_place_of_stages(
     onsets = {round(stage.onset) for stage in stages}
     first = min(stage.onset for stage in stages)
     has_durations = timed.is_scored
+    stage_between = np.pad(timed.values, 1, constant_values=UNSCORED)  # one edge and the next
 
     def is_whole_epochs(seconds: float) -> bool:
         return abs((seconds + epoch / 2) % epoch - epoch / 2) < 0.01
 
     def is_in_place(mark: TimedStage) -> bool:
-        if bool(mark.duration) != has_durations or not is_whole_epochs(mark.duration or 0):
-            return False
-        if not is_whole_epochs(mark.onset - first) or round(mark.onset) in onsets:
+        is_on_epochs = all(map(is_whole_epochs, (mark.duration or 0, mark.onset - first)))
+        if not is_on_epochs or bool(mark.duration) != has_durations or round(mark.onset) in onsets:
             return False
         if not has_durations:
             return mark.onset > first
-        run = int(np.searchsorted(timed.edges, mark.onset + 1)) - 1
-        return not 0 <= run < len(timed.values) or timed.values[run] == UNSCORED
+        return stage_between[np.searchsorted(timed.edges, mark.onset + 1)] == UNSCORED
 
     return {label for label, marks in others.items() if all(map(is_in_place, marks))}
 
