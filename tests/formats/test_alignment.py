@@ -97,6 +97,7 @@ def test_events_that_only_touch_stay_two(duration, next_onset):
         "{stage} {onset} 30",
         "{stage};{onset}",
         "{stage},{clock},30",
+        "{clock}    {stage}    30",
         "{code},{onset},30",
     ],
 )
@@ -138,12 +139,13 @@ def test_a_sidecar_at_the_data_sets_root_gives_the_codes_their_words(tmp_path):
     assert read(folder, lines, name="sub-1_task-sleep_events.tsv").stage_codes.tolist() == CODES
 
 
-@pytest.mark.parametrize("layout", ["timed", "on change", "one a line"])
+@pytest.mark.parametrize("layout", ["timed", "jittered", "on change", "one a line"])
 def test_a_stage_with_an_unknown_name_is_quoted_and_left_unscored(layout, tmp_path):
     stages = ["Dreaming" if stage == "R" else stage for stage in STAGES]
     changes = [k for k in range(30) if not k or stages[k] != stages[k - 1]]
     lines = {
         "timed": ["onset,duration,event", *(f"{30 * k},30,{s}" for k, s in enumerate(stages))],
+        "jittered": ["onset,duration,event", *(f"{30.001 * k},30,{stages[k]}" for k in range(30))],
         "on change": ["onset,event", *(f"{30 * k},{stages[k]}" for k in changes)],
         "one a line": stages,
     }[layout]

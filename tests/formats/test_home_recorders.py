@@ -43,6 +43,7 @@ def heard(path):
         ("Zeit,Sauerstoff,Puls,Bewegung\n(hh:mm:ss),(%),(1/min)", False),
         ("Ώρα,Επίπεδο οξυγόνου,Σφυγμός,Κίνηση", True),
         ("My night\nZaman,Oksijen,Nabız,Hareket\n[s],[%],[bpm]", True),
+        ("Time,SpO2,Pulse,Motion\nh:min:s,percent,beats/min", False),
         ("Time,O2,Pulse,Motion", True),
         ("", True),
     ],
@@ -58,6 +59,25 @@ def test_an_oximeters_columns_are_found_in_any_language(header, is_guessed, tmp_
 def test_a_fast_pulse_before_the_saturation_is_not_taken_for_it(tmp_path):
     rows = [f"{clock(k)};{PULSE[k] // 4 + 72};{SPO2[k]}" for k in range(200)]
     assert heard(written(tmp_path, "A;B;C", *rows))[0].signal("SpO2").tolist() == SPO2.tolist()
+
+
+def test_a_severely_ill_night_is_recognised_with_its_month_first(tmp_path):
+    rows = [f'"Mar 14, 2024 {clock(k)}",{SPO2[k] - 12},{PULSE[k]}' for k in range(200)]
+    assert heard(written(tmp_path, "A,B,C", *rows))[0].signal("SpO2")[0] == SPO2[0] - 12
+
+
+def test_a_saturation_as_a_fraction_is_not_taken_for_intervals(tmp_path):
+    rows = [f"{clock(k)},{SPO2[k] / 100},{PULSE[k]}" for k in range(200)]
+    recording, said = heard(written(tmp_path, "Time,Ox,HR", *rows))
+    assert recording.beats is None
+    assert "'Ox'" in said
+
+
+def test_exact_times_decide_even_if_every_other_beat_is_missing(tmp_path):
+    ends = np.cumsum(INTERVALS)
+    rows = [f"{ends[k]},{INTERVALS[k]}" for k in range(0, 600, 2)]
+    recording = read_recording(written(tmp_path, "time,ibi", *rows))
+    assert (len(recording.gaps), recording.beats[-1]) == (299, ends[598])
 
 
 def test_every_table_names_the_columns_of_numbers_that_it_leaves_out(tmp_path):

@@ -8,6 +8,8 @@ from somnotorch.formats.fields import read_bytes
 from somnotorch.inference import shipped
 from somnotorch.runtime.files import to_json
 
+_GAPS_SHOWN = 10
+
 
 def run(arguments: list[str]) -> None:
     parser = parser_for("inspect")
@@ -53,8 +55,11 @@ def _card(path: Path) -> dict[str, Any] | None:
 
 def _show(result: dict[str, Any]) -> None:
     print(f"Duration: {result['duration']:g} s ({result['duration'] / 3600:.2f} h)")
-    for start, end in result["gaps"]:
+    for start, end in result["gaps"][:_GAPS_SHOWN]:
         print(f"Gap: {start:g} s to {end:g} s")
+    if len(gaps := result["gaps"]) > _GAPS_SHOWN:
+        seconds = sum(end - start for start, end in gaps)
+        print(f"There are {len(gaps)} gaps, of {seconds:.0f} s in all. --json lists them.")
     if result["channels"]:
         shares = ("missing", "flat", "clipped")
         rows = [

@@ -42,7 +42,8 @@ class Coverage:
         seconds = max(1, math.floor(duration + 1e-6))
         dead = np.ones(seconds, bool)
         silent = {}
-        each = map_on_cores(partial(dead_seconds, seconds=seconds), channels)
+        find = partial(dead_seconds, seconds=seconds)
+        each = map_on_cores(find, channels) if seconds > LONG_LOSS else map(find, channels)
         for channel, own in zip(channels, each, strict=True):
             dead &= own
             silent[channel.label] = _spans(own, min(_BRIDGED, seconds), duration)

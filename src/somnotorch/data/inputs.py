@@ -18,6 +18,7 @@ from somnotorch.steps.tensors import common_matrix, read_tensor
 BATCH_VALUES = 2**22
 #: A GPU computes features of one value for each so many bytes of its memory, up to this many.
 _GPU_BYTES_PER_VALUE, _MAX_GPU_VALUES = 256, 2**26
+_WORTH_THREADS = 2**18  # values; for fewer, starting the threads takes longer than they save
 _LARGEST_HALF = torch.finfo(torch.float16).max
 
 
@@ -163,7 +164,8 @@ class Inputs:
             rows[number].copy_(values.view(-1, height).T)
 
         numbers = range(len(self.channels))
-        at_once = [k for k in numbers if self.in_threads and self.channels[k].kind != "level"]
+        in_threads = self.in_threads and out.numel() >= _WORTH_THREADS
+        at_once = [k for k in numbers if in_threads and self.channels[k].kind != "level"]
         map_on_cores(read, at_once, self.device)
         for number in numbers:
             if number not in at_once:

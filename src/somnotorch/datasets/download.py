@@ -16,6 +16,7 @@ from somnotorch.datasets.mirrors import Mirrors, Stopped
 from somnotorch.runtime import progress
 from somnotorch.runtime.errors import ConfigError, DataError, require, suggest
 from somnotorch.runtime.files import format_bytes
+from somnotorch.runtime.locks import claimed
 
 T = TypeVar("T")
 
@@ -74,13 +75,24 @@ def download(
     bases = [mirror] if mirror else [BUCKET, PHYSIONET]
     mirrors = Mirrors([f"{base.rstrip('/')}/{location}" for base in bases])
     files = _plan(mirrors, folder, [pattern, _CHALLENGE_TEST] if unlabelled else [pattern], records)
+    with claimed(folder, wait=True):  # two downloads would append to the same partial files
+        _fetch_all(name, folder, files, mirrors, jobs, say)
+
+
+def _fetch_all(
+    name: str,
+    folder: Path,
+    files: list[_File],
+    mirrors: Mirrors,
+    jobs: int,
+    say: Callable[[str], object],
+) -> None:
     wanted = [file for file in progress.progress(files, "Checking") if not _is_done(file)]
     sizes = dict(
         zip(wanted, _each(wanted, lambda f: _size(mirrors, f), jobs, mirrors), strict=True)
     )
     remaining = sum(max(size - file.fetched, 0) for file, size in sizes.items())
     say(f"{name}: {len(wanted)} of {len(files)} files to fetch, {format_bytes(remaining)}.")
-    folder.mkdir(parents=True, exist_ok=True)
     if remaining > (free := shutil.disk_usage(folder).free):
         cause = f"has only {format_bytes(free)} free, and {format_bytes(remaining)} are needed."
         raise DataError(folder, f"{cause} Use --records N.")

@@ -29,11 +29,11 @@ def in_turn(intervals: np.ndarray) -> Beats:
     return Beats(np.cumsum(intervals), intervals)
 
 
-def by_exact_times(times: np.ndarray, intervals: np.ndarray) -> Beats | None:
+def by_exact_times(times: np.ndarray, intervals: np.ndarray, min_share: float = 0) -> Beats | None:
     """None unless `times` are those of the beats at which the intervals end, or begin.
 
     Between exact times, a step is as long as its interval, or longer by a hole. Times of arrival
-    are as often shorter.
+    are as often shorter. At least `min_share` of the steps must equal their intervals.
     """
     steps = np.diff(times)
     if not (times % 1).any():  # whole seconds are too coarse to show a single missing beat
@@ -42,7 +42,7 @@ def by_exact_times(times: np.ndarray, intervals: np.ndarray) -> Beats | None:
     for ends, expected in ((times, intervals[1:]), (times + intervals, intervals[:-1])):
         misfit = steps - expected
         matching = np.mean(np.abs(misfit) <= _ROUNDING)
-        if matching > 0.25 and np.mean(misfit < -2 * _ROUNDING) < 0.02 and (steps > 0).all():
+        if matching >= min_share and np.mean(misfit < -2 * _ROUNDING) < 0.02 and (steps > 0).all():
             candidates.append((matching, Beats(ends - ends[0] + intervals[0], intervals)))
     return max(candidates, key=lambda pair: pair[0])[1] if candidates else None
 

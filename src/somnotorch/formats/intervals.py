@@ -66,6 +66,7 @@ def _named_table(path: Path, lines: Lines) -> tuple[list[str], list[Row], int] |
         if not len(values) or (unit := unit_of(values)) is None:
             continue
         fits_pulse = _has_rate(rows, roles.get("pulse", []), 60 / (unit * np.median(values)))
+        fits_pulse &= bool(values.max() > 1)  # or they may be SpO2 as a fraction
         if is_named("interval", names[column]) or is_polar_flow or fits_pulse:
             return names, rows, column
     return None
@@ -170,7 +171,7 @@ def _are_exact_times(rows: list[Row], column: int, intervals: np.ndarray) -> boo
     if None in numbers:
         return False
     times = np.array(numbers, float).clip(-1e15, 1e15)
-    return any(beat_times.by_exact_times(times * unit, intervals) for unit in (1, 1e-3))
+    return any(beat_times.by_exact_times(times * unit, intervals, 0.25) for unit in (1, 1e-3))
 
 
 def checked_values(path: Path, table: Numbers) -> tuple[np.ndarray, float]:

@@ -29,9 +29,10 @@ from somnotorch.runtime.errors import FormatError, warn
 
 CHANNELS = {"spo2": ("SpO2", "%"), "pulse": ("Pulse", "bpm")}
 #: The range of nearly all readings, and that of their median.
-_PLAUSIBLE = {"spo2": ((50, 100), (85, 100)), "pulse": ((25, 250), (35, 130))}
+_PLAUSIBLE = {"spo2": ((40, 100), (75, 100)), "pulse": ((25, 250), (35, 130))}
 _NO_READING = (-1, 0, 127, 255, 511, 65535, 65.535)
 _MIN_READINGS = 8
+_USUAL_SATURATION = 88
 
 #: The columns of each role: ``spo2``, ``pulse``, ``time`` and ``date``.
 Roles = dict[str, list[int]]
@@ -74,7 +75,10 @@ def is_oximetry(path: Path, lines: Lines) -> bool:
     has_words = any(
         re.search(r"[^\W\d]{3}", cell) and not to_stamp(cell) for cell in rows[-1].cells
     )
-    return "time" in roles and bool(named or ("spo2" in roles and not has_words))
+    is_evident = "spo2" in roles and not has_words
+    if is_evident and "pulse" not in roles:  # a lone column may be a pulse
+        is_evident = np.median(_readings(rows, roles["spo2"][0])) >= _USUAL_SATURATION
+    return "time" in roles and bool(named or is_evident)
 
 
 def read_oximeter(path: Path, lines: Lines) -> Recording:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from somnotorch.formats.fields import read_bytes
+from somnotorch.formats.stamps import to_stamp
 from somnotorch.recording.limits import MAX_CELLS, MAX_LINES
 from somnotorch.recording.words import folded
 from somnotorch.runtime.errors import FormatError
@@ -23,7 +24,8 @@ _DELIMITERS = ("\t", ";", ",", "|", " ")
 #: Stands for two or more spaces, by which the columns of a printed table are aligned.
 _ALIGNED = "  "
 _UNIT = re.compile(
-    r"\[[^\[\]]*\]|\([^()]*\)|%|-|bpm|1?/min|m?s|sec|min|(h+:m+|[dy]+[-/.]m+)[-/.: hmsdyf]*|",
+    r"\[[^\[\]]*\]|\([^()]*\)|%|-|percent|bpm|\w*\.?/min\.?|m?s|sec(onds)?|min"
+    r"|(h+:m+(in)?|[dy]+[-/.]m+)[-/.: hmsdyf]*|",
     re.IGNORECASE,
 )
 #: How the files of Excel and of OpenDocument begin.
@@ -119,11 +121,13 @@ def find_header(
         if len(text) >= _SNIFFED:
             continue
         candidates = [mark for mark in _DELIMITERS[:-1] if mark in text]
-        for candidate in candidates or (_DELIMITERS[0], " ", _ALIGNED):
+        for candidate in candidates or (_DELIMITERS[0], _ALIGNED, " "):
             cells = _split(path, number, text, candidate)
             # Single spaces part columns only if every word is a column's name.
             if (count := score(cells)) > best and (candidate != " " or count == len(cells)):
                 best, header, delimiter = count, Row(number, cells), candidate
+            if candidate == _ALIGNED and 1 < count == len(cells):
+                break  # or the words of a name such as Pulse Rate would count as two
     return header, delimiter
 
 
@@ -197,7 +201,7 @@ def _column_spans(lines: list[str], names: set[str]) -> list[tuple[int, int]]:
 def read_any_table(path: Path, lines: Lines) -> tuple[list[str], list[Row]]:
     """The names and the rows of a table of numbers. The names may be in any language, or absent."""
     _, rows = read_table(path, lambda cells: 0, lines)
-    is_data = [bool(re.match(r"[-+]?\.?\d", row.cell(0))) for row in rows[:HEADER_WITHIN]]
+    is_data = [_is_number_or_time(row.cell(0)) for row in rows[:HEADER_WITHIN]]
     first = is_data.index(True) if True in is_data else len(rows)
     if not 0 < first < len(rows):
         return [], rows[first:]
@@ -211,6 +215,10 @@ def read_any_table(path: Path, lines: Lines) -> tuple[list[str], list[Row]]:
     if len(header.cells) > 1:
         _check_widths(path, header, body)
     return header.cells, body
+
+
+def _is_number_or_time(cell: str) -> bool:
+    return bool(re.match(r"[-+]?\.?\d", cell) or to_stamp(cell))
 
 
 def _columns_of(body: Lines) -> tuple[str, bool]:

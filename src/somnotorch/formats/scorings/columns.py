@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from somnotorch.formats.columns import is_named
+from somnotorch.formats.columns import is_named, numbers_in
 from somnotorch.formats.fields import to_number
 from somnotorch.formats.scorings import times
 from somnotorch.formats.scorings.reading import Reading
@@ -25,6 +25,7 @@ _LAYOUTS = {
     "[nc][sn]": ("onset", "stage"),
     "[#n]c[sn]": ("", "onset", "stage"),
     "[nc#]n[se]": ("onset", "duration", "label"),
+    "c[se]n": ("onset", "label", "duration"),
     "cc[se]": ("onset", "end", "label"),
     "[se]cc": ("label", "onset", "end"),
     "[se]cn": ("label", "onset", "duration"),
@@ -152,7 +153,7 @@ def _unnamed_stages(
         for column, name in enumerate(names[:100])
         if column not in columns.values()
         and role_of(name) in (None, "label", "scorer")
-        and not is_named("of_no_use", name)
+        and not (is_named("of_no_use", name) and len(numbers_in(rows, column)))
         and (
             (not has_labels and re.search("stag|stad|hypno", folded(name)))
             or _holds_stages(reading, rows, columns, column)

@@ -1,13 +1,14 @@
 """From the stages that a file marks, often without durations, to the spans of a hypnogram."""
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from somnotorch.formats.scorings.vocabulary import EPOCH
 from somnotorch.recording.track import UNSCORED, Span, Track
 from somnotorch.runtime.errors import FormatError, counted, warn
 
@@ -39,27 +40,40 @@ def check_one_scorer(path: Path, marks: list[TimedStage]) -> None:
 def in_place_of_stages(
     others: Mapping[str, list[TimedStage]], stages: list[TimedStage], epoch: float
 ) -> set[str]:
-    """Those labels of `others` whose marks all begin an epoch that none of the `stages` has."""
+    """Those labels of `others` whose marks all stand where a stage is due, and none is."""
     if not stages or not others:
         return set()
-    timed = Track.paint((s.onset, s.onset + (s.duration or 0), 0) for s in stages)
+    is_timed = any(stage.duration for stage in stages)
+    is_in_place = _fills_a_hole(stages) if is_timed else _begins_an_epoch(stages, epoch)
+    return {label for label, marks in others.items() if all(map(is_in_place, marks))}
+
+
+def _fills_a_hole(stages: list[TimedStage]) -> Callable[[TimedStage], bool]:
+    staged = Track.paint((s.onset, s.onset + (s.duration or 0), 0) for s in stages)
+    between_edges = np.pad(staged.values, 1, constant_values=UNSCORED)
+    shortest = min(EPOCH, *(stage.duration for stage in stages if stage.duration))
+
+    def test(mark: TimedStage) -> bool:
+        if not mark.duration or mark.duration < 0.9 * shortest:
+            return False
+        middle = mark.onset + mark.duration / 2
+        return bool(between_edges[np.searchsorted(staged.edges, middle)] == UNSCORED)
+
+    return test
+
+
+def _begins_an_epoch(stages: list[TimedStage], epoch: float) -> Callable[[TimedStage], bool]:
     onsets = {round(stage.onset) for stage in stages}
     first = min(stage.onset for stage in stages)
-    has_durations = timed.is_scored
-    stage_between = np.pad(timed.values, 1, constant_values=UNSCORED)  # one edge and the next
+    if set((np.array(sorted(onsets)) - round(first)) % 20) == {0} and len(onsets) > 10:
+        epoch = 20  # the older length of an epoch
 
-    def is_whole_epochs(seconds: float) -> bool:
-        return abs((seconds + epoch / 2) % epoch - epoch / 2) < 0.01
+    def test(mark: TimedStage) -> bool:
+        off_grid = abs((mark.onset - first + epoch / 2) % epoch - epoch / 2)
+        is_free = mark.onset > first and round(mark.onset) not in onsets
+        return not mark.duration and is_free and off_grid < 0.05
 
-    def is_in_place(mark: TimedStage) -> bool:
-        is_on_epochs = all(map(is_whole_epochs, (mark.duration or 0, mark.onset - first)))
-        if not is_on_epochs or bool(mark.duration) != has_durations or round(mark.onset) in onsets:
-            return False
-        if not has_durations:
-            return mark.onset > first
-        return stage_between[np.searchsorted(timed.edges, mark.onset + 1)] == UNSCORED
-
-    return {label for label, marks in others.items() if all(map(is_in_place, marks))}
+    return test
 
 
 def to_spans(
