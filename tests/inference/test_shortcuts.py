@@ -16,8 +16,12 @@ import somnotorch
 from somnotorch.data import Chunks, Windows, checked_file
 from somnotorch.data.entry import read_runs, write_entry
 from somnotorch.data.gathering import gather
+from somnotorch.evaluation.curve import Frames
+from somnotorch.evaluation.estimate import Estimate
 from somnotorch.inference import predictor
 from somnotorch.recording.channel import array_channel
+from somnotorch.recording.targets import find_target
+from somnotorch.recording.track import runs_of
 from somnotorch.runtime.devices import CPU
 from somnotorch.runtime.threads import map_on_cores
 from somnotorch.steps import RollingScale
@@ -87,6 +91,16 @@ def test_attributions_near_the_events_are_those_of_the_whole_night(
     for ours, theirs in zip(found, expected, strict=True):
         assert ours.drivers == pytest.approx(theirs.drivers, abs=1e-4)
     assert max(max(event.drivers.values()) for event in found) > 0.01
+
+
+def test_the_wanted_seconds_cover_each_event_and_the_batchs_edges():
+    seconds = np.arange(300.0, 600)
+    probability = ((seconds >= 400) & (seconds < 420)).astype(float)
+    frames = Frames(seconds, seconds + 1, np.column_stack([1 - probability, probability]))
+    estimate = Estimate(find_target("arousal", "all"), frames, 900)
+    grid = Chunks(length=300, context=100).grid(900, [])
+    wanted = predictor.seconds_near_events([estimate], grid, np.array([1]))
+    assert (runs_of(wanted) + 200).tolist() == [[300, 307], [399, 421], [593, 600]]
 
 
 @pytest.mark.parametrize(
