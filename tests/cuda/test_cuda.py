@@ -1,5 +1,8 @@
 """Every experiment and every pretrained network on a CUDA device, against the CPU."""
 
+import copy
+from dataclasses import replace
+
 import made_up_weights
 import numpy as np
 import pytest
@@ -12,6 +15,7 @@ from somnotorch.config.building import build_model, build_task
 from somnotorch.config.method import Method
 from somnotorch.data.montage import MontageSettings
 from somnotorch.features import distance
+from somnotorch.features.base import Wrapped
 
 pytestmark = pytest.mark.filterwarnings("ignore:The Triton kernel")
 GPU = torch.device("cuda", 0)
@@ -122,6 +126,15 @@ def test_a_training_step_never_makes_the_host_wait(experiment, counted):
             model.batch_loss(batch).backward()
     assert counts.operations > 300
     assert counts.syncs == {}
+
+
+def test_a_spawned_worker_is_sent_no_tensor_of_the_gpu(on_gpu):
+    own = replace(pipeline("arousal_dwt_mlp"), features=Wrapped(torch.nn.Conv1d(1, 1, 3)))
+    with on_gpu():
+        own.transform(torch.zeros(1, 1, 10, device=GPU))
+        sent = copy.copy(own)  # which takes the same state as pickling does
+    assert [weight.is_cpu for weight in sent.features.parameters()] == [True, True]
+    assert [weight.is_cuda for weight in own.features.parameters()] == [True, True]
 
 
 def test_a_gpu_gets_workers_and_pinned_memory_by_itself(on_gpu, cohort, monkeypatch, tmp_path):

@@ -108,6 +108,13 @@ class Pipeline:
             units=dict(units or {}),
         )
 
+    def __getstate__(self) -> dict[str, object]:
+        """A spawned worker gets the features on the CPU, since it must not touch the GPU."""
+        features = self.features
+        if features is None or all(t.is_cpu for t in (*features.buffers(), *features.parameters())):
+            return self.__dict__
+        return self.__dict__ | {"features": copy.deepcopy(features).cpu()}
+
     @property
     def has_chunks(self) -> bool:
         """Whether a window has a label for every second, and not one in all."""
