@@ -24,7 +24,7 @@ COMMANDS = {
     "inspect": "show a recording's channels, quality and scoring, or a checkpoint's card",
     "compare": "put runs, or the jobs of a sweep, side by side",
     "agree": "compare two scorings or predictions of a night, or two folders of them",
-    "features": "write an experiment's features of some recordings",
+    "features": "compute an experiment's features for your recordings",
     "analyse": "draw a paper's tables and figures",
     "reproduce": "run the papers' own protocols, and write their results beside ours",
     "simulate": "write simulated nights",

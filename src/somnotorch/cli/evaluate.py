@@ -13,8 +13,8 @@ config groups:
 {groups}
 
 other overrides:
-  subset=all|train|val|test  the test split if records.csv has one, and else all, by default
-  channels=[A,B]             in place of the model's own
+  subset=all|train|val|test  which nights; by default the test split of records.csv, or all
+  channels=[A,B]             the channels to use in place of the model's own
   trust=true                 let the checkpoint build classes from outside somnotorch"""
 
 

@@ -24,15 +24,19 @@ A recording that cannot be read is reported, the others are still done, and the 
 
 def run(arguments: list[str]) -> int:
     parser = parser_for("features", _HELP)
-    parser.add_argument("experiment", metavar="EXPERIMENT")
+    parser.add_argument("experiment", metavar="EXPERIMENT", help="such as arousal_dwt_mlp")
     parser.add_argument(
         "inputs",
         nargs="+",
         metavar="FILE_OR_FOLDER",
         help="the recordings, followed by any overrides",
     )
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR")
-    parser.add_argument("--config-dir", type=Path, metavar="DIR", help="with your own experiments")
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="DIR", help="the folder to write to"
+    )
+    parser.add_argument(
+        "--config-dir", type=Path, metavar="DIR", help="a folder with your own experiments"
+    )
     given = parser.parse_intermixed_args(arguments)
     paths, overrides = sweeping.split_overrides(given.inputs)
     require(paths, "FILE_OR_FOLDER", "is missing. Name the recordings.")

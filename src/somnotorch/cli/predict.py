@@ -99,7 +99,7 @@ def _add_sleep_options(parser: argparse.ArgumentParser) -> None:
         "--lights",
         nargs=2,
         metavar=("OFF", "ON"),
-        help="as times of day, such as 22:30 06:15, or as seconds (default: the scoring's)",
+        help="when the lights went off and on: times of day, such as 22:30 06:15, or seconds",
     )
 
 
@@ -134,11 +134,13 @@ def reading_options(config: dict[str, Any], given: argparse.Namespace) -> dict[s
 
 
 def add_output_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR")
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="DIR", help="the folder to write to"
+    )
     parser.add_argument(
         "--write",
         metavar="KINDS",
-        help="some of vec,events,hypnogram,drowsiness,edf,report (default: all that the model can)",
+        help="the files to write, out of vec,events,hypnogram,drowsiness,edf,report (default: all)",
     )
     add_reading_options(parser)
 

@@ -22,7 +22,7 @@ other overrides:
   data.root=DIR  channels=[A,B]  seed=N  output=RUN  trainer.max_epochs=N
 
 Hydra's flags work too: --cfg job shows every setting, --config-dir DIR adds your own
-configs, and --multirun sweeps. The same command again resumes an unfinished run.
+configs, and --multirun sweeps. Repeat a command to resume an unfinished run.
 
 For completion in bash: eval "$(somnotorch train -sc install=bash)\""""
 
