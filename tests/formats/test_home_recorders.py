@@ -11,6 +11,7 @@ import pytest
 import somnotorch
 from somnotorch import InputError, InputWarning, read_recording
 from somnotorch.datasets.inspection import inspect
+from somnotorch.datasets.pairing import recordings_among
 
 FILES = Path(__file__).with_name("lab_files")
 RNG = np.random.default_rng(0)
@@ -207,3 +208,13 @@ def test_a_file_that_is_no_recording_is_called_what_it_is(name, contents, cause,
     (tmp_path / name).write_bytes(contents)
     with pytest.raises(InputError, match=cause):
         inspect(tmp_path / name, None)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_night_that_starts_without_readings_is_found_in_its_folder(encoding, tmp_path):
+    rows = [f"{clock(k)},--,--" for k in range(600)]
+    rows += [f"{clock(k)},{SPO2[k % 200]},{PULSE[k % 200]}" for k in range(600, 2000)]
+    path = tmp_path / "night.csv"
+    path.write_text("\n".join(["Ώρα,Επίπεδο οξυγόνου,Σφυγμός", *rows]), encoding=encoding)
+    assert recordings_among([path]) == [path]
+    assert heard(path)[0].signal("SpO2")[600:800].tolist() == SPO2.tolist()

@@ -20,13 +20,14 @@ def file_size(path: Path) -> int:
     return path.stat().st_size
 
 
-def read_bytes(path: Path, count: int | None = None) -> bytes:
-    """The first `count` bytes of a file, or all of one that is no larger than a scoring may be."""
+def read_bytes(path: Path, count: int | None = None, *, start: int = 0) -> bytes:
+    """`count` bytes from `start`, or all of a file that is no larger than a scoring may be."""
     size = file_size(path)
     if count is None and size > MAX_SCORING_BYTES:
         raise FormatError(path, f"is {size >> 20} MB; headers and scorings are read up to 256 MB.")
     try:
         with path.open("rb") as file:
+            file.seek(start)
             return file.read(count)
     except OSError as error:
         raise FormatError(path, f"cannot be read ({error.strerror}).") from error

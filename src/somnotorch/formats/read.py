@@ -20,7 +20,7 @@ from somnotorch.formats.polar import is_polar, read_polar
 from somnotorch.formats.scorings.detect import read_text_scoring
 from somnotorch.formats.scorings.reading import Reading
 from somnotorch.formats.scorings.vocabulary import CODINGS, find_coding, read_labels
-from somnotorch.formats.text import decode, filled_lines, first_lines, refuse_workbook
+from somnotorch.formats.text import decode, filled_lines, first_lines, middle_lines, refuse_workbook
 from somnotorch.formats.wfdb_record import read_wfdb
 from somnotorch.recording.scoring import Scoring
 from somnotorch.recording.signals import Recording
@@ -56,7 +56,11 @@ _EXPECTED = (
 def is_text_recording(path: Path) -> bool:
     """Whether a file is an oximeter's table, a list of intervals between beats, or the like."""
     lines = first_lines(path)
-    return any(is_of_kind(path, lines) for is_of_kind, _ in _TEXT_READERS)
+    if any(is_of_kind(path, lines) for is_of_kind, _ in _TEXT_READERS):
+        return True
+    # An oximeter has no readings until it is put on, so its columns may show only further down.
+    later = middle_lines(path)
+    return bool(later) and is_oximetry(path, lines[:10] + later)
 
 
 def read_recording(source: Any) -> Recording:

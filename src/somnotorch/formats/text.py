@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from somnotorch.formats.fields import read_bytes
+from somnotorch.formats.fields import file_size, read_bytes
 from somnotorch.formats.stamps import to_stamp
 from somnotorch.recording.limits import MAX_CELLS, MAX_LINES
 from somnotorch.recording.words import folded
@@ -108,6 +108,18 @@ def first_lines(path: Path) -> Lines:
     try:
         data = read_bytes(path, _SNIFFED)
         return filled_lines(path, decode(path, data))[: -1 if len(data) == _SNIFFED else None]
+    except FormatError:
+        return []
+
+
+def middle_lines(path: Path) -> Lines:
+    """Some lines from the middle of a long text, which are numbered from there."""
+    if (size := file_size(path)) <= _SNIFFED:
+        return []
+    middle = size // 8 * 4  # where a character starts in UTF-16 too
+    try:
+        data = read_bytes(path, _SNIFFED, start=middle)
+        return filled_lines(path, decode(path, data))[1:-1]  # the outer two are cut
     except FormatError:
         return []
 
