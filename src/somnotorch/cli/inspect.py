@@ -53,13 +53,17 @@ def _card(path: Path) -> dict[str, Any] | None:
     return describe_checkpoint(path)
 
 
-def _show(result: dict[str, Any]) -> None:
-    print(f"Duration: {result['duration']:g} s ({result['duration'] / 3600:.2f} h)")
-    for start, end in result["gaps"][:_GAPS_SHOWN]:
+def _show_gaps(gaps: list[tuple[float, float]]) -> None:
+    for start, end in gaps[:_GAPS_SHOWN]:
         print(f"Gap: {start:g} s to {end:g} s")
-    if len(gaps := result["gaps"]) > _GAPS_SHOWN:
+    if len(gaps) > _GAPS_SHOWN:
         seconds = sum(end - start for start, end in gaps)
         print(f"There are {len(gaps)} gaps, of {seconds:.0f} s in all. --json lists them.")
+
+
+def _show(result: dict[str, Any]) -> None:
+    print(f"Duration: {result['duration']:g} s ({result['duration'] / 3600:.2f} h)")
+    _show_gaps(result["gaps"])
     if result["channels"]:
         shares = ("missing", "flat", "clipped")
         rows = [
