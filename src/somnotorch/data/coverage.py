@@ -39,7 +39,7 @@ class Coverage:
     @classmethod
     def of(cls, source: str, channels: Sequence[Channel], duration: float) -> "Coverage":
         """It is dead where every channel is flat or missing."""
-        seconds = max(1, math.floor(duration + 1e-6))
+        seconds = _whole_seconds(duration)
         dead = np.ones(seconds, bool)
         silent = {}
         find = partial(dead_seconds, seconds=seconds)
@@ -55,7 +55,7 @@ class Coverage:
 
     def lost(self, names: Iterable[str], duration: float, kind: str = "") -> Spans:
         """Where all these channels are silent for long. For an electric `kind`, 30 s are long."""
-        seconds = max(1, math.floor(duration + 1e-6))
+        seconds = _whole_seconds(duration)
         masks = [mask_of(self.silent.get(name, ()), seconds) for name in names]
         shortest = min(_EPOCH if kind in ELECTRIC else LONG_LOSS, seconds)
         return _spans(np.all(masks, axis=0), shortest, duration) if masks else []
@@ -90,6 +90,10 @@ class Coverage:
             return channel
         edges = np.ceil(np.ravel(spans) * channel.rate - 1e-6)
         return replace(channel, reader=partial(_masked, channel, edges))
+
+
+def _whole_seconds(duration: float) -> int:
+    return max(1, math.floor(duration + 1e-6))
 
 
 def _masked(channel: Channel, edges: np.ndarray, start: int, stop: int) -> np.ndarray:

@@ -33,9 +33,10 @@ _SCORING_SUFFIXES = [
     )
 ]
 #: Domino's files, which are named for what they hold and lie in the folder of their one recording.
-_DOMINO = re.compile(r"(sleep profile|flow events|classification arousals?)\.txt")
+_DOMINO_KINDS = "sleep profile|flow events|classification arousals?"
+_DOMINO = re.compile(rf"({_DOMINO_KINDS})\.txt")
 #: Or they lie together, and have the night's date behind what they hold.
-_DOMINO_DATED = re.compile(r"(sleep profile|flow events|classification arousals?) - (.+)\.txt")
+_DOMINO_DATED = re.compile(rf"({_DOMINO_KINDS}) - (.+)\.txt")
 #: A ResMed CPAP names each file by its own start, and by what it holds.
 _RESMED = re.compile(r"(\d{8}_\d{6})_(eve|brp|pld|sad|sa2)\.edf")
 _O2RING = re.compile(r"\d{14}(\.(dat|vld|bin))?")
@@ -115,7 +116,7 @@ class ScoringIndex:
             name = file.name.casefold()
             if _is_of_a_session(name):
                 self._by_folder.setdefault(file.parent, []).append(file)
-            elif _DOMINO.fullmatch(file.name.casefold()) and file.parent in alone:
+            elif _DOMINO.fullmatch(name) and file.parent in alone:
                 self._by_name.setdefault(alone[file.parent], []).append(
                     (len(_SCORING_SUFFIXES), file)
                 )

@@ -37,8 +37,8 @@ def without_unit(cell: str) -> str:
 
 def title_of(names: Sequence[str], column: int) -> str:
     """How a message calls a column."""
-    is_named = column < len(names) and names[column]
-    return repr(names[column][:60]) if is_named else f"number {column + 1}"
+    has_name = column < len(names) and names[column]
+    return repr(names[column][:60]) if has_name else f"number {column + 1}"
 
 
 def report_left_out(

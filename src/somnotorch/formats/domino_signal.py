@@ -8,13 +8,12 @@ import numpy as np
 from somnotorch.formats.fields import to_number
 from somnotorch.formats.oximeter import CHANNELS
 from somnotorch.formats.stamps import DAY, Stamp, to_stamp, unwrapped
-from somnotorch.formats.text import Lines
+from somnotorch.formats.text import EDGES, Lines
 from somnotorch.formats.timed_rows import regular_recording
 from somnotorch.recording.naming import load_spellings
 from somnotorch.recording.signals import Recording
 from somnotorch.runtime.errors import FormatError, warn
 
-_EDGES = ' \t;,"'
 _ROW = re.compile(r'(?:(.*:\d\d(?:[.,]\d{3})?)"? *[;,\t] *"?)?([^;\t]*)')
 
 
@@ -22,10 +21,10 @@ def _split(lines: Lines) -> tuple[dict[str, str], Lines]:
     """The settings by their keys in lower case, and the rows below ``Data:``."""
     settings: dict[str, str] = {}
     for count, (_, text) in enumerate(lines[:30], 1):
-        key, _, value = text.strip(_EDGES)[:200].partition(":")
+        key, _, value = text.strip(EDGES)[:200].partition(":")
         if key.casefold() == "data":
             return settings, lines[count:]
-        settings[key.strip().casefold()] = value.strip(_EDGES)
+        settings[key.strip().casefold()] = value.strip(EDGES)
     return {}, []
 
 
@@ -58,7 +57,7 @@ def _samples(path: Path, rows: Lines) -> tuple[list[Stamp], list[float]]:
     """The times of those rows that have one, and the values of all."""
     stamps, values = [], []
     for number, text in rows:
-        row = _ROW.fullmatch(text.strip(_EDGES)[:100])
+        row = _ROW.fullmatch(text.strip(EDGES)[:100])
         if not row or (value := to_number(row[2])) is None:
             cause = f"line {number} is no row of Domino's: TIME; VALUE."
             raise FormatError(path, f"{cause} Correct or remove it.")

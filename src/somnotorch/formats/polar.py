@@ -8,25 +8,25 @@ import numpy as np
 from somnotorch.formats import beat_times
 from somnotorch.formats.fields import to_clock, to_number
 from somnotorch.formats.intervals import checked_values
-from somnotorch.formats.text import Lines
+from somnotorch.formats.oximeter import CHANNELS
+from somnotorch.formats.text import EDGES, Lines
 from somnotorch.formats.timed_rows import regular_recording
 from somnotorch.recording.signals import Recording
 from somnotorch.runtime.errors import FormatError
 
 #: In place of the seconds between two heart rates, this says that the data are intervals in ms.
 _INTERVALS = 238
-_EDGES = ' \t,;"'
 
 
 def is_polar(path: Path, lines: Lines) -> bool:
-    return any(text.strip(_EDGES).casefold() == "[params]" for _, text in lines[:10])
+    return any(text.strip(EDGES).casefold() == "[params]" for _, text in lines[:10])
 
 
 def read_polar(path: Path, lines: Lines) -> Recording:
     sections: dict[str, Lines] = {}
     section: Lines = []
     for number, text in lines:
-        if title := re.fullmatch(r"\[([\w-]+)\]", text := text.strip(_EDGES)):
+        if title := re.fullmatch(r"\[([\w-]+)\]", text := text.strip(EDGES)):
             section = sections.setdefault(title[1].casefold(), [])
         else:
             section.append((number, text))
@@ -41,5 +41,5 @@ def read_polar(path: Path, lines: Lines) -> Recording:
     if step is None or not 1 <= step <= 60 or len(rates) < 2 or None in rates:
         cause = "is Polar's, but has neither intervals (Interval=238) nor a heart rate in [HRData]."
         raise FormatError(path, f"{cause} Export it again.")
-    columns = {("Pulse", "bpm"): np.array(rates, float)}
+    columns = {CHANNELS["pulse"]: np.array(rates, float)}
     return regular_recording(path, np.arange(len(rates)) * step, step, columns, clock)

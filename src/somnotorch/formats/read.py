@@ -174,8 +174,13 @@ def read_labelled(path: Path, recording: Recording | None, **options: Any) -> Sc
     coding, labels = find_coding(options.get("coding")), read_labels(options.get("labels"))
     reading = Reading(path, coding, epoch, labels, None if scorer is None else str(scorer), times)
     if recording:
-        facts = {"clock": recording.clock, "day": recording.day, "gaps": recording.long_gaps}
-        reading = replace(reading, duration=recording.duration, **facts)  # type: ignore[arg-type]
+        reading = replace(
+            reading,
+            clock=recording.clock,
+            day=recording.day,
+            duration=recording.duration,
+            gaps=recording.long_gaps,
+        )
     ending = path.suffix.lower()
     if ending in wfdb_annotations.SCORINGS:
         scoring = wfdb_annotations.SCORINGS[ending](reading)

@@ -30,6 +30,8 @@ _UNIT = re.compile(
 )
 #: How the files of Excel and of OpenDocument begin.
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+#: What a spreadsheet or an export may leave around a line's own text.
+EDGES = ' \t,;"'
 HEADER_WITHIN = 200  # lines
 _SNIFFED = 2**13  # bytes
 
@@ -99,7 +101,7 @@ def filled_lines(path: Path, whole: str) -> Lines:
     return [
         (n, text)
         for n, text in enumerate(lines, 1)
-        if text.strip(' \t,;"') and not re.match("sep=.$", text)
+        if text.strip(EDGES) and not re.match("sep=.$", text)
     ]
 
 

@@ -4,11 +4,11 @@ import re
 
 import numpy as np
 
-from somnotorch.formats.columns import is_named, numbers_in
+from somnotorch.formats.columns import MAX_COLUMNS, is_named, numbers_in
 from somnotorch.formats.fields import to_number
 from somnotorch.formats.scorings import times
 from somnotorch.formats.scorings.reading import Reading
-from somnotorch.formats.scorings.vocabulary import WORDS, to_code
+from somnotorch.formats.scorings.vocabulary import MAX_STAGE_WORDS, WORDS, to_code
 from somnotorch.formats.stamps import to_stamp
 from somnotorch.formats.text import Row, column_name
 from somnotorch.recording.track import UNSCORED
@@ -16,7 +16,6 @@ from somnotorch.recording.words import folded, readings
 from somnotorch.runtime.errors import FormatError, suggest
 
 _ROLE_OF = {name: role for role, names in WORDS["columns"].items() for name in names}
-_MAX_STAGE_WORDS = 12
 _UNIT_ENDING = re.compile(r"[\s_](s|sec|secs|seconds|ms|msec|min|minutes|h|hours)$")
 #: The names of the columns of a table without a header, by the letters of `_column_type`.
 _LAYOUTS = {
@@ -46,7 +45,7 @@ def role_of(cell: str) -> str | None:
 
 def count_known(cells: list[str]) -> int:
     """How much a row looks like a header."""
-    roles = [role for cell in cells[:100] if (role := role_of(cell))]
+    roles = [role for cell in cells[:MAX_COLUMNS] if (role := role_of(cell))]
     enough = {"stage", "label"} & set(roles) or len(
         {"onset", "duration", "end", "epoch"} & set(roles)
     ) > 1
@@ -133,7 +132,7 @@ def _holds_stages(
     codes = [to_code(word) for word in words]
     if None in codes:
         stages = [reading.stage(row.cell(column)) not in (None, UNSCORED) for row in filled]
-        return bool(np.mean(stages) > 0.2) and len(words) <= _MAX_STAGE_WORDS
+        return bool(np.mean(stages) > 0.2) and len(words) <= MAX_STAGE_WORDS
     if not 2 <= len(codes) < len(filled) or not all(-3 <= (code or 0) <= 10 for code in codes):
         return False
     onsets = [to_number(row.cell(columns.get("onset"))) for row in filled]
@@ -150,7 +149,7 @@ def _unnamed_stages(
     has_labels = "label" in columns
     candidates = [
         column
-        for column, name in enumerate(names[:100])
+        for column, name in enumerate(names[:MAX_COLUMNS])
         if column not in columns.values()
         and role_of(name) in (None, "label", "scorer")
         and not (is_named("of_no_use", name) and len(numbers_in(rows, column)))
@@ -241,6 +240,6 @@ def _column_type(reading: Reading, cells: list[str]) -> str:
         (reading.stage(c) is not None and c.casefold() != "n/a") or n is not None for c, n in pairs
     )
     words = set(cells)
-    has_few_words = len(words) <= min(_MAX_STAGE_WORDS, len(cells) / 3)
+    has_few_words = len(words) <= min(MAX_STAGE_WORDS, len(cells) / 3)
     is_hypnogram = has_few_words and not any(map(reading.is_learnt, words))
     return "s" if known > len(cells) / 2 or is_hypnogram else "e"

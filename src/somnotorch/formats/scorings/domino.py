@@ -7,11 +7,10 @@ from typing import NamedTuple
 from somnotorch.formats.scorings import times
 from somnotorch.formats.scorings.reading import Mark, Reading
 from somnotorch.formats.stamps import Stamp, to_stamp
-from somnotorch.formats.text import HEADER_WITHIN, Lines
+from somnotorch.formats.text import EDGES, HEADER_WITHIN, Lines
 from somnotorch.recording.scoring import Scoring
 from somnotorch.runtime.errors import FormatError
 
-_EDGES = ' \t;,"'
 _TIME = r"(?:\d[\d./-]{5,9} )?\d\d?:\d\d:\d\d(?:[.,]\d{3})?"
 _APART = r'"? {0,4}[;,\t] {0,4}"?'
 _ROW = re.compile(rf"({_TIME})(?: ?- ?({_TIME}){_APART}\d[\d.,]{{0,10}})?{_APART}(.+)")
@@ -25,7 +24,7 @@ class _Entry(NamedTuple):
 
 def read_domino(reading: Reading, lines: Lines) -> Scoring | None:
     """None if the file is not Domino's."""
-    lines = [(number, text.strip(_EDGES)[:400]) for number, text in lines]
+    lines = [(number, text.strip(EDGES)[:400]) for number, text in lines]
     header, body = _split_header(lines)
     if "signal id" not in header and "signal type" not in header:
         return None
@@ -51,7 +50,7 @@ def _split_header(lines: Lines) -> tuple[dict[str, str], Lines]:
         if re.match(_TIME, text):
             return header, lines[k:]
         key, _, value = text.casefold().partition(":")
-        header[key.strip()] = value.strip(_EDGES)
+        header[key.strip()] = value.strip(EDGES)
     return header, lines[HEADER_WITHIN:]
 
 

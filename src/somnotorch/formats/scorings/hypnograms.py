@@ -5,15 +5,14 @@ import re
 
 from somnotorch.formats.fields import to_number
 from somnotorch.formats.scorings.reading import Mark, Reading
-from somnotorch.formats.scorings.vocabulary import CODINGS, EPOCH, Coding, to_code
-from somnotorch.formats.text import HEADER_WITHIN, Lines
+from somnotorch.formats.scorings.vocabulary import CODINGS, EPOCH, MAX_STAGE_WORDS, Coding, to_code
+from somnotorch.formats.text import EDGES, HEADER_WITHIN, Lines
 from somnotorch.recording.limits import check_marks
 from somnotorch.recording.scoring import Scoring
 from somnotorch.recording.track import UNSCORED
 from somnotorch.runtime.errors import FormatError
 
 _ELAN = Coding({**CODINGS["nsrr"].stages, -1: UNSCORED, -2: UNSCORED})
-_EDGES = ' \t,;"'
 
 
 def is_json(lines: Lines) -> bool:
@@ -40,7 +39,7 @@ def read_json(reading: Reading, lines: Lines) -> Scoring | None:
 def read_elan(reading: Reading, lines: Lines) -> Scoring | None:
     """Four lines of settings, and then a code for every ``time_base`` seconds."""
     head = [
-        re.split(r"[\s;]+|(?<=[a-z]),", text.casefold().strip(_EDGES)[:80], maxsplit=1)
+        re.split(r"[\s;]+|(?<=[a-z]),", text.casefold().strip(EDGES)[:80], maxsplit=1)
         for _, text in lines[:HEADER_WITHIN]
     ]
     settings = {words[0].strip('"'): words[-1].strip('"') for words in head}
@@ -48,7 +47,7 @@ def read_elan(reading: Reading, lines: Lines) -> Scoring | None:
         return None
     epoch, count = to_number(settings["time_base"]), to_code(settings.get("epoch_nb", ""))
     first = next((k + 1 for k, words in enumerate(head) if words[0] == "epoch_list"), 0)
-    words = [text.strip(_EDGES) for _, text in lines[first:]]
+    words = [text.strip(EDGES) for _, text in lines[first:]]
     if not (first and epoch and 0 < epoch <= 3600) or count not in (None, len(words)):
         cause = "is an ELAN hypnogram without a usable time_base, or not of the length in epoch_nb."
         raise FormatError(reading.path, f"{cause} Export it again.")
@@ -67,7 +66,7 @@ def read_visbrain(reading: Reading, lines: Lines) -> Scoring | None:
     row = re.compile(r'([^\W\d][\w ?]{0,20}?)"?\s*[\s,;]\s*"?(\d[\d.,]{0,20})')
     if not notes:
         return None
-    rows = [(n, row.fullmatch(text.strip(_EDGES)[:60])) for n, text in lines[notes[-1] + 1 :]]
+    rows = [(n, row.fullmatch(text.strip(EDGES)[:60])) for n, text in lines[notes[-1] + 1 :]]
     if not rows or not rows[0][1]:
         return None
     marks, start = [], 0.0
@@ -90,7 +89,7 @@ def read_one_line(reading: Reading, lines: Lines) -> Scoring | None:
         return to_code(word) is not None or reading.stage(word) is not None
 
     def words_of(text: str) -> list[str]:
-        text = text.strip(_EDGES)
+        text = text.strip(EDGES)
         check_marks(reading.path, max(map(text.count, ",;\t ")))
         parts = re.split("[,;\t]", text) if re.search("[,;\t]", text) else text.split()
         return [part.strip(' "') or "?" for part in parts]
@@ -101,9 +100,8 @@ def read_one_line(reading: Reading, lines: Lines) -> Scoring | None:
         for w in (words_of(t) for _, t in lines[:-1][:10])
     )
     known = sum(map(is_stage, words))
-    repeats_words = known and len(set(words)) <= min(
-        12, len(words) / 4
-    )  # of which some are unknown
+    # A few words that recur are stages, even if only some of them are known.
+    repeats_words = known and len(set(words)) <= min(MAX_STAGE_WORDS, len(words) / 4)
     if len(words) < 5 or not titled or (known < 0.9 * len(words) and not repeats_words):
         return None
     return reading.scoring(reading.in_turn(words))

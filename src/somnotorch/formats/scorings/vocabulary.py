@@ -18,6 +18,8 @@ from somnotorch.recording.words import folded, readings
 from somnotorch.runtime.errors import ConfigError, FormatError, suggest
 
 EPOCH = 30.0
+#: A hypnogram has no more different words than this.
+MAX_STAGE_WORDS = 12
 #: Each stage's name, at its index. The last is at -1.
 STAGE_NAMES = (*STAGES, "unscored")
 #: The kinds of event that methods learn. Every other meaning is of the kind ``other``.
