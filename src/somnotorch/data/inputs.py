@@ -18,6 +18,8 @@ from somnotorch.steps.tensors import common_matrix, read_tensor
 BATCH_VALUES = 2**22
 #: A GPU computes features of one value for each so many bytes of its memory, up to this many.
 _GPU_BYTES_PER_VALUE, _MAX_GPU_VALUES = 256, 2**26
+#: Packed channels are computed in many small operations, which cost less over a longer stretch.
+_PACKED_VALUES = 2**24
 _WORTH_THREADS = 2**18  # values; for fewer, starting the threads takes longer than they save
 _LARGEST_HALF = torch.finfo(torch.float16).max
 
@@ -31,14 +33,25 @@ def feature_values(device: torch.device) -> int:
 
 
 class _LatestRead:
-    """Remembers the columns that were read last, so that the next read can reuse the overlap."""
+    """Remembers the columns that were read last, so that the next read can reuse them.
 
-    def __init__(self) -> None:
+    A read goes on to at least `ahead` columns, for the sake of those that follow it.
+    """
+
+    def __init__(self, ahead: int) -> None:
+        self.ahead = ahead
         self._start = 0
         self._columns: Tensor | None = None
 
     def keep(self, start: int, columns: Tensor) -> None:
         self._start, self._columns = start, columns
+
+    def find(self, start: int, stop: int) -> Tensor | None:
+        """The columns from `start` to `stop`, if they are all known."""
+        if self._columns is None or start < self._start:
+            return None
+        known = self._columns[:, start - self._start : stop - self._start]
+        return known if known.shape[1] == stop - start else None
 
     def copy_into(self, start: int, columns: Tensor) -> int:
         """Fill the beginning of `columns` with what is known. Returns how many that is."""
@@ -88,9 +101,23 @@ class Inputs:
             return self.rows.shape[1]
         return sum(self.rows_per_channel) or len(self.channels)
 
-    def for_reading_in_order(self) -> "Inputs":
-        """A copy that does not compute twice what consecutive reads have in common."""
-        return replace(self, latest=_LatestRead())
+    def for_reading_in_order(self, *, ahead: bool = False) -> "Inputs":
+        """A copy that does not compute twice what consecutive reads have in common.
+
+        If all windows are to be read, it pays to compute packed channels `ahead` of them.
+        """
+        columns = self._packed_columns if ahead and self.rows_per_channel else 0
+        return replace(self, latest=_LatestRead(columns))
+
+    @property
+    def _packed_columns(self) -> int:
+        return _PACKED_VALUES // self.height
+
+    @property
+    def _length(self) -> int:
+        """The columns that the channels have."""
+        first_height = self.rows_per_channel[0] if self.rows_per_channel else 1
+        return -(-self.channels[0].length // first_height)
 
     def read(self, indices: np.ndarray, seconds: float = 0) -> np.ndarray:
         """Features if they are cached, or else windows ``(B, C, T)``, NaN-padded to `seconds`."""
@@ -142,15 +169,18 @@ class Inputs:
         if self.rows:
             return torch.from_numpy(self.rows.read(slice(start, stop))).T
         start, stop = int(start), int(stop)
-        columns = self._empty(1, stop - start)[0]
         matrix = None if self.rows_per_channel else common_matrix(self.channels)
         if matrix is not None and stop <= matrix.shape[1]:
-            return columns.copy_(matrix[:, start:stop])
-        known = self.latest.copy_into(start, columns) if self.latest else 0
-        self._read_channels(start + known, stop, columns[:, known:])
-        if self.latest:
-            self.latest.keep(start, columns)
-        return columns
+            return self._empty(1, stop - start)[0].copy_(matrix[:, start:stop])
+        latest = self.latest or _LatestRead(0)
+        if (found := latest.find(start, stop)) is not None:
+            return found
+        end = max(stop, min(start + latest.ahead, self._length))
+        columns = self._empty(1, end - start)[0]
+        known = latest.copy_into(start, columns)
+        self._read_channels(start + known, end, columns[:, known:])
+        latest.keep(start, columns)
+        return columns[:, : stop - start]
 
     def _read_channels(self, start: int, stop: int, out: Tensor) -> None:
         heights = list(self.rows_per_channel) or [1] * len(self.channels)
@@ -173,11 +203,9 @@ class Inputs:
 
     def whole_night(self) -> Iterator[np.ndarray]:
         """All columns of the channels, some at a time, and transposed as the cache stores them."""
-        first_height = self.rows_per_channel[0] if self.rows_per_channel else 1
-        length = -(-self.channels[0].length // first_height)
-        at_a_time = BATCH_VALUES // self.height
-        for start in range(0, length, at_a_time):
-            yield self.columns(start, min(start + at_a_time, length)).T.cpu().numpy()
+        at_a_time = self._packed_columns if self.rows_per_channel else BATCH_VALUES // self.height
+        for start in range(0, self._length, at_a_time):
+            yield self.columns(start, min(start + at_a_time, self._length)).T.cpu().numpy()
 
     def with_rebuild(self, rebuild: Callable[[], object]) -> "Inputs":
         """A copy that can make its cache entry again, should that turn out damaged or gone."""

@@ -256,7 +256,7 @@ class Pipeline:
         Chunks are padded to a multiple of `align` seconds.
         """
         indices = np.arange(len(inputs.grid)) if indices is None else indices
-        inputs = inputs.for_reading_in_order()
+        inputs = inputs.for_reading_in_order(ahead=len(indices) == len(inputs.grid))
         size = self.batch_size(inputs.grid, device)
         seconds = self.windows.padded_length([inputs.grid], align)
         for start in range(0, len(indices), size):

@@ -5,6 +5,7 @@ flaws that lie in other signals, and handing it one stretch at a time takes twic
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import numpy as np
 from somnotorch.formats.edf_annotations import record_onsets
 from somnotorch.formats.edf_header import EdfHeader, SignalHeader, read_header
 from somnotorch.recording.channel import Channel
+from somnotorch.recording.digits import DigitReader
 from somnotorch.recording.limits import check_size
 from somnotorch.recording.signals import Recording
 from somnotorch.runtime.errors import FormatError, counted, warn
@@ -89,34 +91,41 @@ def _channel(header: EdfHeader, signal: SignalHeader, runs: list[_Run]) -> Chann
 
 
 @dataclass(frozen=True)
-class _SignalReader:
+class _SignalReader(DigitReader):
     header: EdfHeader
     signal: SignalHeader
     runs: list[_Run]
     starts: list[int]
 
-    def __call__(self, start: int, stop: int) -> np.ndarray:
-        samples = self.signal.samples
-        is_whole = stop <= self.runs[0].last * samples  # or the gaps stay missing
-        values = np.empty(stop - start) if is_whole else np.full(stop - start, np.nan)
+    def digits(self, start: int, stop: int) -> np.ndarray:
+        if stop <= self.runs[0].last * self.signal.samples:  # before any gap
+            return self._in_run(self.runs[0], start, stop)
+        digits = np.full(stop - start, np.nan)
+        for run, origin in zip(self.runs, self.starts, strict=True):
+            first = max(start, origin)
+            last = min(stop, origin + (run.last - run.first) * self.signal.samples)
+            if first < last:
+                own = self._in_run(run, first - origin, last - origin)
+                digits[first - start : last - start] = own
+        return digits
+
+    def convert(self, values: np.ndarray) -> None:
         low, high, digital_low, digital_high = map(float, self.signal.ranges)
         gain = (high - low) / (digital_high - digital_low)
-        step = samples * max(1, 2**20 // samples)
-        for run, origin in zip(self.runs, self.starts, strict=True):
-            first, last = (
-                max(start - origin, 0),
-                min(stop - origin, (run.last - run.first) * samples),
-            )
-            for a in range(first, last, step):
-                b = min(a + step, last)
-                digits = self._digits(run.first + a // samples, run.first + -(-b // samples))
-                out = values[origin + a - start : origin + b - start]
-                np.add(digits[a % samples :][: b - a], high / gain - digital_high, out=out)
-                out *= gain
-        return values
+        values += high / gain - digital_high
+        values *= gain
 
-    def _digits(self, first: int, last: int) -> np.ndarray:
+    def _in_run(self, run: _Run, start: int, stop: int) -> np.ndarray:
+        """The digits from `start` to `stop`, which count from the run's first sample."""
+        samples = self.signal.samples
+        first, last = run.first + start // samples, run.first + math.ceil(stop / samples)
         data = self.header.read(self.signal, first, last).reshape(-1)
-        if self.header.width == 2:
-            return data.view("<i2")
-        return np.pad(data.reshape(-1, 3), ((0, 0), (1, 0))).view("<i4")[:, 0] >> 8
+        digits = data.view("<i2") if self.header.width == 2 else _from_24_bits(data)
+        return digits[start % samples :][: stop - start]
+
+
+def _from_24_bits(data: np.ndarray) -> np.ndarray:
+    """With a zero byte below it, a sample is 256 times its value, sign included."""
+    digits = np.pad(data.reshape(-1, 3), ((0, 0), (1, 0))).view("<i4")[:, 0]
+    digits >>= 8
+    return digits

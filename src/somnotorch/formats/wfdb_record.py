@@ -8,6 +8,7 @@ import numpy as np
 
 from somnotorch.formats.wfdb_header import SAMPLE_BYTES, SignalLine, WfdbHeader, read_header
 from somnotorch.recording.channel import Channel
+from somnotorch.recording.digits import DigitReader
 from somnotorch.recording.limits import check_size
 from somnotorch.recording.signals import Recording
 from somnotorch.runtime.errors import FormatError
@@ -120,21 +121,25 @@ def _decode(file: _SignalFile, first: int, last: int) -> list[np.ndarray]:
 
 
 @dataclass(frozen=True)
-class _SignalReader:
+class _SignalReader(DigitReader):
     file: _SignalFile
     index: int
 
-    def __call__(self, start: int, stop: int) -> np.ndarray:
+    def digits(self, start: int, stop: int) -> np.ndarray:
         line = self.file.lines[self.index]
         first, last = start // line.per_frame, -(-stop // line.per_frame)
-        values = np.empty((last - first) * line.per_frame)
+        digits = np.empty((last - first) * line.per_frame, np.int32)
         for frame in range(first, last, _BLOCK):
-            digits = self.file.digits(self.index, frame, min(frame + _BLOCK, last))
-            values[(frame - first) * line.per_frame :][: len(digits)] = digits
-        values[values == -(2 ** (_BITS[line.format] - 1))] = np.nan
+            block = self.file.digits(self.index, frame, min(frame + _BLOCK, last))
+            digits[(frame - first) * line.per_frame :][: len(block)] = block
+        digits = digits[start - first * line.per_frame :][: stop - start]
+        is_missing = digits == -(2 ** (_BITS[line.format] - 1))
+        return np.where(is_missing, np.nan, digits) if is_missing.any() else digits
+
+    def convert(self, values: np.ndarray) -> None:
+        line = self.file.lines[self.index]
         values -= line.baseline
         values /= line.gain
-        return values[start - first * line.per_frame :][: stop - start]
 
 
 def _joined(path: Path, header: WfdbHeader) -> tuple[list[Channel], list[Path]]:

@@ -42,4 +42,4 @@ class Standardise(Fitted):
         self.keep(mean=mean, gain=torch.where(varies, 1 / deviation, 0))
 
     def forward(self, values: Tensor) -> Tensor:
-        return (values.float() - self.mean) * self.gain
+        return (values.float() - self.mean).mul_(self.gain)

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from somnotorch.recording.digits import DigitReader, ScaledDigits
 from somnotorch.recording.resampling import (
     Reader,
     SparseReader,
@@ -62,6 +63,8 @@ class Channel:
         if factor == 1:
             return replace(self, unit=unit)
         step = self.step and self.step * abs(factor)
+        if isinstance(self.reader, DigitReader):
+            return replace(self, unit=unit, step=step, reader=ScaledDigits(self.reader, factor))
         return replace(self, unit=unit, step=step, reader=partial(_scaled, self.reader, factor))
 
     def at_rate(self, rate: float, *, held: bool = False) -> "Channel":

@@ -5,12 +5,14 @@ import math
 import numpy as np
 
 from somnotorch.recording.channel import Channel
+from somnotorch.recording.digits import DigitReader
 from somnotorch.recording.track import mask_of, runs_of
 
 #: In Hz. Under these rates a channel is an envelope or a trend, and not the waveform of its kind.
 SLOWEST = {"eeg": 25, "eog": 10, "emg": 25, "ecg": 40, "effort": 0.9, "airflow": 0.9}
 
 _PIECE = 2**18  # samples at a time, so that they stay near the core
+_PIECE_OF_DIGITS = 4 * _PIECE  # which mostly have two bytes, and not eight
 _FLAT_SECONDS = 2
 _CLIPPED_RUN = 3
 _STUCK_SECONDS = {"spo2": 7200, "pulse": 600}
@@ -59,12 +61,19 @@ def dead_seconds(channel: Channel, seconds: int) -> np.ndarray:
     saturation for two hours, before its sensor is taken for stuck.
     """
     low, high = np.full(seconds, np.nan), np.full(seconds, np.nan)
-    block = max(1, int(_PIECE / max(channel.rate, 1)))
+    block = max(1, int(_PIECE_OF_DIGITS / max(channel.rate, 1)))
     for first in range(0, seconds, block):
         edges = (np.arange(first, min(first + block, seconds) + 1) * channel.rate).astype(np.int64)
-        values = channel.read(edges[0], max(edges[-1], edges[-2] + 1))
+        values = _in_any_scale(channel, edges[0], max(edges[-1], edges[-2] + 1))
         for extreme, pick in ((low, np.fmin), (high, np.fmax)):
             extreme[first : first + block] = pick.reduceat(values, edges[:-1] - edges[0])
     shortest = _STUCK_SECONDS.get(channel.kind, 10)
     same = np.isclose(low[:-1], high[1:], 1e-12, 0) & np.isclose(high[:-1], low[1:], 1e-12, 0)
     return np.isnan(low) | mask_of(runs_of(same, shortest - 1) + np.array([0, 1]), seconds)
+
+
+def _in_any_scale(channel: Channel, start: int, stop: int) -> np.ndarray:
+    """The samples, or the file's digits where it has them, which spares converting them."""
+    if isinstance(channel.reader, DigitReader) and stop <= channel.length and not channel.fault:
+        return channel.reader.digits(start, stop)
+    return channel.read(start, stop)

@@ -1,6 +1,7 @@
 """Reading a signal at another rate, any stretch of it, with the same result as in one piece."""
 
 import functools
+import math
 from collections.abc import Callable
 from fractions import Fraction
 
@@ -65,10 +66,15 @@ def whole_ratio(ratio: float) -> tuple[int, int]:
     return Fraction(ratio).limit_denominator(50_000).as_integer_ratio()
 
 
+def block_size(taps: np.ndarray, up: int, down: int) -> int:
+    """The fewest samples that give whole results, and whose filters reach only the next blocks."""
+    half = len(taps) // 2
+    return max(math.ceil(half / (up * down)), 1) * down
+
+
 def block_matrix(taps: np.ndarray, up: int, down: int) -> np.ndarray | None:
     """Maps three blocks of samples to the middle one's result; None if they would be too long."""
-    half = len(taps) // 2
-    size = (half // (up * down) + 1) * down  # a block reaches only its two neighbours
+    half, size = len(taps) // 2, block_size(taps, up, down)
     if size > _LONGEST_BLOCK:
         return None
     lags = np.arange(size * up // down) * down - np.arange(-size, 2 * size)[:, None] * up

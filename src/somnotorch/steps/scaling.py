@@ -1,7 +1,7 @@
 """Robust scaling, over a rolling stretch of the night or over all of it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,8 +17,9 @@ from somnotorch.steps.tensors import TensorReader, as_floats, held_in, read_tens
 
 _BLOCK = 10  # seconds that give one mean and one deviation
 #: The blocks that are read at a time. Each page makes the host wait for a GPU, so its are larger.
-_PAGE_ON_CPU, _PAGE_ON_GPU = 180, 1440
-_KEPT = 3  # pages that wait beyond a read's end
+_PAGE_ON_CPU, _PAGE_ON_GPU = 360, 1440
+_KEPT = 2  # pages that wait beyond a read's end
+_OVERLAP = 30  # blocks before a read's end, with which the next read may begin
 _SATURATION_SCALE = 3.0  # percent; a steady oximeter has no spread to divide by
 _LARGEST = 50.0
 #: The spread that rounding in the filters leaves in a flat stretch, as a share of its level.
@@ -104,6 +105,8 @@ class _Scaler:
         self.count = -(-channel.length // self.size)
         #: Each block's mean and spread, NaN if it is flat; known up to `_done`.
         self._moments, self._done = np.full((2, self.count), np.nan), 0
+        #: Their rolling medians, where those have been asked for.
+        self._rolling = np.full((2, self.count), np.nan)
         self._pages: dict[int, Tensor] = {}
 
     def _page(self, number: int) -> Tensor:
@@ -111,12 +114,13 @@ class _Scaler:
         if number not in self._pages:
             first, last = number * self.page, min((number + 1) * self.page, self.count)
             values = read_tensor(self.channel, first * self.size, last * self.size, self.device)
-            self._pages[number] = values.view(-1, self.size)
+            self._pages[number] = as_floats(values).view(-1, self.size)
         return self._pages[number]
 
     def _advance(self, wanted: int) -> None:
         """Take the next page's moments. It is kept if it comes soon after the block `wanted`."""
-        blocks = as_floats(self._page(number := self._done // self.page))
+        number = self._done // self.page
+        blocks = self._page(number)
         if number > (wanted + self.half_width) // self.page + _KEPT:
             del self._pages[number]
         means = blocks.mean(1, keepdim=True)
@@ -146,37 +150,54 @@ class _Scaler:
         near = live[max(np.searchsorted(live, first) - 1, 0) : np.searchsorted(live, last) + 1]
         if not len(near):
             return np.full((2, last - first, 3), np.nan)
+        if len(new := near[np.isnan(self._rolling[0, near])]):
+            self._rolling[:, new] = self._medians(new, live)
         places = np.arange(first, last)[:, None] + [0, 0.5, 1]
-        knots = np.array([np.interp(places, near + 0.5, row) for row in self._medians(near)])
+        knots = np.array([np.interp(places, near + 0.5, row) for row in self._rolling[:, near]])
         knots[:, ~alive[first:last]] = np.nan
         return knots
 
-    def _medians(self, blocks: np.ndarray) -> np.ndarray:
-        padded = np.pad(self._moments, ((0, 0), (self.half_width,) * 2), constant_values=np.nan)
-        windows = sliding_window_view(padded, 2 * self.half_width + 1, axis=1)[:, blocks]
-        ordered = np.sort(windows)  # NaN goes last
-        count = np.isfinite(ordered).sum(axis=-1, keepdims=True)
-        middle = np.concatenate([(count - 1) // 2, count // 2], axis=-1)
-        return np.take_along_axis(ordered, middle, axis=-1).mean(axis=-1)
+    def _medians(self, blocks: np.ndarray, live: np.ndarray) -> np.ndarray:
+        """The median moments ``(2, blocks)`` of the `live` blocks around each of `blocks`."""
+        half = self.half_width
+        padded = np.full((2, self.count + 2 * half), np.inf)  # which sorts last
+        padded[:, live + half] = self._moments[:, live]
+        windows = sliding_window_view(padded, 2 * half + 1, axis=1)[:, blocks]
+        windows.sort()
+        count = np.searchsorted(live, blocks + half, "right") - np.searchsorted(live, blocks - half)
+        each = np.arange(len(blocks))
+        return (windows[:, each, (count - 1) // 2] + windows[:, each, count // 2]) / 2
 
     def tents(self, places: np.ndarray) -> np.ndarray:
         """The weights ``(3, N)`` of a block's knots at some of its samples."""
         return (1 - np.abs(2 * places / self.size - np.arange(3)[:, None])).clip(0)
 
     def scaled(self, start: int, stop: int) -> Tensor:
+        """The samples from `start` to `stop`, less their centre and divided by their spread."""
         first, last = start // self.size, -(-stop // self.size)
-        self._pages = {k: page for k, page in self._pages.items() if k >= first // self.page}
+        self._forget_pages_before(first)
         knots = torch.from_numpy(self.knots(first, last))
-        knots = knots.to(as_floats(self._page(first // self.page)))
+        knots = knots.to(self._page(first // self.page))
         tents = torch.from_numpy(self.tents(np.arange(self.size))).to(knots)
         result = knots.new_empty(last - first, self.size)
-        for number in range(first // self.page, -(-last // self.page)):
-            a, b = max(first, number * self.page), min(last, (number + 1) * self.page)
-            centre, spread = knots[:, a - first : b - first] @ tents
-            blocks = self._page(number)[a - number * self.page : b - number * self.page]
-            torch.div(blocks - centre, spread, out=result[a - first : b - first])
-            result[a - first : b - first].clamp_(-_LARGEST, _LARGEST)
+        done = 0
+        for blocks in self._blocks(first, last):
+            own = slice(done, done + len(blocks))
+            centres, spreads = knots[:, own]
+            torch.addmm(blocks, centres, tents, alpha=-1, out=result[own])
+            result[own].div_(spreads @ tents).clamp_(-_LARGEST, _LARGEST)
+            done += len(blocks)
+        self._forget_pages_before(last - _OVERLAP)
         return result.view(-1)[start % self.size :][: stop - start]
+
+    def _blocks(self, first: int, last: int) -> Iterator[Tensor]:
+        """The blocks from `first` to `last`, those of one page at a time."""
+        for number in range(first // self.page, -(-last // self.page)):
+            origin = number * self.page
+            yield self._page(number)[max(first - origin, 0) : last - origin]
+
+    def _forget_pages_before(self, block: int) -> None:
+        self._pages = {k: page for k, page in self._pages.items() if k >= block // self.page}
 
 
 @dataclass(frozen=True)

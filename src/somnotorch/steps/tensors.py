@@ -5,16 +5,18 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from somnotorch.features.sliding import sliding_product
 from somnotorch.recording import resampling
 from somnotorch.recording.channel import Channel
+from somnotorch.recording.digits import DigitReader
 
-_PIECE = 2**17  # samples at a time on a CPU, so that they stay near the core
 _SINGLE_PRECISION_STEPS = 2**16
 
 
@@ -59,6 +61,8 @@ def in_single_precision(channel: Channel) -> Channel:
 
 
 def _as_single(channel: Channel, start: int, stop: int) -> Tensor:
+    if isinstance(channel.reader, DigitReader):
+        return torch.from_numpy(channel.reader(start, stop, np.float32))
     return torch.from_numpy(channel.read(start, stop).astype(np.float32))
 
 
@@ -118,52 +122,50 @@ class Taps:
     down: int = 1
 
     @functools.cached_property
-    def _matrices(self) -> Tensor | None:
+    def _matrix(self) -> Tensor | None:
         matrix = resampling.block_matrix(self.values, self.up, self.down)
         return None if matrix is None else torch.from_numpy(matrix)
 
     def read(
-        self, source: Channel, mode: str, device: torch.device, start: int, stop: int
+        self,
+        source: Channel,
+        mode: Literal["reflect", "replicate"],
+        device: torch.device,
+        start: int,
+        stop: int,
     ) -> Tensor:
-        """Samples of the result. `source` is extended at its ends in torch's padding `mode`."""
+        """Samples of the result. `mode` is ``reflect`` or ``replicate``, for `source`'s ends."""
         if len(pieces := resampling.pieces_of(start, stop, self.up / self.down)) > 1:
             return torch.cat([self.read(source, mode, device, *piece) for piece in pieces])
-        half, matrices = len(self.values) // 2, self._matrices
-        size = (half // (self.up * self.down) + 1) * self.down
+        size = resampling.block_size(self.values, self.up, self.down)
         given = size * self.up // self.down  # by a block of `size` samples
         first, last = (start // given - 1) * size, (math.ceil(stop / given) + 1) * size
         values = as_floats(read_tensor(source, max(first, 0), min(last, source.length), device))
         if not len(values):
             return values.new_full((stop - start,), torch.nan)
-        if any(lacking := (max(-first, 0), max(last - source.length, 0))):
-            near = [min(count, size, len(values) - 1) for count in lacking]
-            rest = [count - own for count, own in zip(lacking, near, strict=True)]
-            values = pad(pad(values[None], near, mode), rest, "replicate")[0]
-        if matrices is None:  # a ratio of large numbers, such as a drifting clock gives
+        if first < 0 or last > source.length:
+            reflected = min(size, len(values) - 1) if mode == "reflect" else 0
+            values = _extended(values, max(-first, 0), max(last - source.length, 0), reflected)
+        if self._matrix is None:  # a ratio of large numbers, such as a drifting clock gives
             whole = resampling.polyphase(values.cpu().numpy(), self.values, self.up, self.down)
             return torch.from_numpy(whole[given + start % given :][: stop - start]).to(device)
-        blocks, matrices = values.view(-1, size), matrices.to(device, values.dtype)
-        reach = half // self.up + 1  # samples into each neighbouring block
-        # Asking whether any sample is missing would stall a GPU.
-        if device.type != "cpu" or not values.sum().isfinite():
-            touched = _product(blocks.isnan().float(), (matrices != 0).float(), reach) > 0
-            result = _product(blocks.nan_to_num(), matrices, reach).masked_fill_(touched, torch.nan)
-        else:
-            result = _product(blocks, matrices, reach)
-        return result.view(-1)[start % given :][: stop - start]
+        result = _filtered(values, self._matrix.to(device, values.dtype), size)
+        return result.reshape(-1)[start % given :][: stop - start]
 
 
-def _product(blocks: Tensor, matrix: Tensor, reach: int) -> Tensor:
-    """Each block but the outer two, with `reach` samples of its neighbours, times `matrix`."""
-    count, size = len(blocks) - 2, blocks.shape[1]
-    reach = min(reach, size)
-    before, middle, after = matrix.split(size)
-    result = blocks.new_empty(count, matrix.shape[1])
-    step = _PIECE // size if blocks.is_cpu else count
-    for first in range(0, count, step):
-        out = result[first : first + step]
-        own = blocks[first : first + len(out) + 2]
-        torch.mm(own[1:-1], middle, out=out)
-        out.addmm_(own[:-2, -reach:], before[-reach:])
-        out.addmm_(own[2:, :reach], after[:reach])
-    return result
+def _extended(values: Tensor, before: int, after: int, reflected: int) -> Tensor:
+    """Beyond each end come `reflected` samples in mirror order, and the last of them is repeated.
+
+    torch's own padding would take longer than the filter.
+    """
+    distances = torch.arange(1, max(before, after) + 1, device=values.device).clamp(max=reflected)
+    head, tail = values[distances[:before].flip(0)], values[-1 - distances[:after]]
+    return torch.cat([head, values, tail])
+
+
+def _filtered(values: Tensor, matrix: Tensor, size: int) -> Tensor:
+    """The result of each block but the outer two. A missing sample spoils only what it touches."""
+    if values.is_cpu and values.sum().isfinite():  # asking would stall a GPU
+        return sliding_product(values, matrix, size)
+    touched = sliding_product(values.isnan().float(), (matrix != 0).float(), size) > 0
+    return sliding_product(values.nan_to_num(), matrix, size).masked_fill_(touched, torch.nan)

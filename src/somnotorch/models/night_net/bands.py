@@ -3,10 +3,13 @@
 The front end learns nothing, so a run computes it once a night, as its last step, and caches it.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu
@@ -35,7 +38,7 @@ from somnotorch.runtime.devices import no_autocast
 from somnotorch.steps.base import FrontEnd, Layout
 from somnotorch.steps.tensors import TensorReader, read_tensor
 
-_PIECE = 2**18  # samples at a time on a CPU, so that they stay near the core
+_PIECE = 2**20  # samples at a time on a CPU; more would not fit into its cache
 
 
 def count_measures(rate: int) -> int:
@@ -89,21 +92,26 @@ def _measured(channel: Channel, device: torch.device) -> Channel:
 
 
 def _read(channel: Channel, seconds: int, device: torch.device, start: int, stop: int) -> Tensor:
-    """The measures from `start` to `stop`. Each piece is measured with its own context."""
-    rate, context = int(channel.rate), STEADINESS_FIELD
-    count = count_measures(rate)
-    first, last = start // count, -(-stop // count)  # in seconds, as is all below
-    origin = max(first - context, 0)
-    samples = read_tensor(channel, origin * rate, min(last + context, seconds) * rate, device)
-    length = _PIECE // rate if device.type == "cpu" else last - first
-    pieces = []
-    for onset in range(first - origin, last - origin, length):
-        before = min(onset, context)
-        piece = samples[None, (onset - before) * rate : (onset + length + context) * rate]
-        present = piece[:, rate // 2 :: rate, None].isfinite()
-        values = measure(piece, present).masked_fill_(~present, torch.nan)
-        pieces.append(values[0, before : before + length].flatten())
-    return torch.cat(pieces)[start - first * count : stop - first * count]
+    """The measures from `start` to `stop`, in even pieces."""
+    count = count_measures(int(channel.rate))
+    first, last = start // count, -(-stop // count)  # in seconds
+    pieces = math.ceil((last - first) * channel.rate / _PIECE) if device.type == "cpu" else 1
+    edges = np.linspace(first, last, pieces + 1).round().astype(int).tolist()
+    measures = [_measure_seconds(channel, seconds, device, *piece) for piece in pairwise(edges)]
+    return torch.cat(measures).flatten()[start - first * count : stop - first * count]
+
+
+def _measure_seconds(
+    channel: Channel, seconds: int, device: torch.device, first: int, last: int
+) -> Tensor:
+    """The measures ``(last - first, count)``, for which the seconds around them are read too."""
+    rate = int(channel.rate)
+    onset, end = max(first - STEADINESS_FIELD, 0), min(last + STEADINESS_FIELD, seconds)
+    samples = read_tensor(channel, onset * rate, end * rate, device)[None]
+    present = samples[:, rate // 2 :: rate, None].isfinite()
+    measures = measure(samples, present)
+    measures += torch.where(present, 0, torch.nan)  # several times faster than masked_fill
+    return measures[0, first - onset : last - onset]
 
 
 class BandEncoder(Encoder):

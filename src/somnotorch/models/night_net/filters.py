@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from somnotorch.features.sliding import sliding_product
 from somnotorch.runtime.devices import no_autocast
 
 #: The rates that the filters take, in Hz. The lowest is that of the slow bands.
@@ -80,7 +81,7 @@ def band_measures(
     """
     seconds = x.shape[-1] // rate
     waveform = slowed(x, rate)
-    activity = slowed(pad(x, (0, 1)).diff().abs(), rate)
+    activity = slowed(pad(x, (0, 1)).diff().abs_(), rate)
     measures = [fast(x, 2 * seconds).reshape(x.shape[0], seconds, -1)] if fast else []
     measures.append(slow(waveform, seconds))
     measures.append(rhythm(activity, seconds))
@@ -113,26 +114,21 @@ def log_band_power(x: Tensor, frames: int, *, weights: Tensor, hop: int) -> Tens
     taps, bands = weights.shape[0], weights.shape[1] // 2
     margin = (taps - hop) // 2
     padded = pad(x, (margin, margin))
-    if taps == 4 * hop and frames * taps == 2 * x.shape[-1] and _is_one_row(x):
-        return _log(_power_without_copies(padded[0], weights))[None]
-    patches = padded.unfold(-1, taps, hop)
-    power = (patches.flatten(0, 1) @ weights).square().reshape(x.shape[0], frames, -1)
-    # One product adds each band's cosine and sine, and averages the hops within a frame.
-    pooling = torch.eye(bands, device=x.device).repeat(power.shape[-1] // bands, 1)
-    return _log(power @ (pooling * 2 * bands / len(pooling)))
+    learns = x.requires_grad or weights.requires_grad
+    if x.is_cpu and _is_one_row(x) and not learns:  # as when a night's channel is measured
+        responses = sliding_product(padded[0], weights, hop)
+    else:
+        responses = padded.unfold(-1, taps, hop).flatten(0, 1) @ weights
+    first, *others = responses.reshape(x.shape[0], frames, -1, 2 * bands).unbind(2)
+    squares = first.square()
+    for response in others:  # the further hops within a frame
+        squares = torch.addcmul(squares, response, response)
+    cosines, sines = squares.chunk(2, -1)
+    return _log((cosines + sines) / (1 + len(others)))
 
 
 def _is_one_row(x: Tensor) -> bool:
     return isinstance(x.shape[0], int) and x.shape[0] == 1  # and not the free size of an export
-
-
-def _power_without_copies(x: Tensor, weights: Tensor) -> Tensor:
-    """The power in each half of a filter's length. Every fourth patch is a view of `x`."""
-    taps, hop = len(weights), len(weights) // 4
-    quarters = [x[k * hop :][: len(x) - 3 * hop].view(-1, taps) @ weights for k in range(4)]
-    halves = [torch.addcmul(a * a, b, b) for a, b in (quarters[:2], quarters[2:])]
-    cosines, sines = torch.stack(halves, 1).flatten(0, 1).chunk(2, -1)
-    return (cosines + sines) / 2
 
 
 def _asinh(x: Tensor) -> Tensor:
@@ -141,7 +137,7 @@ def _asinh(x: Tensor) -> Tensor:
 
 
 def _log(power: Tensor) -> Tensor:
-    return 0.5 * (power + POWER_FLOOR).log() + 2
+    return (power + POWER_FLOOR).log_().mul_(0.5).add_(2)
 
 
 def slowed(x: Tensor, rate: int) -> Tensor:

@@ -1,0 +1,40 @@
+"""Reading a signal that its file stores as whole numbers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+class DigitReader:
+    """A channel's reader that also gives the stored numbers, which are much quicker to get.
+
+    A subclass gives `digits` and `convert`.
+    """
+
+    def digits(self, start: int, stop: int) -> np.ndarray:
+        """The stored numbers: integers, or floats with NaN if some are missing."""
+        raise NotImplementedError
+
+    def convert(self, values: np.ndarray) -> None:
+        """Turn digits, given as floats, into physical values in place."""
+        raise NotImplementedError
+
+    def __call__(self, start: int, stop: int, dtype: type = np.float64) -> np.ndarray:
+        values: np.ndarray = self.digits(start, stop).astype(dtype, copy=False)
+        self.convert(values)
+        return values
+
+
+@dataclass(frozen=True)
+class ScaledDigits(DigitReader):
+    """The same digits in another unit."""
+
+    reader: DigitReader
+    factor: float
+
+    def digits(self, start: int, stop: int) -> np.ndarray:
+        return self.reader.digits(start, stop)
+
+    def convert(self, values: np.ndarray) -> None:
+        self.reader.convert(values)
+        values *= self.factor
