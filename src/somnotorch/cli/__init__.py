@@ -34,6 +34,8 @@ COMMANDS = {
     "export": "write a checkpoint's network as ONNX",
 }
 _RUN_NO_USER_CODE = ("predict", "inspect", "agree", "score", "compare", "simulate")
+#: Whether this process is the installed command, and not a program that has called `main`.
+owns_process = False
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -84,6 +86,8 @@ def script() -> NoReturn:
     Python takes two seconds to dismantle torch and Lightning, object by object. A command that has
     run no code of a user's, which might have left a file open, can leave that to the system.
     """
+    global owns_process
+    owns_process = True
     words = sys.argv[1:]
     status: list[int] = []
     if words and words[0] in _RUN_NO_USER_CODE and not any("trust" in word for word in words):

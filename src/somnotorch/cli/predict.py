@@ -5,19 +5,21 @@ import contextlib
 import hashlib
 import json
 from dataclasses import replace
-from itertools import zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from somnotorch import cli
 from somnotorch.cli import add_reading_options, console, parser_for, sweeping
 from somnotorch.config import composing
 from somnotorch.inference import shipped
-from somnotorch.runtime.errors import InputError, counted, require, suggest, warn
+from somnotorch.runtime.errors import counted, require, suggest, warn
 from somnotorch.runtime.locks import claimed
 from somnotorch.runtime.processes import start_processes
 from somnotorch.runtime.progress import progress
 
 if TYPE_CHECKING:
+    import torch
+
     from somnotorch.datasets.record import Record
     from somnotorch.inference.output_folder import OutputFolder
 
@@ -49,6 +51,12 @@ def run(arguments: list[str]) -> int:
     add_output_options(parser)
     _add_sleep_options(parser)
     parser.add_argument(
+        "--jobs",
+        type=int,
+        metavar="N",
+        help="nights to score at a time on the CPU (default: one for each core, if memory allows)",
+    )
+    parser.add_argument(
         "--trust",
         action="store_true",
         help="let the checkpoint build classes from outside somnotorch",
@@ -75,11 +83,23 @@ def run(arguments: list[str]) -> int:
         if config["events"]:
             settings["events"] = config["events"]
         trust = given.trust or config["trust"]
+        jobs = min(_jobs(given.jobs, device, trust=trust), len(records))
         predictor = load(given.checkpoint, device=device, trust=trust, **settings)
-        console.say(f"Scoring on {device}.")
+        console.say(f"Scoring on {device}{f', {jobs} nights at a time' if jobs > 1 else ''}.")
         model = _identify_models(given.checkpoint, predictor, settings)
         sleep = SleepOptions(given.stages == "reference", given.lights, given.scoring is not None)
-        return score_all(replace(open_folder(predictor, model, given), sleep=sleep), records)
+        output = replace(open_folder(predictor, model, given), sleep=sleep)
+        return score_all(output, records, jobs)
+
+
+def _jobs(asked: int | None, device: "torch.device", *, trust: bool) -> int:
+    """Unasked, a process is not forked if it holds a user's code, which might not survive that."""
+    from somnotorch.inference.jobs import check_jobs, default_jobs
+
+    if asked is not None:
+        check_jobs(asked, device)
+        return asked
+    return default_jobs(device) if cli.owns_process and not trust else 1
 
 
 def _add_sleep_options(parser: argparse.ArgumentParser) -> None:
@@ -181,7 +201,7 @@ def _kinds_to_write(predictor: Any, asked: str | None) -> list[str]:
     return kinds
 
 
-def score_all(output: "OutputFolder", records: "list[Record]") -> int:
+def score_all(output: "OutputFolder", records: "list[Record]", jobs: int = 1) -> int:
     """Score the records with all processes, and write the summary. Returns the exit status."""
     from somnotorch.runtime import distributed
 
@@ -189,16 +209,16 @@ def score_all(output: "OutputFolder", records: "list[Record]") -> int:
         if distributed.is_first():
             stack.enter_context(claimed(output.folder, wait=True))
         distributed.broadcast(None)  # the others wait for that
-        return _score_and_summarise(output, records)
+        return _score_and_summarise(output, records, jobs)
 
 
-def _score_and_summarise(output: "OutputFolder", records: "list[Record]") -> int:
+def _score_and_summarise(output: "OutputFolder", records: "list[Record]", jobs: int) -> int:
     from somnotorch.report.overview import write_summary
     from somnotorch.runtime import distributed
 
     own_failures: dict[str, str] = {}
     try:
-        own_before = _score_each(output, distributed.scatter(records), own_failures)
+        own_before = _score_each(output, distributed.scatter(records), jobs, own_failures)
     except BaseException:  # it was stopped, or the disk is full
         with contextlib.suppress(OSError):
             write_summary(output.folder, own_failures)
@@ -221,28 +241,29 @@ def _score_and_summarise(output: "OutputFolder", records: "list[Record]") -> int
     return 1 if failures else 0
 
 
-def _score_each(output: "OutputFolder", records: "list[Record]", failures: dict[str, str]) -> int:
+def _score_each(
+    output: "OutputFolder", records: "list[Record]", jobs: int, failures: dict[str, str]
+) -> int:
     """Adds the reason for each failure to `failures`. Returns how many records were done before."""
-    from somnotorch.inference.ahead import reading_ahead
+    from somnotorch.inference.jobs import score_nights
     from somnotorch.report.overview import CurrentSummary
 
     summary = CurrentSummary(output.folder)
     done_before = 0
     shown_mappings = []
-    for record, following in progress(list(zip_longest(records, records[1:])), "Scoring"):
-        try:
-            with reading_ahead(following):
-                mapping = output.score(record)
-        except InputError as error:
-            console.error(error)
-            failures[record.name] = f"{Path(error.source).name}: {error.cause}"
-            continue
-        if mapping is None:
-            done_before += 1
-            continue
-        summary.update(failures)
-        if mapping not in shown_mappings:
-            shown_mappings.append(mapping)
-            found = ", ".join(f"{name} <- {origin}" for name, origin in mapping.items())
-            console.say(f"Channels of {record.name}: {found}")
+    with contextlib.closing(score_nights(output, records, jobs)) as results:
+        for record in progress(records, "Scoring"):
+            mapping, error = next(results)
+            if error is not None:
+                console.error(error)
+                failures[record.name] = f"{Path(error.source).name}: {error.cause}"
+                continue
+            if mapping is None:
+                done_before += 1
+                continue
+            summary.update(failures)
+            if mapping not in shown_mappings:
+                shown_mappings.append(mapping)
+                found = ", ".join(f"{name} <- {origin}" for name, origin in mapping.items())
+                console.say(f"Channels of {record.name}: {found}")
     return done_before

@@ -60,7 +60,11 @@ class InputWarning(UserWarning):
 
     def __init__(self, source: object, cause: str = "") -> None:
         super().__init__(f"{source}: {cause}")
+        self.source = str(source)
         self.cause = cause
+
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return type(self), (self.source, self.cause)
 
 
 def warn(source: object, cause: str) -> None:

@@ -52,11 +52,16 @@ def is_child() -> bool:
 
 def follow_parent() -> None:
     """End a process that `start_processes` started, if its parent is killed outright."""
+    if is_child() and os.name == "posix":
+        end_with(int(os.environ[_PARENT]))
+
+
+def end_with(parent: int) -> None:
+    """End this process soon after the process `parent`, which has started it."""
 
     def follow() -> None:
-        while os.getppid() == int(os.environ[_PARENT]):
+        while os.getppid() == parent:
             time.sleep(0.5)
         os._exit(1)
 
-    if is_child() and os.name == "posix":
-        threading.Thread(target=follow, daemon=True).start()
+    threading.Thread(target=follow, daemon=True).start()
