@@ -24,7 +24,7 @@ from somnotorch.steps.base import Layout
 from somnotorch.steps.beats import detect_beats
 from somnotorch.steps.heart import HeartRate
 from somnotorch.steps.marking import detect_breaths
-from somnotorch.steps.tensors import at_rate, read_tensor
+from somnotorch.steps.tensors import Taps, at_rate, read_tensor
 
 CPU = torch.device("cpu")
 TIME = np.arange(24_000) / 200
@@ -173,7 +173,8 @@ def test_the_recursive_filter_and_its_convolution_equal_scipys(band):
     assert not zero_phase(torch.full((900,), 7.3).double(), sections, 200).any()
 
 
-def test_rolling_scale_in_pieces_equals_the_plain_formula_and_reads_once():
+def test_rolling_scale_in_pieces_equals_the_plain_formula_and_reads_once(monkeypatch):
+    monkeypatch.setattr("somnotorch.steps.scaling._PAGE_ON_CPU", 150)
     x = RNG.normal(size=100 * 1000) * np.geomspace(5, 50, 100_000) + np.linspace(0, 99, 100_000)
     x[20_000:80_000], x[95_010:95_030] = 3, np.nan
     means, spreads = (f(x.reshape(-1, 100), axis=1) for f in (np.nanmean, np.nanstd))
@@ -200,6 +201,14 @@ def test_robust_scale_takes_the_quartiles():
     low, middle, high = np.nanpercentile(x, [25, 50, 75])
     found = RobustScale()([channel(x, "eeg")], CPU)[0].read()
     np.testing.assert_allclose(found, ((x - middle) / (high - low)).clip(-20, 20), atol=1e-6)
+
+
+@pytest.mark.parametrize(("mode", "numpys"), [("reflect", "reflect"), ("replicate", "edge")])
+def test_a_filter_sees_the_signals_ends_as_numpy_pads_them(mode, numpys):
+    rng = np.random.default_rng(0)
+    x, taps = rng.normal(size=333), signal.firwin(21, 0.3)
+    found = Taps(taps).read(channel(x, "eeg"), mode, CPU, 0, len(x))
+    np.testing.assert_allclose(found, np.convolve(np.pad(x, 10, numpys), taps, "valid"), atol=1e-12)
 
 
 def test_the_low_pass_takes_hum_out_and_keeps_the_rest_in_place():

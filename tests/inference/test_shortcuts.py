@@ -7,19 +7,24 @@ import threading
 import weakref
 from dataclasses import replace
 
+import edfio
 import numpy as np
 import pytest
 import torch
+import wfdb
 from support import pipeline
 
 import somnotorch
 from somnotorch.data import Chunks, Windows, checked_file
 from somnotorch.data.entry import read_runs, write_entry
 from somnotorch.data.gathering import gather
+from somnotorch.data.inputs import Inputs
 from somnotorch.evaluation.curve import Frames
 from somnotorch.evaluation.estimate import Estimate
 from somnotorch.inference import predictor
 from somnotorch.recording.channel import array_channel
+from somnotorch.recording.digits import DigitReader
+from somnotorch.recording.quality import dead_seconds
 from somnotorch.recording.targets import find_target
 from somnotorch.recording.track import runs_of
 from somnotorch.runtime.devices import CPU
@@ -60,6 +65,54 @@ def test_threads_and_single_precision_keep_the_front_ends_measures(lab, two_thre
     expected = replace(plain, in_threads=False).read(np.arange(2))
     assert not np.array_equal(found, expected, equal_nan=True)
     np.testing.assert_allclose(found, expected, atol=0.005, rtol=0.002)  # half precision's
+
+
+def test_reading_ahead_gives_each_chunk_as_it_is_alone_and_in_fewer_reads(lab, monkeypatch):
+    own = pipeline("night_net", "windows.length=100", "windows.context=30")
+    recording = somnotorch.read_recording(min(lab.glob("*.edf")))
+    count = len(own.grid(recording))
+    alone = [own.open(recording, CPU).inputs.read(np.array([k]), 160) for k in range(count)]
+    inputs, reads = own.open(recording, CPU).inputs, []
+    monkeypatch.setattr("somnotorch.data.pipeline.BATCH_VALUES", 1)  # a batch for each chunk
+    monkeypatch.setattr("somnotorch.data.inputs._PACKED_VALUES", 400 * inputs.height)
+    monkeypatch.setattr("somnotorch.models.night_net.bands._PIECE", 150 * 128)
+    read = Inputs._read_channels
+    monkeypatch.setattr(Inputs, "_read_channels", lambda *a: reads.append(a[1:3]) or read(*a))
+
+    found = [batch.numpy() for _, batch in own.batches(inputs, CPU)]
+    np.testing.assert_allclose(found, alone, atol=1e-3, rtol=1e-3)  # half precision's
+    assert len(reads) < count / 2
+    assert sum(stop - start for start, stop in reads) == recording.duration
+
+    reads.clear()
+    list(own.batches(own.open(recording, CPU).inputs, CPU, np.array([0])))
+    assert reads == [(0, 130)]
+
+
+@pytest.mark.parametrize("layout", ["edf", "wfdb 16", "wfdb 32"])
+def test_a_files_digits_stand_for_its_samples(layout, tmp_path):
+    millivolts = np.random.default_rng(0).normal(0, 0.05, 100 * 120).round(3)
+    millivolts[2000:3500] = 0.1
+    if layout == "edf":
+        signal = edfio.EdfSignal(millivolts, 100, label="C3-M2", physical_dimension="mV")
+        edfio.Edf([signal]).write(path := tmp_path / "night.edf")
+    else:
+        millivolts[6000:6350] = np.nan
+        bits = layout.removeprefix("wfdb ")
+        scale = {"fmt": [bits], "adc_gain": [1000], "baseline": [10**9 if bits == "32" else 50]}
+        names = {"units": ["mV"], "sig_name": ["C3-M2"], "write_dir": str(tmp_path)}
+        wfdb.wrsamp("night", 100, p_signal=millivolts[:, None], **names, **scale)
+        path = tmp_path / "night.hea"
+    channel, _ = somnotorch.read_recording(path).pick("C3-M2")
+    assert isinstance(channel.reader, DigitReader)
+
+    single = read_tensor(in_single_precision(channel), 7, 9000, CPU)
+    assert single.dtype == torch.float32
+    np.testing.assert_allclose(single, channel.read(7, 9000), atol=channel.step / 20)
+    np.testing.assert_allclose(single, 1000 * millivolts[7:9000], atol=channel.step)
+    dead = [[20, 35]] if layout == "edf" else [[20, 35], [60, 63]]
+    assert runs_of(dead_seconds(channel, 120)).tolist() == dead
+    assert runs_of(dead_seconds(channel, 125)).tolist() == [*dead, [120, 125]]
 
 
 @pytest.mark.parametrize(("offset", "dtype"), [(3e3, torch.float32), (2e5, torch.float64)])

@@ -66,6 +66,7 @@ def run(arguments: list[str]) -> int:
     require(paths, "FILE_OR_FOLDER", "is missing. Name the recordings to score.")
     config = composing.compose("predict", overrides)
 
+    from somnotorch.inference.jobs import NOT_WITH_DEVICES
     from somnotorch.inference.lights import check_lights
     from somnotorch.inference.loading import load
     from somnotorch.inference.output_folder import SleepOptions
@@ -74,6 +75,7 @@ def run(arguments: list[str]) -> int:
     if given.lights:
         check_lights(given.lights)
     if count := processes_to_start(config["trainer"]):
+        require(given.jobs in (None, 1), "--jobs", NOT_WITH_DEVICES)
         start_processes(["predict", *arguments], count, {})
         return 0
     with session():

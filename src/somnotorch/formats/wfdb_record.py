@@ -128,12 +128,13 @@ class _SignalReader(DigitReader):
     def digits(self, start: int, stop: int) -> np.ndarray:
         line = self.file.lines[self.index]
         first, last = start // line.per_frame, -(-stop // line.per_frame)
-        digits = np.empty((last - first) * line.per_frame, np.int32)
+        bits = _BITS[line.format]
+        digits = np.empty((last - first) * line.per_frame, np.int16 if bits <= 16 else np.int32)
         for frame in range(first, last, _BLOCK):
             block = self.file.digits(self.index, frame, min(frame + _BLOCK, last))
             digits[(frame - first) * line.per_frame :][: len(block)] = block
         digits = digits[start - first * line.per_frame :][: stop - start]
-        is_missing = digits == -(2 ** (_BITS[line.format] - 1))
+        is_missing = digits == -(2 ** (bits - 1))
         return np.where(is_missing, np.nan, digits) if is_missing.any() else digits
 
     def convert(self, values: np.ndarray) -> None:

@@ -16,6 +16,7 @@ from somnotorch.runtime.memory import available_memory
 from somnotorch.runtime.processes import usable_cpus
 from somnotorch.runtime.workers import CAN_FORK, WorkerKilledError, map_in_processes
 
+NOT_WITH_DEVICES = "does not go with several devices. Choose one of the two."
 #: The bytes that each job must find free. The largest model, psg, takes that for 8 hours.
 _MEMORY_PER_JOB = 2 * 10**9
 
@@ -34,8 +35,7 @@ def check_jobs(jobs: int, device: torch.device) -> None:
         require(CAN_FORK, "--jobs", "works only on Linux. Use trainer=cpu trainer.devices=N.")
         is_on_cpu = device.type == "cpu"
         require(is_on_cpu, "--jobs", "is for the CPU. Add trainer=cpu, or use trainer.devices=N.")
-        is_alone = distributed.world_size() == 1
-        require(is_alone, "--jobs", "does not go with several devices. Choose one of the two.")
+        require(distributed.world_size() == 1, "--jobs", NOT_WITH_DEVICES)
 
 
 def default_jobs(device: torch.device) -> int:

@@ -20,9 +20,11 @@ class DigitReader:
         raise NotImplementedError
 
     def __call__(self, start: int, stop: int, dtype: type = np.float64) -> np.ndarray:
-        values: np.ndarray = self.digits(start, stop).astype(dtype, copy=False)
+        digits = self.digits(start, stop)
+        # Single precision cannot hold every digit of more than 16 bits.
+        values = digits.astype(np.result_type(digits, dtype), copy=False)
         self.convert(values)
-        return values
+        return values.astype(dtype, copy=False)
 
 
 @dataclass(frozen=True)

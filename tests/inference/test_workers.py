@@ -1,0 +1,138 @@
+"""Work in forked processes looks to the caller as if it had been done in order, and here."""
+
+import contextlib
+import multiprocessing
+import os
+import signal
+import time
+import warnings
+
+import pytest
+import torch
+
+from somnotorch.runtime.errors import DataError, InputWarning, warn
+from somnotorch.runtime.files import atomic
+from somnotorch.runtime.memory import available_memory
+from somnotorch.runtime.workers import CAN_FORK, WorkerKilledError, map_in_processes
+
+pytestmark = [
+    pytest.mark.skipif(not CAN_FORK, reason="only Linux forks"),
+    pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning"),
+]
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 20
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def test_a_long_item_holds_up_no_other_and_the_order_stays(tmp_path):
+    def work(number):
+        if number == 0:
+            wait_for((tmp_path / "4").exists)
+        (tmp_path / str(number)).touch()
+        return number, os.getpid()
+
+    numbers, processes = zip(*map_in_processes(work, range(5), 2), strict=True)
+    assert numbers == (0, 1, 2, 3, 4)
+    assert len({os.getpid(), *processes}) == 3
+
+
+def test_warnings_arrive_whole_in_their_items_turn():
+    class UnpicklableWarning(RuntimeWarning):
+        pass
+
+    def work(name):
+        warn(name, "is odd.")
+        warnings.warn(f"of {name}", UnpicklableWarning, stacklevel=1)
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        list(map_in_processes(work, ["a.edf", "b.edf"], 2))
+    said = [own.message for own in caught if own.category is not DeprecationWarning]
+    assert list(map(str, said)) == ["a.edf: is odd.", "of a.edf", "b.edf: is odd.", "of b.edf"]
+    assert isinstance(said[0], InputWarning)
+    assert said[0].cause == "is odd."
+
+
+@pytest.mark.parametrize(
+    ("error", "arrives_as", "text"),
+    [
+        (DataError("a.edf", "is bad."), DataError, "^a.edf: is bad.$"),
+        (OSError(28, "No space left", "a.vec"), OSError, "No space left: 'a.vec'"),
+        (KeyError("bug"), RuntimeError, "(?s)in work.*KeyError: 'bug'"),
+    ],
+)
+def test_an_error_comes_after_the_results_before_it(error, arrives_as, text):
+    def work(number):
+        if number == 1:
+            raise error
+        return number
+
+    results = map_in_processes(work, range(4), 2)
+    assert next(results) == 0
+    with pytest.raises(arrives_as, match=text):
+        next(results)
+
+
+def test_a_killed_worker_names_its_item_and_the_others_end():
+    before = multiprocessing.active_children()
+
+    def work(number):
+        if number == 2:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    with pytest.raises(WorkerKilledError) as killed:
+        list(map_in_processes(work, range(6), 2))
+    assert killed.value.number == 2
+    assert set(multiprocessing.active_children()) <= set(before)
+
+
+def test_stopping_leaves_no_scratch_file(tmp_path):
+    def work(number):
+        if number == 1:
+            with atomic(tmp_path / "night.vec") as scratch:
+                scratch.touch()
+                time.sleep(60)
+        wait_for(lambda: any(tmp_path.iterdir()))
+
+    with contextlib.closing(map_in_processes(work, range(2), 2)) as results:
+        next(results)
+    assert not any(tmp_path.iterdir())
+
+
+def test_workers_share_the_threads_and_can_use_openmp_after_their_parent():
+    def work(_):
+        signal.alarm(20)  # in place of waiting forever
+        return torch.get_num_threads(), torch.ones(2**20).exp().sum().item()
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(4)
+    try:
+        total = torch.ones(2**20).exp().sum().item()
+        found = list(map_in_processes(work, range(2), 2))
+    finally:
+        torch.set_num_threads(before)
+    assert found == [(2, pytest.approx(total))] * 2
+
+
+@pytest.mark.parametrize(
+    ("group", "limits", "expected"),
+    [
+        ("0::/", {}, 8192),
+        ("0::/", {"memory.max": "3000"}, 3000),
+        ("0::/job/step", {"job/memory.max": "2000", "job/step/memory.max": "max"}, 2000),
+        ("5:cpu:/a\n4:memory:/job", {"memory/job/memory.limit_in_bytes": "1000"}, 1000),
+        ("4:memory:/job", {"memory/job/memory.limit_in_bytes": str(2**63 - 4096)}, 8192),
+    ],
+    ids=["free", "container", "slurm", "version 1", "unlimited"],
+)
+def test_available_memory_heeds_the_control_groups(group, limits, expected, tmp_path):
+    assert available_memory(tmp_path) == 0
+    files = {f"sys/fs/cgroup/{name}": text for name, text in limits.items()}
+    files |= {"proc/self/cgroup": group, "proc/meminfo": "MemFree:  1 kB\nMemAvailable:   8 kB"}
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert available_memory(tmp_path) == expected
