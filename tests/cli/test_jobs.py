@@ -85,7 +85,8 @@ def test_the_installed_command_takes_the_cores_and_a_calling_program_is_not_fork
     assert "2 nights at a time" in done.stderr
     assert "Scored 3 of 4" in done.stdout
     monkeypatch.setattr(jobs, "default_jobs", lambda device: 2)
-    assert "at a time" not in failure(capsys, *predict, "--out", tmp_path / "called")
+    assert run(*predict, "--out", tmp_path / "called") == 1
+    assert "Scoring on cpu.\n" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

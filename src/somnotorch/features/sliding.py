@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-from somnotorch.runtime.devices import no_autocast
-
 _PIECE = 2**17  # samples at a time on a CPU, so that they stay near the core
 
 
@@ -16,10 +14,9 @@ def sliding_product(signal: Tensor, weights: Tensor, hop: int) -> Tensor:
     """
     blocks, matrices = signal.view(-1, hop), weights.unflatten(0, (-1, hop))
     has_onednn = torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled
-    with no_autocast(signal.device):
-        if signal.is_cpu and signal.dtype == torch.float32 and has_onednn:
-            return _by_convolution(blocks, matrices)
-        return _by_products(blocks, matrices)
+    if signal.is_cpu and signal.dtype == torch.float32 and has_onednn:
+        return _by_convolution(blocks, matrices)
+    return _by_products(blocks, matrices)
 
 
 def _by_convolution(blocks: Tensor, matrices: Tensor) -> Tensor:

@@ -35,9 +35,6 @@ def no_autocast(device: torch.device) -> Iterator[None]:
     """Compute in the tensors' own types, whatever the trainer's precision."""
     kind = device.type if torch.amp.is_autocast_available(device.type) else "cpu"
     default = torch.get_default_dtype()
-    if default == torch.float32 and not torch.is_autocast_enabled(kind):
-        yield
-        return
     torch.set_default_dtype(torch.float32)  # 16-true and bf16-true change it
     try:
         with torch.autocast(kind, enabled=False):
