@@ -69,18 +69,34 @@ def commands() -> Rows:
     yield f"predict psg, in {memory:.0f} MB / YASA", time, peer_time, None
 
     (folder := Path(SCRATCH.name, "folder")).mkdir()
-    for number in range(6):
+    for number in range(8):
         shutil.copy(night(), folder / f"night{number}.edf")
-    before = os.times()
-    time, _ = predict(checkpoint(3), folder)
-    busy = (sum(os.times()[2:4]) - sum(before[2:4])) / time
-    yield f"each of six nights, with {busy:.1f} cores busy / YASA", time / 6, peer_time, None
+    for options in ([], ["--jobs", 1]):
+        time, overall, scoring = predict_folder(folder, *options)
+        title = " ".join(map(str, ["each of 8 nights", *options]))
+        busy = f"{overall:.1f} cores busy, {scoring:.1f} once started"
+        yield f"{title} ({busy}) / YASA", time / 8, peer_time, None
+
+
+def predict_folder(folder: Path, *options: object) -> tuple[float, float, float]:
+    """The seconds, and the cores that were busy: over the whole command, and after its start."""
+    model, times = checkpoint(3), []
+    with tempfile.TemporaryDirectory() as out:
+        for _ in range(2):  # the second time all is done, so it only starts
+            before = sum(os.times()[2:4])
+            time, _ = command("predict", model, folder, "--out", out, *options)
+            times.append((time, sum(os.times()[2:4]) - before))
+    (time, work), (start_time, start_work) = times
+    return time, work / time, (work - start_work) / (time - start_time)
 
 
 def scoring() -> Rows:
-    """Within a process that has imported and compiled everything."""
-    with mock.patch.object(sys, "argv", ["", str(night())]):
-        peer = seconds(lambda: exec(YASA_SCRIPT, {}))
+    """Within a process that has imported and compiled everything, and again in turns."""
+
+    def yasa() -> None:
+        with mock.patch.object(sys, "argv", ["", str(night())]):
+            exec(YASA_SCRIPT, {})
+
     models = {
         "one night_net, 13 channels": (somnotorch.load(checkpoint(1)), 2.5),
         "three night_nets, 13 channels": (somnotorch.load(checkpoint(3)), None),
@@ -88,8 +104,11 @@ def scoring() -> Rows:
         "apnea, from SpO2 at 200 Hz": (somnotorch.load("apnea", channels=["SaO2"]), None),
     }
     for title, (model, aim) in models.items():
-        ours = seconds(lambda model=model: model.predict(night()).events)
-        yield f"{title}, from file to events / YASA", ours, peer, aim
+        ours, peer = [], []
+        for _ in range(5):
+            ours.append(seconds(lambda model=model: model.predict(night()).events, 1))
+            peer.append(seconds(yasa, 1))
+        yield f"{title}, from file to events / YASA", min(ours), min(peer), aim
 
 
 def training() -> Rows:

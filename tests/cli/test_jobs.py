@@ -76,7 +76,7 @@ def test_a_killed_job_is_named_and_the_command_can_go_on(
 def test_the_installed_command_takes_the_cores_and_a_calling_program_is_not_forked(
     net_run, nights, tmp_path, capsys, monkeypatch
 ):
-    if min(jobs.usable_cpus(), jobs.available_memory() // jobs._MEMORY_PER_JOB) < 2:
+    if jobs.usable_cpus() < 2 or jobs.available_memory() < 6 * 10**9:
         pytest.skip("needs two cores, and memory for two jobs")
     predict = ["predict", net_run / "best.ckpt", nights, "--write", "events", "trainer=cpu"]
     environment = os.environ | {"OMP_NUM_THREADS": "2", "MKL_NUM_THREADS": "2"}
@@ -94,7 +94,7 @@ def test_the_installed_command_takes_the_cores_and_a_calling_program_is_not_fork
     [
         (8, 16, 64, "cpu", 8),
         (8, 4, 64, "cpu", 4),
-        (8, 16, 7, "cpu", 3),
+        (8, 16, 8, "cpu", 3),
         (8, 16, 1, "cpu", 1),
         (8, 16, 64, "cuda", 1),
     ],

@@ -17,8 +17,8 @@ from somnotorch.runtime.processes import usable_cpus
 from somnotorch.runtime.workers import CAN_FORK, WorkerKilledError, map_in_processes
 
 NOT_WITH_DEVICES = "does not go with several devices. Choose one of the two."
-#: The bytes that each job must find free. The largest model, psg, takes that for 8 hours.
-_MEMORY_PER_JOB = 2 * 10**9
+#: In bytes: what the jobs share, and what each adds. psg, the largest model, needs a little less.
+_SHARED_MEMORY, _MEMORY_PER_JOB = 10**9, 2 * 10**9
 
 
 class Scored(NamedTuple):
@@ -43,7 +43,8 @@ def default_jobs(device: torch.device) -> int:
     if not CAN_FORK or device.type != "cpu" or distributed.world_size() > 1:
         return 1
     cores = min(torch.get_num_threads(), usable_cpus())
-    return max(1, min(cores, available_memory() // _MEMORY_PER_JOB))
+    room = (available_memory() - _SHARED_MEMORY) // _MEMORY_PER_JOB
+    return max(1, min(cores, room))
 
 
 def score_nights(
