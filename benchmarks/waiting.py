@@ -18,6 +18,7 @@ from common import Rows, chosen, measured, seconds, show
 import somnotorch
 
 SCRATCH = tempfile.TemporaryDirectory()
+_REPEATS = 8
 YASA_SCRIPT = """
 import sys, mne, yasa
 path, labels = sys.argv[1], ["EEG C4-A1", "EOG LOC-A2", "EMG chin"]
@@ -91,12 +92,13 @@ def predict_folder(folder: Path, *options: object) -> tuple[float, float, float]
 
 
 def scoring() -> Rows:
-    """Within a process that has imported and compiled everything, and again in turns."""
+    """Within a process that has imported and compiled everything.
 
-    def yasa() -> None:
-        with mock.patch.object(sys, "argv", ["", str(night())]):
-            exec(YASA_SCRIPT, {})
-
+    Each is repeated without a pause. In turns with us, YASA would lose over a second on a virtual
+    machine, which takes back the memory that it has freed.
+    """
+    with mock.patch.object(sys, "argv", ["", str(night())]):
+        peer = seconds(lambda: exec(YASA_SCRIPT, {}), _REPEATS)
     models = {
         "one night_net, 13 channels": (somnotorch.load(checkpoint(1)), 2.5),
         "three night_nets, 13 channels": (somnotorch.load(checkpoint(3)), None),
@@ -104,11 +106,8 @@ def scoring() -> Rows:
         "apnea, from SpO2 at 200 Hz": (somnotorch.load("apnea", channels=["SaO2"]), None),
     }
     for title, (model, aim) in models.items():
-        ours, peer = [], []
-        for _ in range(5):
-            ours.append(seconds(lambda model=model: model.predict(night()).events, 1))
-            peer.append(seconds(yasa, 1))
-        yield f"{title}, from file to events / YASA", min(ours), min(peer), aim
+        ours = seconds(lambda model=model: model.predict(night()).events, _REPEATS)
+        yield f"{title}, from file to events / YASA", ours, peer, aim
 
 
 def training() -> Rows:

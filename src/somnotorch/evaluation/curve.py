@@ -97,9 +97,11 @@ def stitch(frames: Frames, duration: float) -> Curve:
     starts, ends = (np.minimum(t, duration).round(7) for t in (frames.starts, frames.ends))
     edges = np.unique(np.concatenate([[0, round(duration, 7)], starts, ends]))
     columns = np.column_stack([np.ones(len(starts)), frames.values])
+    firsts, lasts = np.searchsorted(edges, starts), np.searchsorted(edges, ends)
     changes = np.zeros((len(edges), columns.shape[1]))
-    np.add.at(changes, np.searchsorted(edges, starts), columns)
-    np.subtract.at(changes, np.searchsorted(edges, ends), columns)
+    for change, column in zip(changes.T, columns.T, strict=True):  # one at a time is faster
+        np.add.at(change, firsts, column)
+        np.subtract.at(change, lasts, column)
     totals = changes.cumsum(axis=0)[:-1]
     return Curve(
         edges, (totals[:, 1:] / np.where(totals[:, :1] > 0, totals[:, :1], np.nan)).clip(0, 1)

@@ -10,6 +10,7 @@ from somnotorch.recording.digits import DigitReader, ScaledDigits
 from somnotorch.recording.resampling import (
     Reader,
     SparseReader,
+    read_at,
     read_held,
     read_in_pieces,
     read_resampled,
@@ -86,7 +87,7 @@ class Channel:
 
     def within(self, low: float, high: float) -> "Channel":
         """With values outside a range as missing: a probe that is off writes 0, -1, 127 or 255."""
-        return replace(self, reader=partial(_within, self.reader, low, high))
+        return replace(self, reader=_Within(self.reader, low, high))
 
 
 def array_channel(label: str, values: np.ndarray, rate: float, unit: str) -> Channel:
@@ -108,6 +109,17 @@ def _difference(first: Reader, second: Reader, start: int, stop: int) -> np.ndar
     return first(start, stop) - second(start, stop)
 
 
-def _within(read: Reader, low: float, high: float, start: int, stop: int) -> np.ndarray:
-    values = read(start, stop)
-    return np.where((values < low) | (values > high), np.nan, values)
+@dataclass(frozen=True)
+class _Within(SparseReader):
+    read: Reader
+    low: float
+    high: float
+
+    def __call__(self, start: int, stop: int) -> np.ndarray:
+        return self._without_outliers(self.read(start, stop))
+
+    def at(self, index: np.ndarray) -> np.ndarray:
+        return self._without_outliers(read_at(self.read, index))
+
+    def _without_outliers(self, values: np.ndarray) -> np.ndarray:
+        return np.where((values < self.low) | (values > self.high), np.nan, values)

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from somnotorch.recording.resampling import SparseReader
 
-class DigitReader:
+
+class DigitReader(SparseReader):
     """A channel's reader that also gives the stored numbers, which are much quicker to get.
 
     A subclass gives `digits` and `convert`.
@@ -20,7 +22,13 @@ class DigitReader:
         raise NotImplementedError
 
     def __call__(self, start: int, stop: int, dtype: type = np.float64) -> np.ndarray:
-        digits = self.digits(start, stop)
+        return self._converted(self.digits(start, stop), dtype)
+
+    def at(self, index: np.ndarray) -> np.ndarray:
+        digits = self.digits(int(index[0]), int(index[-1]) + 1)
+        return self._converted(digits[index - index[0]], np.float64)
+
+    def _converted(self, digits: np.ndarray, dtype: type) -> np.ndarray:
         # Single precision cannot hold every digit of more than 16 bits.
         values = digits.astype(np.result_type(digits, dtype), copy=False)
         self.convert(values)

@@ -16,7 +16,7 @@ _LONGEST_BLOCK = 640  # samples; beyond it, the products multiply mostly zeros
 
 
 class SparseReader:
-    """A reader that computes its samples, and so need not give those that resampling would skip."""
+    """A reader that can give single samples, and so spares those that resampling would skip."""
 
     def at(self, index: np.ndarray) -> np.ndarray:
         """The samples at ascending positions."""
@@ -42,6 +42,11 @@ def read_in_pieces(read: Reader, ratio: float, start: int, stop: int) -> np.ndar
 def read_held(read: Reader, length: int, ratio: float, start: int, stop: int) -> np.ndarray:
     """Resample by holding values, which is how oximeters' steps are stored."""
     index = np.minimum((np.arange(start, stop) / ratio + 1e-9).astype(np.int64), length - 1)
+    return read_at(read, index)
+
+
+def read_at(read: Reader, index: np.ndarray) -> np.ndarray:
+    """The samples at ascending positions."""
     if isinstance(read, SparseReader):
         return read.at(index)
     return read(int(index[0]), int(index[-1]) + 1)[index - index[0]]

@@ -31,6 +31,7 @@ from somnotorch.models.night_net.filters import (
     count_band_measures,
     fixed_measures,
 )
+from somnotorch.models.night_net.linear import Linear
 from somnotorch.models.night_net.signals import Signals
 from somnotorch.models.standardise import Standardise
 from somnotorch.recording.channel import Channel
@@ -131,7 +132,7 @@ class BandEncoder(Encoder):
         self.stride = stride
         self.receptive_field = STEADINESS_FIELD if takes == "samples" else 0
         self.scaler = Standardise((count,), MIN_VARIANCE)
-        self.project = nn.Linear(count + 2, width)
+        self.project = Linear(count + 2, width)
         self.norm = nn.LayerNorm(width)
 
     def measure(self, signals: Signals) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu, pad
 
+from somnotorch.models.night_net.linear import Linear
 from somnotorch.runtime.devices import no_autocast
 
 #: The frames that make one coarse frame, in which slow context is taken.
@@ -32,7 +33,7 @@ class Context(nn.Module):
         super().__init__()
         self.span = span
         self.norm, self.dropout = nn.LayerNorm(width), LockedDropout(dropout)
-        self.mix, self.out = nn.Linear(3 * width, width), nn.Linear(width, width)
+        self.mix, self.out = Linear(3 * width, width), Linear(width, width)
 
     def forward(self, x: Tensor, present: Tensor) -> Tensor:
         now, seconds = self.norm(x).float() * present, x.shape[1]
@@ -73,7 +74,7 @@ class CoarseSummary(nn.Module):
     def __init__(self, groups: int, channel_width: int, width: int, dropout: float) -> None:
         super().__init__()
         self.dropout = LockedDropout(dropout)
-        self.mix = nn.Linear(2 * groups * channel_width, width)
+        self.mix = Linear(2 * groups * channel_width, width)
 
     def forward(self, sums: Tensor, count: Tensor) -> Tensor:
         """Takes the `coarse_sums` of each group's vector, and of its presence."""

@@ -19,6 +19,7 @@ from somnotorch.models.night_net.context import (
 )
 from somnotorch.models.night_net.encoder import Encoder, frame_presence
 from somnotorch.models.night_net.filters import RATES
+from somnotorch.models.night_net.linear import Linear
 from somnotorch.models.night_net.signals import ChannelRows, Signals
 from somnotorch.models.night_net.trend import FASTEST, TRENDS, TrendEncoder
 from somnotorch.steps.base import FrontEnd
@@ -102,7 +103,7 @@ class NightNetwork(nn.Module):
 
         group_kinds, membership = _groups(self.rows.kinds)
         self.register_buffer("membership", membership)
-        self.fuse = nn.Linear(len(group_kinds) * (channel_width + 1), width)
+        self.fuse = Linear(len(group_kinds) * (channel_width + 1), width)
 
         coarse_spans, fine_spans = _split_spans(spans, coarse_from)
         self.coarse: Any = nn.ModuleList(BLOCKS[block](width, s, dropout) for s in coarse_spans)
