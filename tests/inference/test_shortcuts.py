@@ -110,6 +110,9 @@ def test_a_files_digits_stand_for_its_samples(layout, tmp_path):
     assert single.dtype == torch.float32
     np.testing.assert_allclose(single, channel.read(7, 9000), atol=channel.step / 20)
     np.testing.assert_allclose(single, 1000 * millivolts[7:9000], atol=channel.step)
+    held = channel.within(-60, 60).at_rate(4, held=True).read(3)
+    every_25th = channel.read()[75::25]
+    np.testing.assert_array_equal(held, np.where(abs(every_25th) > 60, np.nan, every_25th))
     dead = [[20, 35]] if layout == "edf" else [[20, 35], [60, 63]]
     assert runs_of(dead_seconds(channel, 120)).tolist() == dead
     assert runs_of(dead_seconds(channel, 125)).tolist() == [*dead, [120, 125]]

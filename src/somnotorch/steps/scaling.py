@@ -17,8 +17,8 @@ from somnotorch.steps.tensors import TensorReader, as_floats, held_in, read_tens
 
 _BLOCK = 10  # seconds that give one mean and one deviation
 #: The blocks that are read at a time. Each page makes the host wait for a GPU, so its are larger.
-_PAGE_ON_CPU, _PAGE_ON_GPU = 360, 1440
-_KEPT = 2  # pages that wait beyond a read's end
+_PAGE_ON_CPU, _PAGE_ON_GPU = 720, 1440
+_KEPT = 2  # pages that may wait beyond a read's end
 _OVERLAP = 30  # blocks before a read's end, with which the next read may begin
 _SATURATION_SCALE = 3.0  # percent; a steady oximeter has no spread to divide by
 _LARGEST = 50.0

@@ -39,7 +39,7 @@ from somnotorch.runtime.devices import no_autocast
 from somnotorch.steps.base import FrontEnd, Layout
 from somnotorch.steps.tensors import TensorReader, read_tensor
 
-_PIECE = 2**20  # samples at a time on a CPU; more would not fit into its cache
+_PIECE = 2**21  # samples at a time on a CPU; with fewer, threads wait more for Python's lock
 
 
 def count_measures(rate: int) -> int:
