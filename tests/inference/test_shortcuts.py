@@ -27,6 +27,7 @@ from somnotorch.recording.digits import DigitReader
 from somnotorch.recording.quality import dead_seconds
 from somnotorch.recording.targets import find_target
 from somnotorch.recording.track import runs_of
+from somnotorch.runtime import onednn
 from somnotorch.runtime.devices import CPU
 from somnotorch.runtime.threads import map_on_cores
 from somnotorch.steps import RollingScale
@@ -116,6 +117,18 @@ def test_a_files_digits_stand_for_its_samples(layout, tmp_path):
     dead = [[20, 35]] if layout == "edf" else [[20, 35], [60, 63]]
     assert runs_of(dead_seconds(channel, 120)).tolist() == dead
     assert runs_of(dead_seconds(channel, 125)).tolist() == [*dead, [120, 125]]
+
+
+@pytest.mark.skipif(not onednn.can_take(torch.ones(1)), reason="torch's build lacks oneDNN")
+def test_a_short_read_is_scaled_to_the_same_bits_as_a_long_one():
+    values = np.random.default_rng(0).normal(5, 20, 128 * 600)
+    channel = in_single_precision(replace(array_channel("EEG", values, 128, "uV"), step=0.1))
+    (scaled,) = RollingScale(minutes=1, levels=False)([channel], CPU)
+    whole = read_tensor(scaled, 0, len(values), CPU)
+    assert whole.dtype == torch.float32
+    for seconds in range(5, 100, 10):
+        start, stop = 128 * 200, 128 * (200 + seconds)
+        assert torch.equal(read_tensor(scaled, start, stop, CPU), whole[start:stop])
 
 
 @pytest.mark.parametrize(("offset", "dtype"), [(3e3, torch.float32), (2e5, torch.float64)])

@@ -14,7 +14,8 @@ from somnotorch.models.ensemble import Ensemble
 from somnotorch.models.night_net import bands
 from somnotorch.models.night_net.augment import read_slowly
 from somnotorch.models.night_net.context import means_around
-from somnotorch.models.night_net.encoder import Encoder, steadiness
+from somnotorch.models.night_net.encoder import Encoder
+from somnotorch.models.night_net.steadiness import STEADINESS_FIELD, steadiness
 from somnotorch.runtime.devices import CPU
 from somnotorch.steps.base import Layout
 
@@ -210,6 +211,36 @@ def test_steadiness_of_a_breath_that_doubles():
     variance = np.var(np.log([10] * 20 + [20] * 21))
     assert measures[[50, 100], 0].tolist() == pytest.approx([1e-3, 1e-3 + variance], abs=1e-4)
     assert measures[100, 2] == pytest.approx(0.01 + (np.log(2) * 20 / 41) ** 2, abs=1e-4)
+
+
+@pytest.mark.parametrize("seconds", [1, 30, 200])
+def test_steadiness_equals_its_plain_formula_where_seconds_are_missing(seconds):
+    rng = np.random.default_rng(seconds)
+    present = np.append(True, rng.random(seconds - 1) < 0.8)
+    samples = rng.normal(size=(seconds, 8)) * rng.lognormal(size=(seconds, 1)) * present[:, None]
+
+    def near(second, span):
+        return present & (np.abs(np.arange(seconds) - second) <= span)
+
+    power = np.mean(samples**2, axis=1)
+    longer = [power[near(k, 2)].mean() if present[k] else 0 for k in range(seconds)]
+    logs = 0.5 * np.log(np.column_stack([power, longer]) + 1e-3)
+    arguments = (torch.tensor(v).float() for v in (samples.reshape(1, -1), present[None, :, None]))
+    found = steadiness(*arguments)[0].exp()
+    for second in np.flatnonzero(present):
+        expected = []
+        for own in (logs[near(second, 20)], logs[near(second, 60)]):
+            expected += [own.var(0) + 1e-3]
+            expected += [(edge - own.mean(0)) ** 2 + 1e-2 for edge in (own.max(0), own.min(0))]
+        np.testing.assert_allclose(found[second], np.concatenate(expected), rtol=1e-3)
+
+
+def test_steadiness_has_the_same_bits_wherever_a_read_begins_and_ends():
+    samples = torch.randn(1, 600 * 8, generator=torch.Generator().manual_seed(0))
+    whole, field = steadiness(samples, torch.ones(1, 600, 1))[0], STEADINESS_FIELD
+    for first, last in zip(range(64), range(400, 600, 3), strict=False):
+        piece = steadiness(samples[:, 8 * first : 8 * last], torch.ones(1, last - first, 1))[0]
+        assert torch.equal(piece[field:-field], whole[first + field : last - field])
 
 
 def test_the_scalers_see_only_what_is_present():

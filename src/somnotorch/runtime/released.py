@@ -61,6 +61,7 @@ NAMES = {
     "models.base.Fitted": "models.fitted.Fitted",
     "models.classical.Classical": "models.classical.model.Classical",
     "models.classical.Reducer": "models.classical.model.Reducer",
+    "models.night_net.encoder.steadiness": "models.night_net.steadiness.steadiness",
 }
 _STEPS = "CancelArtefacts LowPass MarkCycles Observe RollingScale SensorFilters Surroundings"
 NAMES |= {f"data.{name}": f"steps.{name}" for name in _STEPS.split()}

@@ -9,6 +9,7 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
+from somnotorch.features.sliding import sliding_product
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.resampling import SparseReader
 from somnotorch.recording.units import ELECTRIC
@@ -179,16 +180,14 @@ class _Scaler:
         knots = torch.from_numpy(self.knots(first, last))
         knots = knots.to(self._page(first // self.page))
         tents = torch.from_numpy(self.tents(np.arange(self.size))).to(knots)
-        result = knots.new_empty(last - first, self.size)
-        done = 0
-        for blocks in self._blocks(first, last):
-            own = slice(done, done + len(blocks))
-            centres, spreads = knots[:, own]
-            torch.addmm(blocks, centres, tents, alpha=-1, out=result[own])
-            result[own].div_(spreads @ tents).clamp_(-_LARGEST, _LARGEST)
-            done += len(blocks)
+        # ``knots @ tents`` would round otherwise in a short read than in a long one.
+        centres, spreads = (sliding_product(own.flatten(), tents, len(tents)) for own in knots)
+        pages = list(self._blocks(first, last))
+        for page, own in zip(pages, centres.split([len(page) for page in pages]), strict=True):
+            torch.sub(page, own, out=own)
+        result = centres.div_(spreads).clamp_(-_LARGEST, _LARGEST)
         self._forget_pages_before(last - _OVERLAP)
-        return result.view(-1)[start % self.size :][: stop - start]
+        return result.reshape(-1)[start % self.size :][: stop - start]
 
     def _blocks(self, first: int, last: int) -> Iterator[Tensor]:
         """The blocks from `first` to `last`, those of one page at a time."""

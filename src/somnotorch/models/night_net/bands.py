@@ -17,12 +17,9 @@ from torch.nn.functional import gelu
 from somnotorch.models.night_net.encoder import (
     LARGEST,
     MIN_VARIANCE,
-    STEADINESS,
-    STEADINESS_FIELD,
     Encoder,
     by_channel,
     by_frame,
-    steadiness,
     with_level,
 )
 from somnotorch.models.night_net.filters import (
@@ -33,6 +30,7 @@ from somnotorch.models.night_net.filters import (
 )
 from somnotorch.models.night_net.linear import Linear
 from somnotorch.models.night_net.signals import Signals
+from somnotorch.models.night_net.steadiness import STEADINESS, STEADINESS_FIELD, steadiness
 from somnotorch.models.standardise import Standardise
 from somnotorch.recording.channel import Channel
 from somnotorch.runtime.devices import no_autocast

@@ -14,15 +14,13 @@ from somnotorch.models.night_net.context import log_deviation, means_around
 from somnotorch.models.night_net.encoder import (
     LARGEST,
     MIN_VARIANCE,
-    STEADINESS,
-    STEADINESS_FIELD,
     Encoder,
     by_channel,
     by_frame,
-    steadiness,
     with_level,
 )
 from somnotorch.models.night_net.signals import Signals
+from somnotorch.models.night_net.steadiness import STEADINESS, STEADINESS_FIELD, steadiness
 from somnotorch.models.standardise import Standardise
 from somnotorch.runtime.devices import no_autocast
 
