@@ -21,9 +21,10 @@ SCRATCH = tempfile.TemporaryDirectory()
 _REPEATS = 8
 YASA_SCRIPT = """
 import sys, mne, yasa
-path, labels = sys.argv[1], ["EEG C4-A1", "EOG LOC-A2", "EMG chin"]
-raw = mne.io.read_raw_edf(path, include=labels, preload=True, verbose="error")
-yasa.SleepStaging(raw, eeg_name=labels[0], eog_name=labels[1], emg_name=labels[2]).predict()
+labels = ["EEG C4-A1", "EOG LOC-A2", "EMG chin"]
+for path in sys.argv[1:]:
+    raw = mne.io.read_raw_edf(path, include=labels, preload=True, verbose="error")
+    yasa.SleepStaging(raw, eeg_name=labels[0], eog_name=labels[1], emg_name=labels[2]).predict()
 """
 
 
@@ -72,11 +73,12 @@ def commands() -> Rows:
     (folder := Path(SCRATCH.name, "folder")).mkdir()
     for number in range(8):
         shutil.copy(night(), folder / f"night{number}.edf")
+    peer_time, _ = measured("-W", "ignore", "-c", YASA_SCRIPT, *folder.iterdir())
     for options in ([], ["--jobs", 1]):
         time, overall, scoring = predict_folder(folder, *options)
-        title = " ".join(map(str, ["each of 8 nights", *options]))
+        title = " ".join(map(str, ["a folder of 8", *options]))
         busy = f"{overall:.1f} cores busy, {scoring:.1f} once started"
-        yield f"{title} ({busy}) / YASA", time / 8, peer_time, None
+        yield f"{title} ({busy}) / YASA", time, peer_time, None
 
 
 def predict_folder(folder: Path, *options: object) -> tuple[float, float, float]:
