@@ -196,9 +196,8 @@ class Inputs:
         numbers = range(len(self.channels))
         in_threads = self.in_threads and out.numel() >= _WORTH_THREADS
         at_once = [k for k in numbers if in_threads and self.channels[k].kind != "level"]
-        at_once.sort(
-            key=lambda k: -heights[k]
-        )  # the largest first, so that the threads end together
+        # With the largest first, the threads end at about the same time.
+        at_once.sort(key=lambda k: heights[k], reverse=True)
         map_on_cores(read, at_once, self.device)
         for number in numbers:
             if number not in at_once:
