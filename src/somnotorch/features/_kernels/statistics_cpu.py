@@ -71,7 +71,8 @@ def describe(rows: np.ndarray, out: np.ndarray, sizes: np.ndarray, weights: np.n
             for size, weight in zip(sizes, weights):  # noqa: B905
                 rescaled, is_flat = _rescaled_range(z, walk, size)
                 result[6] += weight * np.log(max(rescaled, 1e-6))
-                result[7] = max(result[7], is_flat)
+                if is_flat:
+                    result[7] = 1
 
 
 @_exact
