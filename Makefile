@@ -105,6 +105,7 @@ benchmarks: .venv/installed-dev
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/waiting.py
 	$(BIN)/python benchmarks/loader.py
+	$(BIN)/python benchmarks/gpu_counts.py
 	$(BIN)/python benchmarks/published.py
 
 # The ε-distance kernel and its peers as on a processor without AVX-512.
