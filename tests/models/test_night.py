@@ -13,7 +13,7 @@ from somnotorch.models import NightModel, NightNetwork, USleep, stitching
 from somnotorch.models.ensemble import Ensemble
 from somnotorch.models.night_net import bands
 from somnotorch.models.night_net.augment import read_slowly
-from somnotorch.models.night_net.context import means_around
+from somnotorch.models.night_net.context import maxima_around, means_around, sums_around
 from somnotorch.models.night_net.encoder import Encoder
 from somnotorch.models.night_net.steadiness import STEADINESS_FIELD, steadiness
 from somnotorch.runtime.devices import CPU
@@ -203,6 +203,17 @@ def test_means_count_only_the_seconds_that_are_present(seconds, reach):
     np.testing.assert_allclose(
         means_around(*arguments, reach)[0, :, 0], near @ x / near.sum(1).clip(1), atol=1e-5
     )
+
+
+@pytest.mark.parametrize("frames", [1, 50, 300])
+@pytest.mark.parametrize("span", [0, 2, 15, 60])
+def test_sums_and_maxima_take_the_frames_on_each_side(frames, span):
+    x = np.random.default_rng(frames).normal(size=frames)
+    near = np.abs(np.arange(frames)[:, None] - np.arange(frames)) <= span
+    tensor = torch.tensor(x[None, :, None])
+    np.testing.assert_allclose(sums_around(tensor, span)[0, :, 0], near @ x, atol=1e-12)
+    maxima = np.where(near, x, -9).max(1)
+    np.testing.assert_array_equal(maxima_around(tensor, span, -9)[0, :, 0], maxima)
 
 
 def test_steadiness_of_a_breath_that_doubles():

@@ -180,7 +180,7 @@ class _Scaler:
         knots = torch.from_numpy(self.knots(first, last))
         knots = knots.to(self._page(first // self.page))
         tents = torch.from_numpy(self.tents(np.arange(self.size))).to(knots)
-        # ``knots @ tents`` would round otherwise in a short read than in a long one.
+        # ``knots @ tents`` would round differently in a short read than in a long one.
         centres, spreads = (sliding_product(own.flatten(), tents, len(tents)) for own in knots)
         pages = list(self._blocks(first, last))
         for page, own in zip(pages, centres.split([len(page) for page in pages]), strict=True):

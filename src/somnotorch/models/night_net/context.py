@@ -4,6 +4,8 @@ They take ``x`` ``(B, S, width)`` and ``present`` ``(B, S, 1)``. Missing seconds
 night's edges, its gaps and a batch's padding are all alike.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu, pad
@@ -119,7 +121,28 @@ def means_around(x: Tensor, present: Tensor, span: int) -> Tensor:
 
 def sums_around(x: Tensor, span: int) -> Tensor:
     """The sum over `span` frames on each side. A cumsum would lose a quiet one after a burst."""
-    return pad(x, (0, 0, span, span)).unfold(1, 2 * span + 1, 1).sum(-1)
+    return _combine_runs(torch.add, pad(x, (0, 0, span, span)), 2 * span + 1)
+
+
+def maxima_around(x: Tensor, span: int, outside: float) -> Tensor:
+    """The maximum over `span` frames on each side. Beyond its ends, `x` counts as `outside`."""
+    return _combine_runs(torch.maximum, pad(x, (0, 0, span, span), value=outside), 2 * span + 1)
+
+
+def _combine_runs(combine: Callable[[Tensor, Tensor], Tensor], x: Tensor, length: int) -> Tensor:
+    """Combine each run of `length` frames: ``(N, F, values) -> (N, F - length + 1, values)``.
+
+    A run is made of its two halves, so a sum is rounded alike wherever it lies. torch's own sum
+    rounds differently near a tensor's end, so a cached night would not equal an uncached one.
+    """
+    if length == 1:
+        return x
+    half = length // 2
+    halves = _combine_runs(combine, x, half)
+    runs = combine(halves[:, :-half], halves[:, half:])
+    if length % 2:
+        runs = combine(runs[:, :-1], x[:, length - 1 :])
+    return runs
 
 
 def _means(x: Tensor, present: Tensor, span: int, ends: range) -> Tensor:

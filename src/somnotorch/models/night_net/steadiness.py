@@ -1,10 +1,9 @@
 """How steady a waveform's amplitude is. Like the fixed filters, this definition is frozen."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+
+from somnotorch.models.night_net.context import maxima_around, sums_around
 
 _SPANS = (20, 60)  # seconds on each side
 #: How many measures of steadiness there are, and the seconds on each side that can change one.
@@ -25,11 +24,12 @@ def steadiness(samples: Tensor, present: Tensor) -> Tensor:
     both_signs = torch.cat([logs, -logs], dim=-1).masked_fill(present == 0, _BELOW_ALL)
     measures = []
     for span in _SPANS:
-        count, total, squares = _sums_around(moments, span).split([1, 2, 2], dim=-1)
+        count, total, squares = sums_around(moments, span).split([1, 2, 2], dim=-1)
         count = count.clamp_min(1)
         mean = total / count
         variance = (squares / count - mean.square()).clamp_min(0)
-        excursions = _maxima_around(both_signs, span) - torch.cat([mean, -mean], dim=-1)
+        extremes = maxima_around(both_signs, span, _BELOW_ALL)
+        excursions = extremes - torch.cat([mean, -mean], dim=-1)
         measures += [variance + 1e-3, excursions.square() + 1e-2]
     return torch.cat(measures, dim=-1).log()
 
@@ -38,29 +38,5 @@ def _log_amplitudes(samples: Tensor, present: Tensor) -> Tensor:
     """Over each second, and over the 5 s around it: ``(N, S, 2)``, with 0 where it is missing."""
     seconds = samples.unflatten(-1, (present.shape[1], -1))
     power = seconds.norm(dim=-1, keepdim=True).square() / seconds.shape[-1] * present
-    longer = _sums_around(power, 2) / _sums_around(present, 2).clamp_min(1)
+    longer = sums_around(power, 2) / sums_around(present, 2).clamp_min(1)
     return 0.5 * (torch.cat([power, longer], dim=-1).clamp_min(0) + 1e-3).log() * present
-
-
-def _sums_around(x: Tensor, span: int) -> Tensor:
-    return _combine_runs(torch.add, pad(x, (0, 0, span, span)), 2 * span + 1)
-
-
-def _maxima_around(x: Tensor, span: int) -> Tensor:
-    return _combine_runs(torch.maximum, pad(x, (0, 0, span, span), value=_BELOW_ALL), 2 * span + 1)
-
-
-def _combine_runs(combine: Callable[[Tensor, Tensor], Tensor], x: Tensor, length: int) -> Tensor:
-    """Combine each run of `length` seconds: ``(N, S, values) -> (N, S - length + 1, values)``.
-
-    A run is made of its two halves, so a sum is rounded alike wherever it lies. torch's own sum
-    rounds otherwise near a tensor's end, and a cached night would then differ from an uncached one.
-    """
-    if length == 1:
-        return x
-    half = length // 2
-    halves = _combine_runs(combine, x, half)
-    runs = combine(halves[:, :-half], halves[:, half:])
-    if length % 2:
-        runs = combine(runs[:, :-1], x[:, length - 1 :])
-    return runs
