@@ -3,7 +3,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
 COMPILE := $(BIN)/python -c 'import gc; gc.disable(); import pytorch_lightning, numba, scipy.signal, sklearn.ensemble, matplotlib.pyplot, pandas, wfdb'
-DEMO := runs/demo/$(shell date +%Y-%m-%d_%H-%M-%S)
+NOW := $(shell date +%Y-%m-%d_%H-%M-%S)
+DEMO := runs/demo/$(NOW)
+ON_CPU := CUDA_VISIBLE_DEVICES= $(BIN)/python
+HAS_GPU := $(BIN)/python -c 'import sys, torch; sys.exit(not torch.cuda.is_available())'
 # Two workers on two threads each would fight over two cores.
 PARALLEL := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 # Python compiles what it imports, which is far less than pip would. Forbidden to keep the result,
@@ -14,7 +17,7 @@ unexport PYTHONDONTWRITEBYTECODE
 NEWEST ?= $(shell for v in 3.16 3.15 3.14 3.13 3.12 3.11; do python$$v -V >/dev/null 2>&1 && echo python$$v && break; done)
 PYTEST := --quiet --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: install compiled demo test test-all test-cuda test-versions test-lowest test-newest lint docs notebooks benchmarks benchmarks-avx2
+.PHONY: install compiled demo test test-all test-cuda test-benchmark test-versions test-lowest test-newest lint docs notebooks benchmarks benchmarks-avx2
 
 install: .venv/installed
 
@@ -60,7 +63,7 @@ test-all: .venv/installed-dev
 
 # On the machine's GPU, or else on a pretend one, which needs g++.
 test-cuda: .venv/installed-dev
-	$(PARALLEL) $(BIN)/pytest --quiet -rs tests/cuda
+	$(PARALLEL) $(BIN)/pytest --quiet -rs -m 'not slow' tests/cuda $$($(HAS_GPU) && echo --require-gpu)
 
 # Each of these two downloads its own build of torch, which on Linux is several GB.
 test-versions: test-lowest test-newest
@@ -100,13 +103,19 @@ notebooks: .venv/installed-dev
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python notebooks/execute.py runs/notebooks $(if $(STORE),--store)
 	$(if $(STORE),$(BIN)/python notebooks/method_pictures.py)
 
+# All but the last are about the CPU, so they do not see a GPU. The last runs if there is one.
 benchmarks: .venv/installed-dev
 	$(PIP) braindecode
-	$(BIN)/python benchmarks/speed.py
-	$(BIN)/python benchmarks/waiting.py
-	$(BIN)/python benchmarks/loader.py
-	$(BIN)/python benchmarks/gpu_counts.py
-	$(BIN)/python benchmarks/published.py
+	$(ON_CPU) benchmarks/speed.py
+	$(ON_CPU) benchmarks/waiting.py
+	$(ON_CPU) benchmarks/loader.py
+	$(ON_CPU) benchmarks/gpu_counts.py
+	$(ON_CPU) benchmarks/published.py
+	if $(HAS_GPU); then $(BIN)/python benchmarks/gpu.py --out runs/benchmarks/gpu_$(NOW).json; fi
+
+# The GPU's benchmark at a tiny size on the CPU, which shows that its code works.
+test-benchmark: .venv/installed-dev
+	$(BIN)/python benchmarks/gpu.py --device cpu --quick --out runs/benchmarks/quick_$(NOW).json
 
 # The ε-distance kernel and its peers as on a processor without AVX-512.
 benchmarks-avx2: .venv/installed-dev

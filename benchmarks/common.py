@@ -66,13 +66,16 @@ def pipeline(experiment: str, *overrides: str) -> Pipeline:
     return build_task(method(experiment, *overrides), MontageSettings()).pipeline
 
 
-def untrained(experiment: str, *overrides: str, members: int = 1) -> Predictor:
-    """A predictor of a network on chunks with random weights, which do not change its speed."""
-    chosen = method(experiment, *overrides)
+def random_checkpoint(name: str, chosen: Method, members: int = 1) -> Checkpoint:
+    """Of a network on chunks with random weights, which do not change its speed."""
     task = build_task(chosen, MontageSettings())
     weights = [build_model(chosen, task.interface(())).state_dict() for _ in range(members)]
-    origin = {"experiment": experiment, "data": "none", "simulated": False, "protocol": "none"}
-    checkpoint = replace(Checkpoint.untrained(chosen, task, (), origin), members=weights)
+    origin = {"experiment": name, "data": "none", "simulated": False, "protocol": "none"}
+    return replace(Checkpoint.untrained(chosen, task, (), origin), members=weights)
+
+
+def untrained(experiment: str, *overrides: str, members: int = 1) -> Predictor:
+    checkpoint = random_checkpoint(experiment, method(experiment, *overrides), members)
     return Predictor(checkpoint, MontageSettings(), torch.device("cpu"))
 
 

@@ -67,7 +67,8 @@ def main(night: Path) -> None:
 
 if __name__ == "__main__":
     if gpu_tests.WHY_NO_GPU or gpu_tests.IS_BUILT_FOR_GPUS:
-        raise SystemExit("The pretend GPU needs Linux, g++ and torch's build for the CPU.")
+        print("Nothing is counted: the pretend GPU needs Linux, g++ and torch's build for the CPU.")
+        sys.exit()
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as folder:
         somnotorch.simulate(folder, nights=1, hours=8)

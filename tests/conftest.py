@@ -6,6 +6,7 @@ import io
 import os
 import pickle
 import sys
+from pathlib import Path
 
 import pytest
 from filelock import FileLock
@@ -25,14 +26,27 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+CUDA_TESTS = Path(__file__).resolve().parent / "cuda"
 #: These files take longest. A worker that started one of them last would be left to finish alone.
 LONGEST = ("machines", "scale", "plain_trainer", "yasa", "experiments", "runs")
 #: These share a worker, because YASA compiles for ten seconds in each process that stages with it.
 WITH_YASA = ("commands", "shipped", "combination", "agreement")
 
 
-def pytest_configure():
+def pytest_addoption(parser):
+    text = "for tests/cuda: fail without a real GPU, and if a test that needs one is skipped"
+    parser.addoption("--require-gpu", action="store_true", help=text)
+
+
+def pytest_configure(config):
     gc.set_threshold(50_000)  # by default, the collector takes a quarter of the imports' time
+    paths = [Path(argument.partition("::")[0]).resolve() for argument in config.args]
+    if all(path.is_relative_to(CUDA_TESTS) for path in paths):
+        return
+    if config.getoption("--require-gpu"):
+        raise pytest.UsageError("--require-gpu is for `pytest tests/cuda`, without other tests.")
+    # These tests expect the CPU's results, also from the processes that they start.
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""
 
 
 def group_of(item):

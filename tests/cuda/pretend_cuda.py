@@ -32,7 +32,9 @@ INDEXING = {
 SYNCING = {"_local_scalar_dense", "nonzero", "masked_select", "_unique2", "equal", "allclose"}
 SYNCING |= {"_linalg_eigh", "_linalg_check_errors", "bincount", "is_nonzero"}
 #: Tensor cores add these up in float32.
-PRODUCTS = {"convolution", "convolution_backward", "mm", "addmm", "bmm"}
+PRODUCTS = {"convolution", "convolution_backward", "mm", "addmm", "addmm_", "bmm"}
+#: Which of a product's arguments are its factors, if not the first two.
+FACTORS = {"convolution_backward": (0, 3), "addmm": (1, 3), "addmm_": (1, 3)}
 
 
 @dataclass
@@ -188,9 +190,9 @@ def compute(operation, args, kwargs):
         return operation(args[0].float(), args[1], False)
     if name in ("_softmax_backward_data", "_log_softmax_backward_data"):
         return operation(*args[:3], args[0].dtype).to(args[3])
-    if name.startswith("convolution") and args[0].dtype == torch.float32:
-        count = 2 if name == "convolution" else 3
-        args = (*map(as_tf32, args[:count]), *args[count:])
+    if name in PRODUCTS and args[0].dtype == torch.float32 and takes_tf32(name):
+        first, last = FACTORS.get(name, (0, 2))
+        args = (*args[:first], *map(as_tf32, args[first:last]), *args[last:])
     if name in PRODUCTS and args[0].dtype in (torch.float16, torch.bfloat16):
         if len({value.dtype for value in args if isinstance(value, torch.Tensor)}) > 1:
             raise RuntimeError(f"{operation}: mixed dtypes")
@@ -199,10 +201,15 @@ def compute(operation, args, kwargs):
     return operation(*args, **kwargs)
 
 
+def takes_tf32(name):
+    """By default convolutions do, and products of matrices do not."""
+    is_convolution = name.startswith("convolution")
+    backend = torch.backends.cudnn.conv if is_convolution else torch.backends.cuda.matmul
+    return backend.fp32_precision == "tf32"
+
+
 def as_tf32(values):
-    """From Ampere on, cuDNN keeps ten bits of each mantissa, unless it is told not to."""
-    if not torch.backends.cudnn.allow_tf32:
-        return values
+    """From Ampere on, tensor cores keep ten bits of each mantissa."""
     return ((values.view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
 
 

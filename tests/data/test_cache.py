@@ -19,6 +19,7 @@ from somnotorch.data.datamodule import Loader
 from somnotorch.data.night_cache import NightCache
 from somnotorch.data.prepared import NightWindows
 from somnotorch.data.windows import Chunking
+from somnotorch.formats import edf
 from somnotorch.runtime.devices import CPU
 
 MLP = "arousal_dwt_mlp"
@@ -182,3 +183,24 @@ def test_packed_rows_wait_in_half_precision_for_the_trainers_device(night):
     assert found.keys() == expected.keys()
     assert all(torch.equal(found[key], expected[key]) for key in ("inputs", "missing"))
     assert found["missing"][1, :, 300:].all()
+
+
+@pytest.mark.parametrize("experiment", [MLP, "night_net", "drcnn", "apnea"])
+def test_workers_read_the_nights_and_fill_the_cache_as_one_process_does(
+    experiment, lab, tmp_path, monkeypatch
+):
+    records, method = find_records(lab)[:2], task(experiment)
+    alone = open_nights(records, method, CPU, Cache(tmp_path / "alone"))
+    digits, main = edf._SignalReader.digits, os.getpid()
+
+    def only_in_a_worker(reader, start, stop):
+        is_excerpt = stop - start < 10_000  # sizing the cache looks at 10 s at a time
+        assert is_excerpt or os.getpid() != main
+        return digits(reader, start, stop)
+
+    monkeypatch.setattr(edf._SignalReader, "digits", only_in_a_worker)
+    shared = open_nights(records, method, CPU, Cache(tmp_path / "shared"), workers=2)
+    for ours, theirs in zip(shared, alone, strict=True):
+        everything = np.arange(len(ours.inputs.grid))
+        np.testing.assert_array_equal(ours.inputs.read(everything), theirs.inputs.read(everything))
+        assert (ours.coverage, ours.mapping) == (theirs.coverage, theirs.mapping)

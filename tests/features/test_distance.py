@@ -117,14 +117,16 @@ def test_triton_kernel_in_the_interpreter():
     in_process(AGAINST_TILES.format("distance_triton", 2), TRITON_INTERPRET="1")
 
 
-def test_triton_kernel_compiles_for_sm_80(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("number", "architecture"), [(0, 80), (1, 90), (2, 90)])
+def test_triton_kernel_compiles_at_each_tiling(number, architecture, tmp_path, monkeypatch):
     triton = pytest.importorskip("triton")
     from triton.backends.compiler import GPUTarget
 
-    from somnotorch.features._kernels.distance_triton import TILE, block_row_kernel
+    from somnotorch.features._kernels.distance_triton import TILINGS, block_row_kernel
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    constants = {"size": 50, "count": 5963, "dimension": 2, "tiles": 2, "tile": TILE}
+    tile, warps = TILINGS[number]
+    constants = {"size": 50, "count": 5963, "dimension": 2, "tiles": 128 // tile, "tile": tile}
     signature = dict.fromkeys(["rows", "limits", "sums"], "*fp32") | {
         "length": "i32",
         "delay": "i32",
@@ -132,8 +134,9 @@ def test_triton_kernel_compiles_for_sm_80(tmp_path, monkeypatch):
     source = triton.compiler.ASTSource(
         block_row_kernel, signature | dict.fromkeys(constants, "constexpr"), constants
     )
-    compiled = triton.compile(source, target=GPUTarget("cuda", 80, 32))
-    assert ".target sm_80" in compiled.asm["ptx"]
+    target = GPUTarget("cuda", architecture, 32)
+    compiled = triton.compile(source, target=target, options={"num_warps": warps})
+    assert f".target sm_{architecture}" in compiled.asm["ptx"]
     assert compiled.asm["cubin"]
 
 

@@ -43,6 +43,17 @@ def test_format_212_with_negative_gains_and_a_two_digit_year(slpdb, tmp_path):
     assert read_recording(header).clock == 23 * 3600 + 7 * 60
 
 
+@pytest.mark.parametrize("form", ["16x2", "16:3", "212+6", "80", "61", "24", "32", "310", "160"])
+def test_each_format_is_decoded_also_under_a_header_that_wfdb_refuses(form, tmp_path):
+    (tmp_path / "a.dat").write_bytes(np.random.default_rng(0).bytes(12_000))
+    line = f"a.dat {form} 2(7)/uV 0 0 0 0 0"
+    (tmp_path / "a.hea").write_text(f"a 2 100 1200\n{line} one\n{line} two\n")
+    odd = (tmp_path / "a.hea").read_text().replace("a.dat", "b(é).dat")
+    shutil.copy(tmp_path / "a.dat", tmp_path / "b(é).dat")
+    (tmp_path / "b.hea").write_text(odd, "utf-8-sig")
+    assert_equals_wfdb(tmp_path / "b.hea", tmp_path / "a.hea")
+
+
 def test_a_cut_signal_file_and_labels_of_another_length(night, tmp_path):
     folder = shutil.copytree(night.parent, tmp_path / night.stem)
     header = folder / night.name

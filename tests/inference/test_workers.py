@@ -1,6 +1,5 @@
-"""Work in forked processes looks to the caller as if it had been done in order, and here."""
+"""Work in worker processes looks to the caller as if it had been done in order, and here."""
 
-import contextlib
 import multiprocessing
 import os
 import signal
@@ -10,13 +9,13 @@ import warnings
 import pytest
 import torch
 
-from somnotorch.runtime.errors import DataError, InputWarning, warn
+from somnotorch.runtime.errors import ConfigError, DataError, InputWarning, warn
 from somnotorch.runtime.files import atomic
 from somnotorch.runtime.memory import available_memory
-from somnotorch.runtime.workers import CAN_FORK, WorkerKilledError, map_in_processes
+from somnotorch.runtime.parallel import WorkerKilledError, map_in_workers
 
 pytestmark = [
-    pytest.mark.skipif(not CAN_FORK, reason="only Linux forks"),
+    pytest.mark.skipif(multiprocessing.get_start_method() != "fork", reason="these use closures"),
     pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning"),
 ]
 
@@ -28,16 +27,40 @@ def wait_for(condition):
         time.sleep(0.01)
 
 
-def test_a_long_item_holds_up_no_other_and_the_order_stays(tmp_path):
+def mapped(function, items, workers=2, **options):
+    with map_in_workers(function, items, workers, **options) as results:
+        return list(results)
+
+
+def test_items_run_side_by_side_and_the_order_stays(tmp_path):
     def work(number):
         if number == 0:
-            wait_for((tmp_path / "4").exists)
+            wait_for((tmp_path / "3").exists)
         (tmp_path / str(number)).touch()
         return number, os.getpid()
 
-    numbers, processes = zip(*map_in_processes(work, range(5), 2), strict=True)
+    numbers, processes = zip(*mapped(work, range(5)), strict=True)
     assert numbers == (0, 1, 2, 3, 4)
     assert len({os.getpid(), *processes}) == 3
+
+
+def test_items_are_taken_only_a_little_ahead_of_the_results():
+    taken = []
+    with map_in_workers(abs, (taken.append(k) or k for k in range(100)), 2) as results:
+        assert next(results) == 0
+        assert len(taken) == 5
+
+
+def test_a_result_that_cannot_be_sent_is_an_error_and_no_endless_wait(monkeypatch):
+    with pytest.raises(AttributeError, match="pickle"):
+        mapped(lambda _: lambda: None, range(2))
+
+    def full(*_):
+        raise RuntimeError("unable to allocate shared memory(shm): No space left on device (28)")
+
+    monkeypatch.setattr(torch.UntypedStorage, "_share_fd_cpu_", full)
+    with pytest.raises(ConfigError, match="--shm-size"):
+        mapped(torch.ones, [1, 2])
 
 
 def test_warnings_arrive_whole_in_their_items_turn():
@@ -49,7 +72,7 @@ def test_warnings_arrive_whole_in_their_items_turn():
         warnings.warn(f"of {name}", UnpicklableWarning, stacklevel=1)
 
     with warnings.catch_warnings(record=True, action="always") as caught:
-        list(map_in_processes(work, ["a.edf", "b.edf"], 2))
+        mapped(work, ["a.edf", "b.edf"])
     said = [own.message for own in caught if own.category is not DeprecationWarning]
     assert list(map(str, said)) == ["a.edf: is odd.", "of a.edf", "b.edf: is odd.", "of b.edf"]
     assert isinstance(said[0], InputWarning)
@@ -61,7 +84,7 @@ def test_warnings_arrive_whole_in_their_items_turn():
     [
         (DataError("a.edf", "is bad."), DataError, "^a.edf: is bad.$"),
         (OSError(28, "No space left", "a.vec"), OSError, "No space left: 'a.vec'"),
-        (KeyError("bug"), RuntimeError, "(?s)in work.*KeyError: 'bug'"),
+        (KeyError("bug"), KeyError, "(?s)in work.*KeyError: 'bug'"),
     ],
 )
 def test_an_error_comes_after_the_results_before_it(error, arrives_as, text):
@@ -70,10 +93,11 @@ def test_an_error_comes_after_the_results_before_it(error, arrives_as, text):
             raise error
         return number
 
-    results = map_in_processes(work, range(4), 2)
-    assert next(results) == 0
-    with pytest.raises(arrives_as, match=text):
-        next(results)
+    before, results = multiprocessing.active_children(), []
+    with pytest.raises(arrives_as, match=text), map_in_workers(work, range(4), 2) as each:
+        results.extend(each)
+    assert results == [0]
+    assert set(multiprocessing.active_children()) <= set(before)
 
 
 def test_a_killed_worker_names_its_item_and_the_others_end():
@@ -84,7 +108,7 @@ def test_a_killed_worker_names_its_item_and_the_others_end():
             os.kill(os.getpid(), signal.SIGKILL)
 
     with pytest.raises(WorkerKilledError) as killed:
-        list(map_in_processes(work, range(6), 2))
+        mapped(work, range(6))
     assert killed.value.number == 2
     assert set(multiprocessing.active_children()) <= set(before)
 
@@ -97,7 +121,7 @@ def test_stopping_leaves_no_scratch_file(tmp_path):
                 time.sleep(60)
         wait_for(lambda: any(tmp_path.iterdir()))
 
-    with contextlib.closing(map_in_processes(work, range(2), 2)) as results:
+    with map_in_workers(work, range(2), 2) as results:
         next(results)
     assert not any(tmp_path.iterdir())
 
@@ -111,7 +135,7 @@ def test_workers_share_the_threads_and_can_use_openmp_after_their_parent():
     torch.set_num_threads(4)
     try:
         total = torch.ones(2**20).exp().sum().item()
-        found = list(map_in_processes(work, range(2), 2))
+        found = mapped(work, range(2), threads=2)
     finally:
         torch.set_num_threads(before)
     assert found == [(2, pytest.approx(total))] * 2

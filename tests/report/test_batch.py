@@ -1,5 +1,4 @@
 import csv
-import queue
 import shutil
 
 import edfio
@@ -151,16 +150,3 @@ def test_score_reports_a_bad_file_and_pads_a_short_one(cohort, tmp_path, capsys,
     assert cause in said.err
     assert "padded with zeros" in said.err
     assert "gross       0.500000" in said.out
-
-
-def test_the_next_night_is_read_while_this_one_is_scored(mlp_run, cohort, tmp_path, monkeypatch):
-    from somnotorch.inference import ahead, output_folder
-
-    begun, seen, read = queue.Queue(), [], ahead._read
-    monkeypatch.setattr(ahead, "_read", lambda files, stop: begun.put(files) or read(files, stop))
-    monkeypatch.setattr(
-        output_folder.OutputFolder, "score", lambda _, record: seen.append(begun.get(timeout=9))
-    )
-    nights = sorted(cohort.rglob("*.hea"))[:2]
-    assert run("predict", mlp_run / "best.ckpt", *nights, "--out", tmp_path) == 0
-    assert [set(files) for files in seen] == [{nights[1], nights[1].with_suffix(".mat")}, set()]

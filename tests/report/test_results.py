@@ -15,7 +15,7 @@ from somnotorch.evaluation.indices import (
     limits_of_agreement,
     severity_confusion,
 )
-from somnotorch.inference.output_folder import OutputFolder
+from somnotorch.predict_folder.output_folder import OutputFolder
 from somnotorch.runtime.errors import InputError
 
 MLP = "arousal_dwt_mlp"
@@ -143,10 +143,10 @@ def test_a_split_within_nights_has_no_nights_to_list(cohort, tmp_path):
 def test_a_stopped_prediction_leaves_a_current_summary(mlp_run, lab, tmp_path, monkeypatch, stop):
     score = OutputFolder.score
 
-    def score_two(self, record):
+    def score_two(self, record, ready):
         if record.name.endswith("3"):
             raise stop
-        return score(self, record)
+        return score(self, record, ready)
 
     monkeypatch.setattr(OutputFolder, "score", score_two)
     assert run("predict", mlp_run / "best.ckpt", lab, "--out", tmp_path) != 0

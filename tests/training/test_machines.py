@@ -13,11 +13,12 @@ import hydra
 import pytest
 import pytorch_lightning as pl
 import torch
-from support import QUICK, failure, metrics, run
+from support import QUICK, ROOT, failure, metrics, run
 
 from somnotorch import features
 from somnotorch.cli import selfcheck
 from somnotorch.config.composing import CONF, compose
+from somnotorch.data.datamodule import worker_count
 from somnotorch.features import distance
 from somnotorch.runtime import devices, processes, progress
 from somnotorch.training.trainer import processes_to_start
@@ -177,6 +178,32 @@ def test_cpus_are_counted_by_affinity(monkeypatch):
     monkeypatch.setattr(os, "cpu_count", lambda: 128)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {3, 4, 5}, raising=False)
     assert processes.usable_cpus() == 3
+
+
+@pytest.mark.parametrize(
+    ("variables", "bound_to", "workers"),
+    [
+        ("", 32, 7),
+        ("JOB_ID=1 NTASKS=1 STEP_ID=0 CPUS_PER_TASK=32", 32, 7),
+        ("JOB_ID=1 NTASKS=4 STEP_ID=0 CPUS_PER_TASK=8", 8, 7),
+        ("JOB_ID=1 NTASKS=4 STEP_ID=0 CPUS_PER_TASK=6", 24, 5),
+        ("JOB_ID=1 NTASKS=4 STEP_ID=0 CPUS_ON_NODE=16", 4, 3),
+        ("JOB_ID=1 NTASKS=4 STEP_ID=0 CPUS_ON_NODE=16", 16, 3),
+    ],
+)
+def test_each_of_four_gpus_gets_its_own_cores_as_workers(variables, bound_to, workers, monkeypatch):
+    for pair in variables.split():
+        monkeypatch.setenv(*f"SLURM_{pair}".split("="))
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(bound_to), raising=False)
+    assert worker_count(None, torch.device("cuda"), 4) == workers
+    assert worker_count(None, torch.device("cpu"), 4) == 0
+
+
+def test_require_gpu_fails_without_one():
+    command = [sys.executable, "-m", "pytest", "--require-gpu", ROOT / "tests" / "cuda"]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode != 0
+    assert "--require-gpu needs a torch that can use a GPU" in done.stderr
 
 
 def test_hydras_parser_survives_an_argparse_that_expands_each_help(monkeypatch, capsys):

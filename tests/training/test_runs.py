@@ -7,6 +7,7 @@ import time
 
 import numpy as np
 import pytest
+import pytorch_lightning as pl
 import torch
 from support import QUICK, failure, metrics, run, train
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -69,6 +70,28 @@ def test_a_killed_run_resumes_to_the_same_result(cohort, tmp_path, capsys):
     assert "finished run" in failure(capsys, *arguments)
     assert run(*arguments, "resume=true", "trainer.max_epochs=22") == 0
     assert torch.load(tmp_path / "killed" / "last.ckpt", weights_only=True)["epoch"] == 21
+
+
+class Interrupt(pl.Callback):
+    def on_train_epoch_start(self, trainer, _):
+        if trainer.current_epoch == 2:
+            raise KeyboardInterrupt
+
+
+ONE_CYCLE = (
+    "model.scheduler={_target_: torch.optim.lr_scheduler.OneCycleLR, _partial_: true, max_lr: 0.01}"
+)
+
+
+@pytest.mark.parametrize("more", [[], [ONE_CYCLE]], ids=["plain", "a scheduler starts the loader"])
+def test_a_run_with_workers_resumes_to_the_weights_of_an_unbroken_one(more, cohort, tmp_path):
+    settings = ["data=challenge2018", f"data.root={cohort}", "channels=[ABD]", "logger=none"]
+    settings += ["trainer.max_epochs=4", "loader.workers=1", "loader.batch_size=8", *more]
+    with pytest.raises(KeyboardInterrupt):
+        somnotorch.train(MLP, *settings, f"output={tmp_path / 'a'}", callbacks=[Interrupt()])
+    for name in "ab":
+        somnotorch.train(MLP, *settings, f"output={tmp_path / name}")
+    assert torch.equal(weights(tmp_path / "a" / "last.ckpt"), weights(tmp_path / "b" / "last.ckpt"))
 
 
 def test_evaluate_equals_predict_and_score(mlp_run, lab, tmp_path, capsys):

@@ -45,6 +45,38 @@ def test_two_processes_train_as_one_does_on_uneven_shares(cohort, tmp_path, monk
     assert len(list((tmp_path / "fresh").glob("*/*"))) == 5
 
 
+SPY = """
+import pytorch_lightning as pl, torch
+class Spy(pl.Callback):
+    def save(self, name, trainer, model):
+        torch.save(dict(model.named_buffers()), f"{name}{trainer.global_rank}.pt")
+    def on_train_batch_end(self, trainer, model, *_):
+        self.save("trained", trainer, model)
+    def on_validation_batch_start(self, trainer, model, *_):
+        self.save("validated", trainer, model)
+"""
+
+
+def test_two_processes_validate_and_save_their_mean_running_statistics(
+    cohort, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "spy.py").write_text(SPY)
+    monkeypatch.syspath_prepend(tmp_path)
+    small = ["model.network.depth=2", "windows.length=120", "windows.context=30", "rate=32"]
+    small += ["trainer.max_epochs=1", "loader.batch_seconds=0", "loader.epoch_size=4"]
+    train(
+        "usleep", cohort, tmp_path / "run", *small, *TWO, "trainer.callbacks=[{_target_: spy.Spy}]"
+    )
+    trained = [torch.load(f"trained{rank}.pt") for rank in (0, 1)]
+    users = [torch.load(file) for file in ("validated0.pt", "validated1.pt")]
+    users += [torch.load(f"run/{name}.ckpt")["state_dict"] for name in ("best", "last")]
+    for name in [name for name in trained[0] if "running" in name]:
+        assert not torch.equal(trained[0][name], trained[1][name])
+        for buffers in users:
+            torch.testing.assert_close(buffers[name], (trained[0][name] + trained[1][name]) / 2)
+
+
 @pytest.mark.slow
 def test_two_torchrun_nodes_fit_a_forest_on_all_the_data(slpdb, tmp_path):
     with socket.socket() as probe:

@@ -33,4 +33,4 @@ def run(arguments: list[str]) -> int:
     with session():
         completer = Completer(config, record, float64_device(join_processes(config["trainer"])))
         output = predict.open_folder(completer, predict.identify(given.scoring, config), given)
-        return predict.score_all(output, [record])
+        return predict.score_all(output, [record], gpu_models={})

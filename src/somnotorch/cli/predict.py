@@ -1,7 +1,6 @@
 """``somnotorch predict``."""
 
 import argparse
-import contextlib
 import hashlib
 import json
 from dataclasses import replace
@@ -13,15 +12,14 @@ from somnotorch.cli import add_reading_options, console, parser_for, sweeping
 from somnotorch.config import composing
 from somnotorch.inference import shipped
 from somnotorch.runtime.errors import counted, require, suggest, warn
-from somnotorch.runtime.locks import claimed
 from somnotorch.runtime.processes import start_processes
-from somnotorch.runtime.progress import progress
 
 if TYPE_CHECKING:
     import torch
 
     from somnotorch.datasets.record import Record
-    from somnotorch.inference.output_folder import OutputFolder
+    from somnotorch.inference.predictor import Predictor
+    from somnotorch.predict_folder.output_folder import OutputFolder
 
 _HELP = """\
 overrides:
@@ -54,7 +52,7 @@ def run(arguments: list[str]) -> int:
         "--jobs",
         type=int,
         metavar="N",
-        help="nights to score at a time on the CPU (default: one for each core, if memory allows)",
+        help="nights to score at a time (default: one for each core, if memory allows)",
     )
     parser.add_argument(
         "--trust",
@@ -66,16 +64,22 @@ def run(arguments: list[str]) -> int:
     require(paths, "FILE_OR_FOLDER", "is missing. Name the recordings to score.")
     config = composing.compose("predict", overrides)
 
-    from somnotorch.inference.jobs import NOT_WITH_DEVICES
     from somnotorch.inference.lights import check_lights
     from somnotorch.inference.loading import load
-    from somnotorch.inference.output_folder import SleepOptions
-    from somnotorch.training.trainer import join_processes, processes_to_start, session
+    from somnotorch.predict_folder.jobs import default_jobs, models_for_gpu
+    from somnotorch.predict_folder.output_folder import SleepOptions
+    from somnotorch.training.trainer import (
+        join_processes,
+        processes_per_node,
+        processes_to_start,
+        session,
+    )
 
+    is_count = given.jobs is None or given.jobs > 0
+    require(is_count, "--jobs", f"must be 1 or more, not {given.jobs}.")
     if given.lights:
         check_lights(given.lights)
     if count := processes_to_start(config["trainer"]):
-        require(given.jobs in (None, 1), "--jobs", NOT_WITH_DEVICES)
         start_processes(["predict", *arguments], count, {})
         return 0
     with session():
@@ -85,23 +89,27 @@ def run(arguments: list[str]) -> int:
         if config["events"]:
             settings["events"] = config["events"]
         trust = given.trust or config["trust"]
-        jobs = min(_jobs(given.jobs, device, trust=trust), len(records))
-        predictor = load(given.checkpoint, device=device, trust=trust, **settings)
-        console.say(f"Scoring on {device}{f', {jobs} nights at a time' if jobs > 1 else ''}.")
+        predictor = load(given.checkpoint, device="cpu", trust=trust, **settings)
         model = _identify_models(given.checkpoint, predictor, settings)
         sleep = SleepOptions(given.stages == "reference", given.lights, given.scoring is not None)
         output = replace(open_folder(predictor, model, given), sleep=sleep)
-        return score_all(output, records, jobs)
+        gpu_models = models_for_gpu(output, device)
+        jobs = given.jobs or 1
+        # Unasked, no workers are started for a user's code, which might not survive that.
+        if given.jobs is None and cli.owns_process and not trust:
+            jobs = default_jobs(device, processes_per_node(config["trainer"]))
+        _say_where(output, gpu_models, device, min(jobs, len(records)))
+        return score_all(output, records, gpu_models, jobs)
 
 
-def _jobs(asked: int | None, device: "torch.device", *, trust: bool) -> int:
-    """Unasked, a process is not forked if it holds a user's code, which might not survive that."""
-    from somnotorch.inference.jobs import check_jobs, default_jobs
-
-    if asked is not None:
-        check_jobs(asked, device)
-        return asked
-    return default_jobs(device) if cli.owns_process and not trust else 1
+def _say_where(
+    output: "OutputFolder", gpu_models: "dict[int, Predictor]", device: "torch.device", jobs: int
+) -> None:
+    at_a_time = f", {jobs} nights at a time" if jobs > 1 else ""
+    console.say(f"Scoring on {device if gpu_models else 'cpu'}{at_a_time}.")
+    for number, model in enumerate(output.models):
+        if device.type != "cpu" and number not in gpu_models:
+            console.say(f"{model.origin['experiment']} gains nothing from a GPU, and uses the CPU.")
 
 
 def _add_sleep_options(parser: argparse.ArgumentParser) -> None:
@@ -176,13 +184,12 @@ def identify(path: Path, settings: dict[str, Any]) -> str:
 
 
 def open_folder(predictor: Any, model: str, given: argparse.Namespace) -> "OutputFolder":
-    from somnotorch.inference.output_folder import OutputFolder
-    from somnotorch.report.overview import check_summary
-    from somnotorch.report.page import write_report
+    from somnotorch.predict_folder.output_folder import OutputFolder
+    from somnotorch.predict_folder.summary import check_summary
 
     kinds = _kinds_to_write(predictor, given.write)
     check_summary(given.out)
-    return OutputFolder(predictor, model, given.out, kinds, write_report)
+    return OutputFolder(predictor, model, given.out, kinds)
 
 
 def _kinds_to_write(predictor: Any, asked: str | None) -> list[str]:
@@ -203,36 +210,21 @@ def _kinds_to_write(predictor: Any, asked: str | None) -> list[str]:
     return kinds
 
 
-def score_all(output: "OutputFolder", records: "list[Record]", jobs: int = 1) -> int:
-    """Score the records with all processes, and write the summary. Returns the exit status."""
-    from somnotorch.runtime import distributed
+def score_all(
+    output: "OutputFolder",
+    records: "list[Record]",
+    gpu_models: "dict[int, Predictor]",
+    jobs: int = 1,
+) -> int:
+    """Score the records, and say what was done. Returns the exit status."""
+    from somnotorch.predict_folder.jobs import score_folder
 
-    with contextlib.ExitStack() as stack:
-        if distributed.is_first():
-            stack.enter_context(claimed(output.folder, wait=True))
-        distributed.broadcast(None)  # the others wait for that
-        return _score_and_summarise(output, records, jobs)
-
-
-def _score_and_summarise(output: "OutputFolder", records: "list[Record]", jobs: int) -> int:
-    from somnotorch.report.overview import write_summary
-    from somnotorch.runtime import distributed
-
-    own_failures: dict[str, str] = {}
-    try:
-        own_before = _score_each(output, distributed.scatter(records), jobs, own_failures)
-    except BaseException:  # it was stopped, or the disk is full
-        with contextlib.suppress(OSError):
-            write_summary(output.folder, own_failures)
-        raise
-    results = distributed.gather((own_failures, own_before))
-    if not distributed.leave():
+    if (totals := score_folder(output, records, gpu_models, jobs)) is None:
         return 0
-    failures = {name: reason for own, _ in results for name, reason in own.items()}
-    write_summary(output.folder, failures)
+    failures, done_before = totals
     done = f"Scored {len(records) - len(failures)} of {counted(len(records), 'recording')}"
     done += f" into {output.folder}"
-    if done_before := sum(count for _, count in results):
+    if done_before:
         done += f" ({done_before} were done before)"
     print(console.printable(done))
     targets = "; ".join(f"{t.output}: {t.meaning}" for t in output.predictor.targets)
@@ -241,31 +233,3 @@ def _score_and_summarise(output: "OutputFolder", records: "list[Record]", jobs: 
     if output.predictor.origin["simulated"]:
         print("Note: this model was trained on simulated data, and says nothing about real sleep.")
     return 1 if failures else 0
-
-
-def _score_each(
-    output: "OutputFolder", records: "list[Record]", jobs: int, failures: dict[str, str]
-) -> int:
-    """Adds the reason for each failure to `failures`. Returns how many records were done before."""
-    from somnotorch.inference.jobs import score_nights
-    from somnotorch.report.overview import CurrentSummary
-
-    summary = CurrentSummary(output.folder)
-    done_before = 0
-    shown_mappings = []
-    with contextlib.closing(score_nights(output, records, jobs)) as results:
-        for record in progress(records, "Scoring"):
-            mapping, error = next(results)
-            if error is not None:
-                console.error(error)
-                failures[record.name] = f"{Path(error.source).name}: {error.cause}"
-                continue
-            if mapping is None:
-                done_before += 1
-                continue
-            summary.update(failures)
-            if mapping not in shown_mappings:
-                shown_mappings.append(mapping)
-                found = ", ".join(f"{name} <- {origin}" for name, origin in mapping.items())
-                console.say(f"Channels of {record.name}: {found}")
-    return done_before

@@ -33,7 +33,7 @@ from somnotorch.recording.channel import array_channel
 from somnotorch.recording.scoring import Event, Scoring
 from somnotorch.recording.signals import Recording
 from somnotorch.recording.track import Track
-from somnotorch.runtime.devices import CPU, float64_device
+from somnotorch.runtime.devices import CPU, float64_device, ieee_float32, mixed_precision
 from somnotorch.runtime.processes import usable_cpus
 from somnotorch.simulation.physiology import draw_course
 from somnotorch.simulation.waveforms import RATE, Body
@@ -109,22 +109,12 @@ def _failure(error: Exception) -> str:
     return f"FAILED: {type(error).__name__}: {' '.join(str(error).split())[:300]}"
 
 
-@contextlib.contextmanager
-def _without_tf32() -> Iterator[None]:
-    """From Ampere on, convolutions keep only three digits, which would look like a fault."""
-    before, torch.backends.cudnn.allow_tf32 = torch.backends.cudnn.allow_tf32, False
-    try:
-        yield
-    finally:
-        torch.backends.cudnn.allow_tf32 = before
-
-
 def _compared(name: str, work: Work, device: torch.device, expected: Tensor) -> Result:
     try:
         if device != CPU:
             work(device)  # so that compiling is not timed
         start = time.perf_counter()
-        with _without_tf32():
+        with ieee_float32():  # TF32 keeps three digits, which would look like a fault
             found = work(device).cpu().double()
         seconds = time.perf_counter() - start
         difference = float((found - expected).norm() / expected.norm())
@@ -259,8 +249,12 @@ def _step(model: Any, data: SleepDataModule, batch: dict[str, Any], device: torc
             module.train()
     model.batch_loss(batch).backward()
     gradients = torch.cat([p.grad.flatten() for p in model.parameters() if p.grad is not None])
-    with torch.autocast("cuda") if device.type == "cuda" else contextlib.nullcontext():
-        loss = model.train().batch_loss(batch)  # in mixed precision, as ``trainer=gpu`` has it
+    mixed: Any = contextlib.nullcontext()
+    if device.type == "cuda":  # as ``trainer=gpu`` has it
+        is_bf16 = mixed_precision() == "bf16-mixed"
+        mixed = torch.autocast("cuda", torch.bfloat16 if is_bf16 else torch.float16)
+    with mixed:
+        loss = model.train().batch_loss(batch)
     loss.backward()
     model.optimizer.make(model.parameters()).step()
     return gradients + 0 * (loss.detach() + sum(p.detach().sum() for p in model.parameters()))

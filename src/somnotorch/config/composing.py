@@ -56,6 +56,13 @@ OmegaConf.register_new_resolver("tasks", lambda devices: _count(devices), replac
 OmegaConf.register_new_resolver(
     "gpus", lambda kind, devices: None if kind == "cpu" else _count(devices), replace=True
 )
+OmegaConf.register_new_resolver("mixed_precision", lambda: _mixed_precision(), replace=True)
+
+
+def _mixed_precision() -> str:
+    from somnotorch.runtime.devices import mixed_precision  # which imports torch, unlike --help
+
+    return mixed_precision()
 
 
 def _count(devices: Any) -> int:

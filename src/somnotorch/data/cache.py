@@ -4,9 +4,11 @@ import contextlib
 import hashlib
 import json
 import logging
+import math
 import os
 import shutil
-from collections.abc import Callable, Iterable, Mapping
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -94,3 +96,13 @@ def find_cache(setting: str | Path | bool | None, limit: float | None = None) ->
         default_cache_folder() if setting in ("auto", True) else Path(str(setting)).expanduser()
     )
     return Cache(folder, limit)
+
+
+@contextlib.contextmanager
+def cache_or_scratch(cache: Cache | None, *, needed: bool) -> Iterator[Cache | None]:
+    """`cache`, or a temporary one if there is none and one is `needed`."""
+    if cache is not None or not needed:
+        yield cache
+        return
+    with tempfile.TemporaryDirectory(prefix="somnotorch-") as scratch:
+        yield Cache(Path(scratch), math.inf)

@@ -4,23 +4,27 @@ import logging
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import torch
 
 from somnotorch.data.cache import Cache
 from somnotorch.data.channel_rules import doubts_of
 from somnotorch.data.night_cache import NightCache
-from somnotorch.data.pipeline import Pipeline
+from somnotorch.data.pipeline import NightSignals, Pipeline
 from somnotorch.data.prepared import Night
 from somnotorch.data.scale import check_units
 from somnotorch.data.task import Task
 from somnotorch.datasets.record import Record
+from somnotorch.evaluation.dips import Dips
 from somnotorch.formats.read import read_recording
-from somnotorch.recording.scoring import REMEDY, listing
+from somnotorch.recording.scoring import REMEDY, Scoring, listing
 from somnotorch.runtime import distributed
 from somnotorch.runtime.devices import CPU
 from somnotorch.runtime.errors import DataError, InputError, UnusableError, counted, warn
 from somnotorch.runtime.memory import release_freed_memory
+from somnotorch.runtime.parallel import Captured, map_in_workers, reporting_killed
 from somnotorch.runtime.progress import progress
 
 log = logging.getLogger("somnotorch")
@@ -29,10 +33,14 @@ _MAX_DOUBTS = 10
 
 
 def prepare_nights(
-    records: Sequence[Record], task: Task, device: torch.device, cache: Cache | None
+    records: Sequence[Record],
+    task: Task,
+    device: torch.device,
+    cache: Cache | None,
+    workers: int = 0,
 ) -> list[Night]:
     """`open_nights`, and a log of the channels, the labels and the cache."""
-    nights = open_nights(records, task, device, cache)
+    nights = open_nights(records, task, device, cache, workers)
     mappings = Counter(pair for night in nights for pair in night.mapping.items())
     for (name, origin), count in mappings.items():
         log.info("Channel %s <- %s (%s)", name, origin, counted(count, "night"))
@@ -51,19 +59,25 @@ def prepare_nights(
 
 
 def open_nights(
-    records: Sequence[Record], task: Task, device: torch.device, cache: Cache | None
+    records: Sequence[Record],
+    task: Task,
+    device: torch.device,
+    cache: Cache | None,
+    workers: int = 0,
 ) -> list[Night]:
     """The nights that have labels for the task's outputs.
 
     A metric must not quietly rest on fewer nights than were given, so bad records stop the run.
     Up to five are reported at once. A night without labels or signal is left out, with a warning.
+    The `workers` read the next nights while `device` computes one.
     """
     source: Pipeline | NightCache = task.pipeline
     if cache is not None:
         source = NightCache(cache, task.pipeline, [record.path for record in records])
     elif not task.pipeline.steps:  # the loader's workers will read the nights, and have no GPU
         device = CPU
-    results = distributed.gather_scattered(_open_own(records, source, task, device))
+    own_results = _open_each(distributed.scatter(records), source, task, device, workers)
+    results = distributed.gather_scattered(own_results)
     _stop_for_errors([result for result in results if isinstance(result, InputError)], len(records))
     opened = []
     for record, night in zip(records, results, strict=True):
@@ -83,11 +97,38 @@ def open_night(
     record: Record, source: Pipeline | NightCache, task: Task, device: torch.device
 ) -> Night:
     """One night, with its labels if it has a scoring."""
+    return _prepare(_read(record, source, task, in_worker=False), source, task, device)
+
+
+class _ReadNight(NamedTuple):
+    """All that is made of a record without a device."""
+
+    record: Record
+    signals: NightSignals
+    scoring: Scoring | None
+    dips: Dips | None
+
+
+def _read(
+    record: Record, source: Pipeline | NightCache, task: Task, *, in_worker: bool
+) -> _ReadNight:
     release_freed_memory()
     recording, scoring = record.open() if task.targets else (read_recording(record.path), None)
-    night = Night.of(recording, source.open(recording, device), record)
-    if task.desaturations:
-        night = replace(night, dips=task.dips(task.saturation(recording)))
+    signals = task.pipeline.pick(recording)
+    if in_worker and isinstance(source, Pipeline):  # the night stays on the disk
+        signals = task.pipeline.scan(signals)
+    elif in_worker and isinstance(source, NightCache) and not source.holds(signals):
+        signals = task.pipeline.scan(signals.decoded())
+    dips = task.dips(task.saturation(recording)) if task.desaturations else None
+    return _ReadNight(record, signals, scoring, dips)
+
+
+def _prepare(
+    read: _ReadNight, source: Pipeline | NightCache, task: Task, device: torch.device
+) -> Night:
+    record, signals, scoring, dips = read
+    recording = signals.recording
+    night = replace(Night.of(recording, source.prepare(signals, device), record), dips=dips)
     if not scoring:
         return night
     if scoring.source != recording.source:  # a recording's own annotations may be mere notes
@@ -95,22 +136,33 @@ def open_night(
     return night.labelled(scoring, task.targets, record.scored)
 
 
-def _open_own(
-    records: Sequence[Record], source: Pipeline | NightCache, task: Task, device: torch.device
+def _open_each(
+    records: Sequence[Record],
+    source: Pipeline | NightCache,
+    task: Task,
+    device: torch.device,
+    workers: int,
 ) -> list[Night | InputError]:
-    """This process's nights. It gives up once it has as many errors as will be reported."""
+    """Each record's night or error. It gives up once it has as many errors as will be reported."""
+    workers = min(workers, len(records)) if len(records) > 1 else 0
+    read = partial(_read, source=source, task=task, in_worker=workers > 0)
     results: list[Night | InputError] = []
     fatal_errors = 0
-    for record in progress(distributed.scatter(records), "Preparing nights"):
-        try:
-            results.append(open_night(record, source, task, device))
-        except UnusableError as error:
-            results.append(error)
-        except InputError as error:
-            results.append(error)
-            fatal_errors += 1
-            if fatal_errors == _MAX_ERRORS:
-                break
+    remedy = "Run the command again with fewer loader.workers."
+    paths = [record.path for record in records]
+    with (
+        reporting_killed(paths, remedy),
+        map_in_workers(partial(Captured.of, read), records, workers) as read_nights,
+    ):
+        for _ in progress(records, "Preparing nights"):
+            captured = next(read_nights)
+            try:
+                results.append(_prepare(captured.replay(), source, task, device))
+            except InputError as error:
+                results.append(error)
+                fatal_errors += not isinstance(error, UnusableError)
+                if fatal_errors == _MAX_ERRORS:
+                    break
     return results
 
 

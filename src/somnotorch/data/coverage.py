@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import torch
 
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.quality import dead_seconds
@@ -13,6 +14,7 @@ from somnotorch.recording.track import Spans, mask_of, runs_of, total_seconds, u
 from somnotorch.recording.units import ELECTRIC
 from somnotorch.runtime.errors import UnusableError
 from somnotorch.runtime.threads import map_on_cores
+from somnotorch.steps.tensors import TensorReader, read_tensor
 
 _BRIDGED = 10  # seconds without any signal that a model is left to bridge
 _MIN_SIGNAL = 10  # seconds of signal, under which a night has none
@@ -80,7 +82,7 @@ class Coverage:
             stretches[subset] = _spans(codes == code, 1, duration)
         return stretches
 
-    def without_flat(self, channel: Channel) -> Channel:
+    def without_flat(self, channel: Channel, device: torch.device) -> Channel:
         """The channel with its flat stretches missing, so that no scale counts them.
 
         A channel of no known kind, such as the body's position, may rightly be flat.
@@ -89,17 +91,20 @@ class Coverage:
         if not spans or channel.kind == "other":
             return channel
         edges = np.ceil(np.ravel(spans) * channel.rate - 1e-6)
-        return replace(channel, reader=partial(_masked, channel, edges))
+        return replace(channel, reader=TensorReader(partial(_masked, channel, edges, device)))
 
 
 def _whole_seconds(duration: float) -> int:
     return max(1, math.floor(duration + 1e-6))
 
 
-def _masked(channel: Channel, edges: np.ndarray, start: int, stop: int) -> np.ndarray:
-    values = channel.read(start, stop).copy()
-    for first, last in (edges.clip(start, stop) - start).astype(np.int64).reshape(-1, 2):
-        values[first:last] = np.nan
+def _masked(
+    channel: Channel, edges: np.ndarray, device: torch.device, start: int, stop: int
+) -> torch.Tensor:
+    values = read_tensor(channel, start, stop, device).clone()
+    for first, last in (edges.clip(start, stop) - start).astype(np.int64).reshape(-1, 2).tolist():
+        if first < last:
+            values[first:last] = torch.nan
     return values
 
 

@@ -29,7 +29,7 @@ from somnotorch.datasets.record import Record
 from somnotorch.recording.targets import EventTarget, find_target
 from somnotorch.runtime.devices import CPU, float64_device
 from somnotorch.runtime.errors import DataError, construct, require, suggest
-from somnotorch.runtime.processes import usable_cpus
+from somnotorch.runtime.slurm import cpus_per_process
 from somnotorch.steps.base import Step
 
 _MAX_WORKERS = 8
@@ -99,7 +99,8 @@ class SleepDataModule(pl.LightningDataModule):
         A protocol's name, or its settings such as ``{"name": "kfold", "fold": 2}``. By default the
         records' own splits, or else a fifth of the subjects each for validation and testing.
     num_workers : int or None
-        The processes that read batches. None takes the spare cores on a GPU, and none on a CPU.
+        The processes that read nights and batches. None takes the spare cores on a GPU, and none
+        on a CPU.
     cache : path, "auto" or None
         Where resampled nights and features are kept. It never changes a batch.
     seed : int
@@ -170,7 +171,7 @@ class SleepDataModule(pl.LightningDataModule):
         It is not in ``prepare_data``, because all processes share the work.
         """
         if isinstance(self._source, OwnRecords):
-            self._source.prepare(float64_device(self._device))
+            self._source.prepare(float64_device(self._device), self._workers())
 
     @property
     def fold(self) -> Fold:
@@ -250,7 +251,7 @@ class SleepDataModule(pl.LightningDataModule):
         suits_a_gpu = pipeline.features is not None or bool(pipeline.rows_per_channel)
         finishes_later = suits_a_gpu and self._device != CPU
         workers = self._workers()
-        return DataLoader(
+        return _LazyLoader(
             dataset,
             batch_size=None,  # the sampler gives whole batches
             sampler=sampler,
@@ -262,17 +263,34 @@ class SleepDataModule(pl.LightningDataModule):
         )
 
     def _workers(self) -> int:
-        """Unless the user has said, a GPU gets the cores that its own process does not need."""
-        if self.loader.workers is not None:
-            return self.loader.workers
-        if self.trainer is None or self._device.type != "cuda":
-            return 0
-        spare_cores = usable_cpus() // self.trainer.num_devices - 1
-        return max(0, min(spare_cores, _MAX_WORKERS))
+        processes = self.trainer.num_devices if self.trainer else 1
+        return worker_count(self.loader.workers, self._device, processes)
 
     def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
         """Do the work that was left to the batch's device."""
         return finish_batch(batch, self.pipeline) if isinstance(batch, dict) else batch
+
+
+class _LazyLoader(DataLoader):
+    """Draws from its sampler only once the first batch is asked for.
+
+    Lightning makes the iterator before it tells the sampler a resumed run's epoch. Workers would
+    be given the batches of epoch 0 at that moment.
+    """
+
+    def __iter__(self) -> Any:
+        yield from super().__iter__()
+
+
+def worker_count(asked: int | None, device: torch.device, processes: int) -> int:
+    """The loader's workers, for each of the `processes` on this machine.
+
+    Unless the user has `asked` for a number, a GPU gets the cores that its process does not need.
+    """
+    if asked is not None:
+        require(asked >= 0, "loader.workers", "must not be negative.")
+        return asked
+    return min(cpus_per_process(processes) - 1, _MAX_WORKERS) if device.type == "cuda" else 0
 
 
 def interface_for(task: Task, night: Night, device: torch.device) -> Interface:

@@ -10,7 +10,7 @@ from torch import Tensor
 from somnotorch.data.entry import Entry
 from somnotorch.data.windows import Grid
 from somnotorch.recording.channel import Channel
-from somnotorch.runtime.devices import CPU
+from somnotorch.runtime.devices import CPU, no_autocast
 from somnotorch.runtime.threads import map_on_cores
 from somnotorch.steps.tensors import common_matrix, read_tensor
 
@@ -199,9 +199,10 @@ class Inputs:
         # With the largest first, the threads end at about the same time.
         at_once.sort(key=lambda k: heights[k], reverse=True)
         map_on_cores(read, at_once, self.device)
-        for number in numbers:
-            if number not in at_once:
-                read(number)
+        with no_autocast(self.device):  # night steps compute their samples when they are read
+            for number in numbers:
+                if number not in at_once:
+                    read(number)
 
     def whole_night(self) -> Iterator[np.ndarray]:
         """All columns of the channels, some at a time, and transposed as the cache stores them."""

@@ -19,7 +19,7 @@ from somnotorch.data.cache import Cache
 from somnotorch.data.coverage import Coverage
 from somnotorch.data.inputs import Inputs
 from somnotorch.data.montage import Picked
-from somnotorch.data.pipeline import Opened, Pipeline
+from somnotorch.data.pipeline import NightSignals, Opened, Pipeline
 from somnotorch.formats.read import read_recording
 from somnotorch.recording.signals import Recording
 from somnotorch.runtime.devices import CPU
@@ -47,15 +47,19 @@ class NightCache:
     def holds_features(self) -> bool:
         return self._features_key is not None
 
-    def open(self, recording: Recording, device: torch.device) -> Opened:
+    def holds(self, signals: NightSignals) -> bool:
+        """Whether a night's entry is there, so that its samples need not be read."""
+        return self.cache.path_of(self._key(signals.recording, signals.picked)).exists()
+
+    def prepare(self, signals: NightSignals, device: torch.device) -> Opened:
+        """`Pipeline.prepare`, through the cache."""
         pipeline = self.pipeline
+        recording, picked, units, _ = signals
         if not recording.files:
-            return pipeline.open(recording, device)
-        picked = pipeline.montage.pick(recording)
+            return pipeline.prepare(signals, device)
         grid = pipeline.grid(recording)
-        units = pipeline.checked_units(recording, picked)
         key = self._key(recording, picked)
-        coverage = functools.cache(partial(pipeline.coverage, recording, picked))
+        coverage = functools.cache(partial(pipeline.coverage, signals))
         entry = self.cache.get(
             key,
             compute=lambda: self._values(pipeline.run_steps(recording, picked, coverage(), device)),
@@ -117,7 +121,7 @@ class NightCache:
         """On the CPU, because a loader's worker may be the one to find the damage."""
         self._expected = ()  # this entry had its room
         with warnings.catch_warnings(action="ignore", category=InputWarning):  # given before
-            self.open(read_recording(path), CPU)
+            self.prepare(self.pipeline.pick(read_recording(path)), CPU)
 
 
 def _steps_key(pipeline: Pipeline) -> str:

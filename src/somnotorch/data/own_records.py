@@ -37,14 +37,14 @@ class OwnRecords:
         )
         self._cache = find_cache(cache)
 
-    def prepare(self, device: torch.device) -> None:
+    def prepare(self, device: torch.device, workers: int) -> None:
         if hasattr(self, "fold"):
             return
         cache = self._cache
         if cache is None and self.task.pipeline.steps:  # or they would hold every night in memory
             self._scratch = _Scratch()
             cache = Cache(self._scratch.path, np.inf)
-        self.nights = prepare_nights(self._records, self.task, device, cache)
+        self.nights = prepare_nights(self._records, self.task, device, cache, workers)
         is_too_few_to_split = len({night.subject for night in self.nights}) < 3
         if self._may_stay_whole and is_too_few_to_split:
             self.fold = {"train": list(map(NightWindows, self.nights)), "val": [], "test": []}

@@ -22,7 +22,25 @@ from somnotorch.runtime.devices import CPU, full_precision, no_autocast
 from somnotorch.runtime.errors import ConfigError, DataError, require, suggest
 from somnotorch.runtime.memory import release_freed_memory
 from somnotorch.steps.base import FrontEnd, Layout, Step
-from somnotorch.steps.tensors import in_single_precision
+from somnotorch.steps.tensors import decoded, in_single_precision, on_device
+
+
+class NightSignals(NamedTuple):
+    """A recording's channels as a method has `picked` them, before any work on a device.
+
+    `units` are those of the channels whose scale matters to the features. `coverage` is None until
+    the samples have been looked at.
+    """
+
+    recording: Recording
+    picked: Picked
+    units: dict[str, str]
+    coverage: Coverage | None = None
+
+    def decoded(self) -> "NightSignals":
+        """A copy that holds its samples in memory, for a worker to send to the device's process."""
+        channels = [decoded(channel) for channel in self.picked.channels]
+        return self._replace(picked=self.picked._replace(channels=channels))
 
 
 class Opened(NamedTuple):
@@ -168,12 +186,23 @@ class Pipeline:
 
     def open(self, recording: Recording, device: torch.device) -> Opened:
         """Prepare a night without a cache. Its samples are read when windows are asked for."""
+        return self.prepare(self.pick(recording), device)
+
+    def pick(self, recording: Recording) -> NightSignals:
+        """Find and check the channels. This reads hardly any samples."""
         picked = self.montage.pick(recording)
         self.grid(recording)  # a night that is too short is refused before it is read
-        units = self.checked_units(recording, picked)
-        coverage = self.coverage(recording, picked)
-        inputs = self.run_steps(recording, picked, coverage, device)
-        return Opened(inputs, picked.mapping, coverage, units, picked.stand_ins)
+        return NightSignals(recording, picked, self.checked_units(recording, picked))
+
+    def scan(self, signals: NightSignals) -> NightSignals:
+        """The signals with their coverage. This is all the work that comes before the device's."""
+        return signals._replace(coverage=self.coverage(signals))
+
+    def prepare(self, signals: NightSignals, device: torch.device) -> Opened:
+        """Resample the signals and run the night steps, on `device`."""
+        picked, coverage = signals.picked, self.coverage(signals)
+        inputs = self.run_steps(signals.recording, picked, coverage, device)
+        return Opened(inputs, picked.mapping, coverage, signals.units, picked.stand_ins)
 
     def grid(self, recording: Recording) -> Grid:
         """Where a night's windows lie."""
@@ -195,9 +224,12 @@ class Pipeline:
         check_units(recording.source, picked.mapping, units, self.units, doubts)
         return units
 
-    def coverage(self, recording: Recording, picked: Picked) -> Coverage:
+    def coverage(self, signals: NightSignals) -> Coverage:
         """A night is left unscored where a kind of channel that the method needs is lost."""
-        source, duration = recording.source, recording.duration
+        if signals.coverage is not None:
+            return signals.coverage
+        source, duration = signals.recording.source, signals.recording.duration
+        picked = signals.picked
         coverage = Coverage.of(source, picked.present, duration)
         for kind, names in self.montage.needed(duration >= LONG_LOSS):
             present = [name for name in names if name in picked.mapping]
@@ -208,9 +240,9 @@ class Pipeline:
         self, recording: Recording, picked: Picked, coverage: Coverage, device: torch.device
     ) -> Inputs:
         """Resample the picked channels, and run the night steps on them."""
-        channels = picked.channels
+        channels = [on_device(channel, device) for channel in picked.channels]
         if self.steps:
-            channels = [coverage.without_flat(channel) for channel in channels]
+            channels = [coverage.without_flat(channel, device) for channel in channels]
         if self.front_end is not None and device.type == "cpu":  # which ends in half precision
             channels = [in_single_precision(channel) for channel in channels]
         if not (self.steps and self.steps[0].resamples):

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from somnotorch.runtime.devices import ieee_float32
 from somnotorch.runtime.errors import ConfigError
 
 _WORTH_THREADS = 2**21  # values; for fewer, starting threads costs more than they save
@@ -16,6 +18,10 @@ class Features(nn.Module):
 
     #: The name of each value, for features that are a vector.
     names: list[str] | None = None
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        with ieee_float32():  # a user's TF32 setting is meant for networks
+            return super().__call__(*args, **kwargs)
 
     def bind(self, channels: list[str], kinds: list[str], rate: float) -> None:
         """Learn what the channels are. Called once, before any window."""

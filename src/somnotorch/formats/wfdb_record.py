@@ -1,6 +1,9 @@
 """Signals of WFDB records. Format 16 is memory-mapped, and wfdb decodes the others."""
 
 import functools
+import os
+import shutil
+import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -14,6 +17,7 @@ from somnotorch.recording.signals import Recording
 from somnotorch.runtime.errors import FormatError
 
 _BLOCK = 2**18  # frames decoded at a time
+_LINK = os.symlink if os.name == "posix" else shutil.copyfile  # Windows restricts links
 _BITS = {"61": 16, "80": 8, "160": 16, "212": 12, "310": 10, "311": 10, "508": 8, "516": 16}
 _BITS |= {"16": 16, "24": 24, "32": 32, "524": 24}
 
@@ -95,26 +99,18 @@ class _SignalFile:
 
 @functools.lru_cache(maxsize=2)  # a montage asks for the same frames channel after channel
 def _decode(file: _SignalFile, first: int, last: int) -> list[np.ndarray]:
-    from wfdb.io._signal import _rd_segment
+    """Every signal's digits. wfdb gets a header that we write, as it is stricter than we are."""
+    import wfdb
 
-    lines = file.lines
+    header = [f"record {len(file.lines)} 1 {file.frames}"]
+    for line in file.lines:
+        header.append(f"signals.dat {line.format}x{line.per_frame}:{line.skew}+{line.offset}")
     try:
-        return _rd_segment(
-            file_name=[file.path.name] * len(lines),
-            dir_name=str(file.path.parent.absolute()),
-            pn_dir=None,
-            fmt=[line.format for line in lines],
-            n_sig=len(lines),
-            sig_len=file.frames,
-            byte_offset=[line.offset for line in lines],
-            samps_per_frame=[line.per_frame for line in lines],
-            skew=[line.skew for line in lines],
-            init_value=[0] * len(lines),
-            sampfrom=first,
-            sampto=last,
-            channels=list(range(len(lines))),
-            ignore_skew=False,
-        )
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "record.hea").write_text("\n".join(header) + "\n")
+            _LINK(file.path.absolute(), Path(folder, "signals.dat"))
+            options = {"physical": False, "smooth_frames": False}
+            return wfdb.rdrecord(f"{folder}/record", first, last, **options).e_d_signal
     except (ValueError, RuntimeError, OSError, IndexError, KeyError) as error:
         cause = f"is cut short or damaged ({error}). Copy or download it again."
         raise FormatError(file.path, cause) from error

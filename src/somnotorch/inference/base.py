@@ -1,6 +1,7 @@
 """What one model and a combination of models have in common: scoring a recording."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -71,30 +72,40 @@ class BasePredictor:
             When the lights went off and on: seconds from the start, or times of day such as
             ``"22:30"``. By default they are those that the scoring in `stages` has noted.
         """
-        recording = read_recording(recording)
-        scoring = _as_scoring(stages, recording)
-        track = None if scoring is None else _stages_within(scoring, recording)
-        in_bed: Lights | None = None
-        if lights is not None:
-            in_bed = placed_lights(lights, recording)
-        elif scoring is not None:
-            in_bed = lights_of(scoring, recording.duration)
+        find = partial(self.findings, explain=explain)
+        return predict_night(read_recording(recording), find, stages, lights)
 
-        found = self.findings(recording, explain=explain)
-        context = Context(
-            saturation=found.saturation,
-            stages=track,
-            lights=in_bed,
-            clock=recording.clock,
-            doubts=[] if track is None else _doubts_about(track, recording),
-            left_out=found.left_out,
-        )
-        prediction = Prediction(recording.name, found.outputs, context)
-        for doubt in prediction.doubts:
-            warn(recording.source, doubt)
-        if lights is not None and prediction.sleep is None:
-            warn("lights", "have no effect, because nothing says when the person slept.")
-        return prediction
+
+def predict_night(
+    recording: Recording,
+    find: Callable[[Recording], Findings],
+    stages: Scoring | str | PathLike[str] | None,
+    lights: Sequence[float | str] | None,
+) -> Prediction:
+    """Put the models' findings, which `find` gives, together with the stages and the lights."""
+    scoring = _as_scoring(stages, recording)
+    track = None if scoring is None else _stages_within(scoring, recording)
+    in_bed: Lights | None = None
+    if lights is not None:
+        in_bed = placed_lights(lights, recording)
+    elif scoring is not None:
+        in_bed = lights_of(scoring, recording.duration)
+
+    findings = find(recording)
+    context = Context(
+        saturation=findings.saturation,
+        stages=track,
+        lights=in_bed,
+        clock=recording.clock,
+        doubts=[] if track is None else _doubts_about(track, recording),
+        left_out=findings.left_out,
+    )
+    prediction = Prediction(recording.name, findings.outputs, context)
+    for doubt in prediction.doubts:
+        warn(recording.source, doubt)
+    if lights is not None and prediction.sleep is None:
+        warn("lights", "have no effect, because nothing says when the person slept.")
+    return prediction
 
 
 def _as_scoring(stages: Any, recording: Recording) -> Scoring | None:

@@ -1,7 +1,7 @@
 """Several models as one."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -75,6 +75,12 @@ class Combination(BasePredictor):
         return list(targets.values())
 
     def findings(self, recording: Recording, *, explain: bool) -> Findings:
+        return self.combine(recording, lambda one: one.findings(recording, explain=explain))
+
+    def combine(
+        self, recording: Recording, findings_of: Callable[[Predictor], Findings]
+    ) -> Findings:
+        """Join the members' findings. One that would add no output is not asked for them."""
         outputs: dict[str, Output] = {}
         saturation = None
         reasons = dict(self.unavailable)
@@ -82,7 +88,7 @@ class Combination(BasePredictor):
             if set(member.outputs.values()) <= set(outputs):
                 continue
             try:
-                found = member.predictor.findings(recording, explain=explain)
+                found = findings_of(member.predictor)
             except (ChannelError, DataError) as error:
                 if not self.forgiving:
                     raise

@@ -30,7 +30,6 @@ from somnotorch.runtime.files import atomic
 FORMAT = 1
 _LONGEST = 86_400  # seconds of a window
 _TOLERANCE = 2e-3
-_LARGEST_BATCH = 2**24  # torch 2.6 cannot export a batch without a bound
 
 
 class _Graph(nn.Module):
@@ -109,7 +108,7 @@ def _traced(graph: nn.Module, example: Tensor, outputs: list[str], source: objec
                 (example,),
                 input_names=["inputs"],
                 output_names=outputs,
-                dynamic_shapes=({0: torch.export.Dim("batch", max=_LARGEST_BATCH)},),
+                dynamic_shapes=({0: torch.export.Dim("batch")},),
                 dynamo=True,
                 verbose=False,
             )

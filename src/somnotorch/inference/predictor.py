@@ -3,16 +3,19 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from somnotorch.config.building import build_model, build_task
 from somnotorch.data.channel_rules import doubts_of, has_all_channels
 from somnotorch.data.montage import MontageSettings
+from somnotorch.data.pipeline import NightSignals
 from somnotorch.data.prepared import Night, NightWindows
 from somnotorch.data.task import Task
 from somnotorch.evaluation.calibration import Calibration
+from somnotorch.evaluation.dips import Dips
 from somnotorch.evaluation.estimate import Estimate
 from somnotorch.formats.read import read_recording
 from somnotorch.inference.attribution import seconds_near_events
@@ -50,6 +53,7 @@ class Predictor(BasePredictor):
         self, checkpoint: Checkpoint, settings: MontageSettings, device: torch.device
     ) -> None:
         self.checkpoint = checkpoint
+        self.settings = settings
         self.device = device
         self.origin = {**checkpoint.origin, "members": len(checkpoint.members)}
         settings = replace(settings, kinds=checkpoint.kinds)
@@ -76,15 +80,7 @@ class Predictor(BasePredictor):
         return {str(group): own for group, own in self.checkpoint.calibrations.items()}
 
     def findings(self, recording: Recording, *, explain: bool) -> Findings:
-        try:
-            opened = self.pipeline.open(recording, float64_device(self.device))
-        except LackingChannelError as error:
-            others = ", ".join(models_that_suit(recording)) or "none"
-            hint = f"Of the named models, these would work on this file: {others}."
-            raise LackingChannelError(error.source, error.lack, f"{error.remedy} {hint}") from None
-        saturation = self.task.saturation(recording)
-        night = replace(Night.of(recording, opened), dips=self.task.dips(saturation))
-        return Findings(self.run(night, explain=explain), saturation)
+        return score_night(self, read_night(self, recording), explain=explain)
 
     def embed(self, recording: Any, *, member: int = 0) -> Any:
         """The network's last hidden layer over a night, as a pandas ``DataFrame``.
@@ -149,6 +145,37 @@ class Predictor(BasePredictor):
     def _estimates(self, night: Night, answers: list[Answers]) -> dict[str, Estimate]:
         estimates = stitching.estimates(self.task, night, answers).items()
         return {name: own.calibrated(self.checkpoint.calibrations) for name, own in estimates}
+
+
+class ReadNight(NamedTuple):
+    """All that a predictor makes of a recording without its device.
+
+    `saturation` is SpO2 at 1 Hz, and `dips` are its desaturations, if the model uses them.
+    """
+
+    signals: NightSignals
+    saturation: np.ndarray | None
+    dips: Dips | None
+
+
+def read_night(predictor: Predictor, recording: Recording, *, decode: bool = False) -> ReadNight:
+    """The CPU's half of `Predictor.findings`. To `decode` is to read all samples into memory."""
+    try:
+        signals = predictor.pipeline.pick(recording)
+    except LackingChannelError as error:
+        others = ", ".join(models_that_suit(recording)) or "none"
+        hint = f"Of the named models, these would work on this file: {others}."
+        raise LackingChannelError(error.source, error.lack, f"{error.remedy} {hint}") from None
+    signals = predictor.pipeline.scan(signals.decoded() if decode else signals)
+    saturation = predictor.task.saturation(recording)
+    return ReadNight(signals, saturation, predictor.task.dips(saturation))
+
+
+def score_night(predictor: Predictor, read: ReadNight, *, explain: bool) -> Findings:
+    """The device's half of `Predictor.findings`: the night steps, the features and the models."""
+    opened = predictor.pipeline.prepare(read.signals, float64_device(predictor.device))
+    night = replace(Night.of(read.signals.recording, opened), dips=read.dips)
+    return Findings(predictor.run(night, explain=explain), read.saturation)
 
 
 def trained_models(checkpoint: Checkpoint, task: Task) -> list[Model]:

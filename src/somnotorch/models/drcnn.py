@@ -8,6 +8,7 @@ from torch.nn.functional import conv2d, max_pool2d, selu
 
 from somnotorch.data.interface import Interface
 from somnotorch.models.pieces import channels_last, convolve, in_pieces
+from somnotorch.runtime.devices import no_cudnn
 
 RATE = 50
 #: The four classes of a second, by the outputs that they give. Class 2 is all other sleep.
@@ -139,7 +140,7 @@ class Drcnn(nn.Module):
         """``(B, seconds, 128)``."""
         features = self.units(channels_last(inputs))[:, :, 0].mT
         is_too_long = features.is_cuda and features.shape[1] > _CUDNN_STEPS
-        with torch.backends.cudnn.flags(enabled=False) if is_too_long else nullcontext():
+        with no_cudnn() if is_too_long else nullcontext():
             remembered, _ = self.lstm(features)
         return torch.tanh((self.from_lstm(remembered) + self.past_lstm(features)) / 1.41421)
 

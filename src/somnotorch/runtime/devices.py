@@ -30,17 +30,60 @@ def float64_device(device: torch.device) -> torch.device:
     return CPU if device.type == "mps" else device
 
 
+def mixed_precision() -> str:
+    """Lightning's name for the best mixed precision here.
+
+    bf16 needs no gradient scaler, which would make the host wait for the GPU in every step.
+    """
+    has_bf16 = torch.cuda.is_available() and torch.cuda.is_bf16_supported(including_emulation=False)
+    return "bf16-mixed" if has_bf16 else "16-mixed"
+
+
 @contextlib.contextmanager
 def no_autocast(device: torch.device) -> Iterator[None]:
-    """Compute in the tensors' own types, whatever the trainer's precision."""
+    """Compute in the tensors' own types, whatever the trainer's precision and torch's settings."""
     kind = device.type if torch.amp.is_autocast_available(device.type) else "cpu"
     default = torch.get_default_dtype()
     torch.set_default_dtype(torch.float32)  # 16-true and bf16-true change it
     try:
-        with torch.autocast(kind, enabled=False):
+        with torch.autocast(kind, enabled=False), ieee_float32():
             yield
     finally:
         torch.set_default_dtype(default)
+
+
+@contextlib.contextmanager
+def ieee_float32() -> Iterator[None]:
+    """Keep all 23 bits in float32 products and convolutions, where torch would take TF32 or bf16.
+
+    Only torch's ``fp32_precision`` settings are used. They reflect the older ``allow_tf32`` and
+    ``set_float32_matmul_precision`` too, whose getters raise once a user has set a newer one.
+    """
+    backends: Any = torch.backends
+    cudnn, mkldnn = backends.cudnn, backends.mkldnn
+    before = [(backends, backends.fp32_precision)]
+    backends.fp32_precision = "ieee"
+    # These inherit that, unless they have a setting of their own.
+    cuda_levels = (cudnn, cudnn.conv, cudnn.rnn, backends.cuda.matmul)
+    for level in (*cuda_levels, mkldnn.conv, mkldnn.rnn, mkldnn.matmul):
+        if level.fp32_precision in ("tf32", "bf16"):
+            before.append((level, level.fp32_precision))
+            level.fp32_precision = "ieee"
+    try:
+        yield
+    finally:
+        for level, value in before:
+            level.fp32_precision = value
+
+
+@contextlib.contextmanager
+def no_cudnn() -> Iterator[None]:
+    """``cudnn.flags(enabled=False)`` would read ``allow_tf32``, which can raise."""
+    before, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.enabled = before
 
 
 def anywhere(function: Callable[Concatenate[Tensor, P], T]) -> Callable[Concatenate[Tensor, P], T]:

@@ -9,6 +9,7 @@ from lightning_fabric.plugins.environments import (
 )
 
 from somnotorch.runtime.errors import ConfigError, counted
+from somnotorch.runtime.processes import usable_cpus
 
 
 def _is_job() -> bool:
@@ -32,6 +33,18 @@ def environment() -> list[ClusterEnvironment]:
     return [_Tasks(auto_requeue=False) if _started() > 1 else LightningEnvironment()]
 
 
+def cpus_per_process(processes: int) -> int:
+    """The cores that belong to each of the `processes` on this machine.
+
+    ``srun`` binds each of its tasks to its own cores, so those must not be divided again.
+    """
+    if not _is_job() or _started() == 1:
+        return max(1, usable_cpus() // processes)
+    on_node = int(os.environ.get("SLURM_CPUS_ON_NODE", usable_cpus() * processes))
+    per_task = int(os.environ.get("SLURM_CPUS_PER_TASK", on_node // processes))
+    return max(1, min(usable_cpus(), per_task))
+
+
 class _Tasks(SLURMEnvironment):
     @staticmethod
     def _validate_srun_variables() -> None:
@@ -41,7 +54,7 @@ class _Tasks(SLURMEnvironment):
 def _lines(devices: int, nodes: int) -> str:
     return (
         f"\n  #SBATCH --nodes={nodes}\n  #SBATCH --ntasks-per-node={devices}"
-        f"\n  #SBATCH --gpus-per-node={devices}"
+        f"\n  #SBATCH --gpus-per-node={devices}\n  #SBATCH --cpus-per-task=8"
         f"\n  srun somnotorch ... trainer.devices={devices} trainer.num_nodes={nodes}"
     )
 

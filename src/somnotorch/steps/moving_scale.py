@@ -5,13 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy import fft
-from scipy.ndimage import uniform_filter1d
-from scipy.signal import upfirdn
+from scipy.fft import next_fast_len
+from torch import Tensor
+from torch.nn.functional import pad
 
-from somnotorch.recording.channel import Channel, array_channel
-from somnotorch.recording.resampling import whole_ratio
-from somnotorch.steps.base import ChannelRules, Layout, Step, bridged
+from somnotorch.features.sliding import sliding_product
+from somnotorch.recording.channel import Channel
+from somnotorch.recording.resampling import block_matrix, whole_ratio
+from somnotorch.steps.base import ChannelRules, Layout, Step
+from somnotorch.steps.tensors import held_in, read_tensor
 
 RATE = 50
 WINDOW_SECONDS = 18 * 60
@@ -66,19 +68,19 @@ class DrcnnScale(Step):
         return ["skips its moving scaling, because the recording is under 18 minutes."]
 
     def __call__(self, channels: list[Channel], device: torch.device) -> list[Channel]:
-        return [_at_50_hz(channel, self._scaled(channel)) for channel in channels]
+        return [_at_50_hz(channel, self._scaled(channel, device)) for channel in channels]
 
-    def _scaled(self, channel: Channel) -> np.ndarray:
-        values = _whole(channel)
+    def _scaled(self, channel: Channel, device: torch.device) -> Tensor:
+        values = _whole(channel, torch.float64, device)
+        values, missing = _bridged(values)
         if _is_constant(values):
-            return np.zeros(math.ceil(channel.length / 4))
-        missing = np.isnan(values[::4])
-        values = bridged(values)
+            return values.new_zeros(math.ceil(channel.length / 4))
+        missing = None if missing is None else missing[::4]
         if channel.kind == "spo2":  # the authors' zero is 50%, which shows at the filter's ends
             return _standardised(_decimated(values - 50), missing, keeps_missing=True)
         sample = values[:: 1 + len(values) // 10_000]
-        if abs(sample.mean()) > 10 * sample.std():  # or the filter's ends would drown the signal
-            values = values - sample.mean()
+        if sample.mean().abs() > 10 * sample.std(correction=0):
+            values = values - sample.mean()  # or the filter's ends would drown the signal
         values = _standardised(_decimated(values), missing)
         if len(values) < WINDOW_SECONDS * RATE:
             return values
@@ -106,92 +108,133 @@ class UnetScale(Step):
         return before
 
     def __call__(self, channels: list[Channel], device: torch.device) -> list[Channel]:
-        return [_at_50_hz(channel, self._scaled(channel)) for channel in channels]
+        return [_at_50_hz(channel, self._scaled(channel, device)) for channel in channels]
 
-    def _scaled(self, channel: Channel) -> np.ndarray:
+    def _scaled(self, channel: Channel, device: torch.device) -> Tensor:
         if whole_ratio(RATE / channel.rate)[1] > 1000:  # a drifting clock
             channel = channel.at_rate(max(RATE, round(channel.rate)))
-        values = _whole(channel, np.float32)
         count = int(channel.length * RATE / channel.rate + 1e-6)
+        values, missing = _bridged(_whole(channel, torch.float32, device))
         if _is_constant(values):
-            return np.zeros(count)
-        missing = np.isnan(values)[(np.arange(count) * (channel.rate / RATE)).astype(np.int64)]
-        values = _standardised(_resampled_by_fft(bridged(values), channel.rate)[:count], missing)
+            return values.new_zeros(count)
+        if missing is not None:
+            times = torch.arange(count, dtype=torch.float64, device=device)
+            missing = missing[(times * (channel.rate / RATE)).long()]
+        values = _standardised(_resampled_by_fft(values, channel.rate)[:count], missing)
         if count >= WINDOW_SECONDS * RATE / 2:
-            values = _moving_scale(values, missing, WINDOW_SECONDS * RATE, "nearest")
-        return values.clip(-20, 20).astype(np.float16)
+            values = _moving_scale(values, missing, WINDOW_SECONDS * RATE, "replicate")
+        return values.clamp(-20, 20).half()
 
 
-def _at_50_hz(channel: Channel, values: np.ndarray) -> Channel:
-    scaled = array_channel(channel.label, values.astype(np.float32), RATE, "")
-    return replace(scaled, kind=channel.kind)
+def _at_50_hz(channel: Channel, values: Tensor) -> Channel:
+    scaled = replace(channel, rate=RATE, length=len(values), unit="")
+    return held_in(replace(scaled, step=None, fault=None, doubt=None), values.float())
 
 
-def _whole(channel: Channel, dtype: type = np.float64) -> np.ndarray:
-    """All samples. Decoding and resampling are twice as fast on pieces that fit the cache."""
-    values: np.ndarray = np.empty(channel.length, dtype)
-    for start in range(0, channel.length, _PIECE):
-        values[start : start + _PIECE] = channel.read(start, min(start + _PIECE, channel.length))
+def _whole(channel: Channel, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """All samples. A CPU decodes and resamples twice as fast in pieces that fit its cache."""
+    values = torch.empty(channel.length, dtype=dtype, device=device)
+    size = _PIECE if values.is_cpu else channel.length
+    for start in range(0, channel.length, size):
+        stop = min(start + size, channel.length)
+        values[start:stop] = read_tensor(channel, start, stop, device)
     return values
 
 
-def _is_constant(values: np.ndarray) -> bool:
+def _bridged(values: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Interpolate missing samples linearly, in place. Also returns their mask, if there are any."""
+    if not values.sum().isnan():
+        return values, None
+    missing = values.isnan()
+    is_beside_gap = ~missing & (missing.roll(1) | missing.roll(-1))
+    borders, gaps = is_beside_gap.nonzero()[:, 0], missing.nonzero()[:, 0]
+    if not len(borders):
+        return values.zero_(), missing
+    following = torch.searchsorted(borders, gaps)
+    left = borders[(following - 1).clamp(min=0)]
+    right = borders[following.clamp(max=len(borders) - 1)]
+    weights = (gaps - left).to(values.dtype) / (right - left).clamp(min=1)
+    values[gaps] = values[left].lerp(values[right], weights)
+    return values, missing
+
+
+def _is_constant(values: Tensor) -> bool:
     """Whether a channel has one value at most. Resampling a constant leaves a little ripple."""
-    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    low, high = torch.stack(values.aminmax()).tolist()
     return not high - low > 1e-9 * max(abs(low), abs(high))
 
 
-def _decimated(values: np.ndarray) -> np.ndarray:
+def _decimated(values: Tensor) -> Tensor:
     """Every fourth sample after the centred low-pass, which takes zeros beyond the ends."""
-    # One more tap makes the delay 16 samples, which is a whole 4 of the result.
-    filtered = upfirdn(np.append(0, _FILTER), values, down=4)
-    return filtered[4 : 4 + math.ceil(len(values) / 4)]
+    matrix = torch.as_tensor(block_matrix(_FILTER, 1, 4)).to(values)
+    size = len(matrix) // 3
+    padded = pad(values, (size, size + -len(values) % size))
+    return sliding_product(padded, matrix, size).flatten()[: math.ceil(len(values) / 4)]
 
 
-def _resampled_by_fft(values: np.ndarray, rate: float) -> np.ndarray:
+def _resampled_by_fft(values: Tensor, rate: float) -> Tensor:
     """The signal at 50 Hz, followed by some padding."""
     if rate == RATE:
-        return values.astype(float)
+        return values.double()
     up, down = whole_ratio(RATE / rate)
     # The FFT joins the two ends. A margin keeps that away, and makes the length a quick one.
     margin = math.ceil(rate / down)
-    blocks = fft.next_fast_len(math.ceil(len(values) / down) + 2 * margin, real=True)
+    blocks = next_fast_len(math.ceil(len(values) / down) + 2 * margin, real=True)
     before = margin * down
-    after = blocks * down - len(values) - before
-    padded = np.pad(values, (before, after), "reflect", reflect_type="odd")
-    padded -= values.mean()
-    spectrum = torch.fft.rfft(torch.from_numpy(padded), norm="forward")
-    return torch.fft.irfft(spectrum, blocks * up, norm="forward")[margin * up :].double().numpy()
+    padded = _reflected_through_ends(values, before, blocks * down - len(values) - before)
+    spectrum = torch.fft.rfft(padded - values.mean(), norm="forward")
+    return torch.fft.irfft(spectrum, blocks * up, norm="forward")[margin * up :].double()
 
 
-def _standardised(
-    values: np.ndarray, missing: np.ndarray, *, keeps_missing: bool = False
-) -> np.ndarray:
-    """Zero mean and unit variance over the samples that are there. By default, the others are 0."""
-    present = values[~missing] if missing.any() else values
-    if not present.size or not (deviation := present.std()):
-        return np.zeros_like(values)
-    values = (values - present.mean()) / deviation
-    if not keeps_missing:
-        values[missing] = 0
+def _reflected_through_ends(values: Tensor, before: int, after: int) -> Tensor:
+    """Extend a signal by turning it about each end point, which keeps its slope there."""
+    while before or after:  # a short signal takes several turns
+        head = 2 * values[0] - values[1 : before + 1].flip(0)
+        tail = 2 * values[-1] - values[-after - 1 : -1].flip(0)
+        values, before, after = (
+            torch.cat([head, values, tail]),
+            before - len(head),
+            after - len(tail),
+        )
     return values
 
 
-def _moving_scale(values: np.ndarray, missing: np.ndarray, length: int, mode: str) -> np.ndarray:
+def _standardised(values: Tensor, missing: Tensor | None, *, keeps_missing: bool = False) -> Tensor:
+    """Zero mean and unit variance over the samples that are there. By default, the others are 0."""
+    present = values if missing is None else values[~missing]
+    mean = present.mean()
+    deviation = (present - mean).square_().mean().sqrt()
+    if not deviation > 0:
+        return torch.zeros_like(values)
+    values = (values - mean).div_(deviation)
+    return values if missing is None or keeps_missing else values.masked_fill_(missing, 0)
+
+
+def _moving_scale(values: Tensor, missing: Tensor | None, length: int, mode: str) -> Tensor:
     """Subtract the moving mean, and divide by the moving root mean square of what is left.
 
-    `values` are 0 where they are `missing`. SciPy's `mode` says what lies beyond the ends.
+    `values` are 0 where they are `missing`. The padding `mode` says what lies beyond the ends.
     """
-    if missing[0] or missing[-1]:  # dead time at either end is no part of the night
-        scaled, live = np.zeros_like(values), np.flatnonzero(~missing)
-        if live.size:
-            night = slice(live[0], live[-1] + 1)
-            scaled[night] = _moving_scale(values[night], missing[night], length, mode)
+    if missing is None:
+        centred = values - _moving_mean(values, length, mode)
+        return _divided_by_root(centred, _moving_mean(centred.square(), length, mode))
+    scaled, live = torch.zeros_like(values), (~missing).nonzero()[:, 0]
+    if not len(live):
         return scaled
-    share: np.ndarray | float = 1.0
-    if missing.any():
-        share = (1 - uniform_filter1d(missing.astype(float), length, mode=mode)).clip(1 / length)
-    centred = values - uniform_filter1d(values, length, mode=mode) / share
-    centred[missing] = 0
-    power = uniform_filter1d(centred**2, length, mode=mode) / share
-    return centred / np.sqrt(np.where(power > _FLAT**2, power, 1))
+    night = slice(int(live[0]), int(live[-1]) + 1)  # dead time at either end is no part of it
+    values, missing = values[night], missing[night]
+    present_share = (1 - _moving_mean(missing.double(), length, mode)).clamp(min=1 / length)
+    centred = (values - _moving_mean(values, length, mode) / present_share).masked_fill_(missing, 0)
+    power = _moving_mean(centred.square(), length, mode) / present_share
+    scaled[night] = _divided_by_root(centred, power)
+    return scaled
+
+
+def _moving_mean(values: Tensor, length: int, mode: str) -> Tensor:
+    """The mean of the `length` samples around each. An even length has one more before it."""
+    sums = pad(values[None], (length // 2 + 1, (length - 1) // 2), mode)[0].cumsum(0)
+    return (sums[length:] - sums[:-length]).div_(length)
+
+
+def _divided_by_root(values: Tensor, power: Tensor) -> Tensor:
+    return values / torch.where(power > _FLAT**2, power, 1).sqrt_()

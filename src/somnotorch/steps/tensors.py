@@ -16,6 +16,7 @@ from somnotorch.features.sliding import sliding_product
 from somnotorch.recording import resampling
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.digits import DigitReader
+from somnotorch.runtime.devices import CPU
 
 _SINGLE_PRECISION_STEPS = 2**16
 
@@ -51,8 +52,7 @@ def in_single_precision(channel: Channel) -> Channel:
     Filters and scaling then take half the time. That holds for 16 bits a sample, but not for a
     DC-coupled signal of 24 bits, whose offset would drown its detail.
     """
-    is_exact = torch.get_float32_matmul_precision() == "highest"
-    if not is_exact or channel.fault or not channel.step:
+    if channel.fault or not channel.step:
         return channel
     largest = np.abs(np.nan_to_num(channel.excerpt())).max()
     if largest > _SINGLE_PRECISION_STEPS * channel.step:
@@ -64,6 +64,46 @@ def _as_single(channel: Channel, start: int, stop: int) -> Tensor:
     if isinstance(channel.reader, DigitReader):
         return torch.from_numpy(channel.reader(start, stop, np.float32))
     return torch.from_numpy(channel.read(start, stop).astype(np.float32))
+
+
+def decoded(channel: Channel) -> Channel:
+    """The channel with all its samples in a tensor, which processes can share without a copy."""
+    if channel.fault:
+        return channel
+    if isinstance(channel.reader, DigitReader):
+        digits = np.require(channel.reader.digits(0, channel.length), None, ["C", "W"])
+        if digits.dtype == np.int16:  # a quarter of the bytes
+            return replace(channel, reader=_HeldDigits(torch.from_numpy(digits), channel.reader))
+    return held_in(channel, read_tensor(channel, 0, channel.length, CPU))
+
+
+@dataclass(frozen=True)
+class _HeldDigits(DigitReader):
+    """The 16-bit digits that `source` has read."""
+
+    values: Tensor
+    source: DigitReader
+
+    def digits(self, start: int, stop: int) -> np.ndarray:
+        return self.values[start:stop].numpy()
+
+    def convert(self, values: np.ndarray) -> None:
+        self.source.convert(values)
+
+
+def on_device(channel: Channel, device: torch.device) -> Channel:
+    """Move a `decoded` channel's digits to a GPU, which then converts them by a table."""
+    reader = channel.reader
+    if device.type == "cpu" or not isinstance(reader, _HeldDigits):
+        return channel
+    table = np.arange(-(2**15), 2**15, dtype=np.float64)
+    reader.convert(table)
+    look_up = partial(_looked_up, torch.from_numpy(table).to(device), reader.values.to(device))
+    return replace(channel, reader=TensorReader(look_up))
+
+
+def _looked_up(table: Tensor, digits: Tensor, start: int, stop: int) -> Tensor:
+    return table[digits[start:stop].int() + 2**15]
 
 
 def held_in(channel: Channel, values: Tensor) -> Channel:

@@ -42,6 +42,36 @@ class SeedEachEpoch(pl.Callback):
         torch.manual_seed(int(np.random.SeedSequence(entropy).generate_state(1)[0]))
 
 
+class AverageBuffers(pl.Callback):
+    """Under DDP, averages the processes' running statistics, such as those of a batch norm.
+
+    Each process has followed its own batches. This makes them one model again, before it is
+    validated and before it is saved.
+    """
+
+    def on_validation_epoch_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self._average(pl_module)
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self._average(pl_module)
+
+    @staticmethod
+    def _average(model: pl.LightningModule) -> None:
+        if distributed.world_size() == 1:
+            return
+        stored = model.state_dict()
+        buffers = {
+            name: buffer
+            for name, buffer in model.named_buffers()
+            if name in stored and buffer.is_floating_point()
+        }
+        by_process = distributed.gather({name: buffer.cpu() for name, buffer in buffers.items()})
+        for name, buffer in buffers.items():
+            values = torch.stack([one[name] for one in by_process])
+            if (values != values[0]).any():  # or rounding would move what is constant
+                buffer.copy_(values.mean(0))
+
+
 class ProgressLines(ProgressBar):
     """In place of a bar, where the output is a log: a line now and then."""
 

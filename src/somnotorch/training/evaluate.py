@@ -9,8 +9,9 @@ from typing import Any
 
 from pytorch_lightning import Callback
 
-from somnotorch.data.cache import find_cache
+from somnotorch.data.cache import Cache, cache_or_scratch, find_cache
 from somnotorch.data.cohort import prepare_nights
+from somnotorch.data.datamodule import worker_count
 from somnotorch.data.prepared import Night, NightWindows
 from somnotorch.data.splits import ROLES
 from somnotorch.datasets.record import Record
@@ -27,7 +28,7 @@ from somnotorch.training import doubts, facts, folder, sources
 from somnotorch.training.callbacks import users_callbacks
 from somnotorch.training.nights import KeepProbabilities, night_rows, probabilities_path
 from somnotorch.training.testing import Tester
-from somnotorch.training.trainer import join_processes
+from somnotorch.training.trainer import join_processes, processes_per_node
 
 log = logging.getLogger("somnotorch")
 _SUBSETS = ("auto", "all", *ROLES)
@@ -40,6 +41,7 @@ def evaluate(
 ) -> dict[str, Any]:
     """Returns the metrics, and writes them to ``output`` if that is set."""
     name = config["checkpoint"]
+    require(set(config["loader"]) == {"workers"}, "loader", "has only workers in evaluate.")
     require(name, "checkpoint", "is not set. Add checkpoint=RUN/best.ckpt.")
     callbacks = users_callbacks(config, callbacks)
     device = float64_device(join_processes(config["trainer"]))
@@ -52,7 +54,11 @@ def evaluate(
         if output and distributed.is_first():
             stack.enter_context(claimed(output))
             new_folder(output)
-        return _evaluate(config, predictor, records, subset, output, callbacks)
+        # Without a cache, night steps would hold every night in the device's memory.
+        users_cache = find_cache(config["cache"], config["cache_limit"])
+        has_steps = bool(predictor.pipeline.steps)
+        cache = stack.enter_context(cache_or_scratch(users_cache, needed=has_steps))
+        return _evaluate(config, predictor, records, subset, output, callbacks, cache)
 
 
 def _evaluate(
@@ -62,17 +68,19 @@ def _evaluate(
     subset: str,
     output: Path | None,
     callbacks: Sequence[Callback],
+    cache: Cache | None,
 ) -> dict[str, Any]:
     name, device = config["checkpoint"], predictor.device
     task = predictor.task
-    cache = find_cache(config["cache"], config["cache_limit"])
+    asked = config["loader"]["workers"]
+    workers = worker_count(asked, device, processes_per_node(config["trainer"]))
     log.info("Evaluating on %s.", device)
-    nights = prepare_nights(records, task, device, cache)
+    nights = prepare_nights(records, task, device, cache, workers)
     if shipped.is_name(name):
         _warn_if_trained_on(config, predictor.origin["data"], records, nights)
     doubts.warn_of_untimed_events(task, nights)
     tested = [NightWindows(night) for night in nights]
-    tester = Tester(task, predictor.models, config["trainer"], device, folder=output)
+    tester = Tester(task, predictor.models, config["trainer"], device, workers, output)
     with _keeping_probabilities(output) as keepers:
         calibrations = predictor.checkpoint.calibrations
         test, by_record = tester.test(tested, calibrations, [*callbacks, *keepers])

@@ -21,7 +21,7 @@ from somnotorch.models.classifier import WindowClassifier
 from somnotorch.models.sequence import SequenceClassifier
 from somnotorch.runtime import distributed
 from somnotorch.training import parents, tools, watching
-from somnotorch.training.callbacks import Checkpointer, SeedEachEpoch
+from somnotorch.training.callbacks import AverageBuffers, Checkpointer, SeedEachEpoch
 from somnotorch.training.plan import Plan
 from somnotorch.training.trainer import in_full_precision, make_trainer, reporting_faults
 
@@ -92,7 +92,7 @@ class Fitting:
             log.info("Resuming from %s", last)
             callbacks = tools.without_finder(callbacks)
         checkpointer = self._checkpointer(model)
-        own = [tools.ShowSuggestion(), SeedEachEpoch(data.seed), checkpointer]
+        own = [tools.ShowSuggestion(), SeedEachEpoch(data.seed), AverageBuffers(), checkpointer]
         frozen = [parents.FreezeTrunk()] if self.plan.config["freeze"] else []
         callbacks = [*frozen, watching.Watch(), *callbacks, *own]
         with reporting_faults(), tools.compiled(model, self.plan.config["compile"]):

@@ -2,12 +2,9 @@
 
 import functools
 import logging
-import math
-import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
@@ -15,9 +12,9 @@ import torch
 
 from somnotorch.config.building import build_model, build_task
 from somnotorch.config.method import Method
-from somnotorch.data.cache import Cache, find_cache
+from somnotorch.data.cache import cache_or_scratch, find_cache
 from somnotorch.data.cohort import common_units, prepare_nights
-from somnotorch.data.datamodule import Loader, SleepDataModule, interface_for
+from somnotorch.data.datamodule import Loader, SleepDataModule, interface_for, worker_count
 from somnotorch.data.montage import MontageSettings
 from somnotorch.data.prepared import Night
 from somnotorch.data.splits import Fold, Split
@@ -30,6 +27,7 @@ from somnotorch.models.base import Model
 from somnotorch.runtime.errors import construct, require, warn
 from somnotorch.training import facts, parents, sources
 from somnotorch.training.channels import method_for
+from somnotorch.training.trainer import processes_per_node
 
 log = logging.getLogger("somnotorch")
 
@@ -135,8 +133,12 @@ def planned(
     else:
         parent, method = None, method_for(config, [one.path for one in records], montage)
     task = build_task(method, montage, parent.feature_state if parent else None)
-    with _cache(config, task, split) as cache:
-        nights = prepare_nights(records, task, device, cache)
+    # Night steps and folds would redo their work many times, so they always get some cache.
+    repeats_work = bool(task.pipeline.steps) or split.name not in ("manifest", "subject")
+    users_cache = find_cache(config["cache"], config["cache_limit"])
+    workers = worker_count(loader.workers, device, processes_per_node(config["trainer"]))
+    with cache_or_scratch(users_cache, needed=repeats_work) as cache:
+        nights = prepare_nights(records, task, device, cache, workers)
         folds = split.chosen(nights, task)
         method = replace(method, units={**method.units, **common_units(nights)})
         if parent is None:
@@ -161,18 +163,6 @@ def _split(config: Mapping[str, Any], records: list[Record]) -> Split:
     if split.name == "random_windows":
         warn("split=random_windows", f"{LEAK}. Compare with split=blocked or split=kfold.")
     return split
-
-
-@contextmanager
-def _cache(config: Mapping[str, Any], task: Task, split: Split) -> Iterator[Cache | None]:
-    """Night steps and folds would redo their work many times, so they always get some cache."""
-    cache = find_cache(config["cache"], config["cache_limit"])
-    repeats_work = bool(task.pipeline.steps) or split.name not in ("manifest", "subject")
-    if cache is not None or not repeats_work:
-        yield cache
-        return
-    with tempfile.TemporaryDirectory(prefix="somnotorch-") as scratch:
-        yield Cache(Path(scratch), math.inf)
 
 
 def _shares_people(fold: Fold) -> bool:

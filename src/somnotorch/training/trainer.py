@@ -24,6 +24,7 @@ from pytorch_lightning.utilities.exceptions import SIGTERMException
 from somnotorch.config.building import instantiate, listed
 from somnotorch.inference import checkpoint
 from somnotorch.runtime import distributed, slurm, watchdog
+from somnotorch.runtime.devices import ieee_float32
 from somnotorch.runtime.errors import ConfigError, construct, require
 from somnotorch.runtime.progress import is_watched
 from somnotorch.runtime.state import preserved_state
@@ -59,7 +60,7 @@ def make_trainer(
         # Under SLURM, Lightning resumes from any hpc_ckpt_*.ckpt that lies in this folder.
         "default_root_dir": folder,
     }
-    arguments = {"num_sanity_val_steps": 0, "enable_model_summary": False} | own
+    arguments: dict[str, Any] = {"num_sanity_val_steps": 0, "enable_model_summary": False} | own
     for key in settings.keys() - own.keys():
         arguments[key] = instantiate(settings[key], f"trainer.{key}")
     try:
@@ -140,6 +141,11 @@ def processes_to_start(settings: Mapping[str, Any]) -> int:
     return trainer.num_devices
 
 
+def processes_per_node(settings: Mapping[str, Any]) -> int:
+    """How many processes share this machine, once they have joined."""
+    return max(1, distributed.world_size() // settings["num_nodes"])
+
+
 @contextlib.contextmanager
 def session() -> Iterator[None]:
     """Around a command's work: it keeps the caller's state, and a failure ends all processes."""
@@ -153,7 +159,8 @@ def session() -> Iterator[None]:
 def join_processes(settings: Mapping[str, Any]) -> torch.device:
     """Join the run's other processes, if it has any. Returns this one's device."""
     trainer = make_trainer(settings)
-    with watchdog.joining(trainer.num_devices * settings["num_nodes"]):
+    # On its first use of a GPU, Lightning reads the older TF32 setting, which can raise.
+    with watchdog.joining(trainer.num_devices * settings["num_nodes"]), ieee_float32():
         trainer.strategy.setup_environment()
     if (
         "TORCHELASTIC_RUN_ID" in os.environ

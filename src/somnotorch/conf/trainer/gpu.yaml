@@ -1,4 +1,4 @@
 defaults: [default, _self_]
 
 accelerator: gpu
-precision: 16-mixed
+precision: ${mixed_precision:}  # bf16-mixed where the GPU has bf16, and else 16-mixed

@@ -5,8 +5,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-#: States along each side of the tile that a program holds in registers.
-TILE = 64
+#: The states along each side of the tile that a program holds in registers, and its warps.
+#: The first is used. ``benchmarks/gpu.py`` times them all.
+TILINGS = ((64, 4), (64, 8), (32, 4))
 
 
 @triton.jit
@@ -48,14 +49,22 @@ def block_row_kernel(  # type: ignore[no-untyped-def]  # Triton reads annotation
             tl.store(sums + (window * size + j) * size + i, value)
 
 
-def block_sums(rows: Tensor, epsilon: Tensor, delay: int, dimension: int, size: int) -> Tensor:
+def block_sums(
+    rows: Tensor,
+    epsilon: Tensor,
+    delay: int,
+    dimension: int,
+    size: int,
+    tiling: tuple[int, int] = TILINGS[0],
+) -> Tensor:
     """Block sums ``(B, size, size)`` of contiguous float32 rows ``(B, T)``."""
+    tile, warps = tiling
     length = rows.shape[1]
     count = length - (dimension - 1) * delay
-    tiles = triton.cdiv(triton.cdiv(count, size), TILE)
+    tiles = triton.cdiv(triton.cdiv(count, size), tile)
     sums = rows.new_empty(len(rows), size, size)
+    constants = (size, count, dimension, tiles, tile)
     with torch.cuda.device_of(rows):
-        block_row_kernel[len(rows), size](
-            rows, epsilon.square(), sums, length, delay, size, count, dimension, tiles, TILE
-        )
+        kernel = block_row_kernel[len(rows), size]
+        kernel(rows, epsilon.square(), sums, length, delay, *constants, num_warps=warps)
     return sums

@@ -102,7 +102,8 @@ class Classical(Model):
         return 0 * self._placeholder.value
 
     def prepare(self, data: SleepDataModule) -> None:
-        self.head.fit(*self.training_table(data), data.seed)
+        with no_autocast(self.device):
+            self.head.fit(*self.training_table(data), data.seed)
 
     def training_table(self, data: SleepDataModule) -> tuple[np.ndarray, np.ndarray]:
         """Fit the reducer, and return the reduced training windows with their labels."""

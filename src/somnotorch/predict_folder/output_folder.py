@@ -4,23 +4,28 @@ import contextlib
 import hashlib
 import json
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from somnotorch.datasets.pairing import PREDICTION_MARK
 from somnotorch.datasets.record import Record
 from somnotorch.formats.read import read_recording
 from somnotorch.inference import exports
-from somnotorch.inference.base import BasePredictor
+from somnotorch.inference.base import Findings, predict_night
+from somnotorch.inference.combination import Combination
 from somnotorch.inference.lights import lights_of
 from somnotorch.inference.prediction import Prediction
+from somnotorch.inference.predictor import Predictor
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.scoring import Scoring
 from somnotorch.recording.signals import Recording
+from somnotorch.report.page import write_report
 from somnotorch.runtime.errors import DataError, InputError, InputWarning, warn
 from somnotorch.runtime.files import contents_digest, fingerprint, to_json, write_text
+from somnotorch.runtime.parallel import Captured
 
 #: The page that links all reports. No night's report may take its name.
 OVERVIEW = "index.html"
@@ -56,6 +61,26 @@ class SleepOptions:
     is_named: bool = False
 
 
+class Ready(NamedTuple):
+    """The `findings` that a GPU has made, by the model's number, of the files with this `stamp`."""
+
+    stamp: str
+    findings: Mapping[int, Captured[Findings]]
+
+
+class _Plan(NamedTuple):
+    """What is settled about a night before the models run. `reference` is its scoring's digest."""
+
+    name: str
+    scoring: Scoring | None
+    stages: Scoring | None
+    lights: Sequence[float | str] | None
+    origin: dict[str, str]
+    reference: str | None
+    earlier_mark: dict[str, Any]
+    paths: dict[str, Path]
+
+
 @dataclass(frozen=True)
 class OutputFolder:
     """Writes `kinds` of file to `folder`. `model` identifies the checkpoint and its settings.
@@ -64,51 +89,86 @@ class OutputFolder:
     Only files under a mark of the same recording and model are ever replaced.
     """
 
-    predictor: BasePredictor
+    predictor: Predictor | Combination
     model: str
     folder: Path
     kinds: list[str]
-    write_report: Callable[..., None]
     sleep: SleepOptions = SleepOptions()
 
-    def score(self, record: Record) -> dict[str, str] | None:
-        """Returns where the channels were found, or None if an earlier run did this record."""
+    @property
+    def models(self) -> list[Predictor]:
+        """The predictor, or the members of a combination."""
+        if isinstance(self.predictor, Combination):
+            return [member.predictor for member in self.predictor.members]
+        return [self.predictor]
+
+    @property
+    def explains(self) -> bool:
+        """Whether some file shows the events' channel attributions."""
+        return "events" in self.kinds or "report" in self.kinds
+
+    def is_due(self, record: Record, recording: Recording) -> bool:
+        """Whether `score` would run the models. It raises what `score` would raise before that."""
+        return self._plan(record, recording) is not None
+
+    def score(self, record: Record, ready: Ready | None = None) -> dict[str, str] | None:
+        """Returns where the channels were found, or None if an earlier run did this record.
+
+        The models whose findings are not `ready` run here.
+        """
         if record.path.is_dir():
             raise DataError(record.path, "holds no recording (.edf, .bdf, .rec, .hea).")
         with noting_warnings() as caught:
             recording = read_recording(record.path)
             file_doubts = [f"the file {cause}" for cause in _causes(caught)]
-            scoring = self._scoring(record, recording)
-            stages = self._stages(scoring)
-            lights = self._lights(scoring, recording)
-            origin = self._origin(recording, stages, lights)
-            name, earlier = self._claim(record, origin)
-            _check_same_bytes(self.folder / name, earlier, recording)
-            paths = {kind: self.folder / f"{name}{exports.ENDINGS[kind]}" for kind in self.kinds}
-            reference = _scoring_digest(scoring) if "report" in paths else earlier.get("reference")
-            if _is_done(earlier, paths) and earlier.get("reference") == reference:
+            if (plan := self._plan(record, recording)) is None:
                 return None
-            _take_files(earlier, paths.values())  # which refuses before the models run
-
-            explain = "events" in paths or "report" in paths
-            prediction = self.predictor.predict(
-                recording, explain=explain, stages=stages, lights=lights
-            ).renamed(name, file_doubts)
+            find = partial(self._findings, ready=ready)
+            prediction = predict_night(recording, find, plan.stages, plan.lights)
+            prediction = prediction.renamed(plan.name, file_doubts)
             possible = exports.possible_kinds([o.target for o in prediction.outputs.values()])
-            paths = {kind: path for kind, path in paths.items() if kind in possible}
+            paths = {kind: path for kind, path in plan.paths.items() if kind in possible}
             mark = {
                 "format": FORMAT,
-                **origin,
-                "stamp": _stamp(recording),
+                **plan.origin,
+                "stamp": stamp_of(recording),
                 "bytes": contents_digest(recording.files),
-                "reference": reference,
-                "files": _take_files(earlier, paths.values()),
+                "reference": plan.reference,
+                "files": _take_files(plan.earlier_mark, paths.values()),
                 "impossible": [kind for kind in exports.ENDINGS if kind not in possible],
             }
-            self._write_mark(name, mark)
-            self._export(prediction, recording, scoring, paths, _causes(caught))
-        self._write_mark(name, mark | _results(prediction))
+            self._write_mark(plan.name, mark)
+            self._export(prediction, recording, plan.scoring, paths, _causes(caught))
+        self._write_mark(plan.name, mark | _results(prediction))
         return prediction.channels
+
+    def _plan(self, record: Record, recording: Recording) -> _Plan | None:
+        """None if the night is done. What would be refused is refused here, before models run."""
+        scoring = self._scoring(record, recording)
+        stages = self._stages(scoring)
+        lights = self._lights(scoring, recording)
+        origin = self._origin(recording, stages, lights)
+        name, earlier = self._claim(record, origin)
+        _check_same_bytes(self.folder / name, earlier, recording)
+        paths = {kind: self.folder / f"{name}{exports.ENDINGS[kind]}" for kind in self.kinds}
+        reference = _scoring_digest(scoring) if "report" in paths else earlier.get("reference")
+        if _is_done(earlier, paths) and earlier.get("reference") == reference:
+            return None
+        _take_files(earlier, paths.values())
+        return _Plan(name, scoring, stages, lights, origin, reference, earlier, paths)
+
+    def _findings(self, recording: Recording, ready: Ready | None) -> Findings:
+        # A file that has changed since it was read for the GPU is read again.
+        known = ready.findings if ready and ready.stamp == stamp_of(recording) else {}
+
+        def findings_of(model: Predictor) -> Findings:
+            if (number := self.models.index(model)) in known:
+                return known[number].replay()
+            return model.findings(recording, explain=self.explains)
+
+        if isinstance(self.predictor, Combination):
+            return self.predictor.combine(recording, findings_of)
+        return findings_of(self.predictor)
 
     def _scoring(self, record: Record, recording: Recording) -> Scoring | None:
         """Unless it was asked for, a scoring that cannot be read withholds no prediction."""
@@ -195,19 +255,19 @@ class OutputFolder:
                 signals = self.predictor.signals(recording)
                 channels = [channel for channel in signals if channel.label in prediction.channels]
                 reference = _reference(scoring, prediction)
-                self.write_report(path, prediction, channels, reference, notes, _eeg(recording))
+                write_report(path, prediction, channels, reference, notes, _eeg(recording))
             else:
                 exports.TABLES[kind](prediction, path)
 
 
-def _stamp(recording: Recording) -> str:
+def stamp_of(recording: Recording) -> str:
     """Changes with any write to the files, and so says when their bytes need a second look."""
     return _digest([entry[1:] for entry in fingerprint(recording.files)])
 
 
 def _check_same_bytes(name: Path, mark: dict[str, Any], recording: Recording) -> None:
     """A file can be replaced by another of the same size and time. Earlier marks cannot tell."""
-    stamp = _stamp(recording)
+    stamp = stamp_of(recording)
     if mark.get("stamp", stamp) != stamp and mark["bytes"] != contents_digest(recording.files):
         raise DataError(name, "was scored from a file that has changed since. Name another --out.")
 

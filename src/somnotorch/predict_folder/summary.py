@@ -9,8 +9,8 @@ from urllib.parse import quote
 
 from somnotorch.datasets.pairing import PREDICTION_MARK
 from somnotorch.evaluation.sleep_statistics import titles
-from somnotorch.inference.output_folder import OVERVIEW, read_mark
 from somnotorch.plots.markup import plain_page
+from somnotorch.predict_folder.output_folder import OVERVIEW, read_mark
 from somnotorch.recording.targets import BUILT_IN
 from somnotorch.runtime.errors import DataError
 from somnotorch.runtime.files import write_table, write_text
