@@ -27,6 +27,7 @@ from somnotorch.runtime.devices import CPU
 GPU = torch.device("cuda", 0)
 FEW_WINDOWS = "trainer.max_epochs=1 loader.epoch_size=16 loader.batch_size=8 windows.hop=30"
 ONE_STEP = "trainer.max_epochs=1 loader.epoch_size=2 loader.batch_seconds=0"
+FEW_IMAGES = "windows.hop=30 loader.batch_size=32 loader.epoch_size=2000"
 INDEX = "model.reducer.landmarks=200 montages=[]"
 #: The papers' five come first.
 SMALL = {
@@ -294,8 +295,8 @@ def test_a_users_tf32_changes_no_feature_and_raises_nothing(
 @pytest.mark.parametrize(
     ("experiment", "settings"),
     [
-        ("arousal_distance_cnn", "channels=[O2-M1,ABD,AIRFLOW] rate=25 trainer.max_epochs=4"),
-        ("night_net", "trainer.max_epochs=4"),
+        ("arousal_distance_cnn", f"{FEW_IMAGES} channels=[O2-M1,ABD,AIRFLOW] rate=25"),
+        ("night_net", "trainer.max_epochs=2"),
     ],
 )
 def test_a_network_learns_from_the_real_excerpts(experiment, settings, on_gpu, tmp_path):

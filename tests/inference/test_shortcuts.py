@@ -60,7 +60,7 @@ def test_threads_and_single_precision_keep_the_front_ends_measures(lab, two_thre
     fast = own.open(recording, CPU).inputs
     picked = own.montage.pick(recording)
     exact = picked._replace(channels=[replace(c, step=None) for c in picked.channels])
-    plain = own.run_steps(recording, exact, own.coverage(recording, picked), CPU)
+    plain = own.run_steps(recording, exact, own.coverage(own.pick(recording)), CPU)
     assert fast.in_threads
     found = fast.read(np.arange(2))
     expected = replace(plain, in_threads=False).read(np.arange(2))

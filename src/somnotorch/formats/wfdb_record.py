@@ -104,13 +104,16 @@ def _decode(file: _SignalFile, first: int, last: int) -> list[np.ndarray]:
 
     header = [f"record {len(file.lines)} 1 {file.frames}"]
     for line in file.lines:
-        header.append(f"signals.dat {line.format}x{line.per_frame}:{line.skew}+{line.offset}")
+        header.append(f"signals.dat {line.format}x{line.per_frame}:{line.skew}+{line.offset} 1")
     try:
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "record.hea").write_text("\n".join(header) + "\n")
             _LINK(file.path.absolute(), Path(folder, "signals.dat"))
-            options = {"physical": False, "smooth_frames": False}
-            return wfdb.rdrecord(f"{folder}/record", first, last, **options).e_d_signal
+            read = functools.partial(wfdb.rdrecord, f"{folder}/record", smooth_frames=False)
+            if file.lines[0].format != "61":
+                return read(first, last, physical=False).e_d_signal
+            # wfdb fails on big-endian digits. At a gain of 1, the physical values are the same.
+            return [np.nan_to_num(row, nan=-(2**15)) for row in read(first, last).e_p_signal]
     except (ValueError, RuntimeError, OSError, IndexError, KeyError) as error:
         cause = f"is cut short or damaged ({error}). Copy or download it again."
         raise FormatError(file.path, cause) from error
