@@ -14,10 +14,10 @@ import numpy as np
 from apnea_events import baseline
 
 import somnotorch
-from somnotorch.evaluation.agreement import agreement
-from somnotorch.evaluation.sleep_statistics import SEVERITIES, severity
-from somnotorch.plots.style import COLOURS, figure
-from somnotorch.steps.oximetry import clean_saturation
+from somnotorch.metrics.classification import agreement
+from somnotorch.recording.oximetry import clean_saturation
+from somnotorch.recording.statistics import SEVERITIES, severity
+from somnotorch.report.figures import COLOURS, figure
 
 
 def held_out(run: Path, records: list[somnotorch.Record], channels: list[str] | None) -> list[dict]:

@@ -15,14 +15,13 @@ import numpy as np
 from scipy.signal import find_peaks
 
 import somnotorch
-from somnotorch.evaluation import events
-from somnotorch.evaluation.dip_fitting import ScoredDips, fit_dip_model
-from somnotorch.evaluation.dip_model import DipModel
-from somnotorch.evaluation.dips import find_dips
-from somnotorch.evaluation.sleep_statistics import index_interval
+from somnotorch.metrics.fitting import ScoredDips, fit_dip_model
+from somnotorch.postprocessing import events
+from somnotorch.postprocessing.desaturations import DipModel, find_dips
+from somnotorch.recording.oximetry import clean_saturation
+from somnotorch.recording.statistics import index_interval
 from somnotorch.recording.targets import find_target
 from somnotorch.steps.base import bridged
-from somnotorch.steps.oximetry import clean_saturation
 
 
 class Night(NamedTuple):

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 
 from somnotorch import Predictor, Recording
-from somnotorch.config.building import build_model, build_task
-from somnotorch.config.composing import compose
+from somnotorch.config.build import build_model, build_task
+from somnotorch.config.compose import compose
 from somnotorch.config.method import Method
 from somnotorch.data.montage import MontageSettings
 from somnotorch.data.pipeline import Pipeline

@@ -10,8 +10,8 @@ import torch
 from common import pipeline
 
 from somnotorch import read_recording
-from somnotorch.datasets.catalog import find_records
-from somnotorch.steps.beats import detect_beats
+from somnotorch.datasets.discovery import find_records
+from somnotorch.steps.heart import detect_beats
 
 CPU = torch.device("cpu")
 AROUND = np.arange(-10, 11)  # samples: the QRS complex

@@ -12,11 +12,11 @@ import torch
 from common import seconds, untrained
 from memory import simulated, through
 
-from somnotorch.config.composing import compose
+from somnotorch.config.compose import compose
+from somnotorch.config.data import scored_records
 from somnotorch.data.datamodule import SleepDataModule
 from somnotorch.simulation.cohort import simulate
 from somnotorch.training.plan import planned
-from somnotorch.training.sources import scored_records
 
 CPU = torch.device("cpu")
 #: The Challenge's training set: its hours, their scored share, and the positive share of that.

@@ -33,13 +33,13 @@ from torch.utils.data import DataLoader
 
 import somnotorch
 from somnotorch import cli, features
-from somnotorch.cli.selfcheck import machine
-from somnotorch.config.composing import compose
-from somnotorch.evaluation.calibration import Calibration
-from somnotorch.evaluation.groups import Group
-from somnotorch.features import cwt, diffusion, distance, geometry, synchrosqueezing
-from somnotorch.inference.shipped import published
-from somnotorch.models.pieces import channels_last, convolve
+from somnotorch.config.compose import compose
+from somnotorch.diagnostics import machine
+from somnotorch.features import cwt, diffusion, distance, synchrosqueezing
+from somnotorch.features.diffusion import local_geometry
+from somnotorch.inference.pretrained import checkpoints
+from somnotorch.models.networks.convolution import channels_last, convolve
+from somnotorch.postprocessing.calibration import Calibration, Group
 from somnotorch.predict_folder.jobs import default_jobs
 from somnotorch.runtime.devices import CPU, ieee_float32, pick_device
 from somnotorch.runtime.files import to_json, write_text
@@ -176,11 +176,11 @@ def feature_cases(bench: Bench) -> Cases:
 
     def diffusion_maps() -> Measures:
         def ours(x: Tensor) -> Tensor:
-            graph = diffusion.build_graph(geometry.local_geometry(x[0], radius=5, rank=5), scale=30)
+            graph = diffusion.build_graph(local_geometry(x[0], radius=5, rank=5), scale=30)
             return diffusion.laplacian_eigenvectors(graph.affinity, 20)[0][None]
 
         def plain(x: Tensor) -> Tensor:
-            points = geometry.local_geometry(x[0], radius=5, rank=5)
+            points = local_geometry(x[0], radius=5, rank=5)
             return plain_features.diffusion_eigenvalues(*points, scale=30, count=20)[None]
 
         return compare(ours, plain, torch.randn(1, 300 if bench.quick else 5625, 32))
@@ -317,8 +317,8 @@ def predict_cases(bench: Bench) -> Cases:
             seconds = time.perf_counter() - start
         return {"nights": count, "jobs": jobs, "nights_per_second": count / seconds}
 
-    unet = checkpoint("arousal_unet", published.UNET, 1)
-    models = f"{unet},{checkpoint('drcnn', published.DRCNN, 4)}"
+    unet = checkpoint("arousal_unet", checkpoints.UNET, 1)
+    models = f"{unet},{checkpoint('drcnn', checkpoints.DRCNN, 4)}"
     title = f"arousal_unet,drcnn on nights of {bench.hours:g} hours, with reports"
     yield title, partial(predict, bench.device, 2 if bench.quick else 32)
     if bench.device != CPU:

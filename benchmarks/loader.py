@@ -18,7 +18,7 @@ from common import pipeline
 
 import somnotorch
 from somnotorch.data.datamodule import Loader
-from somnotorch.data.prepared import NightWindows
+from somnotorch.data.night import NightWindows
 from somnotorch.data.windows import Chunking
 
 BATCH_SIZE, WINDOWS = 256, 60_000

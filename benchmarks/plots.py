@@ -12,7 +12,8 @@ from collections.abc import Callable
 from typing import Any
 
 import somnotorch
-from somnotorch.training import folder, tensorboard, watching
+from somnotorch.report import cohort
+from somnotorch.training import loggers
 
 spent = []
 
@@ -30,10 +31,9 @@ def timed(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def main(experiment: str, *overrides: str) -> None:
     for owner, names in {
-        watching.Watch: ["on_train_batch_start", "on_night_stitched", "on_validation_end"],
-        watching: ["show_inputs", "show_notes"],
-        tensorboard: ["show_counts"],
-        folder: ["write_pages"],
+        loggers.Watch: ["on_train_batch_start", "on_night_stitched", "on_validation_end"],
+        loggers: ["show_inputs", "show_notes", "show_counts"],
+        cohort: ["cohort_page"],
     }.items():
         for name in names:
             setattr(owner, name, timed(getattr(owner, name)))

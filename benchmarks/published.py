@@ -17,7 +17,7 @@ from common import Rows, measured, seconds, show
 from sklearn.metrics import average_precision_score, roc_auc_score
 
 import somnotorch
-from somnotorch.inference.shipped import weights
+from somnotorch.inference.pretrained import weights
 
 SCRATCH = tempfile.TemporaryDirectory()
 NIGHT = Path(SCRATCH.name, "training", "sim00-0001", "sim00-0001.hea")

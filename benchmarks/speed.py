@@ -10,7 +10,7 @@ from common import Rows, chosen, night, pipeline, seconds, show
 
 from somnotorch import features
 from somnotorch.features import diffusion, synchrosqueezing
-from somnotorch.features.geometry import Points
+from somnotorch.features.diffusion import Points
 
 CPU = torch.device("cpu")
 

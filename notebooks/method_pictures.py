@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 import somnotorch
-from somnotorch.config.building import build_task
-from somnotorch.config.composing import compose
+from somnotorch.config.build import build_task
+from somnotorch.config.compose import compose
 from somnotorch.config.method import Method
 from somnotorch.data.montage import MontageSettings
-from somnotorch.evaluation.dips import find_dips
+from somnotorch.postprocessing.desaturations import find_dips
 
 PICTURES = Path(__file__).parents[1] / "docs" / "methods"
 BEFORE, SHOWN = 60, 150  # seconds before an event, and in all

@@ -80,7 +80,7 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture(scope="session", autouse=True)
 def _own_cache(tmp_path_factory):
-    from somnotorch.inference.shipped import weights
+    from somnotorch.inference.pretrained import weights
 
     os.environ["MPLBACKEND"] = "agg"
     os.environ.pop("SOMNOTORCH_MODELS", None)

@@ -6,7 +6,7 @@ import io
 
 import torch
 
-from somnotorch.inference.shipped import weights
+from somnotorch.inference.pretrained import weights
 
 
 @functools.cache

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from somnotorch.cli import main
-from somnotorch.config.building import build_task
-from somnotorch.config.composing import compose
+from somnotorch.config.build import build_task
+from somnotorch.config.compose import compose
 from somnotorch.config.method import Method
 from somnotorch.data.montage import MontageSettings
 

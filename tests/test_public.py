@@ -1,7 +1,10 @@
 """What was released keeps working, and what is public is documented."""
 
 import ast
+import functools
 import importlib
+import inspect
+import json
 import re
 import subprocess
 import sys
@@ -117,3 +120,18 @@ def test_no_private_name_crosses_a_module():
         }
         foreign = {"_replace", "_asdict", "_fields", "_buffers", "_exit"}  # of Python and torch
         assert not {name for name in used - own - foreign if re.match("_[^_]", name)}, path
+
+
+RELEASED = json.loads((ROOT / "tests" / "stored" / "released-names.json").read_bytes())
+
+
+@pytest.mark.parametrize("path", RELEASED)
+def test_a_released_name_is_there_with_its_parameters_in_order(path):
+    module, *names = path.split(":")
+    value = functools.reduce(getattr, names, importlib.import_module(module))
+    if not RELEASED[path]:  # a module, a property or a field
+        return
+    parameters = inspect.signature(value).parameters
+    assert [name for name in parameters if name in RELEASED[path]] == RELEASED[path]
+    added = [parameter for name, parameter in parameters.items() if name not in RELEASED[path]]
+    assert all(parameter.default is not parameter.empty for parameter in added)

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from support import REAL, ROOT, failure, metrics, run
 
 from somnotorch.cli import COMMANDS
-from somnotorch.config.composing import compose
+from somnotorch.config.compose import compose
 
 
 def test_help_does_not_import_torch():

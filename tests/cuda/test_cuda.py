@@ -14,13 +14,13 @@ from lightning_fabric.accelerators.cuda import _check_cuda_matmul_precision
 from support import REAL, ROOT, composed, metrics, pipeline, run, train
 
 import somnotorch
-from somnotorch.cli import selfcheck
-from somnotorch.config.building import build_model, build_task
+from somnotorch import diagnostics
+from somnotorch.config.build import build_model, build_task
 from somnotorch.config.method import Method
 from somnotorch.data.montage import MontageSettings
 from somnotorch.features import distance
 from somnotorch.features.base import Wrapped
-from somnotorch.inference.shipped import published
+from somnotorch.inference.pretrained import checkpoints
 from somnotorch.runtime import slurm
 from somnotorch.runtime.devices import CPU
 
@@ -56,7 +56,7 @@ def test_no_experiment_is_left_out():
 def unet(folder):
     """The published U-Net with random weights, because its own come with an optional package."""
     torch.manual_seed(0)
-    random_checkpoint("arousal_unet", published.UNET).save(folder / "unet.ckpt")
+    random_checkpoint("arousal_unet", checkpoints.UNET).save(folder / "unet.ckpt")
     return folder / "unet.ckpt"
 
 
@@ -96,8 +96,10 @@ def test_a_pretrained_network_predicts_as_on_the_cpu(name, on_gpu, night, monkey
 
 def test_check_finds_each_training_step_and_each_fit_as_on_the_cpu(on_gpu):
     with on_gpu():
-        verdicts = {result.component: result.verdict for result in selfcheck.check([GPU])}
-    assert {f"{name}: model" for name in SMALL if name not in selfcheck._VARIANTS} <= set(verdicts)
+        verdicts = {result.component: result.verdict for result in diagnostics.check([GPU])}
+    assert {f"{name}: model" for name in SMALL if name not in diagnostics._VARIANTS} <= set(
+        verdicts
+    )
     if distance.triton_fault():  # on a real GPU, `on_gpu` has failed by now
         assert "Triton" in verdicts.pop("features.epsilon_distance")
     assert {name: verdict for name, verdict in verdicts.items() if verdict != "ok"} == {}

@@ -10,14 +10,16 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import failure, run, task
+from support import failure, method, run, task
 
 from somnotorch import InputError, InputWarning, find_records
-from somnotorch.data.cache import Cache
+from somnotorch.config.build import build_task
+from somnotorch.data.cache.nights import NightCache
+from somnotorch.data.cache.store import Cache
 from somnotorch.data.cohort import open_nights
 from somnotorch.data.datamodule import Loader
-from somnotorch.data.night_cache import NightCache
-from somnotorch.data.prepared import NightWindows
+from somnotorch.data.montage import MontageSettings
+from somnotorch.data.night import NightWindows
 from somnotorch.data.windows import Chunking
 from somnotorch.formats import edf
 from somnotorch.runtime.devices import CPU
@@ -204,3 +206,13 @@ def test_workers_read_the_nights_and_fill_the_cache_as_one_process_does(
         everything = np.arange(len(ours.inputs.grid))
         np.testing.assert_array_equal(ours.inputs.read(everything), theirs.inputs.read(everything))
         assert (ours.coverage, ours.mapping) == (theirs.coverage, theirs.mapping)
+
+
+def test_another_montage_map_misses_the_cache(lab, tmp_path):
+    def features(label):
+        montage = MontageSettings(map={"C3-M2": label})
+        mapped = build_task(method(MLP, "channels=[C3-M2]"), montage)
+        [night] = open_nights(find_records(lab)[:1], mapped, CPU, Cache(tmp_path))
+        return night.inputs.read(np.arange(3))
+
+    assert not np.array_equal(features("EEG C3-A2"), features("EEG O1-A2"))

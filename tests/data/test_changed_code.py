@@ -10,7 +10,8 @@ from planted import RATE, draw_signals, write_night
 from support import composed
 
 import somnotorch
-from somnotorch.data import Windows, identity
+from somnotorch.data import Windows
+from somnotorch.data.cache import keys
 from somnotorch.runtime.devices import CPU
 from somnotorch.training.plan import planned
 
@@ -105,10 +106,10 @@ def test_an_entry_serves_until_its_code_changes(
 
 def test_our_own_features_are_known_by_their_settings_and_their_kernels_source(monkeypatch):
     make, files = somnotorch.features.DwtStatistics, set()
-    assert identity.digest(make()) == identity.digest(make()) != identity.digest(make(log=False))
-    follow = identity._with_imports
-    monkeypatch.setattr(identity, "_with_imports", lambda own: files.update(follow(own)) or files)
-    identity.digest(make())
+    assert keys.digest(make()) == keys.digest(make()) != keys.digest(make(log=False))
+    follow = keys._with_imports
+    monkeypatch.setattr(keys, "_with_imports", lambda own: files.update(follow(own)) or files)
+    keys.digest(make())
     names = {path.name for path in files}
     assert {"dwt.py", "dwt_cpu.py"} <= names
     assert not {"distance.py", "errors.py"} & names
@@ -116,8 +117,8 @@ def test_our_own_features_are_known_by_their_settings_and_their_kernels_source(m
 
 def test_equal_weights_have_one_name_and_a_class_without_a_file_has_none():
     layers = [torch.nn.Conv1d(1, 1, 3) for _ in range(2)]
-    assert identity.digest(layers[0]) != identity.digest(layers[1])
+    assert keys.digest(layers[0]) != keys.digest(layers[1])
     layers[1].load_state_dict(layers[0].state_dict())
-    assert identity.digest(layers[0]) == identity.digest(layers[1])
-    with pytest.raises(identity.UnknownCodeError):
-        identity.digest(type("InNotebook", (somnotorch.Step,), {"__module__": "a_cell"})())
+    assert keys.digest(layers[0]) == keys.digest(layers[1])
+    with pytest.raises(keys.UnknownCodeError):
+        keys.digest(type("InNotebook", (somnotorch.Step,), {"__module__": "a_cell"})())

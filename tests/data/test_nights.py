@@ -7,10 +7,10 @@ from support import REAL, composed, task
 
 from somnotorch import InputError
 from somnotorch.data.cohort import open_nights
-from somnotorch.data.loading import WindowSet
-from somnotorch.data.prepared import NightWindows
+from somnotorch.data.datasets import WindowSet
+from somnotorch.data.night import NightWindows
 from somnotorch.data.splits import Split
-from somnotorch.datasets.catalog import find_records
+from somnotorch.datasets.discovery import find_records
 
 CPU = torch.device("cpu")
 

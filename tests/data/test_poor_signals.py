@@ -9,10 +9,9 @@ from support import ROOT, pipeline
 
 import somnotorch
 from somnotorch import InputWarning, Recording
-from somnotorch.data.channel_rules import doubts_of, unscored
-from somnotorch.data.prepared import Night
+from somnotorch.data.night import Night, doubts_of, unscored
 from somnotorch.recording.channel import array_channel
-from somnotorch.steps.beats import detect_beats
+from somnotorch.steps.heart import detect_beats
 
 CPU = torch.device("cpu")
 RATE = 100

@@ -7,9 +7,9 @@ from support import task
 
 from somnotorch import InputError
 from somnotorch.data.coverage import Coverage
-from somnotorch.data.inputs import Inputs
-from somnotorch.data.prepared import Night
+from somnotorch.data.night import Night
 from somnotorch.data.splits import ROLES, Split
+from somnotorch.data.window_reader import Inputs
 from somnotorch.recording.track import Track
 
 TASK = task("arousal_dwt_mlp", "windows.length=10", "windows.hop=5", "windows.skip_start=0")

@@ -21,9 +21,8 @@ from somnotorch.models.night_net.bands import Bands
 from somnotorch.recording.channel import array_channel
 from somnotorch.steps import RobustScale
 from somnotorch.steps.base import Layout
-from somnotorch.steps.beats import detect_beats
-from somnotorch.steps.heart import HeartRate
-from somnotorch.steps.marking import detect_breaths
+from somnotorch.steps.cycles import detect_breaths
+from somnotorch.steps.heart import HeartRate, detect_beats
 from somnotorch.steps.tensors import Taps, at_rate, read_tensor
 
 CPU = torch.device("cpu")

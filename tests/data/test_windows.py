@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from somnotorch.data import Chunks, Windows
-from somnotorch.data.missing import fill_missing
 from somnotorch.data.samplers import EpochSampler
+from somnotorch.data.window_reader import fill_missing
 from somnotorch.recording.track import Track
 
 

@@ -3,8 +3,7 @@ import pytest
 from support import annotation_signal, noise, signal, write_edf
 
 from somnotorch import InputError, InputWarning, read_scoring
-from somnotorch.datasets.catalog import find_records, scored
-from somnotorch.datasets.pairing import unique_names
+from somnotorch.datasets.discovery import find_records, scored, unique_names
 from somnotorch.recording.targets import challenge_arousals
 from somnotorch.simulation.cohort import simulate
 

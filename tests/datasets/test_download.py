@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 from support import failure, run
 
-from somnotorch.datasets import download, mirrors
+from somnotorch.datasets import download
 
 FILES = {
     f"slp0{n}.{ending}": bytes([n]) * 5000 + ending.encode()
@@ -67,7 +67,7 @@ class Mirror(BaseHTTPRequestHandler):
 @pytest.fixture
 def server(monkeypatch):
     pauses = []
-    monkeypatch.setattr(mirrors.Mirrors, "_pause", lambda _, seconds: pauses.append(seconds))
+    monkeypatch.setattr(download.Mirrors, "_pause", lambda _, seconds: pauses.append(seconds))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with ThreadingHTTPServer(("127.0.0.1", 0), Mirror) as server:
         vars(server).update(files=FILES, starts=[], wrong=0, drop_after=None, ranges=True)
@@ -159,7 +159,7 @@ def test_only_a_wrong_file_is_fetched_from_the_other_server(server, tmp_path, mo
 def test_a_bucket_that_is_down_is_avoided_for_a_while(
     server, tmp_path, monkeypatch, capsys, seconds, last
 ):
-    monkeypatch.setattr(mirrors, "_AVOIDED_SECONDS", seconds)
+    monkeypatch.setattr(download, "_AVOIDED_SECONDS", seconds)
     server.refusals = [(503, {})] * 3
     asked = servers_asked(server, monkeypatch, tmp_path)
     assert ("files" in asked, asked[-1]) == (True, last)
@@ -170,7 +170,7 @@ def test_an_untrusted_certificate_is_said_at_once(server, tmp_path, monkeypatch,
     def refuse(*_, **__):
         raise urllib.error.URLError(ssl.SSLCertVerificationError("certificate verify failed"))
 
-    monkeypatch.setattr(mirrors.urllib.request, "urlopen", refuse)
+    monkeypatch.setattr(download.urllib.request, "urlopen", refuse)
     assert "SSL_CERT_FILE" in failure(capsys, "download", "slpdb", tmp_path)
     assert sum(server.pauses) == 0
 

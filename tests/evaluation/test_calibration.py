@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import minimize
 from scipy.special import softmax
 
-from somnotorch.evaluation.calibration import (
+from somnotorch.postprocessing.calibration import (
     Calibration,
     fit_calibration,
     mean_calibration,

@@ -7,11 +7,10 @@ from hypothesis import strategies as st
 from support import REAL
 
 import somnotorch
-from somnotorch.evaluation import events
-from somnotorch.evaluation.dip_fitting import ScoredDips, fit_dip_model
-from somnotorch.evaluation.dip_model import DipModel, mean_dip_model
-from somnotorch.evaluation.dips import find_dips
-from somnotorch.recording.coarse import Resolution
+from somnotorch.metrics.fitting import ScoredDips, fit_dip_model
+from somnotorch.postprocessing import events
+from somnotorch.postprocessing.desaturations import DipModel, find_dips, mean_dip_model
+from somnotorch.recording.scoring import Resolution
 from somnotorch.recording.track import Track
 
 

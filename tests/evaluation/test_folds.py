@@ -5,12 +5,10 @@ import pytest
 import torch
 from sklearn.metrics import average_precision_score, roc_auc_score
 
-from somnotorch.evaluation.areas import histogram
-from somnotorch.evaluation.calibration import reliability
-from somnotorch.evaluation.counts import Counts, merge_folds
-from somnotorch.evaluation.groups import Group
-from somnotorch.evaluation.metrics import bootstrap, interval, primary_metrics
-from somnotorch.evaluation.summary import summarise
+from somnotorch.metrics.classification import histogram
+from somnotorch.metrics.counts import Counts, merge_folds
+from somnotorch.metrics.summary import bootstrap, interval, primary_metrics, summarise
+from somnotorch.postprocessing.calibration import Group, reliability
 
 
 def subject(truth, scores):

@@ -6,17 +6,16 @@ from hypothesis import strategies as st
 from scipy.special import expit, logit
 from sklearn import metrics
 
-from somnotorch.evaluation import agreement, events
-from somnotorch.evaluation.areas import auroc_auprc, histogram, to_bins
-from somnotorch.evaluation.calibration import fit_calibration, reliability
-from somnotorch.evaluation.counts import Counts, count, merge_folds
-from somnotorch.evaluation.curve import Curve, Frames, stitch
-from somnotorch.evaluation.estimate import Estimate
-from somnotorch.evaluation.groups import Group
-from somnotorch.evaluation.metrics import all_metrics, bootstrap, interval
-from somnotorch.evaluation.outcome import Outcome
-from somnotorch.evaluation.thresholds import calibrate
-from somnotorch.recording.coarse import Resolution
+from somnotorch.metrics import classification
+from somnotorch.metrics.classification import auroc_auprc, histogram, to_bins
+from somnotorch.metrics.counts import Counts, Outcome, count, merge_folds
+from somnotorch.metrics.fitting import calibrate
+from somnotorch.metrics.summary import all_metrics, bootstrap, interval
+from somnotorch.postprocessing import events
+from somnotorch.postprocessing.calibration import Group, fit_calibration, reliability
+from somnotorch.postprocessing.probabilities import Estimate
+from somnotorch.postprocessing.stitching import Curve, Frames, stitch
+from somnotorch.recording.scoring import Resolution
 from somnotorch.recording.targets import EventRule, find_target
 from somnotorch.recording.track import Track
 
@@ -61,7 +60,7 @@ def test_areas_and_agreement_equal_scikit_learn(seed):
         metrics.cohen_kappa_score(a, b),
         metrics.f1_score(a, b, average="macro"),
     ]
-    own = agreement.agreement(metrics.confusion_matrix(a, b, labels=range(5)))
+    own = classification.agreement(metrics.confusion_matrix(a, b, labels=range(5)))
     np.testing.assert_allclose(list(own.values()), expected, atol=1e-12)
 
 
@@ -71,12 +70,12 @@ def test_the_ends_of_the_range_have_bins_of_their_own():
 
 
 def test_a_class_that_occurs_once_counts_and_an_empty_matrix_has_no_results():
-    assert agreement.agreement(np.array([[2, 0, 0], [1, 0, 0], [0, 0, 0]]))["macro_f1"] == 0.4
-    assert np.isnan(list(agreement.agreement(np.zeros((2, 2), int)).values())).all()
+    assert classification.agreement(np.array([[2, 0, 0], [1, 0, 0], [0, 0, 0]]))["macro_f1"] == 0.4
+    assert np.isnan(list(classification.agreement(np.zeros((2, 2), int)).values())).all()
 
 
 def test_the_two_specificities():
-    own = agreement.by_class(np.array([[8, 2, 0], [1, 5, 4], [0, 3, 7]]), "abc")
+    own = classification.by_class(np.array([[8, 2, 0], [1, 5, 4], [0, 3, 7]]), "abc")
     assert (own["sensitivity_a"], own["specificity_a"], own["rest_accuracy_a"]) == (0.8, 0.95, 0.6)
 
 

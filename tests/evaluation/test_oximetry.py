@@ -6,10 +6,14 @@ from pobm.obm.desat import DesaturationsMeasures
 from support import REAL
 
 import somnotorch
-from somnotorch.evaluation.oximetry import desaturations, hypoxic_burden, oximetry_statistics
-from somnotorch.evaluation.sleep_statistics import index_interval, severity, severity_doubt
 from somnotorch.recording.channel import array_channel
-from somnotorch.steps.oximetry import clean_saturation
+from somnotorch.recording.oximetry import (
+    clean_saturation,
+    desaturations,
+    hypoxic_burden,
+    oximetry_statistics,
+)
+from somnotorch.recording.statistics import index_interval, severity, severity_doubt
 
 
 def dips(depths, every=120):

@@ -4,7 +4,7 @@ import yasa
 from hypothesis import given
 from hypothesis import strategies as st
 
-from somnotorch.evaluation.sleep_statistics import event_statistics, sleep_statistics
+from somnotorch.recording.statistics import event_statistics, sleep_statistics
 from somnotorch.recording.track import Track
 
 

@@ -9,7 +9,8 @@ from scipy import signal, stats
 from support import BANK_ROWS as ROWS
 
 from somnotorch import features
-from somnotorch.features import cycles, dwt, sensors, statistics, visibility
+from somnotorch.features import dwt
+from somnotorch.features.sleeptight import generic, physiology
 
 RATE = 200
 TIME = torch.arange(4000, dtype=torch.float64) / RATE
@@ -30,7 +31,7 @@ def marks(ones, troughs=()):
 @given(st.integers(0, 999))
 def test_moments_box_pierce_and_entropies(seed):
     x = np.random.default_rng(seed).gamma(2, size=300)
-    own = statistics.describe(torch.from_numpy(x)) | statistics.entropies(torch.from_numpy(x))
+    own = generic.describe(torch.from_numpy(x)) | generic.entropies(torch.from_numpy(x))
     lags = signal.correlate(x - x.mean(), x - x.mean())[299:310]
     p = x / x.sum()
     expected = {"variance": x.var(), "skewness": stats.skew(x), "kurtosis": stats.kurtosis(x)}
@@ -44,12 +45,12 @@ def test_moments_box_pierce_and_entropies(seed):
 
 def test_hurst_of_white_noise_and_of_its_sum():
     white = torch.from_numpy(RNG.normal(size=(200, 4000)))
-    assert statistics.hurst(white).mean() == pytest.approx(0.52, abs=0.04)
-    assert statistics.hurst(white.cumsum(1)).mean() == pytest.approx(1, abs=0.04)
+    assert generic.hurst(white).mean() == pytest.approx(0.52, abs=0.04)
+    assert generic.hurst(white.cumsum(1)).mean() == pytest.approx(1, abs=0.04)
 
 
 def test_spectral_and_time_features_of_tones():
-    own = statistics.fourier_family(2 * tone(10) + tone(40), RATE)
+    own = generic.fourier_family(2 * tone(10) + tone(40), RATE)
     expected = {
         "spectral centroid": 16,
         "spectral spread": 12,
@@ -58,18 +59,16 @@ def test_spectral_and_time_features_of_tones():
     }
     expected |= {"spectral roll-off 50%": 10, "spectral roll-off 95%": 40, "peak frequency": 10}
     assert {name: float(own[name]) for name in expected} == pytest.approx(expected, rel=0.01)
-    own = statistics.time_family(tone(5, 0.1), RATE)
+    own = generic.time_family(tone(5, 0.1), RATE)
     expected = {
         "mean crossings a second": 10,
         "Hjorth mobility": 2 * np.pi * 5 / RATE,
         "Hjorth complexity": 1,
     }
     assert {name: float(own[name]) for name in expected} == pytest.approx(expected, rel=0.01)
-    assert statistics.change_family(tone(10), RATE)["spectral flux max"] < 1e-3
+    assert generic.change_family(tone(10), RATE)["spectral flux max"] < 1e-3
     assert (
-        statistics.change_family(torch.where(TIME < 10, tone(10), tone(25)), RATE)[
-            "spectral flux max"
-        ]
+        generic.change_family(torch.where(TIME < 10, tone(10), tone(25)), RATE)["spectral flux max"]
         > 0.7
     )
 
@@ -77,7 +76,7 @@ def test_spectral_and_time_features_of_tones():
 def test_wavelet_features_against_pywavelets():
     x = RNG.normal(size=4000)
     own, bands = (
-        statistics.wavelet_family(torch.from_numpy(x), RATE),
+        generic.wavelet_family(torch.from_numpy(x), RATE),
         pywt.wavedec(x, "db4", level=8),
     )
     assert own["D3 variance"] == pytest.approx(bands[-3].var())
@@ -85,10 +84,11 @@ def test_wavelet_features_against_pywavelets():
 
 
 @given(st.integers(0, 999), st.integers(6, 30))
+@pytest.mark.filterwarnings("ignore:An input array is constant")
 def test_visibility_graph_against_networkx(seed, count):
     y = np.random.default_rng(seed).normal(size=32)
     graph = networkx.visibility_graph(y[:count])
-    own = visibility.graph_measures(torch.from_numpy(y), torch.arange(32) < count)
+    own = generic.graph_measures(torch.from_numpy(y), torch.arange(32) < count)
     degrees = [degree for _, degree in graph.degree]
     expected = {"mean degree": np.mean(degrees), "degree deviation": np.std(degrees)}
     expected |= {"clustering": networkx.average_clustering(graph)}
@@ -99,7 +99,7 @@ def test_visibility_graph_against_networkx(seed, count):
 def test_heart_rate_variability_and_beat_shape():
     intervals = np.array([0.8, 0.9, 0.88, 1.0] * 5)
     beats = 1 + np.r_[0, intervals.cumsum()]
-    own = cycles.heart_rhythm_family(marks(beats), RATE)
+    own = physiology.heart_rhythm_family(marks(beats), RATE)
     expected = {"beats": 21, "RR mean": 0.895, "RR deviation": intervals.std(), "pNN50": 14 / 19}
     expected["RR RMSSD"] = np.sqrt((np.diff(intervals) ** 2).mean())
     assert {name: float(own[name]) for name in expected} == pytest.approx(expected)
@@ -108,7 +108,7 @@ def test_heart_rate_variability_and_beat_shape():
     ecg = (
         900 * torch.exp(-((lag / 0.015) ** 2)) + 200 * torch.exp(-(((lag - 0.3) / 0.05) ** 2))
     ).sum(1)
-    own = cycles.heart_shape_family(ecg + 40, marks(beats), RATE)
+    own = physiology.heart_shape_family(ecg + 40, marks(beats), RATE)
     expected = {
         "QRS height mean": 900,
         "T height mean": 200,
@@ -119,7 +119,7 @@ def test_heart_rate_variability_and_beat_shape():
 
 
 def test_breaths_and_their_interaction_with_the_heart():
-    own = cycles.breath_family(3 * tone(0.25), marks([0, 4, 8, 12, 16], [2, 6, 10, 14]), RATE)
+    own = physiology.breath_family(3 * tone(0.25), marks([0, 4, 8, 12, 16], [2, 6, 10, 14]), RATE)
     expected = {
         "breaths": 5,
         "breath length mean": 4,
@@ -131,20 +131,20 @@ def test_breaths_and_their_interaction_with_the_heart():
     beats = [0.2]
     while beats[-1] < 18.5:  # the heart speeds up at the top of each breath
         beats.append(beats[-1] + 0.8 - 0.1 * np.cos(np.pi / 2 * (beats[-1] + 0.8)))
-    own = cycles.interaction_family(tone(0.25), marks(beats), RATE)
+    own = physiology.interaction_family(tone(0.25), marks(beats), RATE)
     assert own["CRI correlation with RR"] > 0.95
     graph = networkx.visibility_graph(tone(0.25)[marks(beats) > 0].tolist())
     assert own["CRI visibility clustering"] == pytest.approx(networkx.average_clustering(graph))
 
 
 def test_asymmetry_phase_and_desaturation():
-    assert sensors.asymmetry_family(2 * tone(10), tone(10), RATE)[
+    assert physiology.asymmetry_family(2 * tone(10), tone(10), RATE)[
         "alpha asymmetry"
     ] == pytest.approx(0.6)
-    own = sensors.phase_family(tone(0.25, 2.5), 3 * tone(0.25), RATE)
+    own = physiology.phase_family(tone(0.25, 2.5), 3 * tone(0.25), RATE)
     expected = {"phase": 2.5, "phase locking": 1, "paradoxical share": 1, "amplitude share": 0.25}
     assert {name: float(own[name]) for name in expected} == pytest.approx(expected)
-    own = sensors.desaturation_family(
+    own = physiology.desaturation_family(
         torch.tensor([95.0, 96, 92, 89, 94]).repeat_interleave(800), RATE
     )
     expected = {
@@ -197,8 +197,8 @@ def test_the_kernels_equal_plain_torch(seed, length):
     x = rough_rows(seed, length)
     valid = torch.arange(min(length, 150)) < torch.tensor([[150], [70], [9], [seed % 3]])
     families = (
-        lambda x: statistics.time_family(x, 200),
-        lambda x: visibility.graph_measures(x[:, :150], valid),
+        lambda x: generic.time_family(x, 200),
+        lambda x: generic.graph_measures(x[:, :150], valid),
         lambda x: dict(enumerate(dwt.wavedec(x, "db4", 3))),
     )
     for family in families:

@@ -5,8 +5,9 @@ import torch
 from support import BANK_ROWS as ROWS
 
 from somnotorch import features
-from somnotorch.data.missing import fill_missing
-from somnotorch.features import diffusion, geometry, synchrosqueezing
+from somnotorch.data.window_reader import fill_missing
+from somnotorch.features import diffusion, synchrosqueezing
+from somnotorch.features.diffusion import local_geometry
 from somnotorch.features.scattering import scattering
 
 MODULES = {
@@ -30,9 +31,7 @@ def test_feature_modules_stay_on_their_device(name):
 
 def test_the_sleep_index_transforms_stay_on_their_device():
     x = torch.zeros(1, 2048, device="meta")
-    points = geometry.local_geometry(
-        scattering(x[0], octaves=4, per_octave=1, step=16).T, radius=3, rank=2
-    )
+    points = local_geometry(scattering(x[0], octaves=4, per_octave=1, step=16).T, radius=3, rank=2)
     graph = diffusion.build_graph(points, scale=5)
     extended = diffusion.extend(points, points, graph.bandwidths, graph.affinity[:, :3], 5)
     assert extended.is_meta

@@ -4,7 +4,7 @@ import torch
 from scipy import linalg
 
 from somnotorch.features import diffusion
-from somnotorch.features.geometry import Points, local_geometry, squared_distances
+from somnotorch.features.diffusion import Points, local_geometry, squared_distances
 
 
 def euclidean(values):

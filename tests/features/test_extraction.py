@@ -14,12 +14,12 @@ from torch import nn
 
 import somnotorch
 from somnotorch import SleepDataModule, features
-from somnotorch.config.building import build_model
+from somnotorch.config.build import build_model
 from somnotorch.data import Chunks, Windows
+from somnotorch.errors import InputError
 from somnotorch.features import _kernels
-from somnotorch.inference.embedding import _in_frames
+from somnotorch.inference.predictor import _in_frames
 from somnotorch.models import SequenceClassifier
-from somnotorch.runtime.errors import InputError
 
 MLP = "arousal_dwt_mlp"
 

@@ -4,7 +4,7 @@ import torch
 from kymatio.scattering1d.frontend.numpy_frontend import ScatteringNumPy1D
 
 from somnotorch import InputError, features
-from somnotorch.features.joined import as_features
+from somnotorch.features.base import as_features
 
 WINDOWS = 30 * torch.randn(3, 2, 1500, generator=torch.Generator().manual_seed(0)) + 90
 

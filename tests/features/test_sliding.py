@@ -3,8 +3,8 @@ import pytest
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
 
-from somnotorch.features import sliding
-from somnotorch.features.sliding import sliding_product
+from somnotorch.features import filters as sliding
+from somnotorch.features.filters import sliding_product
 
 
 def signal_and_weights(blocks, hop, span, filters, dtype):

@@ -11,7 +11,7 @@ from somnotorch.formats import text
 from somnotorch.formats.scorings.vocabulary import event_meanings, to_stage
 from somnotorch.recording import limits
 from somnotorch.recording.channel import array_channel
-from somnotorch.recording.naming import load_spellings
+from somnotorch.recording.channel_names import load_spellings
 from somnotorch.recording.scoring import Event, Scoring
 from somnotorch.recording.targets import find_target
 

@@ -13,7 +13,7 @@ from support import annotation_signal, noise, signal, write_edf
 
 from somnotorch import InputError, read_recording, read_scoring
 from somnotorch.datasets.manifest import read_manifest
-from somnotorch.formats.vec import read_vec
+from somnotorch.formats.challenge import read_vec
 
 pytestmark = pytest.mark.filterwarnings("ignore::somnotorch.InputWarning")
 

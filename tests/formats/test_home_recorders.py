@@ -10,8 +10,8 @@ import pytest
 
 import somnotorch
 from somnotorch import InputError, InputWarning, read_recording
+from somnotorch.datasets.discovery import recordings_among
 from somnotorch.datasets.inspection import inspect
-from somnotorch.datasets.pairing import recordings_among
 
 FILES = Path(__file__).with_name("lab_files")
 RNG = np.random.default_rng(0)

@@ -7,9 +7,9 @@ from psgscoring import arousal_unet as psgscoring
 from support import REAL
 
 import somnotorch
-from somnotorch.evaluation.events import join, match
-from somnotorch.inference.shipped import weights
-from somnotorch.models import arousal_unet
+from somnotorch.inference.pretrained import weights
+from somnotorch.models.networks import arousal_unet
+from somnotorch.postprocessing.events import join, match
 
 
 @pytest.fixture(scope="module")

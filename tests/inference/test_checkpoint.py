@@ -9,10 +9,9 @@ from support import failure, noise, run, signal, task, write_edf
 import somnotorch
 from somnotorch import InputError, InputWarning, Recording
 from somnotorch.data.cohort import open_nights
-from somnotorch.evaluation.calibration import Calibration
-from somnotorch.evaluation.groups import Group
-from somnotorch.inference import shipped
+from somnotorch.inference import pretrained
 from somnotorch.inference.checkpoint import Checkpoint
+from somnotorch.postprocessing.calibration import Calibration, Group
 from somnotorch.recording.channel import array_channel
 from somnotorch.recording.track import runs_of
 from somnotorch.runtime.devices import CPU
@@ -40,7 +39,9 @@ def test_trust_allows_foreign_parts(mlp_run, night, tmp_path, capsys):
     path = edited(
         mlp_run,
         tmp_path,
-        lambda d: d["config"]["model"]["network"].update(_target_="somnotorch.models.networks.Mlp"),
+        lambda d: d["config"]["model"]["network"].update(
+            _target_="somnotorch.models.networks.windows.Mlp"
+        ),
     )
     command = ("predict", path, night, "--out", tmp_path / "out", "--write", "vec")
     assert "--trust" in failure(capsys, *command)
@@ -138,7 +139,7 @@ def test_a_method_that_depends_on_scale_needs_one_unit_in_all_nights(tmp_path):
 
 
 def test_a_calibration_finds_its_subset_whatever_the_channels_are_called(tmp_path):
-    stored = Checkpoint.load(shipped.find("apnea"), trust=False)
+    stored = Checkpoint.load(pretrained.find("apnea"), trust=False)
     channels = ["Flow + Thor in lab", "heart_rate"]
     method = replace(stored.method, channels=channels, subsets=[channels[:1]])
     calibrations = {Group("apnea", tuple(channels[:1])): Calibration(2.0, (0.0, 1.0))}

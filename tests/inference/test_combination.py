@@ -9,7 +9,7 @@ import pytest
 from support import failure, oximetry_night, run
 
 import somnotorch
-from somnotorch.inference import shipped
+from somnotorch.inference import pretrained
 
 pytestmark = pytest.mark.filterwarnings("ignore::somnotorch.InputWarning")
 
@@ -91,7 +91,7 @@ def test_each_output_is_the_first_models_and_settings_reach_their_own(psg, tmp_p
 def test_a_listed_model_is_never_left_out_and_a_path_is_never_split(oximetry, tmp_path, capsys):
     said = failure(capsys, "predict", "apnea,arousal_unet", oximetry, "--out", tmp_path / "a")
     assert "no EEG" in said
-    shutil.copy(shipped.find("apnea"), path := tmp_path / "apnea,yasa")
+    shutil.copy(pretrained.find("apnea"), path := tmp_path / "apnea,yasa")
     assert somnotorch.load(str(path)).outputs == ["apnea"]
     assert "whole night" in failure(capsys, "export", "arousal_unet", "--onnx", tmp_path / "a.onnx")
     assert "combination" in failure(capsys, "evaluate", "checkpoint=psg")

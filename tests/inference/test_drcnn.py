@@ -10,10 +10,10 @@ from support import REAL, failure, method, run, train
 
 import somnotorch
 from somnotorch.config.method import INPUT_KEYS
-from somnotorch.inference.shipped import published, weights
-from somnotorch.models.drcnn import RunningNorm
+from somnotorch.inference.pretrained import checkpoints, weights
+from somnotorch.models.networks.drcnn import RunningNorm
 
-NAMES = published.DRCNN.channels
+NAMES = checkpoints.DRCNN.channels
 CLASSES = {"wake": 0, "apnea": 1, "arousal": 3}
 CPU = torch.device("cpu")
 
@@ -82,7 +82,7 @@ def test_training_moves_the_running_statistics_before_it_uses_them():
 
 @pytest.mark.parametrize("name", ["drcnn", "arousal_unet"])
 def test_the_experiment_is_the_published_method(name):
-    ours, theirs = method(name), published.DRCNN if name == "drcnn" else published.UNET
+    ours, theirs = method(name), checkpoints.DRCNN if name == "drcnn" else checkpoints.UNET
     for key in (*INPUT_KEYS, "events", "target", "network"):
         assert getattr(ours, key) == getattr(theirs, key)
 

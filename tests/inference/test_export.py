@@ -7,7 +7,7 @@ import torch
 from support import ROOT, failure, run
 
 import somnotorch
-from somnotorch.config.building import build_task
+from somnotorch.config.build import build_task
 from somnotorch.data.montage import MontageSettings
 from somnotorch.models.ensemble import Ensemble
 from somnotorch.runtime.devices import CPU

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from somnotorch import Prediction
-from somnotorch.evaluation.curve import Frames
-from somnotorch.evaluation.estimate import Estimate
 from somnotorch.inference import exports
 from somnotorch.inference.output import Output
+from somnotorch.postprocessing.probabilities import Estimate
+from somnotorch.postprocessing.stitching import Frames
 from somnotorch.recording.targets import BUILT_IN, EventRule
-from somnotorch.report.page import write_report
+from somnotorch.report.night import write_report
 
 HOUR = np.arange(3600.0)
 

@@ -13,11 +13,11 @@ from support import REAL, ROOT, failure, oximetry_night, run
 
 import somnotorch
 from somnotorch import InputError, InputWarning, Recording
-from somnotorch.config.composing import compose
+from somnotorch.config.compose import compose
 from somnotorch.config.trust import check_own
 from somnotorch.formats.wfdb_annotations import read_beats
-from somnotorch.inference import shipped
-from somnotorch.inference.prediction import Detection
+from somnotorch.inference import pretrained
+from somnotorch.inference.output import Detection
 
 
 @pytest.fixture(scope="module")
@@ -154,7 +154,7 @@ def test_a_full_psg_an_oximeters_table_and_beats_in_one_folder(lab, tmp_path, ca
 
 def test_a_file_wins_over_a_name_and_a_folder_does_not(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    shutil.copy(shipped.find("drowsiness"), "apnea")
+    shutil.copy(pretrained.find("drowsiness"), "apnea")
     Path("drowsiness").mkdir()
     assert (
         somnotorch.load("apnea").outputs == somnotorch.load("drowsiness").outputs == ["drowsiness"]
@@ -163,13 +163,13 @@ def test_a_file_wins_over_a_name_and_a_folder_does_not(tmp_path, monkeypatch, ca
 
 
 def test_the_weights_are_small_safe_and_those_of_the_cards_command(capsys):
-    files = [shipped.find(name) for name in ("apnea", "drowsiness")]
+    files = [pretrained.find(name) for name in ("apnea", "drowsiness")]
     assert sum(file.stat().st_size for file in files) < 5e6
     for file in files:
         stored = torch.load(file, weights_only=True)["somnotorch"]
         check_own(stored, file)
         assert not re.search(r"'/\w", repr(stored))  # no path of the machine that trained it
-        command = shlex.split(shipped.card(file.stem)["Retrain"])
+        command = shlex.split(pretrained.card(file.stem)["Retrain"])
         config = compose("config", command[2:])
         assert {key: config[key] for key in stored["config"] if key != "units"}.items() <= stored[
             "config"
@@ -185,7 +185,7 @@ def test_the_weights_are_small_safe_and_those_of_the_cards_command(capsys):
             for part in ("Inputs", "Training data", "Results", "Limits", "research only")
         )
     assert run("models") == 0
-    assert re.findall(r"(?m)^(\w+)  ", capsys.readouterr().out) == ["name", *shipped.NAMES]
+    assert re.findall(r"(?m)^(\w+)  ", capsys.readouterr().out) == ["name", *pretrained.NAMES]
 
 
 def test_inspect_describes_a_users_checkpoint(capsys):

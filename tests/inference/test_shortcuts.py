@@ -15,21 +15,21 @@ import wfdb
 from support import pipeline
 
 import somnotorch
-from somnotorch.data import Chunks, Windows, checked_file
-from somnotorch.data.entry import read_runs, write_entry
-from somnotorch.data.gathering import gather
-from somnotorch.data.inputs import Inputs
-from somnotorch.evaluation.curve import Frames
-from somnotorch.evaluation.estimate import Estimate
+from somnotorch.data import Chunks, Windows
+from somnotorch.data.cache import store
+from somnotorch.data.cache.store import read_runs, write_entry
+from somnotorch.data.datasets import gather
+from somnotorch.data.window_reader import Inputs
 from somnotorch.inference import predictor
-from somnotorch.recording.channel import array_channel
-from somnotorch.recording.digits import DigitReader
+from somnotorch.postprocessing.probabilities import Estimate
+from somnotorch.postprocessing.stitching import Frames
+from somnotorch.recording.channel import DigitReader, array_channel
 from somnotorch.recording.quality import dead_seconds
 from somnotorch.recording.targets import find_target
 from somnotorch.recording.track import runs_of
 from somnotorch.runtime import onednn
 from somnotorch.runtime.devices import CPU
-from somnotorch.runtime.threads import map_on_cores
+from somnotorch.runtime.parallel import map_on_cores
 from somnotorch.steps import RollingScale
 from somnotorch.steps.tensors import in_single_precision, read_tensor
 
@@ -75,7 +75,7 @@ def test_reading_ahead_gives_each_chunk_as_it_is_alone_and_in_fewer_reads(lab, m
     alone = [own.open(recording, CPU).inputs.read(np.array([k]), 160) for k in range(count)]
     inputs, reads = own.open(recording, CPU).inputs, []
     monkeypatch.setattr("somnotorch.data.pipeline.BATCH_VALUES", 1)  # a batch for each chunk
-    monkeypatch.setattr("somnotorch.data.inputs._PACKED_VALUES", 400 * inputs.height)
+    monkeypatch.setattr("somnotorch.data.window_reader._PACKED_VALUES", 400 * inputs.height)
     monkeypatch.setattr("somnotorch.models.night_net.bands._PIECE", 150 * 128)
     read = Inputs._read_channels
     monkeypatch.setattr(Inputs, "_read_channels", lambda *a: reads.append(a[1:3]) or read(*a))
@@ -144,7 +144,7 @@ def test_attributions_near_the_events_are_those_of_the_whole_night(
 ):
     night = cohort / "training" / "sim01-0002" / "sim01-0002.hea"
     loaded = somnotorch.load(net_run / "best.ckpt" if model == "night_net" else model)
-    monkeypatch.setattr("somnotorch.data.prepared.BATCH_VALUES", 1)
+    monkeypatch.setattr("somnotorch.data.night.BATCH_VALUES", 1)
     monkeypatch.setattr("somnotorch.data.pipeline.BATCH_VALUES", 1)  # a batch for each chunk
     shares, near_events = [], predictor.seconds_near_events
 
@@ -202,8 +202,8 @@ def test_a_shuffled_batch_has_the_windows_that_each_night_gives(options, lab, tm
 
 
 def test_a_cohort_may_have_more_nights_than_the_process_has_descriptors(tmp_path, monkeypatch):
-    monkeypatch.setattr(checked_file, "_kept_open", weakref.WeakSet())
-    monkeypatch.setattr(checked_file, "_max_kept_open", lambda: 3)
+    monkeypatch.setattr(store, "_kept_open", weakref.WeakSet())
+    monkeypatch.setattr(store, "_max_kept_open", lambda: 3)
     values = np.arange(40.0).reshape(10, 4)
     entries = [write_entry(tmp_path / f"{k}.array", [values + k], None, {}) for k in range(10)]
     for _ in range(2):

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 
 import somnotorch
-from somnotorch.evaluation.curve import Frames
-from somnotorch.evaluation.estimate import Estimate
-from somnotorch.inference.lights import lights_of, placed_lights
 from somnotorch.inference.output import Output
-from somnotorch.inference.prediction import Context, Prediction
+from somnotorch.inference.prediction import Context, Prediction, lights_of, placed_lights
+from somnotorch.postprocessing.probabilities import Estimate
+from somnotorch.postprocessing.stitching import Frames
 from somnotorch.recording.scoring import N2, Event, R, Scoring, W
 from somnotorch.recording.targets import find_target, with_event_rules
 from somnotorch.recording.track import Track

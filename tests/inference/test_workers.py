@@ -9,7 +9,7 @@ import warnings
 import pytest
 import torch
 
-from somnotorch.runtime.errors import ConfigError, DataError, InputWarning, warn
+from somnotorch.errors import ConfigError, DataError, InputWarning, warn
 from somnotorch.runtime.files import atomic
 from somnotorch.runtime.memory import available_memory
 from somnotorch.runtime.parallel import WorkerKilledError, map_in_workers

@@ -13,11 +13,11 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
 from somnotorch import models
-from somnotorch.config.building import instantiate
-from somnotorch.config.composing import compose
-from somnotorch.data.interface import Interface
+from somnotorch.config.build import instantiate
+from somnotorch.config.compose import compose
+from somnotorch.data.task import Interface
 from somnotorch.models.classical import forest, mrmr
-from somnotorch.models.standardise import Standardise
+from somnotorch.models.fitted import Standardise
 from somnotorch.steps.base import Layout
 
 

@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from somnotorch.models.night_net.linear import Linear
 from somnotorch.runtime import onednn
+from somnotorch.runtime.onednn import Linear
 
 
 @pytest.mark.parametrize("shape", [(3, 1500), (4000,), (2, 5)])

@@ -6,16 +6,16 @@ import torch
 from support import composed, method, task
 
 from somnotorch import read_recording
-from somnotorch.config.building import build_model, instantiate
-from somnotorch.data.interface import Interface
-from somnotorch.data.prepared import Night, NightWindows
+from somnotorch.config.build import build_model, instantiate
+from somnotorch.data.night import Night, NightWindows
+from somnotorch.data.task import Interface
 from somnotorch.models import NightModel, NightNetwork, USleep, stitching
 from somnotorch.models.ensemble import Ensemble
 from somnotorch.models.night_net import bands
 from somnotorch.models.night_net.augment import read_slowly
+from somnotorch.models.night_net.bands import STEADINESS_FIELD, steadiness
 from somnotorch.models.night_net.context import maxima_around, means_around, sums_around
-from somnotorch.models.night_net.encoder import Encoder
-from somnotorch.models.night_net.steadiness import STEADINESS_FIELD, steadiness
+from somnotorch.models.night_net.encoders import Encoder
 from somnotorch.runtime.devices import CPU
 from somnotorch.steps.base import Layout
 

@@ -149,7 +149,7 @@ SCRIPT = """
 import gc, json, pathlib, sys
 gc.set_threshold(50_000)
 import pytorch_lightning as pl, somnotorch
-from somnotorch.evaluation.summary import summarise
+from somnotorch.metrics.summary import summarise
 
 folder, devices, output = sys.argv[1:]
 data = somnotorch.SleepDataModule(
@@ -251,7 +251,7 @@ def test_load_from_checkpoint_takes_arguments_and_an_ensembles_first_member(tmp_
 
 def foreign_network(contents):
     contents["somnotorch"]["config"]["model"]["network"]["_target_"] = (
-        "somnotorch.models.networks.Mlp"
+        "somnotorch.models.networks.windows.Mlp"
     )
 
 
@@ -263,7 +263,7 @@ def foreign_instantiator(contents):
 @pytest.mark.parametrize(
     ("edit", "cause"),
     [
-        (foreign_network, "networks.Mlp.*--trust"),
+        (foreign_network, "networks.windows.Mlp.*--trust"),
         (foreign_instantiator, "builtins.print.*--trust"),
         (lambda contents: contents.update(extra=fractions.Fraction(1, 2)), "Python objects"),
     ],

@@ -5,12 +5,12 @@ import pytest
 import torch
 from support import composed, pipeline, task
 
-from somnotorch.config.building import instantiate
-from somnotorch.data.interface import Interface
+from somnotorch.config.build import instantiate
 from somnotorch.data.samplers import EpochSampler
-from somnotorch.evaluation.curve import Frames
-from somnotorch.evaluation.estimate import Estimate
+from somnotorch.data.task import Interface
 from somnotorch.features import diffusion
+from somnotorch.postprocessing.probabilities import Estimate
+from somnotorch.postprocessing.stitching import Frames
 from somnotorch.recording.track import Track
 from somnotorch.steps.base import Layout
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import somnotorch
 from somnotorch import InputError, InputWarning, Recording
 from somnotorch.recording.channel import array_channel
-from somnotorch.recording.naming import load_spellings
+from somnotorch.recording.channel_names import load_spellings
 from somnotorch.recording.quality import signal_quality
 from somnotorch.recording.resampling import polyphase
 

@@ -6,11 +6,10 @@ from hypothesis import strategies as st
 from support import REAL
 
 from somnotorch import EventTarget, InputError, InputWarning, read_scoring
-from somnotorch.formats.scorings.reading import Reading
+from somnotorch.formats.scorings.builder import Reading
 from somnotorch.formats.wfdb_annotations import read_arousal_events
 from somnotorch.recording import targets
-from somnotorch.recording.coarse import Resolution
-from somnotorch.recording.scoring import Event, Scoring
+from somnotorch.recording.scoring import Event, Resolution, Scoring
 from somnotorch.recording.track import Track
 
 

@@ -8,10 +8,10 @@ import pytest
 from planted import RATE, draw_signals, write_night
 from support import failure, metrics, run
 
-from somnotorch.analyses import drowsiness, sleep_index
-from somnotorch.analyses.papers import PAPERS
-from somnotorch.analyses.reproducing import reproduce
-from somnotorch.analyses.results import Result
+from somnotorch.papers import drowsiness, sleep_index
+from somnotorch.papers.analysis import Result
+from somnotorch.papers.protocols import PAPERS
+from somnotorch.papers.reproduce import reproduce
 
 QUIET = [f"rate={RATE}", "data=folder", "trainer.enable_progress_bar=false", "logger=none"]
 

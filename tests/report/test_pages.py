@@ -12,12 +12,12 @@ from matplotlib.colors import to_rgb
 from support import metrics, run, train
 
 import somnotorch
-from somnotorch.evaluation.groups import Group
 from somnotorch.inference import exports
-from somnotorch.inference.prediction import Detection, Output
+from somnotorch.inference.output import Detection, Output
+from somnotorch.postprocessing.calibration import Group
 from somnotorch.recording.channel import array_channel
-from somnotorch.report import comparison, style
-from somnotorch.report.page import write_report
+from somnotorch.report import comparison, figures
+from somnotorch.report.night import write_report
 
 CHROMIUM = (
     shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
@@ -135,7 +135,7 @@ def test_one_rule_marks_events_in_wake_everywhere(onsets, scored, tmp_path, monk
 def test_stage_colours_stay_apart_for_colour_blind_readers(matrix):
     seen = [
         (np.array(matrix) @ np.array(to_rgb(c)) ** 2.2).clip(0, 1) ** (1 / 2.2)
-        for c in style.STAGE_COLOURS
+        for c in figures.STAGE_COLOURS
     ]
     assert min(np.linalg.norm(a - b) for a, b in combinations(seen, 2)) > 0.3
 

@@ -10,13 +10,13 @@ from sklearn.metrics import cohen_kappa_score, roc_auc_score
 from support import metrics, run, train
 
 import somnotorch
-from somnotorch.evaluation.indices import (
+from somnotorch.errors import InputError
+from somnotorch.metrics.summary import (
     intraclass_correlation,
     limits_of_agreement,
     severity_confusion,
 )
 from somnotorch.predict_folder.output_folder import OutputFolder
-from somnotorch.runtime.errors import InputError
 
 MLP = "arousal_dwt_mlp"
 

@@ -15,18 +15,16 @@ import somnotorch
 from somnotorch import InputWarning, Record, Recording
 from somnotorch.data.cohort import open_nights
 from somnotorch.data.splits import Split
-from somnotorch.evaluation.calibration import Calibration
-from somnotorch.evaluation.curve import Curve, Frames
-from somnotorch.evaluation.estimate import Estimate
-from somnotorch.evaluation.groups import Group
-from somnotorch.evaluation.outcome import Outcome
-from somnotorch.evaluation.thresholds import calibrate
+from somnotorch.metrics.counts import Outcome
+from somnotorch.metrics.fitting import calibrate
 from somnotorch.models.losses import pooled
-from somnotorch.recording.coarse import Resolution
-from somnotorch.recording.scoring import Event, Scoring
+from somnotorch.postprocessing.calibration import Calibration, Group
+from somnotorch.postprocessing.probabilities import Estimate
+from somnotorch.postprocessing.stitching import Curve, Frames
+from somnotorch.recording.scoring import Event, Resolution, Scoring
 from somnotorch.recording.targets import find_target
 from somnotorch.recording.track import Track
-from somnotorch.training.folder import read_splits
+from somnotorch.runs.folder import read_splits
 
 CPU = torch.device("cpu")
 APNEA = find_target("apnea", "all")

@@ -97,7 +97,7 @@ def test_evaluate_warns_of_labels_without_times(tmp_path):
 
 
 def test_evaluate_knows_a_training_night_by_its_name_and_length(tmp_path):
-    seconds = somnotorch.inference.shipped.training_nights("apnea")["d1"]
+    seconds = somnotorch.inference.pretrained.training_nights("apnea")["d1"]
     oximetry_night(tmp_path / "short" / "D1.edf", 0, seconds=1800)
     somnotorch.evaluate("apnea", "data=folder", f"data.root={tmp_path / 'short'}")
     oximetry_night(tmp_path / "whole" / "D1.edf", 0, seconds=seconds, channels=("SpO2",))

@@ -5,7 +5,7 @@ import yaml
 from support import ROOT, composed, method, task
 
 from somnotorch import InputError
-from somnotorch.config.building import build_model
+from somnotorch.config.build import build_model
 
 CONF = ROOT / "conf"
 EXPERIMENTS = sorted(path.stem for path in (CONF / "experiment").glob("*.yaml"))

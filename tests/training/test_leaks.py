@@ -7,7 +7,7 @@ import pytest
 import torch
 from planted import draw_signals, train, write_night
 
-from somnotorch.training.folder import read_splits
+from somnotorch.runs.folder import read_splits
 
 SECONDS, WINDOWS = 30, 16
 MLP = f"arousal_dwt_mlp windows.length={SECONDS} loader.batch_size=8 model.optimizer.lr=0.01"

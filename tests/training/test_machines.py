@@ -15,9 +15,8 @@ import pytorch_lightning as pl
 import torch
 from support import QUICK, ROOT, failure, metrics, run
 
-from somnotorch import features
-from somnotorch.cli import selfcheck
-from somnotorch.config.composing import CONF, compose
+from somnotorch import diagnostics, features
+from somnotorch.config.compose import CONF, compose
 from somnotorch.data.datamodule import worker_count
 from somnotorch.features import distance
 from somnotorch.runtime import devices, processes, progress
@@ -283,7 +282,7 @@ def test_check_fails_on_a_wrong_kernel(monkeypatch, capsys):
 
     moments = dwt_cpu.band_moments
     monkeypatch.setattr(dwt_cpu, "band_moments", lambda *arguments: 1.5 * moments(*arguments))
-    monkeypatch.setattr(selfcheck, "choices", lambda _: "sleep_index_eeg")  # which is left out
+    monkeypatch.setattr(diagnostics, "choices", lambda _: "sleep_index_eeg")  # which is left out
     assert run("check") == 1
     [line] = [line for line in capsys.readouterr().out.splitlines() if "MISMATCH" in line]
     assert "dwt_statistics" in line

@@ -9,7 +9,7 @@ from planted import draw_signals, train, write_night
 from support import composed, failure
 
 import somnotorch
-from somnotorch.config.composing import choices, compose
+from somnotorch.config.compose import choices, compose
 
 FEATURES = [*choices("features").split(", "), "[dwt,scattering]", "[distance,cwt]"]
 IMAGES = ("cwt", "distance", "[distance,cwt]")

@@ -13,12 +13,11 @@ from support import composed, failure, oximetry_night, run, train
 
 import somnotorch
 from somnotorch import InputWarning
-from somnotorch.datasets.subjects import subjects_of
+from somnotorch.datasets.record import subjects_of
 from somnotorch.recording.channel import Channel
-from somnotorch.runtime.files import write_table
-from somnotorch.runtime.locks import claimed
-from somnotorch.steps.beats import detect_beats
-from somnotorch.training.folder import read_splits
+from somnotorch.runs.folder import read_splits
+from somnotorch.runtime.files import claimed, write_table
+from somnotorch.steps.heart import detect_beats
 
 MLP = ["experiment=arousal_dwt_mlp", "data=folder", "channels=[ABD]", "logger=none"]
 

@@ -13,8 +13,8 @@ from support import QUICK, failure, metrics, run, train
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import somnotorch
-from somnotorch.evaluation.groups import Group
-from somnotorch.training.folder import read_results, read_splits
+from somnotorch.postprocessing.calibration import Group
+from somnotorch.runs.folder import read_results, read_splits
 
 MLP = "arousal_dwt_mlp"
 
@@ -147,6 +147,12 @@ def test_folds_are_averaged_and_become_one_ensemble(cohort, night, tmp_path):
     assert results["test/auroc_pooled"] != results["test/auroc"]
     assert (results["protocol"], results["test/subjects"]) == ("kfold", 5)
     assert somnotorch.load(tmp_path / "best.ckpt").predict(night).model["members"] == 3
+    checkpoints = [tmp_path / f"fold_{k}" / "best.ckpt" for k in range(3)]
+    each = [somnotorch.load(path).calibrations["arousal"] for path in checkpoints]
+    mean = somnotorch.load(tmp_path / "best.ckpt").calibrations["arousal"]
+    assert len({calibration.biases[-1] for calibration in each}) == 3
+    assert mean.biases == pytest.approx(np.mean([one.biases for one in each], axis=0))
+    assert mean.threshold == pytest.approx(np.mean([one.threshold for one in each]))
 
 
 def test_random_windows_say_that_they_leak_and_compute_features_once(slpdb, tmp_path, capsys):

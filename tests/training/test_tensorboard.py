@@ -9,7 +9,7 @@ from PIL import Image
 from support import metrics, train
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from somnotorch.plots import pictures
+from somnotorch.report import figures
 
 
 def board_of(run):
@@ -61,8 +61,8 @@ def test_a_forest_shows_the_features_that_it_relies_on(cohort, tmp_path):
 
 
 def test_a_lane_shades_its_labels_and_draws_its_line_at_its_height():
-    labels = np.arange(pictures.WIDTH) // 50 == 2
-    picture = pictures.lanes("", {"a": 1.0 * labels}, (0, 720), {"a": labels})
+    labels = np.arange(figures.WIDTH) // 50 == 2
+    picture = figures.lanes("", {"a": 1.0 * labels}, (0, 720), {"a": labels})
     shaded = np.flatnonzero(is_shaded(picture).any(0))
     assert len(shaded) == pytest.approx(50, abs=2)
     is_line = (picture == (0x00, 0x72, 0xB2)).all(-1)

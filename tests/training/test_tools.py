@@ -2,6 +2,7 @@
 
 import logging
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,7 +17,8 @@ from pytorch_lightning.callbacks import (
 from support import QUICK, failure, run
 
 import somnotorch
-from somnotorch.training import sources
+from somnotorch.config import data as sources
+from somnotorch.training.callbacks import Checkpointer
 
 MLP = "arousal_dwt_mlp windows.length=5 windows.skip_start=0 loader.batch_size=8"
 FIRST = "network.1.weight"
@@ -255,3 +257,18 @@ def test_several_loggers(records, tmp_path):
     train(MLP, records, tmp_path, "logger=[tensorboard,csv]", "loader.epoch_size=1e2")
     assert list(tmp_path.glob("tensorboard/events*"))
     assert "val/auroc" in (tmp_path / "csv" / "version_0" / "metrics.csv").read_text()
+
+
+def test_patience_starts_again_after_an_improvement(tmp_path):
+    checkpointer, stops = Checkpointer(tmp_path, {}, patience=2), []
+    for epoch, score in enumerate([0.5, 0.4, 0.6, 0.5, 0.5]):
+        trainer = SimpleNamespace(
+            callback_metrics={"val/score": score},
+            current_epoch=epoch,
+            save_checkpoint=lambda *_, **__: None,
+            should_stop=False,
+        )
+        checkpointer.on_train_epoch_end(trainer, None)
+        stops.append(trainer.should_stop)
+    assert stops == [False, False, False, False, True]
+    assert checkpointer.kept == 3

@@ -12,7 +12,7 @@ from typing import NoReturn
 
 import somnotorch
 from somnotorch.cli import completion, console, signals
-from somnotorch.runtime.errors import InputError
+from somnotorch.errors import InputError
 
 COMMANDS = {
     "models": "list the models that come with somnotorch, or show one's card",
@@ -60,7 +60,10 @@ def main(arguments: list[str] | None = None) -> int:
     command = parser.parse_args(arguments[:1] or ["--help"]).command
     with console.reporting(), signals.handled():
         try:
-            return importlib.import_module(f"somnotorch.cli.{command}").run(arguments[1:]) or 0
+            return (
+                importlib.import_module(f"somnotorch.cli.commands.{command}").run(arguments[1:])
+                or 0
+            )
         except InputError as error:
             console.error(error)
         except BrokenPipeError:

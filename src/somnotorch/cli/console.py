@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from somnotorch.runtime.errors import InputWarning, counted
+from somnotorch.errors import InputWarning, counted
 from somnotorch.runtime.progress import printable, say
 
 _OF_GROUPS = ("subjects", "auroc", "auprc", "step_accuracy", "index_error", "index_bias", "kappa")

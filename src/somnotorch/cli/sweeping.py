@@ -20,8 +20,8 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from somnotorch.cli import console
-from somnotorch.config.composing import CONF, checked, choices, explained, literal
-from somnotorch.runtime.errors import InputError
+from somnotorch.config.compose import CONF, checked, choices, explained, literal
+from somnotorch.errors import InputError
 from somnotorch.runtime.progress import say
 
 _GPUS = "CUDA_VISIBLE_DEVICES"
@@ -59,11 +59,11 @@ class SweepFolder(Callback):
 
 
 def _show_sweep(folder: Path) -> None:
-    from somnotorch.report import sweep
+    from somnotorch.report import comparison
 
-    if jobs := sweep.finished_jobs(folder):
+    if jobs := comparison.finished_jobs(folder):
         print(console.printable(f"\nThe sweep is in {folder}"))
-        console.table(*sweep.readable(sweep.summarise(jobs)))
+        console.table(*comparison.readable(comparison.summarise(jobs)))
 
 
 def listed(groups: Sequence[str]) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-from somnotorch.runtime.errors import require
+from somnotorch.errors import require
 
 #: A component's class under ``_target_``, and its arguments. All are plain values.
 Settings = Mapping[str, Any]

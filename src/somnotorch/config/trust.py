@@ -4,7 +4,7 @@ import importlib
 from collections.abc import Mapping
 from typing import Any
 
-from somnotorch.runtime.errors import CheckpointError
+from somnotorch.errors import CheckpointError
 
 #: By the package that stored configs name. Checkpoints depend on each entry, so none may go.
 #: A class belongs here only if no arguments can make it touch a file or run other code.

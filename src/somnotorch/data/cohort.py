@@ -9,20 +9,19 @@ from typing import NamedTuple
 
 import torch
 
-from somnotorch.data.cache import Cache
-from somnotorch.data.channel_rules import doubts_of
-from somnotorch.data.night_cache import NightCache
+from somnotorch.data.cache.nights import NightCache
+from somnotorch.data.cache.store import Cache
+from somnotorch.data.montage import check_units
+from somnotorch.data.night import Night, doubts_of
 from somnotorch.data.pipeline import NightSignals, Pipeline
-from somnotorch.data.prepared import Night
-from somnotorch.data.scale import check_units
 from somnotorch.data.task import Task
 from somnotorch.datasets.record import Record
-from somnotorch.evaluation.dips import Dips
+from somnotorch.errors import DataError, InputError, UnusableError, counted, warn
 from somnotorch.formats.read import read_recording
+from somnotorch.postprocessing.desaturations import Dips
 from somnotorch.recording.scoring import REMEDY, Scoring, listing
 from somnotorch.runtime import distributed
 from somnotorch.runtime.devices import CPU
-from somnotorch.runtime.errors import DataError, InputError, UnusableError, counted, warn
 from somnotorch.runtime.memory import release_freed_memory
 from somnotorch.runtime.parallel import Captured, map_in_workers, reporting_killed
 from somnotorch.runtime.progress import progress

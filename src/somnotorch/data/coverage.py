@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 import torch
 
+from somnotorch.errors import UnusableError
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.quality import dead_seconds
 from somnotorch.recording.track import Spans, mask_of, runs_of, total_seconds, union
 from somnotorch.recording.units import ELECTRIC
-from somnotorch.runtime.errors import UnusableError
-from somnotorch.runtime.threads import map_on_cores
+from somnotorch.runtime.parallel import map_on_cores
 from somnotorch.steps.tensors import TensorReader, read_tensor
 
 _BRIDGED = 10  # seconds without any signal that a model is left to bridge

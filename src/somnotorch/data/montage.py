@@ -2,32 +2,32 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from somnotorch.data.montage_settings import MontageSettings, by_channel, checked_rates
-from somnotorch.formats.wfdb_annotations import read_beats
-from somnotorch.recording.channel import Channel
-from somnotorch.recording.naming import Spellings, load_spellings
-from somnotorch.recording.quality import SLOWEST
-from somnotorch.recording.signals import Recording
-from somnotorch.recording.units import ELECTRIC
-from somnotorch.runtime import released
-from somnotorch.runtime.errors import (
+from somnotorch.errors import (
     ChannelError,
+    ConfigError,
     InputWarning,
     LackingChannelError,
     require,
+    suggest,
     warn,
 )
+from somnotorch.formats.wfdb_annotations import read_beats
+from somnotorch.recording.channel import Channel
+from somnotorch.recording.channel_names import KINDS, Spellings, load_spellings, squash
+from somnotorch.recording.oximetry import clean_saturation
+from somnotorch.recording.quality import SLOWEST
+from somnotorch.recording.recording import Recording, override
+from somnotorch.recording.units import ELECTRIC
+from somnotorch.runtime import released
 from somnotorch.steps.base import ChannelRules
-from somnotorch.steps.beats import detect_beats
-from somnotorch.steps.heart import HEART_RATE, HeartRate, from_pulse
-from somnotorch.steps.oximetry import clean_saturation
+from somnotorch.steps.heart import HEART_RATE, HeartRate, detect_beats, from_pulse
 from somnotorch.steps.tensors import at_rate
 
 __getattr__ = released.getattr_of(__name__)
@@ -38,6 +38,46 @@ _NEEDS = {
 }
 _SMOOTH = 2  # Hz; a method that takes the heart rate faster wants more than a pulse holds
 _COVERED = 0.8  # of a night, for an ECG to be preferred to a pulse without a look at that
+
+
+@dataclass(frozen=True)
+class MontageSettings:
+    """What a user says of their own files, by the name of the wanted channel.
+
+    `only` leaves the other channels out, for a model that can do without them. `kinds` are a
+    checkpoint's, which must not change with the spellings.
+    """
+
+    map: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    spellings: str | None = None
+    only: Sequence[str] | None = None
+    kinds: Sequence[str] | None = None
+
+
+def checked_rates(rates: Mapping[str, int | None]) -> dict[str, int]:
+    kinds = (*KINDS, "level")
+    for kind, rate in rates.items():
+        require(kind in kinds, f"rates.{kind}", f"is no kind. {suggest(kind, kinds)}")
+        is_whole = rate is None or (isinstance(rate, int) and rate > 0)
+        require(is_whole, f"rates.{kind}", f"must be whole Hz, not {rate!r}.")
+    return {kind: rate for kind, rate in rates.items() if rate}
+
+
+def settable_names(names: Sequence[str]) -> dict[str, str]:
+    """The channels that ``montage.map`` and ``montage.units`` can name, by plainest spelling."""
+    known = [*names, "ECG"] if HEART_RATE in names else names
+    return {squash(name): name for name in known}
+
+
+def by_channel(table: str, values: Mapping[str, str], names: Sequence[str]) -> dict[str, str]:
+    """A user's table with the method's own spelling of each channel's name."""
+    spelt = settable_names(names)
+    for key in values:
+        if squash(str(key)) not in spelt:
+            cause = f"is no channel of this model. {suggest(key, spelt.values())}"
+            raise ConfigError(f"montage.{table}.{key}", cause)
+    return {spelt[squash(str(key))]: str(value) for key, value in values.items()}
 
 
 class Picked(NamedTuple):
@@ -347,3 +387,27 @@ def in_words(name: str) -> str:
 
 def _nothing(start: int, stop: int) -> np.ndarray:
     return np.full(stop - start, np.nan)
+
+
+def check_units(
+    source: object,
+    mapping: Mapping[str, str],
+    units: Mapping[str, str],
+    expected: Mapping[str, str],
+    doubts: Mapping[str, str] | None = None,
+) -> None:
+    """Refuse a night if a channel's unit is in doubt, or is not the `expected` one.
+
+    All four tables are by the model's names for the channels. `mapping` has the file's names.
+    """
+    for name, unit in units.items():
+        problem = (doubts or {}).get(name)
+        if not problem and unit != expected.get(name, unit):
+            problem = f"is in {unit!r}, not in {expected[name]!r}"
+        if problem:
+            remedy = override("units", name, expected.get(name, "uV"))
+            raise ChannelError(
+                source,
+                f"{mapping[name]} {problem}, and this method depends on scale. "
+                f"Say what its values are with {remedy}.",
+            )

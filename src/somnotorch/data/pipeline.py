@@ -10,16 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from somnotorch.data.coverage import LONG_LOSS, Coverage
-from somnotorch.data.inputs import BATCH_VALUES, Inputs, feature_values
-from somnotorch.data.missing import fill_missing
-from somnotorch.data.montage import Montage, Picked
-from somnotorch.data.scale import check_units
+from somnotorch.data.montage import Montage, Picked, check_units
+from somnotorch.data.window_reader import BATCH_VALUES, Inputs, feature_values, fill_missing
 from somnotorch.data.windows import Chunks, Grid, Windows
-from somnotorch.features.base import Features
-from somnotorch.features.joined import as_features
-from somnotorch.recording.signals import Recording
+from somnotorch.errors import ConfigError, DataError, require, suggest
+from somnotorch.features.base import Features, as_features
+from somnotorch.recording.recording import Recording
 from somnotorch.runtime.devices import CPU, full_precision, no_autocast
-from somnotorch.runtime.errors import ConfigError, DataError, require, suggest
 from somnotorch.runtime.memory import release_freed_memory
 from somnotorch.steps.base import FrontEnd, Layout, Step
 from somnotorch.steps.tensors import decoded, in_single_precision, on_device

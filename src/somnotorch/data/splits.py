@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from somnotorch.data.prepared import Night, NightWindows
+from somnotorch.data.night import Night, NightWindows
 from somnotorch.data.task import Task
 from somnotorch.datasets.record import Record
-from somnotorch.runtime.errors import ConfigError, DataError, require, suggest
+from somnotorch.errors import ConfigError, DataError, require, suggest
 
 ROLES = ("train", "val", "test")
 PROTOCOLS = (

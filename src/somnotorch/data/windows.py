@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from somnotorch.evaluation.curve import Frames
+from somnotorch.errors import ConfigError
+from somnotorch.postprocessing.stitching import Frames
 from somnotorch.recording.track import UNSCORED, Spans, Track
-from somnotorch.runtime.errors import ConfigError
 
 #: A chunk is never lengthened beyond this many of a model's frames. Over more, the model's running
 #: sums would lose precision.

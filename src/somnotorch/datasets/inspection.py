@@ -5,14 +5,14 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from somnotorch.datasets.pairing import ScoringIndex
+from somnotorch.datasets.discovery import ScoringIndex
 from somnotorch.datasets.record import Record
+from somnotorch.errors import InputError, InputWarning, counted, warn
 from somnotorch.formats.read import read_recording
-from somnotorch.recording.naming import load_spellings
+from somnotorch.recording.channel_names import load_spellings
 from somnotorch.recording.quality import signal_quality
+from somnotorch.recording.recording import Recording
 from somnotorch.recording.scoring import REMEDY, STAGES, UNKNOWN, Scoring, listing
-from somnotorch.recording.signals import Recording
-from somnotorch.runtime.errors import InputError, InputWarning, counted, warn
 
 
 def inspect(path: Path | None, scoring: Path | None, **options: Any) -> dict[str, Any]:

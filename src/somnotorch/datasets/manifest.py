@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from somnotorch.errors import FormatError, suggest
 from somnotorch.formats.text import Row, column_name, read_table
-from somnotorch.runtime.errors import FormatError, suggest
 from somnotorch.runtime.files import as_given
 
 _COLUMNS = ("record", "subject", "split", "scoring")

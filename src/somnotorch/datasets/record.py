@@ -1,17 +1,18 @@
-"""One night of a database: its files, and whose it is."""
+"""A record: the files of one night, and the subject that it belongs to."""
 
 import functools
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from somnotorch.errors import ConfigError, require, warn
 from somnotorch.formats.read import read_labelled, read_recording
-from somnotorch.recording.coarse import Resolution
-from somnotorch.recording.scoring import Scoring, W
-from somnotorch.recording.signals import Recording
-from somnotorch.runtime.errors import ConfigError, require
+from somnotorch.formats.text import read_bytes, read_lines
+from somnotorch.recording.recording import Recording
+from somnotorch.recording.scoring import Resolution, Scoring, W
 from somnotorch.simulation import SIMULATED_MARK
 
 File = str | PathLike[str]
@@ -22,6 +23,23 @@ RECORD_OPTIONS = (
     *SCORING_OPTIONS,
     *("cohort", "split", "trim_wake", "resolution", "marks", "scored", "criterion"),
 )
+
+#: The part of a name that is its subject's, in a database or in the files that come from one.
+_PATTERNS = {
+    "slpdb": r"(slp\d+)",
+    "sleep_edf": r"(s[ct][47]\d\d)",
+    "folder": r"(?:^|_)(sub-[a-z0-9]+|s[ct][47]\d\d(?=\d[a-z]\w-psg)|slp\d\d(?=[abx]?$))",
+}
+_OCCASIONS = "night|nacht|nuit|noche|notte|visit|session|ses|day|month|week|year|[nv]"
+#: The part of a name that says which of a person's nights it is.
+_OCCASION = re.compile(
+    rf"(?:^|[-_ .]|(?<=\d))(?:(?:{_OCCASIONS})[-_ ]?\d\d?|baseline|follow-?up|pre|post)(?=[-_ .]|$)"
+    r"|(?<=shhs)[12](?=[-_]|$)|\[\d{3}\]$",
+    re.IGNORECASE,
+)
+
+_TABLE = "additional-information.txt"
+_COPIES = {"c06": "c05"}  # one recording, whose two rows in the table differ
 
 
 @dataclass(frozen=True)
@@ -124,3 +142,50 @@ class Record:
         return replace(
             scoring, stages=scoring.stages.only(sleep[0][0] - margin, sleep[-1][1] + margin)
         )
+
+
+def subjects_of(database: str, names: Sequence[str]) -> list[str]:
+    subjects = [_subject(database, name) for name in names]
+    # In study1_night1 to study1_night40, the number is more likely the person's.
+    is_one_long_series = len(names) > 2 and len(set(subjects)) == 1
+    if is_one_long_series and not re.search(_PATTERNS.get(database, ""), names[0], re.IGNORECASE):
+        return list(names)
+    return subjects
+
+
+def _subject(database: str, name: str) -> str:
+    if database not in _PATTERNS:
+        return name
+    if found := re.search(_PATTERNS[database], name, re.IGNORECASE):
+        return found[1]
+    rest = _OCCASION.sub("", name).strip("-_ .") if database == "folder" else name
+    is_persons = re.search(r"\d", rest) or re.search(r"(?i)[^\W\d][-_ ](night|visit)", name)
+    return rest if rest and is_persons else name
+
+
+def identified(records: list[Record], root: Path) -> list[Record]:
+    """The nights with their subjects and official split, without their twins such as ``a01r``."""
+    nights = [record for record in records if not re.search(r"\de?r$", record.path.stem)]
+    subjects = _subjects(nights[0].path.with_name(_TABLE) if nights else root / _TABLE)
+    return [
+        replace(
+            record,
+            subject=subjects.get(_COPIES.get(name, name), _COPIES.get(name, name)),
+            split="test" if name.startswith("x") else "train",
+        )
+        for record in nights
+        for name in [record.path.stem.lower()]
+    ]
+
+
+def _subjects(path: Path) -> dict[str, str]:
+    """Nights with the same age, sex, height and weight are one person's, named by the first."""
+    if not path.is_file():
+        warn(path, "is absent, so the nights of one person cannot be kept on one side of a split.")
+        return {}
+    rows = [line.split() for line in read_lines(path, read_bytes(path))]
+    people = {
+        r[0]: tuple(r[8:]) for r in rows if len(r) == 12 and re.fullmatch(r"[abcx]\d\d", r[0])
+    }
+    first = {person: name for name, person in reversed(people.items())}
+    return {name: first[person] for name, person in people.items()}

@@ -1,4 +1,3 @@
-from .bank import FeatureBank as FeatureBank
 from .cwt import CwtImage as CwtImage
 from .distance import DistanceImage as DistanceImage
 from .distance import epsilon_distance as epsilon_distance
@@ -8,4 +7,5 @@ from .rls import rls_cancel as rls_cancel
 from .scattering import Scattering as Scattering
 from .selfsimilar import SelfSimilarity as SelfSimilarity
 from .selfsimilar import selfsimilarity as selfsimilarity
+from .sleeptight.bank import FeatureBank as FeatureBank
 from .synchrosqueezing import breathing as breathing

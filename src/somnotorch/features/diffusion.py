@@ -1,16 +1,70 @@
-"""Diffusion maps on the Mahalanobis distance, and their extension to new points."""
+"""Diffusion maps on a local Mahalanobis distance (Wu et al. 2015), and their eigensolver."""
 
 import warnings
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from somnotorch.features.eigen import top_eigenpairs
-from somnotorch.features.geometry import Points, one_sided, row_blocks, squared_distances
+from somnotorch.features.base import reflected
+
+_BLOCK_VALUES = 2**21
 
 _LEAK = 1e-6  # of affinity from each point to all others, so that every degree is positive
 _SELF = 1e-6  # of a bandwidth: nearer than this, a point is the landmark itself
+
+_SPARE = 6  # vectors in a block beyond those wanted
+_DEPTH = 40  # blocks in the basis before a restart
+_RESTARTS = 10
+
+
+class Points(NamedTuple):
+    """Observations ``(N, D)``, each with a `whitener` U ``(N, rank, D)`` such that C⁺ = UᵀU."""
+
+    values: Tensor
+    whiteners: Tensor
+
+    def take(self, rows: slice | Tensor) -> "Points":
+        return Points(self.values[rows], self.whiteners[rows])
+
+
+def local_geometry(z: Tensor, *, radius: int, rank: int, smooth: bool = False) -> Points:
+    """The covariance of ``(N, D)`` over `radius` steps on each side, inverted in its `rank` largest
+    directions. With `smooth`, the observations are replaced by their means there."""
+    rank, means, whiteners = min(rank, z.shape[1], 2 * radius), [], []
+    for near in (
+        reflected(z.T, radius, radius).unfold(1, 2 * radius + 1, 1).permute(1, 2, 0).split(1024)
+    ):
+        means.append(near.mean(dim=1))
+        centred = (near - means[-1][:, None]) / (2 * radius) ** 0.5
+        # The neighbours' Gram matrix has the covariance's eigenvalues, and is the smaller one.
+        variances, vectors = torch.linalg.eigh(centred @ centred.mT)
+        variances, vectors = variances[:, -rank:], vectors[:, :, -rank:]
+        alive = variances > 1e-5 * variances[:, -1:] + 1e-10
+        whiteners.append((vectors * torch.where(alive, 1 / variances, 0)[:, None]).mT @ centred)
+    return Points(torch.cat(means) if smooth else z, torch.cat(whiteners))
+
+
+def one_sided(a: Points, b: Tensor) -> Tensor:
+    """``(aᵢ - bⱼ)ᵀ Cᵢ⁺ (aᵢ - bⱼ)`` for all pairs."""
+    centre = b.mean(dim=0)
+    own = (a.whiteners @ (a.values - centre)[:, :, None]).transpose(0, 1)
+    others, total = (b - centre).T, b.new_zeros(len(a.values), len(b))
+    for direction, offset in zip(a.whiteners.transpose(0, 1), own, strict=True):
+        step = torch.addmm(offset, direction, others, alpha=-1)
+        total.addcmul_(step, step)
+    return total
+
+
+def squared_distances(a: Points, b: Points) -> Tensor:
+    """The squared Mahalanobis distances ``(Na, Nb)`` of the paper's Eq. 7."""
+    return (one_sided(a, b.values) + one_sided(b, a.values).T) / 2
+
+
+def row_blocks(count: int, columns: int) -> Iterator[slice]:
+    size = max(16, _BLOCK_VALUES // columns)
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
 class Graph(NamedTuple):
@@ -130,3 +184,38 @@ def extend(
     radius = radius if per_point else bandwidths[:1]
     scores = squares.mul_(-radius.rsqrt()[:, None]).mul_(bandwidths.rsqrt())
     return (scores - scores.amax(dim=1, keepdim=True)).clamp_(min=-40).softmax(dim=1) @ vectors
+
+
+def top_eigenpairs(
+    apply: Callable[[Tensor], Tensor], like: Tensor, count: int, tolerance: float = 1e-4
+) -> tuple[Tensor, Tensor]:
+    """Eigenvalues in descending order, and their unit eigenvectors ``(N, count)``.
+
+    `like` is a vector of the operator's length, type and device. A block reads a dense matrix once
+    for many vectors, and finds repeated eigenvalues, such as a disconnected graph has.
+    """
+    size, width = len(like), count + _SPARE
+    if size <= 2 * width * _DEPTH // 4 + 200:
+        values, vectors = torch.linalg.eigh(apply(torch.eye(size).to(like)))
+        return values.flip(0)[:count], vectors.flip(1)[:, :count]
+    depth = min(_DEPTH, size // width - 1)
+    block = torch.randn(size, width, generator=torch.Generator().manual_seed(0)).to(like)
+    basis = like.new_empty(depth * width, size)
+    for _ in range(_RESTARTS):
+        block, projected = torch.linalg.qr(block).Q, like.new_zeros(depth * width, depth * width)
+        for level in range(1, depth + 1):
+            new, used = slice((level - 1) * width, level * width), level * width
+            basis[new] = block.T
+            image = apply(block)
+            projected[new, :used] = image.T @ basis[:used].T
+            block, rest = torch.linalg.qr(image - basis[:used].T @ projected[new, :used].T)
+            # Once more, after normalising: a small remainder is mostly rounding error.
+            block = torch.linalg.qr(block - basis[:used].T @ (basis[:used] @ block)).Q
+            if level % 4 == 0 or level == depth:
+                values, mixes = (r.flip(-1) for r in torch.linalg.eigh(projected[:used, :used]))
+                if converged := bool((rest @ mixes[new, :count]).norm(dim=0).max() < tolerance):
+                    break
+        block = basis[:used].T @ mixes[:, :width]
+        if converged:
+            break
+    return values[:count], block[:, :count]

@@ -1,5 +1,6 @@
 """Opening a recording or a scoring, whatever its format."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,24 +8,34 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from somnotorch.formats import through_mne, wfdb_annotations
-from somnotorch.formats.domino_signal import is_domino_signal, read_domino_signal
-from somnotorch.formats.edf import NOT_A_RECORDING, read_edf
-from somnotorch.formats.edf_annotations import read_edf_scoring
-from somnotorch.formats.edf_header import is_edf
-from somnotorch.formats.fields import file_size, read_bytes
-from somnotorch.formats.intervals import is_intervals, read_intervals
-from somnotorch.formats.o2ring import is_o2ring, read_o2ring
-from somnotorch.formats.oximeter import is_oximetry, read_oximeter
-from somnotorch.formats.polar import is_polar, read_polar
-from somnotorch.formats.scorings.detect import read_text_scoring
-from somnotorch.formats.scorings.reading import Reading
+from somnotorch.errors import FormatError, InputError, optional, require
+from somnotorch.formats import wfdb_annotations
+from somnotorch.formats.edf import NOT_A_RECORDING, is_edf, read_edf, read_edf_scoring
+from somnotorch.formats.oximeters import (
+    is_domino_signal,
+    is_o2ring,
+    is_oximetry,
+    read_domino_signal,
+    read_o2ring,
+    read_oximeter,
+)
+from somnotorch.formats.rr_intervals import is_intervals, is_polar, read_intervals, read_polar
+from somnotorch.formats.scorings.builder import Reading
+from somnotorch.formats.scorings.dialects import read_text_scoring
 from somnotorch.formats.scorings.vocabulary import CODINGS, find_coding, read_labels
-from somnotorch.formats.text import decode, filled_lines, first_lines, middle_lines, refuse_workbook
-from somnotorch.formats.wfdb_record import read_wfdb
+from somnotorch.formats.text import (
+    decode,
+    file_size,
+    filled_lines,
+    first_lines,
+    middle_lines,
+    read_bytes,
+    refuse_workbook,
+)
+from somnotorch.formats.wfdb import read_wfdb
+from somnotorch.recording.limits import MAX_SCORING_BYTES, check_size
+from somnotorch.recording.recording import Recording
 from somnotorch.recording.scoring import Scoring
-from somnotorch.recording.signals import Recording
-from somnotorch.runtime.errors import FormatError, InputError, require
 
 EDF_ENDINGS = (".edf", ".bdf", ".rec")
 TEXT_ENDINGS = (".txt", ".csv", ".tsv", ".eannot", ".hrm")
@@ -51,6 +62,11 @@ _EXPECTED = (
     "A recording in text is a table with a time and SpO2 or the pulse on each row, or a list of "
     "the intervals between heartbeats."
 )
+
+#: The format's name and MNE's reader, by the ending that the reader insists on.
+FORMATS = {".vhdr": ("BrainVision", "read_raw_brainvision"), ".set": ("EEGLAB", "read_raw_eeglab")}
+#: The file that names each of those that go with it.
+HEADERS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
 
 
 def is_text_recording(path: Path) -> bool:
@@ -88,10 +104,10 @@ def _by_ending(path: Path) -> Recording:
         return read_edf(path)
     if ending == ".hea":
         return read_wfdb(path)
-    if ending in through_mne.FORMATS:
-        return through_mne.read_through_mne(path)
-    if ending in through_mne.HEADERS and path.with_suffix(through_mne.HEADERS[ending]).is_file():
-        return through_mne.read_through_mne(path.with_suffix(through_mne.HEADERS[ending]))
+    if ending in FORMATS:
+        return read_through_mne(path)
+    if ending in HEADERS and path.with_suffix(HEADERS[ending]).is_file():
+        return read_through_mne(path.with_suffix(HEADERS[ending]))
     bare = path.parent / path.stem if ending in (".mat", ".dat", ".qrs") else path
     for header in (Path(f"{bare}.hea"), path / f"{path.name}.hea"):
         if header.is_file():
@@ -185,7 +201,7 @@ def read_labelled(path: Path, recording: Recording | None, **options: Any) -> Sc
     if ending in wfdb_annotations.SCORINGS:
         scoring = wfdb_annotations.SCORINGS[ending](reading)
     elif ending == ".mat":
-        from somnotorch.formats.challenge_labels import read_challenge_labels
+        from somnotorch.formats.challenge import read_challenge_labels
 
         scoring = read_challenge_labels(path, reading.duration)
     elif ending in EDF_ENDINGS or is_edf(path):
@@ -193,3 +209,26 @@ def read_labelled(path: Path, recording: Recording | None, **options: Any) -> Sc
     else:
         scoring = read_text_scoring(reading)
     return scoring.fitted(recording.duration, recording.long_gaps) if recording else scoring
+
+
+def read_through_mne(path: Path) -> Recording:
+    name, reader = FORMATS[path.suffix.lower()]
+    head = read_bytes(path, None if name == "BrainVision" else 128)
+    if claimed := re.search(rb"(?i)NumberOfChannels\s*=\s*(\d{1,18})", head[:MAX_SCORING_BYTES]):
+        check_size(path, channels=int(claimed[1]))
+    mne = optional("mne", f"{path}, which is {name}'s,")
+    try:
+        raw = getattr(mne.io, reader)(path, verbose="error")
+    except Exception as error:  # MNE raises whatever its parsers run into
+        cause = f"cannot be read as {name} by MNE ({' '.join(str(error).split())[:200]})."
+        raise FormatError(path, f"{cause} Export it again, or as EDF.") from error
+    check_size(path, channels=len(raw.ch_names), rate=raw.info["sfreq"])
+    if not raw.n_times:
+        raise FormatError(path, f"is a {name} recording without samples. Export it again.")
+    files = [
+        path,
+        *(Path(file) for file in raw.filenames if file and Path(file) != path.absolute()),
+    ]
+    recording = Recording.from_mne(raw, name=path.stem, files=files)
+    recording.notes.append(f"{path.name} is read as {name} through MNE, without its markers.")
+    return recording

@@ -10,13 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from somnotorch.formats.fields import decode_field, read_bytes
-from somnotorch.formats.scorings.reading import Mark, Reading
+from somnotorch.errors import FormatError, counted, warn
+from somnotorch.formats.scorings.builder import Mark, Reading
 from somnotorch.formats.scorings.vocabulary import CODINGS
-from somnotorch.formats.wfdb_header import read_header
-from somnotorch.recording.coarse import Resolution
-from somnotorch.recording.scoring import Scoring
-from somnotorch.runtime.errors import FormatError, counted, warn
+from somnotorch.formats.text import decode_field, read_bytes
+from somnotorch.formats.wfdb import read_header
+from somnotorch.recording.scoring import Resolution, Scoring
 from somnotorch.runtime.files import atomic
 
 _NORMAL, _APNEA, _NOTE, _SKIP, _CHANNEL, _AUX = 1, 8, 22, 59, 62, 63

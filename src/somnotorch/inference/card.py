@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from somnotorch.evaluation.metrics import PRIMARY_METRICS
 from somnotorch.inference.checkpoint import Checkpoint, blaming
+from somnotorch.metrics.summary import PRIMARY_METRICS
 
 
 def describe_checkpoint(path: Path) -> dict[str, Any]:

@@ -14,15 +14,13 @@ import torch
 from torch import Tensor
 
 import somnotorch
-from somnotorch.config import upgrade
+from somnotorch.config import migrations
 from somnotorch.config.method import KEYS, Method
 from somnotorch.config.trust import check_own, own_class
 from somnotorch.data.task import Task
-from somnotorch.evaluation.calibration import Calibration
-from somnotorch.evaluation.groups import Group
-from somnotorch.features.base import Wrapped
-from somnotorch.features.joined import Joined
-from somnotorch.runtime.errors import CheckpointError
+from somnotorch.errors import CheckpointError
+from somnotorch.features.base import Joined, Wrapped
+from somnotorch.postprocessing.calibration import Calibration, Group
 from somnotorch.runtime.files import atomic
 
 FORMAT = 3
@@ -213,4 +211,4 @@ def read(path: Path) -> dict[str, Any]:
     if description["format"] > FORMAT:
         cause = f"has format {description['format']}, and this somnotorch reads up to {FORMAT}."
         raise CheckpointError(path, f"{cause} Upgrade somnotorch.")
-    return contents | {KEY: upgrade.upgrade_description(description)}
+    return contents | {KEY: migrations.upgrade_description(description)}

@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from somnotorch.evaluation.areas import to_bins
-from somnotorch.formats.edf_annotations import write_annotations
-from somnotorch.formats.vec import write_vec
+from somnotorch.errors import warn
+from somnotorch.formats.challenge import write_vec
+from somnotorch.formats.edf import write_annotations
 from somnotorch.inference.output import Detection, Output
 from somnotorch.inference.prediction import Prediction
+from somnotorch.metrics.classification import to_bins
 from somnotorch.recording.scoring import STAGES
 from somnotorch.recording.targets import CHALLENGE_RATE, Target
 from somnotorch.recording.track import UNSCORED
-from somnotorch.runtime.errors import warn
 from somnotorch.runtime.files import write_table
 
 #: What follows a record's name in each kind of file.

@@ -1,28 +1,36 @@
 """Opening a model, or several, with a user's settings."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
-from somnotorch.config.building import build_targets
-from somnotorch.data.montage_settings import MontageSettings, settable_names
-from somnotorch.inference import shipped
-from somnotorch.inference.checkpoint import Checkpoint, blaming
-from somnotorch.inference.combination import Combination, Member, names_in_combination
-from somnotorch.inference.predictor import Predictor
-from somnotorch.inference.shipped.opening import open_checkpoint, open_named
-from somnotorch.recording.naming import load_spellings, squash
+from somnotorch.config.build import build_model, build_targets, build_task, find_class
+from somnotorch.config.trust import untrusted
+from somnotorch.data.montage import MontageSettings, settable_names
+from somnotorch.errors import CheckpointError, ConfigError, InputError, require, suggest, warn
+from somnotorch.inference import pretrained
+from somnotorch.inference.checkpoint import KEY, Checkpoint, blaming, read_plain_values
+from somnotorch.inference.predictor import Combination, Member, Predictor, names_in_combination
+from somnotorch.inference.pretrained.checkpoints import open_checkpoint, open_named
+from somnotorch.models.base import Model
+from somnotorch.recording.channel_names import load_spellings, squash
 from somnotorch.runtime.devices import pick_device
-from somnotorch.runtime.errors import ConfigError, InputError, require, suggest, warn
 from somnotorch.steps.heart import HEART_RATE
 
 Source = str | PathLike[str]
 EventSettings = Mapping[str, Mapping[str, float]]
+
+M = TypeVar("M", bound=Model)
+
+#: The keys under which Lightning looks for a module's arguments.
+_HYPERPARAMETERS = ("hyper_parameters", "hparams", "module_arguments")
 
 
 def load(
@@ -59,8 +67,8 @@ def load(
     except TypeError as error:
         raise ConfigError("montage", "takes map, units and spellings.") from error
     require(isinstance(events or {}, Mapping), "events", "must be settings for each output.")
-    models = shipped.listed(path)
-    if len(models) > 1 or shipped.is_psg(models[0]):
+    models = pretrained.listed(path)
+    if len(models) > 1 or pretrained.is_psg(models[0]):
         cause = "can stand only for one model's. For several, use montage.map.NAME=LABEL."
         require(channels is None, "channels", cause)
         return _combination(models, settings, events or {}, pick_device(device), trust=trust)
@@ -73,7 +81,7 @@ def load(
 
 def load_one(path: Source, **options: Any) -> Predictor:
     """`load`, for the commands that cannot take a combination."""
-    shipped.find(path)  # which refuses one
+    pretrained.find(path)  # which refuses one
     return load(path, **options)
 
 
@@ -92,10 +100,10 @@ def _combination(
     *,
     trust: bool,
 ) -> Combination:
-    is_psg = any(map(shipped.is_psg, models))
+    is_psg = any(map(pretrained.is_psg, models))
     require(not is_psg or len(models) == 1, "psg", "is a whole combination. List its models.")
     if is_psg:
-        checkpoints, unavailable = _available(shipped.PSG)
+        checkpoints, unavailable = _available(pretrained.PSG)
     else:
         checkpoints = {str(model): open_checkpoint(model, trust=trust) for model in models}
         unavailable = {}
@@ -201,3 +209,76 @@ def _places_for(
         same_meaning = [place for place in free if spellings.find(place, [name])]
         places[(same_meaning or free)[0]] = name
     return places
+
+
+def load_module(
+    cls: type[M],
+    lightnings_own: Callable[..., M],
+    source: Any,
+    map_location: Any = None,
+    hparams_file: Any = None,
+    strict: bool | None = None,
+    weights_only: bool | None = None,
+    *,
+    trust: bool,
+    **arguments: Any,
+) -> M:
+    """Load a run's checkpoint here, and hand any other to `lightnings_own` once it is checked."""
+    options = {"map_location": map_location, "hparams_file": hparams_file, "strict": strict}
+    # Asking Lightning to unpickle a file is as good as trusting it.
+    may_unpickle = trust or weights_only is False
+    if not isinstance(source, str | PathLike):
+        with tempfile.TemporaryDirectory() as scratch:
+            with (path := Path(scratch, "checkpoint")).open("wb") as file:
+                shutil.copyfileobj(source, file)
+            options |= {"weights_only": weights_only, "trust": trust}
+            return load_module(cls, lightnings_own, path, **options, **arguments)
+    if "://" in str(source) and not may_unpickle:
+        raise CheckpointError(source, "is an address, and cannot be checked. Download it first.")
+    if not _is_of_a_run(Path(source).expanduser(), may_unpickle):
+        return lightnings_own(source, **options, weights_only=not may_unpickle, **arguments)
+    require(hparams_file is None, "hparams_file", "is not read: a run's checkpoint has its own.")
+    is_device = isinstance(map_location, str | torch.device | None)
+    require(is_device, "map_location", "must be a device for a run's checkpoint.")
+    module = _first_member(cls, Path(source).expanduser(), trust, strict is not False, arguments)
+    return module if map_location is None else module.to(map_location)
+
+
+def _is_of_a_run(path: Path, may_unpickle: bool) -> bool:
+    """Unless it `may_unpickle`, this also refuses a file through which Lightning would run code."""
+    try:
+        contents = read_plain_values(path)
+    except CheckpointError:
+        if may_unpickle:
+            return False
+        raise
+    if not isinstance(contents, Mapping) or KEY in contents:
+        return True
+    for stored in (contents.get(key) for key in _HYPERPARAMETERS):
+        if isinstance(stored, Mapping) and "_instantiator" in stored and not may_unpickle:
+            raise CheckpointError(path, untrusted(repr(stored["_instantiator"])))
+    return False
+
+
+def _first_member(
+    cls: type[M], path: Path, trust: bool, strict: bool, arguments: Mapping[str, Any]
+) -> M:
+    """`arguments` replace the stored ones, as they do in Lightning."""
+    stored = Checkpoint.load(path, trust=trust)
+    with blaming(path), torch.random.fork_rng([]):
+        stored_class = find_class(stored.method.model["_target_"], "model")
+        if not (issubclass(stored_class, cls) or issubclass(cls, stored_class)):
+            name = stored_class.__name__
+            cause = f"holds a {name}, not a {cls.__name__}. Use {name}.load_from_checkpoint."
+            raise CheckpointError(path, cause)
+        chosen = stored_class if issubclass(stored_class, cls) else cls
+        settings = {**stored.method.model, **arguments, "_target_": chosen}
+        task = build_task(stored.method, MontageSettings(kinds=stored.kinds), stored.feature_state)
+        module: Any = build_model(
+            replace(stored.method, model=settings), task.interface(stored.shape)
+        )
+        module.load_state_dict(stored.members[0], strict=strict)
+    if len(stored.members) > 1:
+        cause = f"holds an ensemble of {len(stored.members)}, and this is only its first member."
+        warn(path, f"{cause} somnotorch.load(PATH).models has them all.")
+    return module

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from somnotorch.evaluation.curve import Curve
-from somnotorch.evaluation.estimate import Estimate
+from somnotorch.postprocessing.probabilities import Estimate
+from somnotorch.postprocessing.stitching import Curve
 from somnotorch.recording.targets import CHALLENGE_RATE, Target
 from somnotorch.recording.track import UNSCORED, Spans, Track, epochs, total_seconds, union
 

@@ -1,41 +1,177 @@
-"""Scoring recordings with a checkpoint."""
+"""Scoring a recording with one checkpoint, or with a combination of several."""
 
+import contextlib
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from os import PathLike
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool1d
 
-from somnotorch.config.building import build_model, build_task
-from somnotorch.data.channel_rules import doubts_of, has_all_channels
+from somnotorch.config.build import build_model, build_task
 from somnotorch.data.montage import MontageSettings
-from somnotorch.data.pipeline import NightSignals
-from somnotorch.data.prepared import Night, NightWindows
+from somnotorch.data.night import Night, NightWindows, doubts_of, has_all_channels
+from somnotorch.data.pipeline import NightSignals, Pipeline
 from somnotorch.data.task import Task
-from somnotorch.evaluation.calibration import Calibration
-from somnotorch.evaluation.dips import Dips
-from somnotorch.evaluation.estimate import Estimate
-from somnotorch.formats.read import read_recording
-from somnotorch.inference.attribution import seconds_near_events
-from somnotorch.inference.base import BasePredictor, Findings
+from somnotorch.data.windows import Grid
+from somnotorch.errors import (
+    ChannelError,
+    ConfigError,
+    DataError,
+    InputError,
+    InputWarning,
+    LackingChannelError,
+    require,
+    warn,
+)
+from somnotorch.formats.read import read_recording, read_scoring
 from somnotorch.inference.checkpoint import Checkpoint
-from somnotorch.inference.embedding import embedding_table
 from somnotorch.inference.output import Output
-from somnotorch.inference.shipped.opening import models_that_suit
+from somnotorch.inference.prediction import (
+    Context,
+    Lights,
+    Prediction,
+    joined_origin,
+    lights_of,
+    placed_lights,
+)
+from somnotorch.inference.pretrained.checkpoints import models_that_suit
 from somnotorch.models import stitching
 from somnotorch.models.base import Explanation, Model
 from somnotorch.models.ensemble import Ensemble
 from somnotorch.models.stitching import Answers
+from somnotorch.postprocessing.calibration import Calibration
+from somnotorch.postprocessing.desaturations import SHORTEST_EVENT, Dips
+from somnotorch.postprocessing.probabilities import Estimate
 from somnotorch.recording.channel import Channel
-from somnotorch.recording.signals import Recording
+from somnotorch.recording.recording import Recording
+from somnotorch.recording.scoring import STAGES, Scoring
+from somnotorch.recording.statistics import seconds_in
 from somnotorch.recording.targets import Target
+from somnotorch.recording.track import Track, total_seconds
 from somnotorch.runtime import released
 from somnotorch.runtime.devices import float64_device
-from somnotorch.runtime.errors import InputWarning, LackingChannelError, require
 
 __getattr__ = released.getattr_of(__name__)
+
+
+class Findings(NamedTuple):
+    """The `outputs` for one night, its SpO2 at 1 Hz, and why any model was `left_out`."""
+
+    outputs: Sequence[Output]
+    saturation: np.ndarray | None = None
+    left_out: Sequence[str] = ()
+
+
+class BasePredictor:
+    """A subclass gives `targets`, `origin`, `findings` and `signals`."""
+
+    origin: dict[str, Any]
+
+    @property
+    def targets(self) -> Sequence[Target]:
+        """What each output means."""
+        raise NotImplementedError
+
+    @property
+    def outputs(self) -> list[str]:
+        """Some of arousal, apnea, stage, wake, rera and drowsiness, and any of a user's own."""
+        return [target.output for target in self.targets]
+
+    def findings(self, recording: Recording, *, explain: bool) -> Findings:
+        """Run the models over a night."""
+        raise NotImplementedError
+
+    def signals(self, recording: Recording, kind: str | None = None) -> list[Channel]:
+        """The channels that are read, or those of one `kind`, at the file's rates."""
+        raise NotImplementedError
+
+    def predict(
+        self,
+        recording: Any,
+        *,
+        explain: bool = False,
+        stages: Scoring | str | PathLike[str] | None = None,
+        lights: Sequence[float | str] | None = None,
+    ) -> Prediction:
+        """Score a `Recording`, a file or an MNE ``Raw``.
+
+        Parameters
+        ----------
+        explain : bool
+            A model whose channels are optional also says how much each has added to each event.
+        stages : Scoring or path, optional
+            A person's hypnogram, which says what is sleep in place of any model.
+        lights : pair, optional
+            When the lights went off and on: seconds from the start, or times of day such as
+            ``"22:30"``. By default they are those that the scoring in `stages` has noted.
+        """
+        find = partial(self.findings, explain=explain)
+        return predict_night(read_recording(recording), find, stages, lights)
+
+
+def predict_night(
+    recording: Recording,
+    find: Callable[[Recording], Findings],
+    stages: Scoring | str | PathLike[str] | None,
+    lights: Sequence[float | str] | None,
+) -> Prediction:
+    """Put the models' findings, which `find` gives, together with the stages and the lights."""
+    scoring = _as_scoring(stages, recording)
+    track = None if scoring is None else _stages_within(scoring, recording)
+    in_bed: Lights | None = None
+    if lights is not None:
+        in_bed = placed_lights(lights, recording)
+    elif scoring is not None:
+        in_bed = lights_of(scoring, recording.duration)
+
+    findings = find(recording)
+    context = Context(
+        saturation=findings.saturation,
+        stages=track,
+        lights=in_bed,
+        clock=recording.clock,
+        doubts=[] if track is None else _doubts_about(track, recording),
+        left_out=findings.left_out,
+    )
+    prediction = Prediction(recording.name, findings.outputs, context)
+    for doubt in prediction.doubts:
+        warn(recording.source, doubt)
+    if lights is not None and prediction.sleep is None:
+        warn("lights", "have no effect, because nothing says when the person slept.")
+    return prediction
+
+
+def _as_scoring(stages: Any, recording: Recording) -> Scoring | None:
+    if isinstance(stages, str | PathLike):
+        return read_scoring(Path(stages), recording)
+    if stages is None or isinstance(stages, Scoring):
+        return stages
+    raise ConfigError("stages", f"must be a Scoring or its file, not a {type(stages).__name__}.")
+
+
+def _stages_within(scoring: Scoring, recording: Recording) -> Track:
+    track = scoring.stages.only(0, recording.duration, recording.long_gaps)
+    if not track.is_scored:
+        cause = "has no stages within the recording. Name a hypnogram with --scoring."
+        raise DataError(scoring.source, cause)
+    return track
+
+
+def _doubts_about(stages: Track, recording: Recording) -> list[str]:
+    staged = seconds_in(stages, range(len(STAGES)))
+    recorded = recording.duration - total_seconds(recording.long_gaps)
+    if staged >= recorded / 2:
+        return []
+    share = f"the given stages cover only {staged / 60:.0f} of {recorded / 60:.0f} minutes"
+    return [f"{share}, and the indices count only those."]
 
 
 class Predictor(BasePredictor):
@@ -199,3 +335,160 @@ def _with_needed_features(task: Task, models: Sequence[Model]) -> Task:
             return task
         needed.update(columns)
     return replace(task, pipeline=task.pipeline.with_columns(sorted(needed)))
+
+
+class Member(NamedTuple):
+    """A model in a combination. `outputs` has the name that each of its outputs gets there."""
+
+    name: str
+    predictor: Predictor
+    outputs: Mapping[str, str]
+
+
+def names_in_combination(targets: Sequence[Target], *, has_aasm_arousals: bool) -> dict[str, str]:
+    """Beside the AASM's arousals, the Challenge's become the output ``rera``."""
+    return {t.output: "rera" if t.is_rera and has_aasm_arousals else t.output for t in targets}
+
+
+class Combination(BasePredictor):
+    """Scores a night with several models. Each output comes from the first that gives it.
+
+    `load` makes one, from a list of models or from the name ``psg``.
+
+    Attributes
+    ----------
+    members : list of Member
+    forgiving : bool
+        Whether a model that cannot score a night is left out of it, and is no error.
+    unavailable : dict
+        Why each model that could not be loaded is absent.
+    """
+
+    def __init__(
+        self,
+        members: Sequence[Member],
+        *,
+        forgiving: bool = False,
+        unavailable: Mapping[str, str] | None = None,
+    ) -> None:
+        self.members = list(members)
+        self.forgiving = forgiving
+        self.unavailable = dict(unavailable or {})
+        self.origin = joined_origin([member.predictor.origin for member in members])
+
+    def embed(self, recording: Any, *, member: int = 0) -> Any:
+        """Refused, because a hidden layer belongs to one network."""
+        names = ", ".join(one.name for one in self.members)
+        raise ConfigError("embed", f"needs one model. Load one of {names} alone.")
+
+    @property
+    def targets(self) -> Sequence[Target]:
+        targets: dict[str, Target] = {}
+        for member in self.members:
+            for target in member.predictor.targets:
+                name = member.outputs[target.output]
+                targets.setdefault(name, replace(target, output=name))
+        return list(targets.values())
+
+    def findings(self, recording: Recording, *, explain: bool) -> Findings:
+        return self.combine(recording, lambda one: one.findings(recording, explain=explain))
+
+    def combine(
+        self, recording: Recording, findings_of: Callable[[Predictor], Findings]
+    ) -> Findings:
+        """Join the members' findings. One that would add no output is not asked for them."""
+        outputs: dict[str, Output] = {}
+        saturation = None
+        reasons = dict(self.unavailable)
+        for member in self.members:
+            if set(member.outputs.values()) <= set(outputs):
+                continue
+            try:
+                found = findings_of(member.predictor)
+            except (ChannelError, DataError) as error:
+                if not self.forgiving:
+                    raise
+                reasons[member.name] = _reason(error, recording)
+                continue
+            for output in found.outputs:
+                name = member.outputs[output.name]
+                outputs.setdefault(name, output.renamed(name))
+            if saturation is None:
+                saturation = found.saturation
+        left_out = [f"the model {name} is left out: {why}" for name, why in reasons.items()]
+        if not outputs:
+            cause = " ".join(f"For {name}, {why}" for name, why in reasons.items())
+            raise DataError(recording.source, f"can be scored by none of the models. {cause}")
+        return Findings(list(outputs.values()), saturation, left_out)
+
+    def signals(self, recording: Recording, kind: str | None = None) -> list[Channel]:
+        channels: dict[str, Channel] = {}
+        for member in self.members:
+            with contextlib.suppress(ChannelError):  # that model is left out
+                for channel in member.predictor.signals(recording, kind):
+                    channels.setdefault(channel.label, channel)
+        return list(channels.values())
+
+
+def _reason(error: InputError, recording: Recording) -> str:
+    subject = "the recording" if error.source in (recording.source, recording.name) else "it"
+    return f"{subject} {error.lack if isinstance(error, LackingChannelError) else error.cause}"
+
+
+def seconds_near_events(
+    estimates: Iterable[Estimate], grid: Grid, indices: np.ndarray
+) -> np.ndarray:
+    """A mask of the chunks' seconds, True wherever one of them may hold an event of the night.
+
+    The `estimates` know only these chunks. An event at their edge may turn out otherwise once the
+    rest of the night is known, so the edges always count.
+    """
+    assert grid.cores is not None
+    starts, cores = grid.starts[indices], grid.cores[indices]
+    spans = []
+    for estimate in estimates:
+        if rule := estimate.target.event_rule:
+            margin = estimate.smoothing + rule.smoothing + 1
+            if estimate.calibration.dips is not None:
+                margin += SHORTEST_EVENT
+            edge = margin + rule.shortest + rule.shortest_pause + rule.separation
+            spans += [(a - margin, b + margin) for a, b in estimate.detect(estimate.curve())]
+            spans += [(time - edge, time + edge) for time in (cores.min(), cores.max())]
+    wanted = np.zeros(math.ceil(grid.longest), bool)
+    for start, (first, last) in zip(starts, cores, strict=True):
+        for onset, end in spans:
+            if onset < last and end > first:
+                wanted[int(max(onset, first) - start) : math.ceil(min(end, last) - start)] = True
+    return wanted
+
+
+@torch.no_grad()
+def embedding_table(model: Model, pipeline: Pipeline, night: Night) -> Any:
+    """A row for each window, or for each of the network's steps within chunks."""
+    import pandas
+
+    grid, step = night.inputs.grid, model.align
+    seconds = pipeline.windows.padded_length([grid], step)
+    starts, ends, rows = [], [], []
+    for indices, inputs in pipeline.batches(night.inputs, float64_device(model.device), None, step):
+        hidden = model.embed(inputs.to(model.device)).float()
+        if grid.cores is None:
+            starts.append(grid.starts[indices])
+            ends.append(grid.ends[indices])
+            rows.append(hidden[:, 0].cpu().numpy())
+            continue
+        times = grid.starts[indices, None] + np.arange(0, seconds, step)
+        is_core = (times >= grid.cores[indices, :1]) & (times < grid.cores[indices, 1:])
+        starts.append(times[is_core])
+        ends.append(times[is_core] + step)
+        rows.append(_in_frames(hidden, times.shape[1]).cpu().numpy()[is_core])
+    onsets, values = np.concatenate(starts), np.concatenate(rows)
+    values[night.lacks_signal(onsets, np.concatenate(ends))] = np.nan
+    table = pandas.DataFrame(values, columns=[f"hidden_{n}" for n in range(values.shape[1])])
+    table.insert(0, "onset", onsets)
+    return table
+
+
+def _in_frames(hidden: Tensor, count: int) -> Tensor:
+    """Average a layer ``(B, frames, width)`` that is finer than the step."""
+    return hidden if hidden.shape[1] == count else adaptive_avg_pool1d(hidden.mT, count).mT

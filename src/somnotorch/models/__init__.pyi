@@ -1,4 +1,3 @@
-from .arousal_unet import ArousalUnet as ArousalUnet
 from .base import Interface as Interface
 from .classical.embedding import DiffusionEmbedding as DiffusionEmbedding
 from .classical.forest import BalancedForests as BalancedForests
@@ -6,11 +5,12 @@ from .classical.forest import Forest as Forest
 from .classical.model import Classical as Classical
 from .classical.mrmr import Mrmr as Mrmr
 from .classical.svm import Svm as Svm
-from .classifier import WindowClassifier as WindowClassifier
-from .drcnn import Drcnn as Drcnn
-from .networks import Cnn as Cnn
-from .networks import Mlp as Mlp
+from .classifiers import SequenceClassifier as SequenceClassifier
+from .classifiers import WindowClassifier as WindowClassifier
+from .networks.arousal_unet import ArousalUnet as ArousalUnet
+from .networks.drcnn import Drcnn as Drcnn
+from .networks.usleep import USleep as USleep
+from .networks.windows import Cnn as Cnn
+from .networks.windows import Mlp as Mlp
 from .night_net.model import NightModel as NightModel
 from .night_net.network import NightNetwork as NightNetwork
-from .sequence import SequenceClassifier as SequenceClassifier
-from .usleep import USleep as USleep

@@ -8,22 +8,19 @@ import torch
 from torch import Tensor
 from torch.utils.data import Subset
 
-from somnotorch.data.batch import Batch
 from somnotorch.data.datamodule import SleepDataModule
-from somnotorch.data.interface import Interface
-from somnotorch.data.loading import NightBatches
-from somnotorch.data.prepared import NightWindows
+from somnotorch.data.datasets import Batch, NightBatches
+from somnotorch.data.night import NightWindows
+from somnotorch.data.task import Interface
 from somnotorch.data.windows import Chunking
-from somnotorch.evaluation.calibration import Calibration
-from somnotorch.evaluation.counts import Counts, CountsByGroup
-from somnotorch.evaluation.groups import Group
-from somnotorch.evaluation.outcome import Outcome
-from somnotorch.evaluation.summary import logged_metrics
-from somnotorch.models.night_metrics import NightMetrics
-from somnotorch.models.standardise import Standardise
+from somnotorch.errors import ConfigError
+from somnotorch.metrics.counts import Counts, CountsByGroup, Outcome
+from somnotorch.metrics.summary import logged_metrics
+from somnotorch.models.fitted import Standardise
+from somnotorch.models.stitching import NightMetrics
+from somnotorch.postprocessing.calibration import Calibration, Group
 from somnotorch.runtime import distributed, released
 from somnotorch.runtime.devices import float64_device
-from somnotorch.runtime.errors import ConfigError
 
 __getattr__ = released.getattr_of(__name__)
 
@@ -185,7 +182,7 @@ class Model(pl.LightningModule):
         `somnotorch.load`.
         """
         # Checkpoints are a layer above the models, but Lightning puts this method here.
-        from somnotorch.inference.modules import load_module
+        from somnotorch.inference.loading import load_module
 
         lightnings_own = super().load_from_checkpoint
         return load_module(cls, lightnings_own, checkpoint_path, *args, trust=trust, **kwargs)

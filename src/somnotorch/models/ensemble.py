@@ -6,11 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from somnotorch.data.batch import Batch
+from somnotorch.data.datasets import Batch
 from somnotorch.data.windows import Chunking
-from somnotorch.evaluation.calibration import Calibration
-from somnotorch.evaluation.groups import Group
 from somnotorch.models.base import Explanation, Model
+from somnotorch.postprocessing.calibration import Calibration, Group
 
 
 class Ensemble(Model):

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
-from somnotorch.data.batch import Batch
-from somnotorch.evaluation.curve import POOLING_SECONDS
+from somnotorch.data.datasets import Batch
+from somnotorch.postprocessing.stitching import POOLING_SECONDS
 from somnotorch.recording.targets import BUILT_IN
 
 #: A function of the logits ``(N, classes)`` and the labels ``(N,)`` of the scored frames.

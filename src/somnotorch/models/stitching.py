@@ -1,19 +1,29 @@
-"""Putting a model's probabilities for some windows back onto their night's time axis."""
+"""Putting a model's probabilities back onto each night's time axis, and counting them there."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
+from torchmetrics import Metric
+from torchmetrics.utilities import dim_zero_cat
 
-from somnotorch.data.channel_rules import outputs_left_out, unscored
-from somnotorch.data.prepared import Night, NightWindows
+from somnotorch.data.datasets import NightBatches, Piece
+from somnotorch.data.night import Night, NightWindows, outputs_left_out, unscored
 from somnotorch.data.task import Task
 from somnotorch.data.windows import Chunks
-from somnotorch.evaluation.curve import Frames
-from somnotorch.evaluation.estimate import Estimate
-from somnotorch.evaluation.outcome import Outcome
-from somnotorch.runtime.errors import DataError
+from somnotorch.errors import DataError
+from somnotorch.metrics.counts import ARRAYS, Counts, CountsByGroup, Outcome, by_group, count
+from somnotorch.postprocessing.calibration import Calibration, Group
+from somnotorch.postprocessing.probabilities import Estimate
+from somnotorch.postprocessing.stitching import Frames
+from somnotorch.runtime import distributed
+
+#: Counts by the number of their night, and the number of their output.
+_CountsByNight = dict[tuple[int, int], Counts]
 
 
 class Answers(NamedTuple):
@@ -81,3 +91,115 @@ def outcomes(task: Task, windows: NightWindows, answers: Sequence[Answers]) -> d
         for output, estimate in estimates(task, night, answers).items()
         if output in night.truth
     }
+
+
+class NightMetrics(Metric):
+    """Stitches the batches of `nights` together, and counts each night against its labels.
+
+    A night is counted as soon as its last window arrives, so its probabilities are not kept.
+    There is one state for each array of `Counts`. It has a row for each night and output, which
+    starts with their two numbers, and the processes' rows are concatenated.
+
+    Attributes
+    ----------
+    on_night : callable or None
+        Is shown each night's calibrated outcomes, in the process that has stitched the night.
+    by_record : dict
+        After `compute`: each record's counts with all its channels, by output.
+    """
+
+    full_state_update = False
+    is_differentiable = False
+
+    def __init__(
+        self,
+        nights: NightBatches,
+        calibrations: Mapping[Group, Calibration] | None = None,
+        on_night: Callable[[NightWindows, Mapping[str, Outcome]], None] | None = None,
+    ) -> None:
+        super().__init__(dist_sync_fn=_gather_on_cpu)
+        self.nights = nights
+        self.calibrations = calibrations or {}
+        self.on_night = on_night
+        self.by_record: dict[str, dict[str, Counts]] = {}
+        self._incomplete: dict[int, list[Answers]] = {}
+        for name in ARRAYS:
+            self.add_state(name, [], dist_reduce_fx="cat")
+
+    def update(self, piece: Piece | None, probabilities: Mapping[str, Tensor]) -> None:
+        """Take a batch's ``piece`` and probabilities. A repeated batch has no piece."""
+        if piece is None:
+            return
+        answers = self._incomplete.setdefault(piece.night, [])
+        answers.append(Answers.of(self.nights.indices(piece), probabilities))
+        if sum(len(own.indices) for own in answers) < len(self.nights.nights[piece.night].indices):
+            return
+        for key, counts in self._count(piece.night, self._incomplete.pop(piece.night)).items():
+            for name, array in counts.arrays().items():
+                row = np.concatenate([key, array.ravel()], dtype=np.float64)
+                getattr(self, name).append(torch.from_numpy(row))
+
+    def compute(self) -> CountsByGroup:
+        """The counts of all processes' nights, by group and subject."""
+        entries = []
+        by_night = self._counted() | self._count_incomplete()
+        for night_number, output_number in sorted(by_night):
+            counts = by_night[night_number, output_number]
+            windows = self.nights.nights[night_number]
+            night = windows.night
+            output = self.nights.task.outputs[output_number]
+            if () in windows.counts_for:
+                self.by_record.setdefault(night.name, {})[output] = counts
+            for channels in windows.counts_for:
+                group = Group(output, channels)
+                entries.append((group, night.subject, counts))
+                if night.cohort:
+                    entries.append((group._replace(cohort=night.cohort), night.subject, counts))
+        return by_group(entries)
+
+    def reset(self) -> None:
+        super().reset()
+        self._incomplete = {}
+
+    def _count(self, number: int, answers: list[Answers]) -> _CountsByNight:
+        task = self.nights.task
+        in_order = sorted(answers, key=lambda night: night.indices[0])
+        windows = self.nights.nights[number]
+        calibrated = {
+            output: replace(night, estimate=night.estimate.calibrated(self.calibrations))
+            for output, night in outcomes(task, windows, in_order).items()
+        }
+        if self.on_night is not None and () in windows.counts_for:
+            self.on_night(windows, calibrated)
+        return {(number, task.outputs.index(o)): count(night) for o, night in calibrated.items()}
+
+    def _counted(self) -> _CountsByNight:
+        """Read the rows of the states."""
+        arrays: dict[tuple[int, int], dict[str, np.ndarray]] = {}
+        for name, (shape, dtype) in ARRAYS.items():
+            state = getattr(self, name)
+            if not len(state):
+                continue
+            for row in dim_zero_cat(state).cpu().numpy().reshape(-1, 2 + math.prod(shape)):
+                key = int(row[0]), int(row[1])
+                arrays.setdefault(key, {})[name] = row[2:].reshape(shape).astype(dtype)
+        return {key: Counts.from_arrays(own) for key, own in arrays.items()}
+
+    def _count_incomplete(self) -> _CountsByNight:
+        """The nights that are split between processes, or that the trainer has cut short.
+
+        An event can span two processes' pieces, so those are stitched before they are counted.
+        """
+        nights: dict[int, list[Answers]] = {}
+        for incomplete in distributed.gather(self._incomplete):
+            for number, answers in incomplete.items():
+                nights.setdefault(number, []).extend(answers)
+        counted: _CountsByNight = {}
+        for number, answers in nights.items():
+            counted |= self._count(number, answers)
+        return counted
+
+
+def _gather_on_cpu(state: Tensor, group: Any = None) -> list[Tensor]:
+    """Counting takes place on the CPU, but under NCCL torchmetrics gathers only GPU tensors."""
+    return distributed.gather(state.cpu())

@@ -18,14 +18,13 @@ from typing import NamedTuple
 import torch
 
 from somnotorch.datasets.record import Record
+from somnotorch.errors import InputError
 from somnotorch.formats.read import read_recording
-from somnotorch.inference.base import Findings
-from somnotorch.inference.predictor import Predictor, ReadNight, read_night, score_night
+from somnotorch.inference.predictor import Findings, Predictor, ReadNight, read_night, score_night
 from somnotorch.predict_folder.output_folder import OutputFolder, Ready, stamp_of
 from somnotorch.predict_folder.summary import CurrentSummary, write_summary
 from somnotorch.runtime import distributed
-from somnotorch.runtime.errors import InputError
-from somnotorch.runtime.locks import claimed
+from somnotorch.runtime.files import claimed
 from somnotorch.runtime.memory import available_memory
 from somnotorch.runtime.parallel import Captured, map_in_workers, reporting_killed
 from somnotorch.runtime.progress import progress, say

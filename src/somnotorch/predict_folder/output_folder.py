@@ -10,20 +10,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from somnotorch.datasets.pairing import PREDICTION_MARK
+from somnotorch.datasets.discovery import PREDICTION_MARK
 from somnotorch.datasets.record import Record
+from somnotorch.errors import DataError, InputError, InputWarning, warn
 from somnotorch.formats.read import read_recording
 from somnotorch.inference import exports
-from somnotorch.inference.base import Findings, predict_night
-from somnotorch.inference.combination import Combination
-from somnotorch.inference.lights import lights_of
-from somnotorch.inference.prediction import Prediction
-from somnotorch.inference.predictor import Predictor
+from somnotorch.inference.prediction import Prediction, lights_of
+from somnotorch.inference.predictor import Combination, Findings, Predictor, predict_night
 from somnotorch.recording.channel import Channel
+from somnotorch.recording.recording import Recording
 from somnotorch.recording.scoring import Scoring
-from somnotorch.recording.signals import Recording
-from somnotorch.report.page import write_report
-from somnotorch.runtime.errors import DataError, InputError, InputWarning, warn
+from somnotorch.report.night import write_report
 from somnotorch.runtime.files import contents_digest, fingerprint, to_json, write_text
 from somnotorch.runtime.parallel import Captured
 

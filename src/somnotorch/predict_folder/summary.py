@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from somnotorch.datasets.pairing import PREDICTION_MARK
-from somnotorch.evaluation.sleep_statistics import titles
-from somnotorch.plots.markup import plain_page
+from somnotorch.datasets.discovery import PREDICTION_MARK
+from somnotorch.errors import DataError
 from somnotorch.predict_folder.output_folder import OVERVIEW, read_mark
+from somnotorch.recording.statistics import titles
 from somnotorch.recording.targets import BUILT_IN
-from somnotorch.runtime.errors import DataError
+from somnotorch.report.html import plain_page
 from somnotorch.runtime.files import write_table, write_text
 
 _SUMMARY_HEAD = ["record", "status", "experiment", "target", "simulated_model"]

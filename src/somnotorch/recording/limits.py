@@ -1,6 +1,6 @@
 """Limits on input, set well above what a sleep lab produces."""
 
-from somnotorch.runtime.errors import FormatError
+from somnotorch.errors import FormatError
 
 MAX_SECONDS = 7 * 24 * 3600
 MAX_CHANNELS = 1024

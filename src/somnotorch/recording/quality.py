@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from somnotorch.recording.channel import Channel
-from somnotorch.recording.digits import DigitReader
+from somnotorch.recording.channel import Channel, DigitReader
 from somnotorch.recording.track import mask_of, runs_of
 
 #: In Hz. Under these rates a channel is an envelope or a trend, and not the waveform of its kind.

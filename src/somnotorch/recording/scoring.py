@@ -1,4 +1,4 @@
-"""What a scorer marked in a night."""
+"""A scoring: the stages and events that a scorer has marked in one night."""
 
 import math
 from collections import Counter
@@ -9,10 +9,103 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from somnotorch.recording.coarse import Resolution
-from somnotorch.recording.staged import Staged
+from somnotorch.errors import DataError, FormatError, counted, optional, require, warn
 from somnotorch.recording.track import UNSCORED, Span, Track, epochs
-from somnotorch.runtime.errors import FormatError, counted, warn
+
+_LEVELS = np.array([4, 2, 1, 0, 3, np.nan])  # the height of W, N1, N2, N3, R and unscored
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """A label every `seconds`, which `marks` that an event has its ``end`` there, or ``any`` part.
+
+    Only ends can be counted: a long event has parts in several steps.
+    """
+
+    seconds: int
+    marks: str = "any"
+
+    def __post_init__(self) -> None:
+        whole = isinstance(self.seconds, int) and 2 <= self.seconds <= 3600
+        require(whole, "data.resolution", f"must be 2 to 3600 whole seconds, not {self.seconds!r}.")
+        require(self.marks in ("any", "end"), "data.marks", f"is any or end, not {self.marks!r}.")
+
+    def __str__(self) -> str:
+        return f"{self.seconds} s steps in which an event {'ends' if self.counts else 'falls'}"
+
+    @property
+    def counts(self) -> bool:
+        """Whether a positive step stands for one event."""
+        return self.marks == "end"
+
+    def coarsened(
+        self, track: Track, events: Sequence[tuple[float, float]], duration: float
+    ) -> Track:
+        """The steps' labels. One without an event is negative if most of it was scored."""
+        starts, ends = epochs(duration, self.seconds)
+        shares = track.shares(starts, ends, 2)
+        labels = np.where(shares.sum(axis=1) >= 0.5, 0, UNSCORED)
+        if self.counts:
+            # An event that ends on a boundary belongs to the step before it.
+            lasts = np.array([max(end - 1e-3, start) for start, end in events])
+            steps = (lasts // self.seconds).astype(int)
+            labels[steps[(steps >= 0) & (steps < len(labels))]] = 1
+        else:
+            labels[shares[:, 1] > 0] = 1
+        return Track.paint(zip(starts, ends, labels, strict=True))
+
+
+class Staged:
+    """Stages as codes or names, and events for pandas and MNE."""
+
+    NAMES = ("W", "N1", "N2", "N3", "R")
+
+    @property
+    def stage_codes(self) -> np.ndarray:
+        """The stage every 30 s as 0 to 4 for W, N1, N2, N3 and R, and -1 where unscored."""
+        raise NotImplementedError
+
+    def event_table(self) -> dict[str, list[Any]]:
+        """The events by column, starting with ``onset``, ``duration`` and ``kind``."""
+        raise NotImplementedError
+
+    @property
+    def stage_names(self) -> list[str]:
+        """The stage every 30 s as ``W``, ``N1``, ``N2``, ``N3``, ``R`` or ``unscored``."""
+        return [(*self.NAMES, "unscored")[code] for code in self.stage_codes]
+
+    def to_dataframe(self) -> Any:
+        """The events as a pandas ``DataFrame``, a row each, with times in seconds."""
+        import pandas
+
+        return pandas.DataFrame(self.event_table()).astype({"onset": float, "duration": float})
+
+    def to_annotations(self) -> Any:
+        """The events as ``mne.Annotations``, in seconds from the first sample.
+
+        Each is described by its kind, or by its own text if it is of no kind that we know.
+        """
+        table = self.event_table()
+        pairs = zip(table["kind"], table.get("text", table["kind"]), strict=True)
+        names = [text if kind == "other" else kind for kind, text in pairs]
+        mne = optional("mne", "to_annotations")
+        return mne.Annotations(table["onset"], table["duration"], names)
+
+    def plot_hypnogram(self, ax: Any = None, **style: Any) -> Any:
+        """Draw the stages over the hours on matplotlib axes, new ones by default. Returns them."""
+        codes = self.stage_codes
+        if not (codes >= 0).any():
+            raise DataError(repr(self), "has no stages to draw.")
+        if ax is None:
+            from matplotlib import pyplot
+
+            ax = pyplot.subplots(figsize=(10, 2.2), layout="constrained")[1]
+        levels = _LEVELS[np.append(codes, codes[-1])]
+        ax.step(np.arange(len(levels)) / 120, levels, where="post", **style)
+        ax.set_yticks(_LEVELS[:-1], self.NAMES)
+        ax.set(xlabel="Hours from the start", ylim=(-0.4, 4.4))
+        return ax
+
 
 STAGES = Staged.NAMES
 W, N1, N2, N3, R = range(5)
@@ -128,7 +221,7 @@ class Scoring(Staged):
         Without stages, an index is for each recorded hour, and is NaN unless the scoring was read
         with its recording.
         """
-        from somnotorch.evaluation.sleep_statistics import scoring_statistics
+        from somnotorch.recording.statistics import scoring_statistics
 
         return scoring_statistics(self)
 

@@ -1,8 +1,9 @@
-"""What a model is trained to find, derived from a scoring."""
+"""Targets: what a model is trained to find, and how a scoring gives its labels."""
 
+import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from fnmatch import fnmatchcase
 from functools import partial
 from itertools import compress
@@ -10,13 +11,49 @@ from typing import Any
 
 import numpy as np
 
-from somnotorch.recording.event_rule import EventRule
+from somnotorch.errors import ConfigError, construct, require, suggest
 from somnotorch.recording.scoring import N1, STAGES, Event, Scoring, W, kept_apart, merged
 from somnotorch.recording.track import UNSCORED, Track
-from somnotorch.runtime.errors import ConfigError, construct, require, suggest
 
 #: The Challenge's rate: that of its labels, and of every ``.vec`` file.
 CHALLENGE_RATE = 200
+
+
+@dataclass(frozen=True)
+class EventRule:
+    """The stretches in which a probability reaches its threshold are the candidates.
+
+    The defaults follow the AASM's 3 s for an arousal. All lengths are in seconds.
+
+    Attributes
+    ----------
+    smoothing : float
+        The length of a moving average that the probability goes through first.
+    threshold : float or None
+        Takes the place of the threshold that was chosen on validation data.
+    shortest_pause : float
+        Candidates that are less far apart are joined.
+    shortest : float
+        Candidates that then last less than this are dropped.
+    separation : float
+        Of the events that are left, those that are less far apart are joined.
+    """
+
+    shortest: float = 3.0
+    shortest_pause: float = 3.0
+    smoothing: float = 0.0
+    separation: float = 0.0
+    threshold: float | None = None
+
+    def __post_init__(self) -> None:
+        for one in fields(self):
+            value = getattr(self, one.name)
+            if one.name == "threshold" and value is None:
+                continue
+            if not isinstance(value, int | float) or not 0 <= value < math.inf:
+                raise ValueError(f"{one.name} must be a number, 0 or more, and not {value!r}")
+        if self.threshold is not None and not 0 < self.threshold <= 1:
+            raise ValueError(f"threshold must be above 0 and at most 1, not {self.threshold}")
 
 
 def challenge_arousals(scoring: Scoring, duration: float) -> Track:

@@ -103,3 +103,7 @@ def mask_of(runs: Iterable[Iterable[float]], length: int) -> np.ndarray:
     for start, stop in runs:
         mask[int(start) : int(stop)] = True
     return mask
+
+
+def ratio(numerator: float, denominator: float) -> float:
+    return float(numerator / denominator) if denominator else np.nan

@@ -8,7 +8,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import torch
 from torch import Tensor, nn
 
-from somnotorch.runtime.errors import ConfigError
+from somnotorch.errors import ConfigError
 
 P = ParamSpec("P")
 T = TypeVar("T")

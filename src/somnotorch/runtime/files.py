@@ -1,5 +1,6 @@
-"""Writing files so that a crash never leaves half of one."""
+"""Files that are written atomically, locks on folders, and digests of files."""
 
+import contextlib
 import csv
 import hashlib
 import io
@@ -8,13 +9,15 @@ import json
 import math
 import os
 import re
+import time
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from somnotorch.runtime.errors import DataError
+from somnotorch.errors import DataError
+from somnotorch.runtime.progress import say
 
 #: What a spreadsheet would take for a formula. One more quote in front of it keeps it text.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
@@ -129,3 +132,62 @@ def sampled_digest(paths: Iterable[Path]) -> str:
                 file.seek(start)
                 digest.update(file.read(_SAMPLE_BYTES))
     return digest.hexdigest()[:16]
+
+
+@contextlib.contextmanager
+def claimed(folder: Path, *, wait: bool = False) -> Iterator[None]:
+    """Make a folder if need be, and have it alone. A command that is killed leaves no lock.
+
+    If another command has it, this one is refused, or else it will `wait` for its turn. Folders
+    that were made here and are still empty after a failure are removed again.
+    """
+    if folder.exists() and not folder.is_dir():
+        raise DataError(folder, "is a file. Name a new or empty folder.")
+    made = [place for place in (folder, *folder.parents) if not place.exists()]
+    with _locked(folder, wait):
+        try:
+            yield
+        except BaseException:
+            with contextlib.suppress(OSError):
+                for place in made:
+                    place.rmdir()
+            raise
+
+
+@contextlib.contextmanager
+def _locked(folder: Path, wait: bool) -> Iterator[None]:
+    folder.mkdir(parents=True, exist_ok=True)
+    if os.name != "posix":
+        yield
+        return
+    import fcntl
+
+    has_spoken = False
+    while (handle := _try_to_lock(folder)) is None:
+        if not wait:
+            raise DataError(folder, "is in use by a run that is still going.")
+        if not has_spoken:
+            say(f"Waiting for another command that writes to {folder}.")
+            has_spoken = True
+        time.sleep(0.2)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):  # or a loader's forked worker would keep the lock
+            fcntl.flock(handle, fcntl.LOCK_UN)
+        os.close(handle)
+
+
+def _try_to_lock(folder: Path) -> int | None:
+    import fcntl
+
+    folder.mkdir(parents=True, exist_ok=True)  # whoever had it may have removed it
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(handle)
+        return None
+    except OSError:
+        pass  # some network file systems have no locks
+    return handle

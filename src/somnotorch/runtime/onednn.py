@@ -4,7 +4,9 @@ torch's own products use Intel's MKL, which takes twice as long on an AMD proces
 """
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+_MIN_ROWS = 2048  # for fewer, preparing the faster product takes longer than it saves
 
 
 def can_take(values: Tensor) -> bool:
@@ -24,3 +26,22 @@ def convolve(rows: Tensor, kernel: Tensor, bias: Tensor | None = None) -> Tensor
         image, kernel[:, :, None], bias, padding=(0, 0), stride=(1, 1), dilation=(1, 1), groups=1
     )
     return result[0, :, 0].T
+
+
+class Linear(nn.Linear):
+    """``nn.Linear``, with a faster product for scoring long stretches on a CPU."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        if not _is_plain_scoring() or not can_take(input):
+            return super().forward(input)
+        rows = input.reshape(-1, self.in_features)
+        if len(rows) < _MIN_ROWS:
+            return super().forward(input)
+        result = convolve(rows, self.weight[:, :, None], self.bias)
+        return result.unflatten(0, input.shape[:-1])
+
+
+def _is_plain_scoring() -> bool:
+    """Whether there are no gradients, no mixed precision, and no graph that is being traced."""
+    is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return not (is_traced or torch.is_grad_enabled() or torch.is_autocast_enabled("cpu"))

@@ -1,4 +1,4 @@
-"""Mapping a function over nights in worker processes, by torch's DataLoader."""
+"""Mapping a function over items: in threads, or in the worker processes of a DataLoader."""
 
 import contextlib
 import multiprocessing
@@ -8,6 +8,7 @@ import signal
 import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from multiprocessing.pool import ThreadPool
 from multiprocessing.reduction import ForkingPickler
@@ -18,12 +19,43 @@ import torch
 from threadpoolctl import threadpool_limits
 from torch.utils.data import DataLoader, Dataset
 
-from somnotorch.runtime.errors import ConfigError, DataError, InputError, InputWarning
+from somnotorch.errors import ConfigError, DataError, InputError, InputWarning
+from somnotorch.runtime.devices import CPU, no_autocast
 from somnotorch.runtime.processes import end_with
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+#: Beyond this many threads, they mostly wait for Python's interpreter lock.
+_MAX_THREADS = 8
+
 _IDLE = -1
+
+
+def map_on_cores(
+    function: Callable[[Item], Result], items: Sequence[Item], device: torch.device = CPU
+) -> list[Result]:
+    """``[function(item) for item in items]``, without gradients and without autocast.
+
+    torch shares each operation among its threads, which gains little on small tensors. Here each
+    of those threads takes whole items instead. Work on a GPU stays in the calling thread.
+    """
+    is_inference = torch.is_inference_mode_enabled()
+
+    def call(item: Item) -> Result:
+        with torch.inference_mode(is_inference), torch.no_grad():  # each thread has its own modes
+            return function(item)
+
+    available = torch.get_num_threads()
+    threads = min(available, len(items), _MAX_THREADS)
+    with no_autocast(device):
+        if device.type != "cpu" or threads < 2:
+            return [call(item) for item in items]
+        torch.set_num_threads(available // threads)
+        try:
+            with ThreadPoolExecutor(threads) as pool:
+                return list(pool.map(call, items))
+        finally:
+            torch.set_num_threads(available)
 
 
 class WorkerKilledError(RuntimeError):

@@ -7,61 +7,94 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-#: Each released module that has moved, and the modules that now hold its names.
-MODULES = {
-    "cli.configuring": "config.composing cli.sweeping",
-    "cli.launch": "training.launch runtime.processes",
-    "data.module": "data.datamodule",
-    "data.night": "data.prepared",
-    "data.steps": "steps.base",
-    "datasets.physiology": "simulation.physiology",
-    "datasets.simulate": "simulation.cohort",
-    "datasets.waveforms": "simulation.waveforms",
-    "evaluation.tally": "evaluation.counts evaluation.metrics evaluation.summary",
-    "formats.raw": "formats.fields",
-    "formats.text_scoring": "formats.scorings.table",
-    "formats.text_times": "formats.scorings.times",
-    "formats.vocabulary": "formats.scorings.vocabulary",
-    "formats.xml_scoring": "formats.scorings.xml",
-    "inference.batch": "predict_folder.output_folder datasets.inputs",
-    "inference.parts": "config.building config.trust",
-    "models.front_ends": "models.night_net.legacy models.night_net.filters",
-    "models.night": "models.night_net.model",
-    "models.night_net.front_ends": "models.night_net.legacy models.night_net.filters",
-    "models.night_network": "models.night_net.network",
-    "models.stitcher": "models.stitching",
-    "report.batch": "predict_folder.output_folder datasets.inputs",
-    "report.night": "report.page",
-    "training.assess": "training.testing training.facts",
-    "training.board": "training.tensorboard",
-    "training.selfcheck": "cli.selfcheck",
-    "training.slurm": "runtime.slurm",
-    "training.variants": "analyses.variants",
+#: The modules that now hold their names, and the released modules that have moved there.
+_MOVED = {
+    "data.datasets": "data.loading",
+    "config.build": "config.building",
+    "config.build config.trust": "inference.parts",
+    "config.compose": "config.composing",
+    "config.compose cli.sweeping": "cli.configuring",
+    "data.datamodule": "data.module",
+    "data.task": "data.interface",
+    "datasets.discovery": "datasets.catalog",
+    "diagnostics": "training.selfcheck",
+    "errors": "runtime.errors",
+    "features._kernels.distance_cpu": "features.distance_cpu features.distance_simd",
+    "features._kernels.distance_triton": "features.distance_triton",
+    "features._kernels.dwt_cpu": "features.dwt_cpu",
+    "features._kernels.selfsimilar_cpu": "features.selfsimilar_cpu",
+    "features._kernels.synchrosqueezing_cpu": "features.synchrosqueezing_cpu",
+    "features.sleeptight.bank": "features.bank",
+    "formats.scorings.table": "formats.text_scoring",
+    "formats.scorings.times": "formats.text_times",
+    "formats.scorings.vocabulary": "formats.vocabulary",
+    "formats.scorings.xml": "formats.xml_scoring",
+    "formats.text": "formats.raw",
+    "inference.agreement": "inference.agreeing",
+    "metrics": "evaluation",
+    "metrics.counts metrics.summary": "evaluation.tally",
+    "models.classical.embedding": "models.embedding",
+    "models.classical.forest": "models.forest",
+    "models.classical.mrmr": "models.mrmr",
+    "models.classical.svm": "models.svm",
+    "models.classifiers": "models.classifier models.sequence",
+    "models.networks.arousal_unet": "models.arousal_unet",
+    "models.networks.drcnn": "models.drcnn",
+    "models.networks.usleep": "models.usleep",
+    "models.night_net.augment": "models.augment",
+    "models.night_net.context": "models.context",
+    "models.night_net.encoders": "models.encoder models.night_net.encoder",
+    "models.night_net.legacy models.night_net.bands": (
+        "models.front_ends models.night_net.front_ends"
+    ),
+    "models.night_net.model": "models.night",
+    "models.night_net.network": "models.night_network",
+    "models.stitching": "models.stitcher",
+    "papers.analysis": "training.variants",
+    "papers.drowsiness": "report.drowsiness",
+    "papers.sleep_index": "report.sleep_index",
+    "papers.sleeptight": "report.sleeptight",
+    "postprocessing.desaturations": "evaluation.dips",
+    "predict_folder.output_folder datasets.discovery": "inference.batch report.batch",
+    "recording.recording": "recording.signals",
+    "report.figures": "report.style",
+    "report.html": "report.markup",
+    "runtime.devices": "devices",
+    "runtime.distributed": "distributed watchdog",
+    "runtime.files": "files",
+    "runtime.memory": "memory",
+    "runtime.progress": "progress",
+    "runtime.released": "released",
+    "runtime.slurm": "training.slurm",
+    "runtime.state": "state",
+    "simulation.cohort": "datasets.simulate",
+    "simulation.physiology": "datasets.physiology",
+    "simulation.waveforms": "datasets.waveforms",
+    "steps.base": "data.steps",
+    "steps.cycles": "data.marking data.surroundings steps.marking steps.surroundings",
+    "steps.filters": "data.cleaning data.low_pass steps.cleaning steps.low_pass",
+    "steps.heart": "data.heart",
+    "steps.scaling": "data.scaling",
+    "steps.sleep_index": "data.observe steps.observe",
+    "training.launch runtime.processes": "cli.launch",
+    "training.loggers": "training.board",
+    "training.testing runs.results": "training.assess",
 }
-#: Modules that have kept their names: the package that they have left, and the one they are in.
-_MOVED_WHOLE = (
-    ("", "runtime.", "devices distributed errors files memory progress released state watchdog"),
-    ("data.", "steps.", "cleaning heart low_pass marking observe scaling surroundings"),
-    ("features.", "features._kernels.", "distance_cpu distance_simd distance_triton dwt_cpu"),
-    ("features.", "features._kernels.", "selfsimilar_cpu synchrosqueezing_cpu"),
-    ("models.", "models.classical.", "embedding forest mrmr svm"),
-    ("models.", "models.night_net.", "augment context encoder"),
-    ("report.", "plots.", "markup style"),
-    ("report.", "analyses.", "drowsiness sleep_index sleeptight"),
-)
-MODULES |= {old + name: new + name for old, new, names in _MOVED_WHOLE for name in names.split()}
+MODULES = {old: homes for homes, olds in _MOVED.items() for old in olds.split()}
 
 #: Each released name that was changed or has left a module which is still there.
 NAMES = {
     "data.module.NightsDataModule": "data.datamodule.SleepDataModule",
-    "data.loading.EpochSampler": "data.samplers.EpochSampler",
     "data.montage.Choices": "data.montage.MontageSettings",
-    "data.night.Part": "data.prepared.NightWindows",
+    "data.night.Part": "data.night.NightWindows",
     "inference.predictor.load": "inference.loading.load",
     "models.base.Fitted": "models.fitted.Fitted",
     "models.classical.Classical": "models.classical.model.Classical",
     "models.classical.Reducer": "models.classical.model.Reducer",
-    "models.night_net.encoder.steadiness": "models.night_net.steadiness.steadiness",
+    "models.networks.Cnn": "models.networks.windows.Cnn",
+    "models.networks.Mlp": "models.networks.windows.Mlp",
+    "data.loading.EpochSampler": "data.samplers.EpochSampler",
+    "models.night_net.encoder.steadiness": "models.night_net.bands.steadiness",
 }
 _STEPS = "CancelArtefacts LowPass MarkCycles Observe RollingScale SensorFilters Surroundings"
 NAMES |= {f"data.{name}": f"steps.{name}" for name in _STEPS.split()}
@@ -96,7 +129,7 @@ class _Finder:
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         moved = name.startswith("somnotorch.") and name.removeprefix("somnotorch.") in MODULES
-        return ModuleSpec(name, self) if moved else None  # type: ignore[arg-type]
+        return ModuleSpec(name, self, is_package=True) if moved else None  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None

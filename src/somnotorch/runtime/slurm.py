@@ -8,7 +8,7 @@ from lightning_fabric.plugins.environments import (
     SLURMEnvironment,
 )
 
-from somnotorch.runtime.errors import ConfigError, counted
+from somnotorch.errors import ConfigError, counted
 from somnotorch.runtime.processes import usable_cpus
 
 

@@ -10,14 +10,13 @@ from xml.etree import ElementTree
 import edfio
 import numpy as np
 
-from somnotorch.formats.challenge_labels import write_challenge_labels
+from somnotorch.errors import require, suggest
+from somnotorch.formats.challenge import write_challenge_labels
 from somnotorch.formats.wfdb_annotations import write_annotations
 from somnotorch.recording.channel import array_channel
 from somnotorch.recording.scoring import STAGES
 from somnotorch.recording.targets import challenge_arousals
-from somnotorch.runtime.errors import require, suggest
-from somnotorch.runtime.files import atomic, new_folder, to_json, write_table, write_text
-from somnotorch.runtime.locks import claimed
+from somnotorch.runtime.files import atomic, claimed, new_folder, to_json, write_table, write_text
 from somnotorch.runtime.progress import progress
 from somnotorch.simulation import SIMULATED_MARK
 from somnotorch.simulation.physiology import Course, draw_course

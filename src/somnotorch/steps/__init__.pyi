@@ -1,11 +1,11 @@
 from .base import Step as Step
-from .cleaning import CancelArtefacts as CancelArtefacts
-from .cleaning import SensorFilters as SensorFilters
-from .low_pass import LowPass as LowPass
-from .marking import MarkCycles as MarkCycles
+from .cycles import MarkCycles as MarkCycles
+from .cycles import Surroundings as Surroundings
+from .filters import CancelArtefacts as CancelArtefacts
+from .filters import LowPass as LowPass
+from .filters import SensorFilters as SensorFilters
 from .moving_scale import DrcnnScale as DrcnnScale
 from .moving_scale import UnetScale as UnetScale
-from .observe import Observe as Observe
 from .scaling import RobustScale as RobustScale
 from .scaling import RollingScale as RollingScale
-from .surroundings import Surroundings as Surroundings
+from .sleep_index import Observe as Observe

@@ -1,4 +1,4 @@
-"""Heartbeats and heart rate."""
+"""Detecting heartbeats in an ECG, and the heart rate from beats or from a pulse."""
 
 import functools
 import math
@@ -6,18 +6,107 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import signal
 from scipy.interpolate import PchipInterpolator
-from scipy.ndimage import median_filter
+from scipy.ndimage import maximum_filter1d, median_filter
 
 from somnotorch.recording.channel import Channel, array_channel
 from somnotorch.recording.quality import dead_seconds
-from somnotorch.steps.beats import detect_beats as detect_beats  # released under this module
+from somnotorch.steps.base import bridged
+
+_SLOWEST, _FASTEST = 100, 2048  # Hz at which beats are looked for
+_BLOCK, _MARGIN = 1800, 15  # seconds
+#: A second's peak may be this many times the usual one of the 61 s around it.
+_TALLEST = 2.0
+_QRS_BAND = (5, 30)  # Hz
+_HALF_BEAT = 0.3  # seconds to each side of an R peak, over which beats are compared
+_JUDGED_TOGETHER = 9  # beats
+#: Beats are believed if they resemble one another, or else if they stand out sharply.
+_LIKENESS, _SHARP_LIKENESS, _SHARPNESS = 0.85, 0.6, 4.0
+_SINE = 2.2  # a kurtosis; the waves of a tremor or of hum resemble one another too, and have 1.5
+
+# released under this module
 
 #: The name by which a config asks for the heart rate.
 HEART_RATE = "heart_rate"
 
 _SHORTEST, _LONGEST, _JUMP = 0.3, 2.0, 0.3
 _BRIDGED = 10.0  # seconds without a plausible beat that are interpolated
+
+
+def detect_beats(ecg: Channel) -> np.ndarray:
+    """Times of the R peaks by SleepECG's Pan-Tompkins detector, without those found in noise."""
+    if not _SLOWEST <= ecg.rate <= _FASTEST:
+        ecg = ecg.at_rate(_SLOWEST if ecg.rate < _SLOWEST else _FASTEST / 2)
+    block, margin = round(_BLOCK * ecg.rate), round(_MARGIN * ecg.rate)
+    found = [np.empty(0)]
+    for start in range(0, ecg.length, block):
+        first = max(start - margin, 0)
+        values = ecg.read(first, min(start + block + margin, ecg.length))
+        for begin, end in _live_stretches(values, ecg.rate):
+            beats = first + begin + _sound_beats(bridged(values[begin:end]), ecg.rate)
+            found.append(beats[(beats >= start) & (beats < start + block)])
+    return np.concatenate(found) / ecg.rate
+
+
+def _live_stretches(values: np.ndarray, rate: float) -> list[tuple[int, int]]:
+    """The stretches of over 3 s between the places where the lead is flat or missing for 10 s."""
+    moving = np.flatnonzero(np.abs(np.diff(values)) > 0)
+    stretches = np.split(moving, np.flatnonzero(np.diff(moving) > 10 * rate) + 1)
+    return [(own[0], own[-1]) for own in stretches if len(own) and own[-1] - own[0] > 3 * rate]
+
+
+@functools.cache
+def _band(rate: float) -> np.ndarray:
+    return signal.butter(3, _QRS_BAND, "bandpass", fs=rate, output="sos")
+
+
+def _sound_beats(values: np.ndarray, rate: float) -> np.ndarray:
+    from sleepecg import detect_heartbeats
+
+    qrs = signal.sosfiltfilt(_band(rate), values)
+    gain = _levelling_gain(qrs, round(rate))
+    # The detector filters the same band. So a sound lead is given to it as it is.
+    beats = detect_heartbeats(values if gain is None else qrs * gain, rate)
+    return beats[_are_sound(qrs, beats, rate)]
+
+
+def _levelling_gain(qrs: np.ndarray, size: int) -> np.ndarray | None:
+    """A gain that brings every stretch to one height, or None if none stands out.
+
+    The detector's threshold follows its peaks. After an electrode's pop, or a loud stretch of
+    noise, it would stay above every later beat.
+    """
+    peaks = np.maximum.reduceat(np.abs(qrs), np.arange(0, len(qrs), size))
+    tallest_near = maximum_filter1d(peaks, 3)  # a slow heart leaves some seconds without a beat
+    usual = median_filter(tallest_near, 61, mode="mirror")
+    if tallest_near.max() <= _TALLEST * usual.min():
+        return None
+    height = np.maximum(usual, tallest_near / _TALLEST**0.5).clip(1e-9 * peaks.max())
+    return 1 / np.interp(np.arange(len(qrs)), (np.arange(len(peaks)) + 0.5) * size, height)
+
+
+def _are_sound(qrs: np.ndarray, beats: np.ndarray, rate: float) -> np.ndarray:
+    """Whether each beat lies among some that look like heartbeats.
+
+    A beat's likeness is its best correlation with the two beats on either side, so that ectopic
+    beats find their like too. Its sharpness is the kurtosis around it, which hum and noise lack.
+    """
+    if len(beats) < 3:
+        return np.zeros(len(beats), bool)
+    half = round(_HALF_BEAT * rate)
+    shapes = np.pad(qrs, half)[beats[:, None] + np.arange(2 * half + 1)]
+    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True).clip(1e-300)
+    likeness = np.full(len(beats), -1.0)
+    for lag in (1, 2):
+        correlations = (shapes[lag:] * shapes[:-lag]).sum(axis=1)
+        likeness[lag:] = np.maximum(likeness[lag:], correlations)
+        likeness[:-lag] = np.maximum(likeness[:-lag], correlations)
+    sharpness = (shapes**4).sum(axis=1) * shapes.shape[1]
+    likeness = median_filter(likeness, _JUDGED_TOGETHER, mode="mirror")
+    sharpness = median_filter(sharpness, _JUDGED_TOGETHER, mode="mirror")
+    is_alike = (likeness >= _LIKENESS) & (sharpness >= _SINE)
+    return is_alike | ((likeness >= _SHARP_LIKENESS) & (sharpness >= _SHARPNESS))
 
 
 def plausible_intervals(beats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import pad
 
-from somnotorch.features.sliding import sliding_product
+from somnotorch.features.filters import sliding_product
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.resampling import block_matrix, whole_ratio
 from somnotorch.steps.base import ChannelRules, Layout, Step

@@ -9,7 +9,7 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
-from somnotorch.features.sliding import sliding_product
+from somnotorch.features.filters import sliding_product
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.resampling import SparseReader
 from somnotorch.recording.units import ELECTRIC

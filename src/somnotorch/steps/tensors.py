@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from somnotorch.features.sliding import sliding_product
+from somnotorch.features.filters import sliding_product
 from somnotorch.recording import resampling
-from somnotorch.recording.channel import Channel
-from somnotorch.recording.digits import DigitReader
+from somnotorch.recording.channel import Channel, DigitReader
 from somnotorch.runtime.devices import CPU
 
 _SINGLE_PRECISION_STEPS = 2**16

@@ -8,22 +8,21 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 
-from somnotorch.config.building import build_model, build_task
+from somnotorch.config.build import build_model, build_task
+from somnotorch.config.data import method_for
 from somnotorch.data.cohort import open_night
 from somnotorch.data.datamodule import Loader
 from somnotorch.data.montage import MontageSettings
-from somnotorch.data.prepared import NightWindows
+from somnotorch.data.night import NightWindows
 from somnotorch.data.windows import Chunking
 from somnotorch.datasets.record import Record
-from somnotorch.evaluation.curve import Frames
-from somnotorch.inference.base import Findings
+from somnotorch.errors import DataError, construct, require, warn
 from somnotorch.inference.checkpoint import Checkpoint
-from somnotorch.inference.predictor import Predictor
+from somnotorch.inference.predictor import Findings, Predictor
+from somnotorch.postprocessing.stitching import Frames
+from somnotorch.recording.recording import Recording
 from somnotorch.recording.scoring import STAGES
-from somnotorch.recording.signals import Recording
 from somnotorch.recording.track import epochs
-from somnotorch.runtime.errors import DataError, construct, require, warn
-from somnotorch.training.channels import method_for
 
 
 class Completer(Predictor):

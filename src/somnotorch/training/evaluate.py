@@ -9,24 +9,33 @@ from typing import Any
 
 from pytorch_lightning import Callback
 
-from somnotorch.data.cache import Cache, cache_or_scratch, find_cache
+from somnotorch.config.data import data_name, scored_records, with_labels
+from somnotorch.data.cache.store import Cache, cache_or_scratch, find_cache
 from somnotorch.data.cohort import prepare_nights
 from somnotorch.data.datamodule import worker_count
-from somnotorch.data.prepared import Night, NightWindows
+from somnotorch.data.night import Night, NightWindows
 from somnotorch.data.splits import ROLES
 from somnotorch.datasets.record import Record
-from somnotorch.evaluation.summary import summarise
-from somnotorch.inference import shipped
+from somnotorch.errors import DataError, require, suggest, warn
+from somnotorch.inference import pretrained
 from somnotorch.inference.loading import load_one
 from somnotorch.inference.predictor import Predictor
+from somnotorch.metrics.summary import summarise
+from somnotorch.report.cohort import write_pages
+from somnotorch.runs import folder
+from somnotorch.runs.results import (
+    KeepProbabilities,
+    label_resolutions,
+    night_rows,
+    of_task,
+    probabilities_path,
+    sizes,
+)
 from somnotorch.runtime import distributed
 from somnotorch.runtime.devices import float64_device
-from somnotorch.runtime.errors import DataError, require, suggest, warn
-from somnotorch.runtime.files import new_folder
-from somnotorch.runtime.locks import claimed
-from somnotorch.training import doubts, facts, folder, sources
+from somnotorch.runtime.files import claimed, new_folder
+from somnotorch.training import data_checks
 from somnotorch.training.callbacks import users_callbacks
-from somnotorch.training.nights import KeepProbabilities, night_rows, probabilities_path
 from somnotorch.training.testing import Tester
 from somnotorch.training.trainer import join_processes, processes_per_node
 
@@ -47,8 +56,8 @@ def evaluate(
     device = float64_device(join_processes(config["trainer"]))
     options = {key: config[key] for key in ("trust", "channels", "montage", "events")}
     predictor = load_one(name, device=device, **options)
-    records = sources.scored_records(config["data"], given)
-    records, subset = _choose(records, config["subset"], shipped.find(name).parent)
+    records = scored_records(config["data"], given)
+    records, subset = _choose(records, config["subset"], pretrained.find(name).parent)
     output = Path(config["output"]).expanduser() if config["output"] else None
     with contextlib.ExitStack() as stack:
         if output and distributed.is_first():
@@ -76,9 +85,9 @@ def _evaluate(
     workers = worker_count(asked, device, processes_per_node(config["trainer"]))
     log.info("Evaluating on %s.", device)
     nights = prepare_nights(records, task, device, cache, workers)
-    if shipped.is_name(name):
+    if pretrained.is_name(name):
         _warn_if_trained_on(config, predictor.origin["data"], records, nights)
-    doubts.warn_of_untimed_events(task, nights)
+    data_checks.warn_of_untimed_events(task, nights)
     tested = [NightWindows(night) for night in nights]
     tester = Tester(task, predictor.models, config["trainer"], device, workers, output)
     with _keeping_probabilities(output) as keepers:
@@ -86,19 +95,19 @@ def _evaluate(
         test, by_record = tester.test(tested, calibrations, [*callbacks, *keepers])
 
     metrics = {key: value for key, value in predictor.origin.items() if key != "resolution"}
-    metrics |= facts.of_task(task) | facts.label_resolutions(nights)
-    metrics |= {"protocol": f"evaluate:{subset}", "data": sources.data_name(config["data"])}
+    metrics |= of_task(task) | label_resolutions(nights)
+    metrics |= {"protocol": f"evaluate:{subset}", "data": data_name(config["data"])}
     metrics["simulated"] |= any(record.is_simulated for record in records)
     if caveat := predictor.checkpoint.caveat:
         warn(name, caveat)
         metrics["warning"] = caveat
-    metrics |= facts.sizes("test", tested, task)
+    metrics |= sizes("test", tested, task)
     metrics |= summarise("test", test, task.outputs, intervals=True)
     if output and distributed.is_first():
-        folder.write_config(output, {**config, "data": sources.with_labels(config["data"])})
+        folder.write_config(output, {**config, "data": with_labels(config["data"])})
         folder.write_splits(output, {0: {"test": tested}})
         results = folder.Results(metrics, test, night_rows(by_record, records, task.outputs))
-        folder.write_pages(output, results)
+        write_pages(output, results)
         folder.write_results(output, results)
         log.info("The metrics are in %s", output / "metrics.json")
     return metrics
@@ -112,7 +121,7 @@ def _warn_if_trained_on(
     if config["data"]["name"] in set(databases.split("+")) - {"folder"}:
         warn(name, "was trained on this database, so the metrics are optimistic. See its card.")
     else:
-        doubts.warn_of_training_nights(name, records, nights)
+        data_checks.warn_of_training_nights(name, records, nights)
 
 
 @contextlib.contextmanager

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from somnotorch.config.building import build_task
-from somnotorch.config.composing import compose, experiment_override
+from somnotorch.config.build import build_task
+from somnotorch.config.compose import compose, experiment_override
+from somnotorch.config.data import method_for
 from somnotorch.data.montage import MontageSettings
-from somnotorch.data.prepared import Night
+from somnotorch.data.night import Night
+from somnotorch.errors import construct, require, warn
 from somnotorch.formats.read import read_recording
-from somnotorch.recording.signals import Recording
+from somnotorch.recording.recording import Recording
 from somnotorch.runtime.devices import float64_device
-from somnotorch.runtime.errors import construct, require, warn
 from somnotorch.runtime.files import atomic, write_table
-from somnotorch.training.channels import method_for
 from somnotorch.training.trainer import join_processes, processes_to_start
 
 _READ_KEYS = re.compile(

@@ -17,11 +17,20 @@ from somnotorch.data.datamodule import SleepDataModule
 from somnotorch.data.splits import Fold
 from somnotorch.inference import checkpoint
 from somnotorch.models.base import Model
-from somnotorch.models.classifier import WindowClassifier
-from somnotorch.models.sequence import SequenceClassifier
+from somnotorch.models.classifiers import SequenceClassifier, WindowClassifier
 from somnotorch.runtime import distributed
-from somnotorch.training import parents, tools, watching
-from somnotorch.training.callbacks import AverageBuffers, Checkpointer, SeedEachEpoch
+from somnotorch.training import fine_tuning
+from somnotorch.training.callbacks import (
+    AverageBuffers,
+    Checkpointer,
+    SeedEachEpoch,
+    ShowSuggestion,
+    averaging_among,
+    compiled,
+    refuse_without_gradients,
+    without_finder,
+)
+from somnotorch.training.loggers import Watch, show_inputs, show_notes
 from somnotorch.training.plan import Plan
 from somnotorch.training.trainer import in_full_precision, make_trainer, reporting_faults
 
@@ -60,11 +69,11 @@ class Fitting:
         model = plan.untrained_model(self.fold, self.member)
         if plan.parent:
             weights = plan.parent.members[self.member % len(plan.parent.members)]
-            parents.take_over(model, weights, plan.config)
+            fine_tuning.take_over(model, weights, plan.config)
         if plan.only_calibrates:
             return Trained(model.eval(), None, self.callbacks)
         data = plan.data(self.fold, model, self.member)
-        watching.show_inputs(self.loggers, data.windows, plan.device)
+        show_inputs(self.loggers, data.windows, plan.device)
         settings = dict(plan.config["trainer"])
         if not self.fold["val"]:
             settings["limit_val_batches"] = 0
@@ -73,7 +82,7 @@ class Fitting:
             kept = self._train(model, data, settings, epochs)
         else:
             self._fit_in_one_go(model, data, settings)
-            watching.show_notes(self.loggers, model.notes())
+            show_notes(self.loggers, model.notes())
         return Trained(model.to(plan.device).eval(), kept, self.callbacks)
 
     def _train(
@@ -90,12 +99,12 @@ class Fitting:
         is_resuming = distributed.broadcast(last.exists())
         if is_resuming:
             log.info("Resuming from %s", last)
-            callbacks = tools.without_finder(callbacks)
+            callbacks = without_finder(callbacks)
         checkpointer = self._checkpointer(model)
-        own = [tools.ShowSuggestion(), SeedEachEpoch(data.seed), AverageBuffers(), checkpointer]
-        frozen = [parents.FreezeTrunk()] if self.plan.config["freeze"] else []
-        callbacks = [*frozen, watching.Watch(), *callbacks, *own]
-        with reporting_faults(), tools.compiled(model, self.plan.config["compile"]):
+        own = [ShowSuggestion(), SeedEachEpoch(data.seed), AverageBuffers(), checkpointer]
+        frozen = [fine_tuning.FreezeTrunk()] if self.plan.config["freeze"] else []
+        callbacks = [*frozen, Watch(), *callbacks, *own]
+        with reporting_faults(), compiled(model, self.plan.config["compile"]):
             trainer = make_trainer(settings, callbacks, self.loggers, self.folder)
             trainer.fit(model, datamodule=data, ckpt_path=last if is_resuming else None)
         if checkpointer.best == -np.inf and not checkpointer.is_averaged:
@@ -109,7 +118,7 @@ class Fitting:
 
     def _checkpointer(self, model: Model) -> Checkpointer:
         config = self.plan.config
-        patience, averaging = config["patience"], tools.averaging_among(self.callbacks)
+        patience, averaging = config["patience"], averaging_among(self.callbacks)
         if patience is not None and (averaging or config["trainer"].get("overfit_batches")):
             log.info("Averaging or overfitting takes all the epochs, so patience does not apply.")
             patience = None
@@ -136,7 +145,7 @@ class Fitting:
         if not self.fold["val"]:
             callbacks = _without_validation(callbacks)
         with reporting_faults():
-            callbacks = [watching.Watch(), *callbacks]
+            callbacks = [Watch(), *callbacks]
             make_trainer(settings, callbacks, self.loggers, self.folder).fit(model, datamodule=data)
 
 
@@ -150,9 +159,9 @@ def dry_run(plan: Plan, fold: Fold, callbacks: Sequence[pl.Callback]) -> None:
     model = plan.untrained_model(fold).eval()
     model.check()
     if plan.parent:
-        parents.take_over(model, plan.parent.members[0], plan.config)
+        fine_tuning.take_over(model, plan.parent.members[0], plan.config)
     if not model.learns_by_gradient:
-        tools.refuse_without_gradients(callbacks)
+        refuse_without_gradients(callbacks)
     if isinstance(model, SequenceClassifier | WindowClassifier):
         batch = plan.data(fold, model).windows.batch(np.array([0]))
         with torch.no_grad():

@@ -10,23 +10,24 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 
-from somnotorch.config.building import build_model, build_task
+from somnotorch.config.build import build_model, build_task
+from somnotorch.config.data import data_name, method_for
 from somnotorch.config.method import Method
-from somnotorch.data.cache import cache_or_scratch, find_cache
+from somnotorch.data.cache.store import cache_or_scratch, find_cache
 from somnotorch.data.cohort import common_units, prepare_nights
 from somnotorch.data.datamodule import Loader, SleepDataModule, interface_for, worker_count
 from somnotorch.data.montage import MontageSettings
-from somnotorch.data.prepared import Night
+from somnotorch.data.night import Night
 from somnotorch.data.splits import Fold, Split
 from somnotorch.data.task import Task
-from somnotorch.datasets.catalog import SHARE_PEOPLE
+from somnotorch.datasets.discovery import SHARE_PEOPLE
 from somnotorch.datasets.record import Record
+from somnotorch.errors import construct, require, warn
 from somnotorch.inference.checkpoint import Checkpoint
-from somnotorch.inference.shipped.opening import open_checkpoint
+from somnotorch.inference.pretrained.checkpoints import open_checkpoint
 from somnotorch.models.base import Model
-from somnotorch.runtime.errors import construct, require, warn
-from somnotorch.training import facts, parents, sources
-from somnotorch.training.channels import method_for
+from somnotorch.runs.results import label_resolutions
+from somnotorch.training import fine_tuning
 from somnotorch.training.trainer import processes_per_node
 
 log = logging.getLogger("somnotorch")
@@ -76,11 +77,11 @@ class Plan:
         inherits_simulated = bool(self.parent and self.parent.origin["simulated"])
         return {
             "experiment": self.config["experiment_name"],
-            "data": sources.data_name(self.config["data"]),
+            "data": data_name(self.config["data"]),
             "simulated": inherits_simulated or any(record.is_simulated for record in self.records),
             "protocol": self.split.name,
-            **facts.label_resolutions(self.nights),
-            **(parents.lineage(self.config["init"], self.parent) if self.parent else {}),
+            **label_resolutions(self.nights),
+            **(fine_tuning.lineage(self.config["init"], self.parent) if self.parent else {}),
         }
 
     @property
@@ -126,10 +127,10 @@ def planned(
     split = _split(config, records)
     loader = construct(Loader, config["loader"], "loader")
     montage = construct(MontageSettings, config["montage"], "montage")
-    parents.check_settings(config)
+    fine_tuning.check_settings(config)
     if config["init"]:
         parent = open_checkpoint(config["init"], trust=config["trust"])
-        method = parents.inherited_method(config, parent.method)
+        method = fine_tuning.inherited_method(config, parent.method)
     else:
         parent, method = None, method_for(config, [one.path for one in records], montage)
     task = build_task(method, montage, parent.feature_state if parent else None)

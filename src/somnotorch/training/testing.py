@@ -10,19 +10,16 @@ import torch
 from pytorch_lightning.loggers import Logger
 
 from somnotorch.data.datamodule import Loader, SleepDataModule
-from somnotorch.data.loading import NightBatches, Piece
-from somnotorch.data.prepared import NightWindows
+from somnotorch.data.datasets import NightBatches, Piece
+from somnotorch.data.night import NightWindows
 from somnotorch.data.task import Task
-from somnotorch.evaluation.calibration import Calibration
-from somnotorch.evaluation.counts import Counts, CountsByGroup
-from somnotorch.evaluation.groups import Group
-from somnotorch.evaluation.outcome import Outcome
-from somnotorch.evaluation.thresholds import calibrate
+from somnotorch.metrics.counts import Counts, CountsByGroup, Outcome
+from somnotorch.metrics.fitting import calibrate
 from somnotorch.models import stitching
 from somnotorch.models.base import Model
 from somnotorch.models.ensemble import Ensemble
-from somnotorch.models.night_metrics import NightMetrics
-from somnotorch.models.stitching import Answers
+from somnotorch.models.stitching import Answers, NightMetrics
+from somnotorch.postprocessing.calibration import Calibration, Group
 from somnotorch.runtime import distributed
 from somnotorch.training.trainer import in_full_precision, make_trainer, reporting_faults
 

@@ -21,11 +21,12 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
-from somnotorch.config.building import instantiate, listed
+from somnotorch.config.build import instantiate, listed
+from somnotorch.errors import ConfigError, construct, require
 from somnotorch.inference import checkpoint
-from somnotorch.runtime import distributed, slurm, watchdog
+from somnotorch.runtime import distributed, slurm
 from somnotorch.runtime.devices import ieee_float32
-from somnotorch.runtime.errors import ConfigError, construct, require
+from somnotorch.runtime.distributed import joining, stop
 from somnotorch.runtime.progress import is_watched
 from somnotorch.runtime.state import preserved_state
 from somnotorch.training.callbacks import ProgressLines
@@ -153,14 +154,14 @@ def session() -> Iterator[None]:
         with preserved_state():
             yield
     finally:
-        watchdog.stop(failed=True)  # after `distributed.leave`, there is no one left to tell
+        stop(failed=True)  # after `distributed.leave`, there is no one left to tell
 
 
 def join_processes(settings: Mapping[str, Any]) -> torch.device:
     """Join the run's other processes, if it has any. Returns this one's device."""
     trainer = make_trainer(settings)
     # On its first use of a GPU, Lightning reads the older TF32 setting, which can raise.
-    with watchdog.joining(trainer.num_devices * settings["num_nodes"]), ieee_float32():
+    with joining(trainer.num_devices * settings["num_nodes"]), ieee_float32():
         trainer.strategy.setup_environment()
     if (
         "TORCHELASTIC_RUN_ID" in os.environ

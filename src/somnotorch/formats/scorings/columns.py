@@ -4,16 +4,15 @@ import re
 
 import numpy as np
 
+from somnotorch.errors import FormatError, suggest
 from somnotorch.formats.columns import MAX_COLUMNS, is_named, numbers_in
-from somnotorch.formats.fields import to_number
 from somnotorch.formats.scorings import times
-from somnotorch.formats.scorings.reading import Reading
+from somnotorch.formats.scorings.builder import Reading
 from somnotorch.formats.scorings.vocabulary import MAX_STAGE_WORDS, WORDS, to_code
-from somnotorch.formats.stamps import to_stamp
-from somnotorch.formats.text import Row, column_name
+from somnotorch.formats.text import Row, column_name, to_number
+from somnotorch.formats.timestamps import to_stamp
 from somnotorch.recording.track import UNSCORED
 from somnotorch.recording.words import folded, readings
-from somnotorch.runtime.errors import FormatError, suggest
 
 _ROLE_OF = {name: role for role, names in WORDS["columns"].items() for name in names}
 _UNIT_ENDING = re.compile(r"[\s_](s|sec|secs|seconds|ms|msec|min|minutes|h|hours)$")

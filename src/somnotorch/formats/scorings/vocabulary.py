@@ -10,12 +10,11 @@ from typing import Any
 
 import yaml
 
-from somnotorch.formats.fields import read_bytes, to_number
-from somnotorch.formats.text import decode
+from somnotorch.errors import ConfigError, FormatError, suggest
+from somnotorch.formats.text import decode, read_bytes, to_number
 from somnotorch.recording.scoring import N1, N2, N3, STAGES, R, W
 from somnotorch.recording.track import UNSCORED
 from somnotorch.recording.words import folded, readings
-from somnotorch.runtime.errors import ConfigError, FormatError, suggest
 
 EPOCH = 30.0
 #: A hypnogram has no more different words than this.

@@ -9,14 +9,14 @@ from xml.etree.ElementTree import Element
 
 from defusedxml import DefusedXmlException, ElementTree
 
-from somnotorch.formats.fields import to_clock, to_number
+from somnotorch.errors import FormatError
 from somnotorch.formats.scorings import times
-from somnotorch.formats.scorings.reading import Mark, Reading
+from somnotorch.formats.scorings.builder import Mark, Reading
 from somnotorch.formats.scorings.vocabulary import CODINGS, EPOCH, to_code
-from somnotorch.formats.stamps import to_stamp
+from somnotorch.formats.text import to_clock, to_number
+from somnotorch.formats.timestamps import to_stamp
 from somnotorch.recording.limits import MAX_DEPTH, MAX_MARKS
 from somnotorch.recording.scoring import Scoring
-from somnotorch.runtime.errors import FormatError
 
 _ENTRIES = ("epochlength", "sleepstage", "scoredevent", "scoredevents", "event", "events", "stage")
 _START = "recordingstart"

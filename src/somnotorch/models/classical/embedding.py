@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from somnotorch.data.datamodule import SleepDataModule
-from somnotorch.data.inputs import Inputs
-from somnotorch.data.interface import Interface
+from somnotorch.data.task import Interface
+from somnotorch.data.window_reader import Inputs
+from somnotorch.errors import require
 from somnotorch.features import diffusion
-from somnotorch.features.geometry import Points, row_blocks
+from somnotorch.features.diffusion import Points, row_blocks
 from somnotorch.models.classical.model import Reducer
 from somnotorch.models.fitted import Fitted
-from somnotorch.runtime.errors import require
 
 _WHOLE_NIGHT = 15_000  # epochs, or 10.7 hours: their complete graph takes 0.9 GB
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from somnotorch.data.interface import Interface
+from somnotorch.data.task import Interface
 from somnotorch.models.fitted import Fitted
 from somnotorch.runtime.progress import progress
 

@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from somnotorch.data.batch import Batch
 from somnotorch.data.datamodule import SleepDataModule
-from somnotorch.data.interface import Interface
-from somnotorch.data.missing import fill_missing
+from somnotorch.data.datasets import Batch
+from somnotorch.data.task import Interface
+from somnotorch.data.window_reader import fill_missing
 from somnotorch.data.windows import Chunks
+from somnotorch.errors import require
 from somnotorch.models.base import Model
 from somnotorch.models.classical.forest import Forest
 from somnotorch.models.classical.svm import Svm
 from somnotorch.models.fitted import Fitted
 from somnotorch.runtime.devices import no_autocast
-from somnotorch.runtime.errors import require
 
 log = logging.getLogger("somnotorch")
 

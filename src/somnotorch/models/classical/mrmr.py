@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from somnotorch.data.datamodule import SleepDataModule
-from somnotorch.data.interface import Interface
+from somnotorch.data.task import Interface
 from somnotorch.models.classical.model import Reducer
 
 _BLOCK = 128  # features at a time

@@ -7,9 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from somnotorch.data.interface import Interface
-from somnotorch.models.fitted import Fitted
-from somnotorch.models.standardise import Standardise
+from somnotorch.data.task import Interface
+from somnotorch.models.fitted import Fitted, Standardise
 
 _ABSENT = -10.0  # the decision value of a class that training did not have
 _SHARPNESS = 2.0

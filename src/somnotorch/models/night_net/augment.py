@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from somnotorch.models.night_net.bands import amplified
-from somnotorch.models.night_net.signals import Signals
+from somnotorch.models.night_net.encoders import Signals
 
 #: Montages that people really have. One of them at a time is all that some examples keep.
 _SUBSETS = (

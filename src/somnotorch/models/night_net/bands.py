@@ -1,43 +1,207 @@
-"""The night network's fixed front end, and the encoder behind it.
+"""The fixed front end ``bands``: its filters, its measures, and the encoder that reads them.
+
+This definition is frozen. No checkpoint holds the filters, so a change to any number here changes
+what every stored night_net predicts. ``tests/stored`` holds their responses. To try other filters,
+write another encoder.
 
 The front end learns nothing, so a run computes it once a night, as its last step, and caches it.
 """
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import gelu
+from torch.nn.functional import gelu, pad
 
-from somnotorch.models.night_net.encoder import (
+from somnotorch.features.filters import sliding_product
+from somnotorch.models.fitted import Standardise
+from somnotorch.models.night_net.context import maxima_around, sums_around
+from somnotorch.models.night_net.encoders import (
     LARGEST,
     MIN_VARIANCE,
     Encoder,
+    Signals,
     by_channel,
     by_frame,
     with_level,
 )
-from somnotorch.models.night_net.filters import (
-    RATES,
-    SLOW_RATE,
-    count_band_measures,
-    fixed_measures,
-)
-from somnotorch.models.night_net.linear import Linear
-from somnotorch.models.night_net.signals import Signals
-from somnotorch.models.night_net.steadiness import STEADINESS, STEADINESS_FIELD, steadiness
-from somnotorch.models.standardise import Standardise
 from somnotorch.recording.channel import Channel
 from somnotorch.runtime.devices import no_autocast
+from somnotorch.runtime.onednn import Linear
 from somnotorch.steps.base import FrontEnd, Layout
 from somnotorch.steps.tensors import TensorReader, read_tensor
 
+_SPANS = (20, 60)  # seconds on each side
+#: How many measures of steadiness there are, and the seconds on each side that can change one.
+STEADINESS = 6 * len(_SPANS)
+STEADINESS_FIELD = max(_SPANS) + 2
+_BELOW_ALL = -9.0  # stands for the log amplitude of a missing second, so that no maximum takes it
+
+#: The rates that the filters take, in Hz. The lowest is that of the slow bands.
+RATES = (8, 16, 32, 64, 128, 256)
+SLOW_RATE = RATES[0]
+#: As a share of a channel's typical power. Below it, recorders differ more than sleepers do.
+POWER_FLOOR = 1e-4
+
+#: Maps samples ``(N, T)`` to the log power in some bands, averaged into a number of frames.
+BandPower = Callable[[Tensor, int], Tensor]
+
 _PIECE = 2**21  # samples at a time on a CPU; with fewer, threads wait more for Python's lock
+
+
+def steadiness(samples: Tensor, present: Tensor) -> Tensor:
+    """How much the log amplitude over 1 s and over 5 s varies around each second: ``(N, S, 12)``.
+
+    Each span gives both amplitudes' variances, how far they rise above their mean, and how far they
+    fall below it. Unsteady breathing marks an arousal, which a network is slow to learn from few
+    nights.
+    """
+    logs = _log_amplitudes(samples, present)
+    moments = torch.cat([present, logs, logs.square()], dim=-1)
+    both_signs = torch.cat([logs, -logs], dim=-1).masked_fill(present == 0, _BELOW_ALL)
+    measures = []
+    for span in _SPANS:
+        count, total, squares = sums_around(moments, span).split([1, 2, 2], dim=-1)
+        count = count.clamp_min(1)
+        mean = total / count
+        variance = (squares / count - mean.square()).clamp_min(0)
+        extremes = maxima_around(both_signs, span, _BELOW_ALL)
+        excursions = extremes - torch.cat([mean, -mean], dim=-1)
+        measures += [variance + 1e-3, excursions.square() + 1e-2]
+    return torch.cat(measures, dim=-1).log()
+
+
+def _log_amplitudes(samples: Tensor, present: Tensor) -> Tensor:
+    """Over each second, and over the 5 s around it: ``(N, S, 2)``, with 0 where it is missing."""
+    seconds = samples.unflatten(-1, (present.shape[1], -1))
+    power = seconds.norm(dim=-1, keepdim=True).square() / seconds.shape[-1] * present
+    longer = sums_around(power, 2) / sums_around(present, 2).clamp_min(1)
+    return 0.5 * (torch.cat([power, longer], dim=-1).clamp_min(0) + 1e-3).log() * present
+
+
+class GaborBands(NamedTuple):
+    """`bands` from `low` to `high` Hz. A filter lasts `seconds`, and moves by `hop` samples."""
+
+    rate: int
+    seconds: int
+    low: float
+    high: float
+    bands: int
+    hop: int
+
+    def filters(self) -> tuple[Tensor, Tensor]:
+        """Each band's cosine filter and then each band's sine filter, with a gain for each."""
+        taps = self.seconds * self.rate
+        time = (torch.arange(taps) - (taps - 1) / 2) / self.rate
+        centres = torch.linspace(math.sqrt(self.low), math.sqrt(self.high), self.bands).square()
+        spacing = torch.gradient(centres)[0]
+        spread = (0.3 / spacing).clamp(max=self.seconds / 5)
+        envelope = torch.exp(-0.5 * (time / spread[:, None]) ** 2)
+        phase = 2 * math.pi * centres[:, None] * time
+        filters = torch.cat([envelope * phase.cos(), envelope * phase.sin()])
+        # Taking out each filter's sum, in the shape of its envelope, makes it stop a constant.
+        unit_envelope = (envelope / envelope.sum(1, keepdim=True)).repeat(2, 1)
+        filters = filters - filters.sum(1, keepdim=True) * unit_envelope
+        return filters, 2 / envelope.sum(1).repeat(2)
+
+
+SLOW_BANDS = GaborBands(SLOW_RATE, seconds=8, low=0.12, high=2.4, bands=12, hop=SLOW_RATE)
+
+
+def fast_bands(rate: int) -> GaborBands | None:
+    """None for a channel that is no faster than the slow bands."""
+    if rate <= SLOW_RATE:
+        return None
+    high = min(46, 0.4 * rate)
+    return GaborBands(rate, seconds=1, low=1.2, high=high, bands=min(20, rate // 4), hop=rate // 4)
+
+
+def count_band_measures(rate: int) -> int:
+    """How many values `band_measures` gives for each second."""
+    fast = fast_bands(rate)
+    return (2 * fast.bands if fast else 0) + 2 * SLOW_BANDS.bands + SLOW_RATE
+
+
+def band_measures(
+    x: Tensor, rate: int, fast: BandPower | None, slow: BandPower, rhythm: BandPower
+) -> Tensor:
+    """``(N, T) -> (N, seconds, values)``.
+
+    A second has the `fast` bands' power in each of its halves, the `slow` bands' power, the
+    `rhythm` of the fast activity, and the slow waveform itself. The rhythm shows the heart rate in
+    an ECG, and breathing or snoring in an EMG.
+    """
+    seconds = x.shape[-1] // rate
+    waveform = slowed(x, rate)
+    activity = slowed(pad(x, (0, 1)).diff().abs_(), rate)
+    measures = [fast(x, 2 * seconds).reshape(x.shape[0], seconds, -1)] if fast else []
+    measures.append(slow(waveform, seconds))
+    measures.append(rhythm(activity, seconds))
+    measures.append(_asinh(waveform).unflatten(-1, (seconds, -1)))
+    return torch.cat(measures, dim=-1)
+
+
+def fixed_measures(x: Tensor, rate: int) -> Tensor:
+    """`band_measures` with the frozen filters."""
+    fast = fast_bands(rate)
+    slow = _fixed(SLOW_BANDS, x.device)
+    return band_measures(x, rate, _fixed(fast, x.device) if fast else None, slow, slow)
+
+
+def _fixed(bands: GaborBands, device: torch.device) -> BandPower:
+    # While a graph is traced, tensors are not real, and must not get into the cache.
+    make = _weights.__wrapped__ if torch.compiler.is_compiling() else _weights
+    return functools.partial(log_band_power, weights=make(bands, device), hop=bands.hop)
+
+
+@functools.cache
+def _weights(bands: GaborBands, device: torch.device) -> Tensor:
+    with torch.inference_mode(False), no_autocast(device):
+        filters, gain = bands.filters()
+        return (filters.T * gain).to(device)
+
+
+def log_band_power(x: Tensor, frames: int, *, weights: Tensor, hop: int) -> Tensor:
+    """``(N, T) -> (N, frames, bands)``, through filters with `weights` ``(taps, 2 · bands)``."""
+    taps, bands = weights.shape[0], weights.shape[1] // 2
+    margin = (taps - hop) // 2
+    padded = pad(x, (margin, margin))
+    learns = x.requires_grad or weights.requires_grad
+    if x.is_cpu and _is_one_row(x) and not learns:  # as when a night's channel is measured
+        responses = sliding_product(padded[0], weights, hop)
+    else:
+        responses = padded.unfold(-1, taps, hop).flatten(0, 1) @ weights
+    first, *others = responses.reshape(x.shape[0], frames, -1, 2 * bands).unbind(2)
+    squares = first.square()
+    for response in others:  # the further hops within a frame
+        squares = torch.addcmul(squares, response, response)
+    cosines, sines = squares.chunk(2, -1)
+    return _log((cosines + sines) / (1 + len(others)))
+
+
+def _is_one_row(x: Tensor) -> bool:
+    return isinstance(x.shape[0], int) and x.shape[0] == 1  # and not the free size of an export
+
+
+def _asinh(x: Tensor) -> Tensor:
+    """torch's own is not vectorised on a CPU, and takes five times as long."""
+    return x.sign() * (x.abs() + (x.square() + 1).sqrt()).log()
+
+
+def _log(power: Tensor) -> Tensor:
+    return (power + POWER_FLOOR).log_().mul_(0.5).add_(2)
+
+
+def slowed(x: Tensor, rate: int) -> Tensor:
+    """Samples at `rate`, averaged down to `SLOW_RATE`."""
+    return x.unflatten(-1, (-1, rate // SLOW_RATE)).mean(-1)
 
 
 def count_measures(rate: int) -> int:

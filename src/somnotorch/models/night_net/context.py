@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu, pad
 
-from somnotorch.models.night_net.linear import Linear
 from somnotorch.runtime.devices import no_autocast
+from somnotorch.runtime.onednn import Linear
 
 #: The frames that make one coarse frame, in which slow context is taken.
 COARSE = 5

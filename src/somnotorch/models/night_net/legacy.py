@@ -9,19 +9,30 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu
 
-from somnotorch.models.night_net import filters
+from somnotorch.models.fitted import Standardise
+from somnotorch.models.night_net.bands import (
+    POWER_FLOOR,
+    SLOW_BANDS,
+    STEADINESS,
+    STEADINESS_FIELD,
+    GaborBands,
+    band_measures,
+    count_band_measures,
+    fast_bands,
+    log_band_power,
+    slowed,
+    steadiness,
+)
 from somnotorch.models.night_net.context import log_deviation, means_around
-from somnotorch.models.night_net.encoder import (
+from somnotorch.models.night_net.encoders import (
     LARGEST,
     MIN_VARIANCE,
     Encoder,
+    Signals,
     by_channel,
     by_frame,
     with_level,
 )
-from somnotorch.models.night_net.signals import Signals
-from somnotorch.models.night_net.steadiness import STEADINESS, STEADINESS_FIELD, steadiness
-from somnotorch.models.standardise import Standardise
 from somnotorch.runtime.devices import no_autocast
 
 
@@ -30,7 +41,7 @@ class FilterBank(nn.Module):
 
     gain: Tensor
 
-    def __init__(self, bands: filters.GaborBands) -> None:
+    def __init__(self, bands: GaborBands) -> None:
         super().__init__()
         initial, gain = bands.filters()
         self.hop = bands.hop
@@ -39,7 +50,7 @@ class FilterBank(nn.Module):
         self.register_buffer("gain", gain)
 
     def forward(self, x: Tensor, frames: int) -> Tensor:
-        return filters.log_band_power(x, frames, weights=self.filters.T * self.gain, hop=self.hop)
+        return log_band_power(x, frames, weights=self.filters.T * self.gain, hop=self.hop)
 
 
 class Learned(nn.Module):
@@ -49,15 +60,15 @@ class Learned(nn.Module):
 
     def __init__(self, rate: int) -> None:
         super().__init__()
-        fast = filters.fast_bands(rate)
+        fast = fast_bands(rate)
         self.rate = rate
-        self.width = filters.count_band_measures(rate)
+        self.width = count_band_measures(rate)
         self.fast = FilterBank(fast) if fast else None
-        self.slow = FilterBank(filters.SLOW_BANDS)
-        self.rhythm = FilterBank(filters.SLOW_BANDS)
+        self.slow = FilterBank(SLOW_BANDS)
+        self.rhythm = FilterBank(SLOW_BANDS)
 
     def forward(self, x: Tensor) -> Tensor:
-        return filters.band_measures(x, self.rate, self.fast, self.slow, self.rhythm)
+        return band_measures(x, self.rate, self.fast, self.slow, self.rhythm)
 
 
 class Scattering(nn.Module):
@@ -74,8 +85,8 @@ class Scattering(nn.Module):
         from somnotorch.features.scattering import scattering
 
         paths = scattering(x, octaves=self.octaves, per_octave=2, step=self.rate).mT
-        log_paths = 0.5 * (paths.square() + filters.POWER_FLOOR / 10).log() + 3
-        waveform = filters.slowed(x, self.rate).asinh().unflatten(-1, (paths.shape[1], -1))
+        log_paths = 0.5 * (paths.square() + POWER_FLOOR / 10).log() + 3
+        waveform = slowed(x, self.rate).asinh().unflatten(-1, (paths.shape[1], -1))
         return torch.cat([log_paths, waveform], dim=-1)
 
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from somnotorch.data.interface import Interface
+from somnotorch.data.task import Interface
 from somnotorch.models.night_net import legacy
-from somnotorch.models.night_net.bands import BandEncoder, Bands
+from somnotorch.models.night_net.bands import RATES, BandEncoder, Bands
 from somnotorch.models.night_net.context import (
     BLOCKS,
     COARSE,
@@ -17,11 +17,16 @@ from somnotorch.models.night_net.context import (
     coarse_sums,
     each_frame,
 )
-from somnotorch.models.night_net.encoder import Encoder, frame_presence
-from somnotorch.models.night_net.filters import RATES
-from somnotorch.models.night_net.linear import Linear
-from somnotorch.models.night_net.signals import ChannelRows, Signals
-from somnotorch.models.night_net.trend import FASTEST, TRENDS, TrendEncoder
+from somnotorch.models.night_net.encoders import (
+    FASTEST,
+    TRENDS,
+    ChannelRows,
+    Encoder,
+    Signals,
+    TrendEncoder,
+    frame_presence,
+)
+from somnotorch.runtime.onednn import Linear
 from somnotorch.steps.base import FrontEnd
 
 _FRONT_ENDS = ["bands", *legacy.FRONT_ENDS]

@@ -1,0 +1,107 @@
+"""``somnotorch agree``."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from somnotorch.cli import READING, add_reading_options, console, parser_for
+from somnotorch.errors import DataError, require
+from somnotorch.runtime.files import to_json, write_text
+
+_HELP = """\
+examples:
+  somnotorch agree night.xml scored/night_annotations.edf --recording night.edf
+  somnotorch agree both.tsv both.tsv --scorers ann bob
+  somnotorch agree nights scored --out agreement.html
+
+The first is the reference. Epochs count where both have a stage. Events are paired one to one at an
+intersection over union of 0.3, and those in the reference's wake are left out. The nights of two
+folders are paired by their names, and a folder that predict has written is one of scorings.
+There, a night without stages has its index per recorded hour."""
+
+
+def run(arguments: list[str]) -> None:
+    parser = parser_for("agree", _HELP)
+    parser.add_argument("sides", nargs=2, type=Path, metavar="SCORING", help="two files or folders")
+    parser.add_argument("--recording", type=Path, metavar="FILE", help="to align two files with")
+    parser.add_argument("--scorers", nargs=2, metavar="NAME", help="whose to read on each side")
+    parser.add_argument("--json", action="store_true")
+    parser.add_argument("--out", type=Path, metavar="FILE.html")
+    add_reading_options(parser)
+    given = parser.parse_args(arguments)
+    _check(given)
+
+    from somnotorch.report.agreement import agreement_page
+
+    found, nights = _compare(given)
+    if given.out:
+        scorers = given.scorers or ["", ""]
+        names = [
+            f"{side.name} {who}".strip() for side, who in zip(given.sides, scorers, strict=True)
+        ]
+        write_text(given.out, agreement_page(names, found, nights))
+    if given.json:
+        by_name = {night["record"]: night for night in nights}
+        print(to_json({**found, "records": by_name} if nights else found), end="")
+    else:
+        _show(found, nights)
+
+
+def _check(given: argparse.Namespace) -> None:
+    are_folders = [side.is_dir() for side in given.sides]
+    for side in given.sides:
+        require(side.exists(), str(side), "does not exist. Check the path.")
+    require(len(set(are_folders)) == 1, "SCORING", "must be two files, or two folders.")
+    require(not (given.recording and are_folders[0]), "--recording", "is for two files.")
+    require(not (given.scorer and given.scorers), "--scorer", "cannot stand beside --scorers.")
+    if given.out:
+        require(given.out.suffix.lower() == ".html", "--out", "must end in .html.")
+        if given.out.exists():
+            raise DataError(given.out, "is there already. Name another --out.")
+
+
+def _compare(given: argparse.Namespace) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """The agreement, and for two folders also each night's."""
+    from somnotorch.datasets.discovery import paired_nights
+    from somnotorch.inference.agreement import pooled
+
+    if not given.sides[0].is_dir():
+        return _of_night([(side,) for side in given.sides], given.recording, given), []
+    nights = [
+        {"record": pair.name, **_of_night(pair.scorings, pair.recording, given)}
+        for pair in paired_nights(*given.sides)
+    ]
+    return pooled(nights), nights
+
+
+def _of_night(
+    sides: Sequence[Sequence[Path]], recording: Path | None, given: argparse.Namespace
+) -> dict[str, Any]:
+    from somnotorch.datasets.record import Record
+    from somnotorch.formats.read import read_recording
+    from somnotorch.inference.agreement import agreement
+
+    night = read_recording(recording) if recording else None
+    options = {name: getattr(given, name) for name in READING}
+    scorings: list[Any] = []
+    for files, scorer in zip(sides, given.scorers or [given.scorer] * 2, strict=True):
+        scorings.append(Record(files[0], files, **options | {"scorer": scorer}).read_scoring(night))
+    return agreement(*scorings)
+
+
+def _show(found: dict[str, Any], nights: list[dict[str, Any]]) -> None:
+    from somnotorch.inference.agreement import confusion_of
+    from somnotorch.recording.scoring import STAGES
+    from somnotorch.report import agreement as tables
+
+    shown: list[tuple[Any, Any]] = [tables.epoch_table(found)]
+    if "kappa" in found:
+        rows = [[name, *row] for name, row in zip(STAGES, confusion_of(found), strict=True)]
+        shown.append((["reference", *STAGES], rows))
+    shown.append(tables.event_table(found))
+    shown.append(tables.nights_table(nights) if nights else tables.statistics_table(found))
+    for header, rows in shown:
+        if rows:
+            console.table(header, rows)
+            print()

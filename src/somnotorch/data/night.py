@@ -1,0 +1,292 @@
+"""A prepared night with its labels, a choice of its windows, and what its channels allow."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from somnotorch.data.coverage import Coverage
+from somnotorch.data.montage import in_words
+from somnotorch.data.pipeline import Opened, Pipeline
+from somnotorch.data.task import Task
+from somnotorch.data.window_reader import BATCH_VALUES, Inputs
+from somnotorch.data.windows import Chunking, Chunks
+from somnotorch.datasets.record import Record
+from somnotorch.errors import counted
+from somnotorch.postprocessing.desaturations import Dips
+from somnotorch.recording.recording import Recording
+from somnotorch.recording.scoring import UNKNOWN, Event, Resolution, Scoring
+from somnotorch.recording.targets import Target
+from somnotorch.recording.track import UNSCORED, Spans, Track, total_seconds, union
+from somnotorch.runtime import released
+
+#: A channel counts as absent if it has no signal for more than this share of the night.
+_TOLERATED = 0.1
+_WORTH_SAYING = 30  # seconds
+
+__getattr__ = released.getattr_of(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Night:
+    """A night that a pipeline has opened. It holds no samples, but only where to read them.
+
+    Attributes
+    ----------
+    inputs, mapping, coverage, units, stand_ins
+        As `Opened` has them.
+    truth : dict
+        The labels of each output that the night was scored for.
+    presumed : dict
+        All-negative labels for the outputs of which its list of events has none. They become
+        `truth` if other nights of the cohort show that its scorers looked for such events.
+    has_events : bool
+        Whether its scoring has any event at all.
+    unused_labels : Counter
+        The texts of the events that belong to no output.
+    dips : Dips or None
+        Those of its SpO2, if the task makes its apneas of them.
+    criterion : int
+        The percent of desaturation by which its scorer counts a hypopnea.
+    """
+
+    name: str
+    subject: str
+    duration: float
+    gaps: list[tuple[float, float]]
+    inputs: Inputs
+    mapping: dict[str, str]
+    coverage: Coverage
+    truth: dict[str, Track] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    stand_ins: dict[str, str] = field(default_factory=dict)
+    split: str | None = None
+    cohort: str = ""
+    resolution: Resolution | None = None
+    presumed: dict[str, Track] = field(default_factory=dict)
+    has_events: bool = False
+    unused_labels: Counter[str] = field(default_factory=Counter)
+    dips: Dips | None = None
+    criterion: int = 3
+
+    @classmethod
+    def of(cls, recording: Recording, opened: Opened, record: Record | None = None) -> "Night":
+        """A night without labels. A `record` says whose it is."""
+        return cls(
+            name=record.name if record else recording.name,
+            subject=record.subject if record else recording.name,
+            split=record.split if record else None,
+            cohort=record.cohort if record else "",
+            criterion=record.criterion if record else 3,
+            duration=recording.duration,
+            gaps=recording.long_gaps,
+            **opened._asdict(),
+        )
+
+    def labelled(
+        self, scoring: Scoring, targets: Sequence[Target], scored: Sequence[str] | None = None
+    ) -> "Night":
+        """A copy with labels. `scored` names the outputs for which no event means none."""
+        truth = self._tracks(scoring, targets, scored or ())
+        unused = [e for e in scoring.events if not any(target.uses(e) for target in targets)]
+        presumed = {}
+        if scored is None and len(truth) < len(targets) and _may_list_all(scoring, unused):
+            examined = self._tracks(scoring, targets, [target.output for target in targets])
+            presumed = {output: track for output, track in examined.items() if output not in truth}
+        return replace(
+            self,
+            truth=truth,
+            resolution=scoring.resolution,
+            presumed=presumed,
+            has_events=bool(scoring.events),
+            unused_labels=Counter(event.text for event in unused if event.kind == "other"),
+        )
+
+    def _tracks(
+        self, scoring: Scoring, targets: Sequence[Target], examined: Iterable[str]
+    ) -> dict[str, Track]:
+        """Each output's labels, if the whole night was `examined` for those outputs."""
+        whole_night = dict.fromkeys(examined, (0.0, self.duration))
+        scoring = replace(scoring, examined={**whole_night, **scoring.examined})
+        tracks = {}
+        for target in targets:
+            track = target.labels(scoring, self.duration).only(0, self.duration, self.gaps)
+            if track.is_scored:
+                tracks[target.output] = track
+        return tracks
+
+    def only(self, channels: Sequence[str], pipeline: Pipeline) -> "Night":
+        """The night as it would be with these channels alone."""
+        silent = {name: self.coverage.silent.get(name, []) for name in channels}
+        without_any = self.coverage.lost(channels, self.duration)
+        has_spo2 = not set(channels).isdisjoint(pipeline.montage.of_kind("spo2"))
+        return replace(
+            self,
+            dips=self.dips if has_spo2 else None,
+            inputs=replace(self.inputs, hidden=pipeline.rows_beyond(channels)),
+            mapping={name: self.mapping[name] for name in channels},
+            coverage=Coverage(union([*self.coverage.dead, *without_any]), silent),
+        )
+
+    def lacks_signal(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """Which of these stretches lie mostly in a gap, or where the channels are dead."""
+        lost = Track.paint((start, end, 1) for start, end in [*self.coverage.dead, *self.gaps])
+        return lost.shares(starts, ends, 2)[:, 1] > 0.5
+
+    def without_context(self) -> "Night":
+        """The night with its chunks as training takes them."""
+        return replace(self, inputs=replace(self.inputs, grid=self.inputs.grid.without_context()))
+
+
+def _may_list_all(scoring: Scoring, unused: Sequence[Event]) -> bool:
+    """Whether a scoring is a list of events from which the absence of a kind can be inferred.
+
+    A label that is not understood may be just the event that the list seems to lack.
+    """
+    unknown = {text for text, meaning in scoring.labels if meaning == UNKNOWN}
+    if any(event.duration and event.text in unknown for event in unused):
+        return False
+    return scoring.lists_events or len(unused) < len(scoring.events)
+
+
+@dataclass(frozen=True, eq=False)
+class NightWindows:
+    """The `chosen` windows of a night, or by default all of them.
+
+    `counts_for` lists the subsets of the channels to whose metrics these windows add. The empty
+    subset stands for the metrics with all channels.
+    """
+
+    night: Night
+    chosen: np.ndarray | None = None
+    counts_for: tuple[tuple[str, ...], ...] = ((),)
+
+    @property
+    def indices(self) -> np.ndarray:
+        return np.arange(len(self.night.inputs.grid)) if self.chosen is None else self.chosen
+
+    def labels(self, task: Task) -> dict[str, np.ndarray]:
+        """Each output's labels ``(N, frames)``: unscored where the night has none, or no signal."""
+        windows, grid = task.pipeline.windows, self.night.inputs.grid
+        labels = {}
+        for target in task.targets:
+            track = self.night.truth.get(target.output) or Track.paint([])
+            labels[target.output] = windows.labels(track, grid, self.indices, len(target.classes))
+        if self.night.coverage.dead:
+            dead = Track.paint((start, end, 1) for start, end in self.night.coverage.dead)
+            is_mostly_dead = windows.commonest(dead, grid, self.indices, 2) == 1
+            for values in labels.values():
+                values[is_mostly_dead] = UNSCORED
+        return labels
+
+    def labelled(self, task: Task) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The numbers of the windows that have any label, and their labels.
+
+        A task without outputs takes all windows that have a signal.
+        """
+        if not task.targets:
+            starts, ends = self.night.inputs.grid.starts, self.night.inputs.grid.ends
+            return self.indices[~self.night.lacks_signal(starts, ends)[self.indices]], {}
+        labels = self.labels(task)
+        keep = np.any([(values >= 0).any(axis=1) for values in labels.values()], axis=0)
+        return self.indices[keep], {output: values[keep] for output, values in labels.items()}
+
+    def in_long_chunks(self, pipeline: Pipeline, chunking: Chunking) -> "NightWindows":
+        """A whole night in fewer and longer chunks, if the model gives the same for those."""
+        night, chunks = self.night, pipeline.windows
+        if self.chosen is not None or not chunking.seamless or not isinstance(chunks, Chunks):
+            return self
+        longest = BATCH_VALUES / pipeline.values_per_second
+        long_chunks = chunks.lengthened(night.duration, longest, chunking.align)
+        inputs = replace(night.inputs, grid=long_chunks.grid(night.duration, night.gaps))
+        return replace(self, night=replace(night, inputs=inputs))
+
+    def with_channel_subsets(self, pipeline: Pipeline) -> list["NightWindows"]:
+        """These windows, and a copy for each of the pipeline's subsets that the night has."""
+        present = set(self.night.mapping)
+        itself = [subset for subset in pipeline.channel_subsets if set(subset) == present]
+        versions = [replace(self, counts_for=((), *itself))]
+        for subset in pipeline.channel_subsets:
+            if set(subset) < present:
+                night = self.night.only(subset, pipeline)
+                versions.append(replace(self, night=night, counts_for=(subset,)))
+        return versions
+
+
+def outputs_left_out(pipeline: Pipeline, night: Night) -> dict[str, str]:
+    """The outputs that this night cannot give, each with the kind of channel that it lacks."""
+    montage = pipeline.montage
+    if montage.rules is None:
+        return {}
+    pairs = zip(montage.names, montage.kinds, strict=True)
+    lacking = set(montage.kinds) - {kind for name, kind in pairs if name in night.mapping}
+    return {output: kind for output, kind in montage.rules.needs.items() if kind in lacking}
+
+
+def unscored(pipeline: Pipeline, night: Night, output: str) -> Spans:
+    """Where the night is dead, or has lost the kind of channel that this one output relies on."""
+    montage = pipeline.montage
+    kind = montage.rules.relies_on.get(output) if montage.rules else None
+    if kind is None:
+        return night.coverage.dead
+    present = [name for name in montage.of_kind(kind) if name in night.mapping]
+    return union([*night.coverage.dead, *night.coverage.lost(present, night.duration, kind)])
+
+
+def has_all_channels(pipeline: Pipeline, night: Night) -> bool:
+    """Whether the model got the channels that it was trained on. Either eye is as good."""
+    montage = pipeline.montage
+    for name, kind in zip(montage.names, montage.kinds, strict=True):
+        is_other_channel = name in night.stand_ins and kind != "eog"
+        lost = _seconds_lost(night, name)
+        if name not in night.mapping or is_other_channel or lost > _TOLERATED * night.duration:
+            return False
+    return True
+
+
+def doubts_of(pipeline: Pipeline, night: Night, model: str = "the model") -> list[str]:
+    """How the night's inputs differ from those that the method expects, in sentences."""
+    doubts = []
+    for step in pipeline.steps:
+        doubts += [f"{model} {doubt}" for doubt in step.doubts(night.duration)]
+    if (rules := pipeline.montage.rules) is None:
+        return doubts + _lost_signals(pipeline, night)
+    places: dict[str, list[str]] = {}
+    for name in night.stand_ins:
+        places.setdefault(night.mapping[name], []).append(name)
+    for origin, names in places.items():
+        doubts.append(f"{model} reads {origin} in place of {', '.join(names)}.")
+    expected = [name for name in pipeline.montage.names if name not in rules.dispensable]
+    if absent := [name for name in expected if name not in night.mapping]:
+        doubts.append(
+            f"{model} runs without {', '.join(map(in_words, absent))}, and is less reliable."
+        )
+    for output, kind in outputs_left_out(pipeline, night).items():
+        doubts.append(f"{model} gives no {output} without an {kind.upper()}.")
+    return doubts + _lost_signals(pipeline, night)
+
+
+def _seconds_lost(night: Night, name: str) -> float:
+    """How long a channel has no signal while the recording is running."""
+    lacking = night.coverage.lost([name], night.duration)
+    return total_seconds(union([*lacking, *night.gaps])) - total_seconds(night.gaps)
+
+
+def _lost_signals(pipeline: Pipeline, night: Night) -> list[str]:
+    """One sentence for all the channels that were lost for the same time, while others went on."""
+    montage, coverage = pipeline.montage, night.coverage
+    lost: dict[int, dict[str, None]] = {}
+    for name, kind in zip(montage.names, montage.kinds, strict=True):
+        if name not in night.mapping:
+            continue
+        for_all = [*night.gaps, *coverage.lost(night.mapping, night.duration, kind)]
+        own = coverage.lost([name], night.duration, kind)
+        seconds = total_seconds(union([*own, *for_all])) - total_seconds(union(for_all))
+        if seconds >= _WORTH_SAYING:
+            minutes = max(1, round(seconds / 60))
+            lost.setdefault(minutes, {})[night.mapping[name]] = None  # it may fill several places
+    return [
+        f"for {counted(minutes, 'minute')} there is no signal in {', '.join(origins)}."
+        for minutes, origins in lost.items()
+    ]

@@ -1,1 +1,0 @@
-"""Stitching, calibration, events, metrics and sleep statistics."""

@@ -1,0 +1,1 @@
+"""SleepTight's feature bank (Bhattacharjee et al. 2018)."""

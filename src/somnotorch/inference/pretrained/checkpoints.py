@@ -1,0 +1,166 @@
+"""Opening the named models. Those with others' published weights get a checkpoint in memory."""
+
+import importlib.util
+import io
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from os import PathLike
+
+import torch
+from torch import Tensor
+
+from somnotorch.config.build import build_task
+from somnotorch.config.method import Method
+from somnotorch.data.montage import MontageSettings
+from somnotorch.errors import InputError, InputWarning, optional
+from somnotorch.inference import pretrained
+from somnotorch.inference.checkpoint import Checkpoint, Weights
+from somnotorch.inference.pretrained import weights, yasa
+from somnotorch.postprocessing.calibration import Calibration, Group
+from somnotorch.recording.recording import Recording
+
+_WHOLE_NIGHT = {"_target_": "somnotorch.data.Chunks", "length": 604_800}
+_CLASSIFIER = "somnotorch.models.SequenceClassifier"
+
+DRCNN = Method(
+    channels=[
+        *("F3-M2", "F4-M1", "C3-M2", "C4-M1", "O1-M2", "O2-M1"),
+        *("E1-M2", "Chin1-Chin2", "ABD", "CHEST", "AIRFLOW", "SaO2"),
+    ],
+    optional_channels=True,
+    rate=200,
+    steps={"scale": {"_target_": "somnotorch.steps.DrcnnScale"}},
+    windows=_WHOLE_NIGHT | {"interpolate": True},
+    outputs=["arousal", "apnea", "wake"],
+    target="challenge",
+    events={"arousal": {"shortest": 10}, "apnea": {"shortest": 10}},
+    model={"_target_": _CLASSIFIER, "network": {"_target_": "somnotorch.models.Drcnn"}, "step": 1},
+)
+UNET = Method(
+    channels=["EEG", "EOG", "Chin1-Chin2"],
+    optional_channels=True,
+    rate=50,
+    steps={"scale": {"_target_": "somnotorch.steps.UnetScale"}},
+    windows=_WHOLE_NIGHT | {"frame_rate": 10},
+    outputs=["arousal"],
+    target="all",
+    # Pauses of up to 1 s are bridged, and frames are 0.1 s long.
+    events={"arousal": {"smoothing": 1, "shortest_pause": 1.05, "shortest": 3, "separation": 10}},
+    model={
+        "_target_": _CLASSIFIER,
+        "network": {"_target_": "somnotorch.models.ArousalUnet"},
+        "step": 0.02,
+    },
+)
+
+#: The U-Net's is its authors'. DRCNN's authors give none, so we take half of an F1 of about 0.6:
+#: for calibrated probabilities, the threshold with the best F1 is half of that F1.
+THRESHOLD = 0.3
+
+#: Our name for each part of the authors' names for DRCNN's tensors.
+_DRCNN_NAMES = {
+    "conv1": "expand.depthwise",
+    "conv2": "expand.pointwise",
+    "norm1": "expand.norm",
+    "conv3": "reduce.depthwise",
+    "conv4": "reduce.pointwise",
+    "norm2": "reduce.norm",
+    "BatchNormScale": "scale",
+    "BatchNormBias": "bias",
+    "movingAverage": "mean",
+    "movingVariance": "variance",
+    "rnn": "lstm",
+    "outputConv1": "from_lstm",
+    "identMap1": "past_lstm",
+    "outputConv2": "head",
+    **{f"dsMod{number}": f"units.{number - 1}" for number in range(1, 4)},
+    **{f"denseMod{number}": f"units.{number + 2}" for number in range(1, 12)},
+}
+
+
+def drcnn() -> Checkpoint:
+    members = [_drcnn_member(contents) for contents in weights.drcnn_contents()]
+    return _checkpoint("drcnn", DRCNN, members, "challenge2018")
+
+
+def _drcnn_member(contents: bytes) -> Weights:
+    stored = torch.load(io.BytesIO(contents), map_location="cpu", weights_only=True)
+    member = {}
+    for name, tensor in stored.items():
+        words = name.removeprefix("skipLSTM.").split(".")
+        ours = ".".join(_DRCNN_NAMES.get(word, word) for word in words)
+        # Our norms hold vectors, and the maps around our LSTM are linear layers.
+        has_spare_axes = re.search(r"norm|_lstm|head", ours)
+        member[f"network.{ours}"] = tensor.squeeze() if has_spare_axes else tensor
+    return member
+
+
+def arousal_unet() -> Checkpoint:
+    contents = weights.unet_contents()
+    onnx = optional("onnx", "arousal_unet", "psg")
+    graph = onnx.load_from_string(contents).graph
+    arrays = {tensor.name: onnx.numpy_helper.to_array(tensor) for tensor in graph.initializer}
+    blocks = [*(f"down.{level}" for level in range(5)), *(f"up.{level}" for level in range(4))]
+    layers = [*(f"{block}.{conv}" for block in blocks for conv in ("first", "second")), "head"]
+    convolutions = [node for node in graph.node if node.op_type == "Conv"]
+    member: dict[str, Tensor] = {}
+    for layer, node in zip(layers, convolutions, strict=True):
+        _, weight, bias = node.input
+        member[f"network.{layer}.weight"] = torch.tensor(arrays[weight])
+        member[f"network.{layer}.bias"] = torch.tensor(arrays[bias])
+    return _checkpoint("arousal_unet", UNET, [member], "MESA and SHHS")
+
+
+def _checkpoint(name: str, method: Method, members: Sequence[Weights], data: str) -> Checkpoint:
+    """Nothing is recalibrated, so the probabilities are the authors'."""
+    task = build_task(method, MontageSettings())
+    origin = {"experiment": name, "data": data, "simulated": False, "protocol": "its authors'"}
+    calibrations = {Group(output): Calibration(threshold=THRESHOLD) for output in task.outputs}
+    checkpoint = Checkpoint.untrained(method, task, (), origin)
+    return replace(checkpoint, members=members, calibrations=calibrations)
+
+
+_BUILT = {
+    "arousal_unet": arousal_unet,
+    "drcnn": drcnn,
+    "yasa": yasa.checkpoint,
+}
+_METHODS = {"arousal_unet": UNET, "drcnn": DRCNN, "yasa": yasa.METHOD}
+_PACKAGES = {"arousal_unet": "psgscoring", "yasa": "yasa"}
+
+
+def open_checkpoint(model: str | PathLike[str], *, trust: bool) -> Checkpoint:
+    """A user's checkpoint, or that of a named model."""
+    path = pretrained.find(model)
+    return (
+        open_named(str(model)) if pretrained.is_name(model) else Checkpoint.load(path, trust=trust)
+    )
+
+
+def open_named(name: str) -> Checkpoint:
+    if name in _BUILT:
+        return _BUILT[name]()
+    return Checkpoint.load(pretrained.defining_file(name), trust=False)
+
+
+def models_that_suit(recording: Recording) -> list[str]:
+    """The named models that find their channels in a recording. No weights are fetched for this."""
+    names = []
+    for name in sorted([*pretrained.IN_WHEEL, *_METHODS]):
+        method = _METHODS.get(name) or open_named(name).method
+        if not _finds_its_channels(method, recording):
+            continue
+        is_installed = name not in _PACKAGES or importlib.util.find_spec(_PACKAGES[name])
+        names.append(name if is_installed else f"{name} (with the extra psg)")
+    return names
+
+
+def _finds_its_channels(method: Method, recording: Recording) -> bool:
+    montage = build_task(method, MontageSettings()).pipeline.montage
+    try:
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            return bool(montage.pick(recording).present)
+    except InputError:
+        return False

@@ -1,0 +1,1 @@
+"""Counting predictions against labels, the metrics of those counts, and fitting thresholds."""

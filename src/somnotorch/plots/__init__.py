@@ -1,1 +1,0 @@
-"""Plots and pages of plain results, for runs and for reports."""

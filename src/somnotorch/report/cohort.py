@@ -1,0 +1,141 @@
+"""One page for a cohort's results: its curves, its nightly indices and its worst nights."""
+
+import html
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from somnotorch.metrics.classification import at_or_above
+from somnotorch.metrics.counts import Counts, CountsByGroup, total
+from somnotorch.metrics.summary import (
+    intraclass_correlation,
+    limits_of_agreement,
+    primary_metrics,
+    severity_confusion,
+)
+from somnotorch.recording.scoring import STAGES
+from somnotorch.recording.statistics import SEVERITIES
+from somnotorch.recording.targets import BUILT_IN
+from somnotorch.report.figures import Chart
+from somnotorch.report.html import confusion_table, number, plain_page, table
+from somnotorch.runs.folder import Results, write_nights
+from somnotorch.runtime.files import write_text
+
+#: One night's results, by the columns of ``nights.csv``.
+Row = Mapping[str, Any]
+
+_UNIT = (0.0, 1.0)
+_WORST = 10
+
+
+def write_pages(folder: Path, results: Results) -> None:
+    """Write a run's ``results.html`` and ``nights.csv``."""
+    write_text(folder / "results.html", cohort_page(*results))
+    write_nights(folder, results)
+
+
+def cohort_page(metrics: Mapping[str, Any], test: CountsByGroup, nights: Sequence[Row]) -> str:
+    facts = {key: metrics[key] for key in ("experiment", "data", "protocol", "test/subjects")}
+    body = table((), facts.items())
+    if metrics["simulated"]:
+        caveat = "Simulated data shows that the code works, not that a method does."
+        body += f"<p><strong>{caveat}</strong></p>"
+    if "warning" in metrics:
+        body += f"<p><strong>Note: {html.escape(metrics['warning'])}.</strong></p>"
+    outputs = metrics["outputs"].split(",")
+    for group, subjects in test.items():
+        if not group.is_overall:
+            continue
+        counts, output = total(subjects.values()), group.output
+        is_named = output != outputs[0] and counts.confusion is None
+        body += f"<h2>{html.escape(output)}</h2>{_curves(counts)}"
+        body += index_section(output, nights, "The scorer", "The model")
+        body += _worst_nights(nights, output, f"{output}_" if is_named else "", counts)
+    return plain_page("Results on the test nights", body)
+
+
+def _curves(counts: Counts) -> str:
+    metrics = primary_metrics(counts)
+    summary = table(list(metrics), [[number(value) for value in metrics.values()]])
+    if counts.confusion is not None:
+        stages = confusion_table(counts.confusion, STAGES, "The scorer", "the model")
+        return f"{summary}<h3>Confusion of the stages</h3>{stages}"
+    assert counts.histogram is not None
+    false_positives, true_positives = at_or_above(counts.histogram)
+    flagged = (true_positives + false_positives) > 0
+    recall = true_positives / max(true_positives[0], 1)
+    roc = Chart("ROC curve", "False positive rate", "True positive rate", _UNIT, _UNIT)
+    roc.line(_UNIT, _UNIT, is_guide=True)
+    roc.line([*false_positives / max(false_positives[0], 1), 0], [*recall, 0])
+    precision = true_positives[flagged] / (true_positives + false_positives)[flagged]
+    curve = Chart("Precision-recall curve", "Recall", "Precision", _UNIT, _UNIT)
+    curve.line(_UNIT, [precision[0]] * 2 if len(precision) else [0, 0], is_guide=True)
+    curve.line(recall[flagged], precision)
+    note = "<p>The curves pool all test nights. Dashes show chance, and perfect calibration.</p>"
+    return f"{summary}{roc}{curve}{_calibration(counts.histogram)}{note}"
+
+
+def _calibration(histogram: np.ndarray) -> Chart:
+    """The share of positives against the mean probability, in ten bins."""
+    probabilities = np.linspace(0, 1, histogram.shape[1])
+    bins, units = (10 * probabilities).astype(int).clip(max=9), histogram.sum(axis=0)
+    sizes = np.bincount(bins, units)
+    predicted = np.bincount(bins, units * probabilities)[sizes > 0] / sizes[sizes > 0]
+    observed = np.bincount(bins, histogram[1])[sizes > 0] / sizes[sizes > 0]
+    chart = Chart("Calibration curve", "Probability", "Share that is positive", _UNIT, _UNIT)
+    chart.line(_UNIT, _UNIT, is_guide=True).line(predicted.tolist(), observed.tolist())
+    shares = [f"{size / sizes.sum():.1%} of all" for size in sizes[sizes > 0]]
+    return chart.points(predicted.tolist(), observed.tolist(), shares)
+
+
+def index_section(output: str, nights: Sequence[Row], reference: str, other: str) -> str:
+    """A scatter and a Bland-Altman plot of an output's index, if any night has both."""
+    keys = f"{output}_index_reference", f"{output}_index"
+    nights = [row for row in nights if all(np.isfinite(row.get(key, np.nan)) for key in keys)]
+    if not nights:
+        return ""
+    scored, found = (np.array([row[key] for row in nights]) for key in keys)
+    names = [row["record"] for row in nights]
+    span = (0.0, max(1.0, 1.05 * max(*scored, *found)))
+    icc = number(intraclass_correlation(scored, found))
+    scatter = Chart(f"Index, ICC {icc}", f"{reference}, events/h", f"{other}, events/h", span, span)
+    scatter.line(span, span, is_guide=True).points(scored.tolist(), found.tolist(), names)
+
+    differences = found - scored
+    low, bias, high = limits_of_agreement(differences)
+    reach = 1.1 * float(np.nanmax([1, abs(low), abs(high), *np.abs(differences)]))
+    plot = Chart(
+        "Bland-Altman plot", "Mean of the two, events/h", "Difference", span, (-reach, reach)
+    )
+    for level in filter(np.isfinite, (low, bias, high)):
+        plot.line(span, (level, level), is_guide=True)
+    plot.points(((found + scored) / 2).tolist(), differences.tolist(), names)
+    limits = f"{number(low, 1)} and {number(high, 1)}"
+    text = f"The bias is {bias:+.1f} events/h, with 95% limits of {limits}."
+    section = f"<h3>The index of each night</h3>{scatter}{plot}<p>{text} The ICC is ICC(2,1).</p>"
+    if output in BUILT_IN and BUILT_IN[output].is_respiratory:
+        confusion = severity_confusion(scored, found)
+        section += "<h3>Confusion of the severity classes</h3>"
+        section += confusion_table(confusion, list(SEVERITIES), reference, other.lower())
+    return section
+
+
+def _worst_nights(nights: Sequence[Row], output: str, prefix: str, counts: Counts) -> str:
+    """By kappa, by the event F1, or else by AUROC. `prefix` is that of the output's metrics."""
+    names = (
+        ["kappa", "accuracy"] if counts.confusion is not None else ["event_f1", "auroc", "auprc"]
+    )
+    columns = [prefix + name for name in names] + [f"{output}_index", f"{output}_index_reference"]
+    columns = [key for key in columns if any(np.isfinite(row.get(key, np.nan)) for row in nights)]
+    if not columns:
+        return ""
+    ranked = [row for row in nights if np.isfinite(row.get(columns[0], np.nan))]
+    ranked.sort(key=lambda row: row[columns[0]])
+    rows = [
+        [row["record"], row["subject"], *(number(row.get(key, np.nan)) for key in columns)]
+        for row in ranked[:_WORST]
+    ]
+    heading = f"<h3>The worst nights, by {html.escape(columns[0])}</h3>"
+    return heading + table(["record", "subject", *columns], rows)

@@ -1,0 +1,178 @@
+"""A finished run's results: the `Run` that opens them, and what is kept beside the metrics."""
+
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+import pytorch_lightning as pl
+import yaml
+
+from somnotorch.data.night import Night, NightWindows
+from somnotorch.data.task import Task
+from somnotorch.datasets.record import Record
+from somnotorch.errors import DataError, require, suggest
+from somnotorch.inference.loading import load
+from somnotorch.inference.predictor import Predictor
+from somnotorch.metrics.counts import Counts, Outcome
+from somnotorch.metrics.summary import PRIMARY_METRICS, summarise
+from somnotorch.postprocessing.calibration import Group
+from somnotorch.postprocessing.events import OVERLAP
+from somnotorch.recording.scoring import STAGES
+from somnotorch.recording.track import ratio
+from somnotorch.runs.folder import read_results
+from somnotorch.runtime.files import atomic
+
+
+class Run:
+    """A finished run, opened from its folder.
+
+    Attributes
+    ----------
+    folder, checkpoint : Path
+        The run's folder, and its ``best.ckpt``.
+    metrics : dict
+        What ``metrics.json`` holds, with NaN for an undefined metric.
+    """
+
+    def __init__(self, folder: str | PathLike[str]) -> None:
+        self.folder = Path(folder).expanduser().absolute()
+        self.metrics = read_results(self.folder).metrics
+        self.checkpoint = self.folder / "best.ckpt"
+
+    def __repr__(self) -> str:
+        keys = [f"test/{name}" for name in PRIMARY_METRICS]
+        shown = [f"{key} {self.metrics[key]:.3f}" for key in keys if key in self.metrics]
+        return f"Run({', '.join([repr(str(self.folder)), self.metrics['experiment'], *shown])})"
+
+    @functools.cached_property
+    def config(self) -> dict[str, Any]:
+        """Every setting, resolved."""
+        if not (path := self.folder / "config.yaml").is_file():
+            raise DataError(path, "does not exist. Copy the whole run folder.")
+        return yaml.safe_load(path.read_bytes())
+
+    @property
+    def nights(self) -> Any:
+        """``nights.csv`` as a pandas ``DataFrame``, with a row for each test night."""
+        import pandas
+
+        if not (path := self.folder / "nights.csv").is_file():
+            cause = (
+                "does not exist: the run has tested no whole night, or is of an earlier release."
+            )
+            raise DataError(path, f"{cause} somnotorch evaluate writes one.")
+        table = pandas.read_csv(path, keep_default_na=False, na_values=[""])
+        exact = read_results(self.folder).nights  # a CSV file loses the zero of 007
+        return table.assign(**{key: [row[key] for row in exact] for key in ("record", "subject")})
+
+    def probabilities(self, record: str, output: str | None = None) -> Any:
+        """A test night's calibrated probabilities of an output, by default the first.
+
+        The pandas ``DataFrame`` has ``onset`` and ``duration`` in seconds, and then
+        ``probability``, or a column for each stage. NaN is no prediction.
+        """
+        import pandas
+
+        if not (path := probabilities_path(self.folder, record)).is_file():
+            raise DataError(path, "does not exist. The test nights are those in nights.csv.")
+        with np.load(path) as arrays:
+            outputs = [name for name in arrays.files if not name.endswith(".edges")]
+            output = output or outputs[0]
+            require(
+                output in outputs, record, f"has no labels of {output}. {suggest(output, outputs)}"
+            )
+            values, edges = arrays[output].astype(np.float32), arrays[f"{output}.edges"]
+        table = pandas.DataFrame(values, columns=["probability"] if values.ndim == 1 else STAGES)
+        return pandas.concat(
+            [pandas.DataFrame({"onset": edges[:-1], "duration": np.diff(edges)}), table], axis=1
+        )
+
+    def load(self, **options: Any) -> Predictor:
+        """The run's model, by `load` with these `options`."""
+        return load(self.checkpoint, **options)
+
+
+def sizes(role: str, nights: Sequence[NightWindows], task: Task) -> dict[str, int]:
+    return {
+        f"{role}/subjects": len({own.night.subject for own in nights}),
+        f"{role}/records": len({own.night.name for own in nights}),
+        f"{role}/windows": sum(len(own.labelled(task)[0]) for own in nights),
+    }
+
+
+def label_resolutions(nights: Iterable[Night]) -> dict[str, str]:
+    """What the metrics of events count, if some labels are coarse."""
+    found = {
+        f"{night.cohort}: {night.resolution}" if night.cohort else str(night.resolution)
+        for night in nights
+        if night.resolution
+    }
+    return {"resolution": "; ".join(sorted(found))} if found else {}
+
+
+def of_task(task: Task) -> dict[str, Any]:
+    """What the metrics are about."""
+    first = task.targets[0]
+    facts: dict[str, Any] = {
+        "target": first.name,
+        "outputs": ",".join(task.outputs),
+        "channels": ",".join(task.pipeline.montage.used),
+    }
+    if first.is_event:
+        facts["event_overlap"] = OVERLAP
+    return facts
+
+
+def night_rows(
+    by_record: Mapping[str, Mapping[str, Counts]], records: Sequence[Record], outputs: Sequence[str]
+) -> list[dict[str, Any]]:
+    """The rows of ``nights.csv``, from the same counts as the cohort's metrics."""
+    rows = []
+    for record in (record for record in records if record.name in by_record):
+        ours = {"cohort": record.cohort} if record.cohort else {}
+        ours |= _metrics(by_record[record.name], outputs)
+        # A user's column must not replace one of ours.
+        taken = {"record", "subject", "fold", *ours}
+        theirs = {f"records_{k}" if k in taken else k: str(v) for k, v in record.columns.items()}
+        rows.append({"record": record.name, "subject": record.subject, **theirs, **ours})
+    return rows
+
+
+def _metrics(by_output: Mapping[str, Counts], outputs: Sequence[str]) -> dict[str, Any]:
+    groups = {Group(output): {"": counts} for output, counts in by_output.items()}
+    summary = summarise("test", groups, outputs, intervals=False)
+    metrics = {key.removeprefix("test/"): value for key, value in summary.items()}
+    for output, counts in by_output.items():
+        if (index := counts.event_index) is not None:
+            metrics[f"{output}_index"] = ratio(index.detected, index.hours)
+            metrics[f"{output}_index_reference"] = ratio(index.scored, index.hours)
+    return metrics
+
+
+def probabilities_path(folder: Path, record: str) -> Path:
+    return folder / "probabilities" / f"{quote(record, safe=' ')}.npz"
+
+
+class KeepProbabilities(pl.Callback):
+    """Writes each whole test night's calibrated probabilities into a run's `folder`."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def on_night_stitched(
+        self, trainer: pl.Trainer, windows: NightWindows, outcomes: Mapping[str, Outcome]
+    ) -> None:
+        if windows.chosen is not None:
+            return
+        arrays: dict[str, Any] = {}
+        for output, outcome in outcomes.items():
+            curve = outcome.estimate.curve()
+            values = curve.values[:, 1] if outcome.estimate.target.is_binary else curve.values
+            arrays |= {output: values.astype(np.float16), f"{output}.edges": curve.edges}
+        path = probabilities_path(self.folder, windows.night.name)
+        with atomic(path) as scratch, scratch.open("wb") as file:
+            np.savez_compressed(file, **arrays)

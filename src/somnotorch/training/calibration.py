@@ -1,0 +1,116 @@
+"""Deciding each output's calibration: fitted to validation nights, or kept from a parent."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from somnotorch.data.night import NightWindows
+from somnotorch.data.splits import Fold
+from somnotorch.errors import counted, warn
+from somnotorch.metrics.counts import CountsByGroup
+from somnotorch.metrics.fitting import ScoredDips, fit_dip_model
+from somnotorch.postprocessing.calibration import Calibration, Group
+from somnotorch.postprocessing.desaturations import DipModel
+from somnotorch.recording.targets import Target
+from somnotorch.training.plan import Plan
+from somnotorch.training.testing import Tester
+
+log = logging.getLogger("somnotorch")
+
+#: What validation must have of an output, for a fine-tuned model to get its own calibration.
+_MIN_SUBJECTS, _MIN_EVENTS = 4, 100
+
+Calibrations = dict[Group, Calibration]
+
+
+class Calibrated(NamedTuple):
+    """The `calibrations`, the counts of `validation` with them, and the outputs that are `kept`."""
+
+    calibrations: Calibrations
+    validation: CountsByGroup
+    kept: list[str]
+
+
+def calibrate(plan: Plan, fold: Fold, tester: Tester) -> Calibrated:
+    """A run that only recalibrates has no use for training nights, and so validates on them too."""
+    nights = [*fold["train"], *fold["val"]] if plan.only_calibrates else fold["val"]
+    kept = _outputs_to_keep(plan, nights)
+
+    def finish(fitted: Calibrations) -> Calibrations:
+        if plan.parent is not None:
+            inherited = {g: own for g, own in plan.parent.calibrations.items() if g.output in kept}
+            fitted = {g: own for g, own in fitted.items() if g.output not in kept} | inherited
+        return _with_dips(fitted, plan, fold, kept)
+
+    return Calibrated(*tester.calibrate(nights, finish), kept)
+
+
+def _outputs_to_keep(plan: Plan, nights: Sequence[NightWindows]) -> list[str]:
+    """Those for which a parent's calibration is better than one from these few nights."""
+    if plan.parent is None or plan.config["new_outputs"]:
+        return []
+    kept = []
+    for target in plan.task.targets:
+        subjects, events = _subjects_and_events(target, nights)
+        has = counted(subjects, "subject")
+        needs = f"{_MIN_SUBJECTS} subjects"
+        if target.is_event:
+            has += f" with {counted(events, 'event')}"
+            needs += f" with {_MIN_EVENTS} events"
+        is_enough = subjects >= _MIN_SUBJECTS and (events >= _MIN_EVENTS or not target.is_event)
+        if is_enough or (plan.only_calibrates and events):
+            log.info("The calibration of %s is fitted anew, to %s.", target.output, has)
+            if not is_enough:
+                warn(
+                    target.output, f"is calibrated on only {has}. It takes {needs} to be reliable."
+                )
+            continue
+        message = "The calibration of %s stays the parent's. Validation has %s, and needs %s."
+        log.info(message, target.output, has, needs)
+        kept.append(target.output)
+    return kept
+
+
+def _subjects_and_events(target: Target, nights: Sequence[NightWindows]) -> tuple[int, int]:
+    scored = [own.night for own in nights if target.output in own.night.truth]
+    labels = [label for night in scored for *_, label in night.truth[target.output].spans()]
+    return len({night.subject for night in scored}), sum(label > 0 for label in labels)
+
+
+def _with_dips(
+    calibrations: Mapping[Group, Calibration], plan: Plan, fold: Fold, kept: Sequence[str]
+) -> Calibrations:
+    """Add the model of the dips. It has few weights, so training and validation both teach it."""
+    target = plan.task.respiratory
+    if target is None:
+        return dict(calibrations)
+    group = Group(target.output)
+    own = calibrations.get(group, Calibration())
+    if not plan.task.desaturations:
+        return {**calibrations, group: replace(own, dips=None)}
+    if target.output in kept and own.dips is not None:
+        return dict(calibrations)
+    inherited = plan.parent.calibrations.get(group, own).dips if plan.parent else None
+    nights = _scored_dips(target, [*fold["train"], *fold["val"]])
+    return {
+        **calibrations,
+        group: replace(own, dips=fit_dip_model(nights, inherited or DipModel())),
+    }
+
+
+def _scored_dips(target: Target, nights: Sequence[NightWindows]) -> list[ScoredDips]:
+    """Of the whole nights that have SpO2, and events that can be counted.
+
+    The rest of a night that a split cuts through is for the test, so such a night teaches nothing.
+    """
+    found = []
+    for windows in nights:
+        night = windows.night
+        is_countable = night.resolution is None or night.resolution.counts
+        truth = night.truth.get(target.output)
+        if windows.chosen is None and night.dips and truth is not None and is_countable:
+            found.append(
+                ScoredDips.of(night.subject, night.criterion, night.dips, truth, night.resolution)
+            )
+    return found

@@ -1,0 +1,188 @@
+"""A training run, from its config to its folder."""
+
+import contextlib
+import logging
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pytorch_lightning import Callback
+
+from somnotorch.config.build import build_targets
+from somnotorch.config.data import scored_records, with_labels
+from somnotorch.datasets.record import Record
+from somnotorch.errors import CheckpointError, require
+from somnotorch.inference import checkpoint
+from somnotorch.inference.predictor import trained_models
+from somnotorch.metrics.counts import merge_folds
+from somnotorch.metrics.summary import summarise
+from somnotorch.report.cohort import write_pages
+from somnotorch.runs import folder, resume
+from somnotorch.runs.results import of_task
+from somnotorch.runtime import distributed
+from somnotorch.runtime.devices import float64_device
+from somnotorch.runtime.files import claimed
+from somnotorch.training import cross_validation, data_checks, loggers
+from somnotorch.training.callbacks import for_fast_dev_run, users_callbacks
+from somnotorch.training.cross_validation import FoldRunner, check_fold
+from somnotorch.training.fit import dry_run
+from somnotorch.training.plan import Plan, planned
+from somnotorch.training.testing import Tester
+from somnotorch.training.trainer import join_processes
+
+log = logging.getLogger("somnotorch")
+
+_CHANCE = {"auroc": 0.5, "kappa": 0.0}
+#: A model that has learnt nothing lands a little above chance as often as below it.
+_CHANCE_MARGIN = 0.02
+_WORSE = 0.01
+
+
+def train(
+    config: Mapping[str, Any],
+    given: Sequence[Record] | None = None,
+    callbacks: Sequence[Callback] = (),
+) -> dict[str, Any]:
+    """Train, calibrate and test as a composed and resolved `config` says. Returns the metrics."""
+    is_of_validation = str(config["objective"]).startswith("val/")
+    require(is_of_validation, "objective", "must be a val/ metric: never tune on test.")
+    config = resume.checked(config)
+    is_dev_run = bool(config["trainer"].get("fast_dev_run"))
+    if is_dev_run:
+        config = for_fast_dev_run(config)
+    # These two refuse bad settings before any night is read.
+    users_callbacks(config, callbacks)
+    loggers.logger_settings(config)
+    device = float64_device(join_processes(config["trainer"]))
+    records = scored_records(config["data"], given)
+    config = {**config, "data": with_labels(config["data"])}
+    with contextlib.ExitStack() as stack:
+        path = Path()
+        if distributed.is_first():
+            path = Path(config["output"] or folder.default_path(config)).expanduser().absolute()
+            stack.enter_context(claimed(path))
+            folder.check_free(path, config)
+            stack.enter_context(folder.restored_if_refused(path))
+            config = folder.config_to_resume(path, config)
+        path, config = distributed.broadcast((path, config))
+        plan = stack.enter_context(planned(config, records, device))
+        metrics = _run(FoldRunner(plan, callbacks), path)
+    if is_dev_run:
+        log.info("fast_dev_run has passed. Nothing is kept, and its metrics are of a few batches.")
+    else:
+        _warn_if_at_chance(metrics)
+        _warn_if_worse_than_parent(metrics)
+        log.info("The run is in %s", path)
+    return metrics
+
+
+def _run(runner: FoldRunner, path: Path) -> dict[str, Any]:
+    plan = runner.plan
+    _check_before_writing(runner, path)
+    if distributed.is_first():
+        digests = resume.digests_of(plan.records)
+        resume.check_same_inputs(path, digests)
+        folder.write_config(path, plan.config)
+        folder.write_splits(path, {k: plan.split.final(fold) for k, fold in plan.folds.items()})
+        resume.write_inputs(path, digests)
+        (path / "metrics.json").unlink(missing_ok=True)
+        if isinstance(plan.config["resume"], str):
+            resume.take_over(Path(plan.config["resume"]), path)
+    if len(plan.folds) == 1:
+        [fold] = plan.folds.values()
+        results = runner.run(fold, path, path)
+    else:
+        results = cross_validation.cross_validate(runner, path)
+    results = results._replace(metrics=_facts(plan) | results.metrics | _parents_metrics(plan))
+    if distributed.is_first():
+        loggers.show_results(runner.loggers(path), plan.config, results)
+        write_pages(path, results)
+        folder.write_results(path, results)
+    return results.metrics
+
+
+def _check_before_writing(runner: FoldRunner, path: Path) -> None:
+    """Find bad settings now, so that the folder stays free for a mended command."""
+    plan = runner.plan
+    runner.loggers(path)
+    is_only_fold = len(plan.folds) == 1 and plan.split.fold is None
+    for fold in plan.folds.values():
+        check_fold(fold, plan.task, alone=is_only_fold)
+    if distributed.is_first():
+        data_checks.warn_of_unknown_subjects(plan)
+    dry_run(plan, next(iter(plan.folds.values())), users_callbacks(plan.config, runner.callbacks))
+    if isinstance(plan.config["resume"], str):
+        _check_resumable(plan)
+
+
+def _check_resumable(plan: Plan) -> None:
+    """Refuse a file that is of another method, or of a run that was tested on other nights."""
+    file = Path(plan.config["resume"])
+    if not plan.fits_once:
+        raise CheckpointError(
+            file, f"holds one model, and this run trains several. {resume.WHOLE_RUN}"
+        )
+    [fold] = plan.folds.values()
+    stored = checkpoint.read(file)[checkpoint.KEY]["config"]
+    ours = plan.checkpoint(plan.untrained_model(fold)).description()["config"]
+    if difference := folder.first_difference(stored, ours):
+        raise CheckpointError(file, f"was trained with another {difference}. Repeat its settings.")
+    if run := resume.run_of(file):
+        trained = {row["record"] for row in folder.read_splits(run) if row["split"] == "train"}
+        if trained != {windows.night.name for windows in fold["train"]}:
+            raise CheckpointError(file, "was trained on other nights. To fine-tune it, use init=.")
+        resume.check_same_inputs(run, resume.digests_of(plan.records))
+
+
+def _parents_metrics(plan: Plan) -> dict[str, float]:
+    """What the checkpoint that is fine-tuned has on the same test nights, as it was."""
+    if plan.parent is None or plan.config["new_outputs"]:
+        return {}
+    rules = {**plan.method.events, **plan.parent.method.events}
+    task = replace(plan.task, targets=build_targets(replace(plan.method, events=rules)))
+    models = [model.to(plan.device) for model in trained_models(plan.parent, task)]
+    tester = Tester(task, models, plan.config["trainer"], plan.device, plan.loader.workers)
+    tested = {
+        k: tester.test(fold["test"], plan.parent.calibrations).counts
+        for k, fold in plan.folds.items()
+    }
+    counts = merge_folds(tested) if len(tested) > 1 else next(iter(tested.values()))
+    overall = {group: own for group, own in counts.items() if group.is_overall}
+    return summarise("parent/test", overall, task.outputs, intervals=False)
+
+
+def _warn_if_worse_than_parent(metrics: Mapping[str, Any]) -> None:
+    for key, value in metrics.items():
+        is_watched = re.fullmatch(r"test/(\w+_)?(auroc|kappa|event_f1)", key)
+        before = metrics.get(f"parent/{key}", value) if is_watched else None
+        if before is not None and value < before - _WORSE and distributed.is_first():
+            log.warning(
+                "warning: %s: has fallen from the parent's %.3f to %.3f.", key, before, value
+            )
+
+
+def _warn_if_at_chance(metrics: Mapping[str, Any]) -> None:
+    """Each output's validation AUROC or kappa, or their mean over the folds, must beat chance."""
+    for key, value in metrics.items():
+        found = re.fullmatch(r"val/(?:\w+_)?(auroc|kappa)(?:_mean)?", key)
+        if found and value <= _CHANCE[found[1]] + _CHANCE_MARGIN and distributed.is_first():
+            cause = f"is {value:.3f}, which is no better than chance ({_CHANCE[found[1]]:g})."
+            remedy = (
+                "Check the labels, the features, the model's settings and the number of epochs."
+            )
+            log.warning("warning: %s: %s %s", key, cause, remedy)
+
+
+def _facts(plan: Plan) -> dict[str, Any]:
+    found = plan.origin | of_task(plan.task) | {"seed": plan.config["seed"]}
+    if caveats := plan.caveats():
+        found["warning"] = "; ".join(caveats)
+    if plan.is_transductive:
+        found["transductive"] = True
+    if any(plan.split.final(fold) is not fold for fold in plan.folds.values()):
+        found["refit"] = True
+    if plan.config["tags"]:
+        found["tags"] = ",".join(map(str, plan.config["tags"]))
+    return found
