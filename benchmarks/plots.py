@@ -31,7 +31,7 @@ def timed(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def main(experiment: str, *overrides: str) -> None:
     for owner, names in {
-        loggers.Watch: ["on_train_batch_start", "on_night_stitched", "on_validation_end"],
+        loggers.LogFigures: ["on_train_batch_start", "on_night_stitched", "on_validation_end"],
         loggers: ["show_inputs", "show_notes", "show_counts"],
         cohort: ["cohort_page"],
     }.items():

@@ -7,7 +7,7 @@ from support import REAL, composed, task
 
 from somnotorch import InputError
 from somnotorch.data.cohort import open_nights
-from somnotorch.data.datasets import WindowSet
+from somnotorch.data.datasets import WindowDataset
 from somnotorch.data.night import NightWindows
 from somnotorch.data.splits import Split
 from somnotorch.datasets.discovery import find_records
@@ -30,7 +30,7 @@ def prepared(cohort):
 
 def test_unscored_windows_are_left_out(prepared):
     nights, pipe = prepared
-    windows = WindowSet([NightWindows(nights[0])], pipe)
+    windows = WindowDataset([NightWindows(nights[0])], pipe)
     truth = nights[0].truth["arousal"].samples(200, 180_000)
     votes = [np.bincount(truth[1000 * i :][:2500] + 1, minlength=3) for i in range(178)]
     labels = [1 - int(np.argmax(vote[::-1])) for vote in votes]
@@ -79,6 +79,6 @@ def test_random_windows_are_80_to_20_within_each_subject(prepared):
 def test_the_drowsiness_windows_of_slpdb():
     pipe = task("drowsiness_heart_rate")
     nights = open_nights(find_records("slpdb", REAL / "slpdb-beats"), pipe, CPU, None)
-    counts = WindowSet([NightWindows(night) for night in nights], pipe).counts
+    counts = WindowDataset([NightWindows(night) for night in nights], pipe).counts
     assert counts["drowsiness"].tolist() == [2315, 558]
     assert len({night.subject for night in nights}) == 16

@@ -9,7 +9,7 @@ from somnotorch import InputError
 from somnotorch.data.coverage import Coverage
 from somnotorch.data.night import Night
 from somnotorch.data.splits import ROLES, Split
-from somnotorch.data.window_reader import Inputs
+from somnotorch.data.window_reader import WindowReader
 from somnotorch.recording.track import Track
 
 TASK = task("arousal_dwt_mlp", "windows.length=10", "windows.hop=5", "windows.skip_start=0")
@@ -17,7 +17,7 @@ TASK = task("arousal_dwt_mlp", "windows.length=10", "windows.hop=5", "windows.sk
 
 def night(subject, seconds=1000, **fields):
     """Its last fifth is unscored."""
-    inputs = Inputs(TASK.pipeline.windows.grid(seconds, []), 200)
+    inputs = WindowReader(TASK.pipeline.windows.grid(seconds, []), 200)
     truth = {"arousal": Track.paint([(0, 0.8 * seconds - 1, 0)])}
     return Night(subject, subject, seconds, [], inputs, {}, Coverage([], {}), truth, **fields)
 

@@ -8,12 +8,12 @@ from sklearn import metrics
 
 from somnotorch.metrics import classification
 from somnotorch.metrics.classification import auroc_auprc, histogram, to_bins
-from somnotorch.metrics.counts import Counts, Outcome, count, merge_folds
+from somnotorch.metrics.counts import Counts, LabelledNight, count, merge_folds
 from somnotorch.metrics.fitting import calibrate
 from somnotorch.metrics.summary import all_metrics, bootstrap, interval
 from somnotorch.postprocessing import events
 from somnotorch.postprocessing.calibration import Group, fit_calibration, reliability
-from somnotorch.postprocessing.probabilities import Estimate
+from somnotorch.postprocessing.probabilities import NightProbabilities
 from somnotorch.postprocessing.stitching import Curve, Frames, stitch
 from somnotorch.recording.scoring import Resolution
 from somnotorch.recording.targets import EventRule, find_target
@@ -135,8 +135,8 @@ def test_event_results_and_the_threshold():
         [(0, 1800, 0), (100, 110, 1), (500, 510, 1), (700, 710, 1), (1200, 1210, 1)]
     )
     frames = Frames(np.arange(3600.0), np.arange(3600.0) + 1, binary(p))
-    outcome = Outcome(
-        "s", Estimate(find_target("arousal", "all"), frames, 3600), truth, np.empty(0)
+    outcome = LabelledNight(
+        "s", NightProbabilities(find_target("arousal", "all"), frames, 3600), truth, np.empty(0)
     )
     own = all_metrics({"s": count(outcome.calibrated(calibrate([outcome])))})
     expected = {
@@ -153,8 +153,8 @@ def test_event_results_and_the_threshold():
 def counted(output, values, truth, seconds=30.0, **options):
     starts = seconds * np.arange(len(values))
     frames = Frames(starts, starts + seconds, values)
-    estimate = Estimate(find_target(output, "all"), frames, seconds * len(values))
-    return count(Outcome("s", estimate, Track.paint(truth), None, **options))
+    estimate = NightProbabilities(find_target(output, "all"), frames, seconds * len(values))
+    return count(LabelledNight("s", estimate, Track.paint(truth), None, **options))
 
 
 def test_a_stages_confusion_has_the_scorer_in_its_rows():

@@ -8,7 +8,7 @@ import pytest
 from somnotorch import Prediction
 from somnotorch.inference import exports
 from somnotorch.inference.output import Output
-from somnotorch.postprocessing.probabilities import Estimate
+from somnotorch.postprocessing.probabilities import NightProbabilities
 from somnotorch.postprocessing.stitching import Frames
 from somnotorch.recording.targets import BUILT_IN, EventRule
 from somnotorch.report.night import write_report
@@ -18,7 +18,7 @@ HOUR = np.arange(3600.0)
 
 def output(target, values, experiment, dead=()):
     model = {"experiment": experiment, "data": "d", "protocol": "p", "simulated": False}
-    estimate = Estimate(target, Frames(HOUR, HOUR + 1, values), 3600, dead=dead)
+    estimate = NightProbabilities(target, Frames(HOUR, HOUR + 1, values), 3600, dead=dead)
     return Output(estimate, model | {"members": 1}, {experiment: experiment})
 
 

@@ -19,9 +19,9 @@ from somnotorch.data import Chunks, Windows
 from somnotorch.data.cache import store
 from somnotorch.data.cache.store import read_runs, write_entry
 from somnotorch.data.datasets import gather
-from somnotorch.data.window_reader import Inputs
+from somnotorch.data.window_reader import WindowReader
 from somnotorch.inference import predictor
-from somnotorch.postprocessing.probabilities import Estimate
+from somnotorch.postprocessing.probabilities import NightProbabilities
 from somnotorch.postprocessing.stitching import Frames
 from somnotorch.recording.channel import DigitReader, array_channel
 from somnotorch.recording.quality import dead_seconds
@@ -77,8 +77,8 @@ def test_reading_ahead_gives_each_chunk_as_it_is_alone_and_in_fewer_reads(lab, m
     monkeypatch.setattr("somnotorch.data.pipeline.BATCH_VALUES", 1)  # a batch for each chunk
     monkeypatch.setattr("somnotorch.data.window_reader._PACKED_VALUES", 400 * inputs.height)
     monkeypatch.setattr("somnotorch.models.night_net.bands._PIECE", 150 * 128)
-    read = Inputs._read_channels
-    monkeypatch.setattr(Inputs, "_read_channels", lambda *a: reads.append(a[1:3]) or read(*a))
+    read = WindowReader._read_channels
+    monkeypatch.setattr(WindowReader, "_read_channels", lambda *a: reads.append(a[1:3]) or read(*a))
 
     found = [batch.numpy() for _, batch in own.batches(inputs, CPU)]
     np.testing.assert_allclose(found, alone, atol=1e-3, rtol=1e-3)  # half precision's
@@ -166,7 +166,7 @@ def test_the_wanted_seconds_cover_each_event_and_the_batchs_edges():
     seconds = np.arange(300.0, 600)
     probability = ((seconds >= 400) & (seconds < 420)).astype(float)
     frames = Frames(seconds, seconds + 1, np.column_stack([1 - probability, probability]))
-    estimate = Estimate(find_target("arousal", "all"), frames, 900)
+    estimate = NightProbabilities(find_target("arousal", "all"), frames, 900)
     grid = Chunks(length=300, context=100).grid(900, [])
     wanted = predictor.seconds_near_events([estimate], grid, np.array([1]))
     assert (runs_of(wanted) + 200).tolist() == [[300, 307], [399, 421], [593, 600]]

@@ -6,7 +6,7 @@ import pytest
 import somnotorch
 from somnotorch.inference.output import Output
 from somnotorch.inference.prediction import Context, Prediction, lights_of, placed_lights
-from somnotorch.postprocessing.probabilities import Estimate
+from somnotorch.postprocessing.probabilities import NightProbabilities
 from somnotorch.postprocessing.stitching import Frames
 from somnotorch.recording.scoring import N2, Event, R, Scoring, W
 from somnotorch.recording.targets import find_target, with_event_rules
@@ -25,7 +25,7 @@ def output(name, spans, target="all", dead=(), **rule):
     starts = np.arange(8.0 * HOUR)
     frames = Frames(starts, starts + 1, np.column_stack([~on, on]).astype(float))
     [own] = with_event_rules([find_target(name, target)], {name: rule})
-    return Output(Estimate(own, frames, 8 * HOUR, dead=dead), ORIGIN, {})
+    return Output(NightProbabilities(own, frames, 8 * HOUR, dead=dead), ORIGIN, {})
 
 
 def night(*others, dead=(), **context):

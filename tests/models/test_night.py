@@ -75,7 +75,7 @@ def test_the_cached_front_end_and_longer_chunks_change_nothing(night):
         windows = windows.in_long_chunks(own.pipeline, net.chunking) if front_end else windows
         assert len(windows.indices) == (1 if front_end else 15)
         answers = [
-            stitching.Answers.of(indices, Ensemble([net, net]).probabilities(inputs))
+            stitching.BatchProbabilities.of(indices, Ensemble([net, net]).probabilities(inputs))
             for indices, inputs in own.pipeline.batches(windows.night.inputs, CPU)
         ]
         results.append(stitching.estimates(own, windows.night, answers)["arousal"].raw.values)

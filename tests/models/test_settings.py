@@ -9,7 +9,7 @@ from somnotorch.config.build import instantiate
 from somnotorch.data.samplers import EpochSampler
 from somnotorch.data.task import Interface
 from somnotorch.features import diffusion
-from somnotorch.postprocessing.probabilities import Estimate
+from somnotorch.postprocessing.probabilities import NightProbabilities
 from somnotorch.postprocessing.stitching import Frames
 from somnotorch.recording.track import Track
 from somnotorch.steps.base import Layout
@@ -238,6 +238,6 @@ def test_smoothing_spreads_a_step_over_its_seconds():
     frames = Frames(np.array([0.0, 20]), np.array([20.0, 40]), np.eye(2))
     for seconds in (5, 10):
         path = task(TIGHT, "channels=[C3-M2]", f"smoothing={seconds}")
-        curve = Estimate(path.targets[0], frames, 40, path.smoothing).curve()
+        curve = NightProbabilities(path.targets[0], frames, 40, path.smoothing).curve()
         rising = (curve.values[:, 1] > 1e-6) & (curve.values[:, 1] < 1 - 1e-6)
         assert np.diff(curve.edges)[rising].sum() == pytest.approx(seconds)

@@ -15,11 +15,11 @@ import somnotorch
 from somnotorch import InputWarning, Record, Recording
 from somnotorch.data.cohort import open_nights
 from somnotorch.data.splits import Split
-from somnotorch.metrics.counts import Outcome
+from somnotorch.metrics.counts import LabelledNight
 from somnotorch.metrics.fitting import calibrate
 from somnotorch.models.losses import pooled
 from somnotorch.postprocessing.calibration import Calibration, Group
-from somnotorch.postprocessing.probabilities import Estimate
+from somnotorch.postprocessing.probabilities import NightProbabilities
 from somnotorch.postprocessing.stitching import Curve, Frames
 from somnotorch.recording.scoring import Event, Resolution, Scoring
 from somnotorch.recording.targets import find_target
@@ -62,7 +62,7 @@ def test_a_long_detection_is_cut_into_events_of_equal_mass():
     p = np.repeat([0, 0.5, 0, 0.9, 0.3, 0], [10, 6, 10, 20, 120, 10])
     seconds = np.arange(len(p))
     frames = Frames(seconds, seconds + 1, np.column_stack([1 - p, p]))
-    estimate = Estimate(APNEA, frames, len(p), calibration=Calibration(threshold=0.2))
+    estimate = NightProbabilities(APNEA, frames, len(p), calibration=Calibration(threshold=0.2))
     assert estimate.detect(estimate.curve()).tolist() == [[10, 16], [26, 166]]
     estimate = replace(estimate, calibration=Calibration(threshold=0.2, event_mass=17))
     assert estimate.detect(estimate.curve()).tolist() == [[10, 16], [26, 46], [46, 106], [106, 166]]
@@ -72,9 +72,13 @@ def test_the_index_grows_with_runs_of_events_whose_moments_the_model_cannot_tell
     outcomes, seconds = [], np.arange(7200)
     for events in (10, 40, 80, 110):  # one a minute, under one plateau of probability
         p = np.where(seconds < 60 * events, 0.25, 0.001)
-        estimate = Estimate(APNEA, Frames(seconds, seconds + 1, np.column_stack([1 - p, p])), 7200)
+        estimate = NightProbabilities(
+            APNEA, Frames(seconds, seconds + 1, np.column_stack([1 - p, p])), 7200
+        )
         truth = Track.paint([(0, 7200, 0), *[(60 * k, 60 * k + 30, 1) for k in range(events)]])
-        outcomes.append(Outcome(str(events), estimate, truth, None, True, Resolution(30, "end")))
+        outcomes.append(
+            LabelledNight(str(events), estimate, truth, None, True, Resolution(30, "end"))
+        )
     calibration = calibrate(outcomes)
     for outcome in (outcome.calibrated(calibration) for outcome in outcomes):
         found, true, hours = outcome.count_coarse_events(outcome.estimate.curve())
@@ -89,7 +93,7 @@ def test_each_stretch_gets_the_calibration_and_threshold_of_its_channels():
         Group("apnea"): Calibration(threshold=0.4),
         Group("apnea", ("B",)): Calibration(1, (0, 1), 0.8),
     }
-    estimate = Estimate(APNEA, frames, 100, subsets=subsets).calibrated(calibrations)
+    estimate = NightProbabilities(APNEA, frames, 100, subsets=subsets).calibrated(calibrations)
     np.testing.assert_allclose(estimate.curve().values[:, 1], [0.5, 1 / (1 + np.exp(-1))])
     assert estimate.detect(estimate.curve()).tolist() == [[0, 50]]
 

@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 
 from somnotorch.data.cache.store import Cache, find_cache
 from somnotorch.data.cohort import prepare_nights
-from somnotorch.data.datasets import Batch, NightBatches, WindowSet, finish_batch, fixed_batches
+from somnotorch.data.datasets import Batch, NightDataset, WindowDataset, finish_batch, fixed_batches
 from somnotorch.data.montage import Montage, MontageSettings
 from somnotorch.data.night import Night, NightWindows
 from somnotorch.data.pipeline import Pipeline
@@ -181,9 +181,9 @@ class SleepDataModule(pl.LightningDataModule):
         return self._source.fold
 
     @functools.cached_property
-    def windows(self) -> WindowSet:
+    def windows(self) -> WindowDataset:
         """The labelled training windows. Their ``counts`` say how often each class occurs."""
-        return WindowSet(self.fold["train"], self.task, self.batching.chunking.align)
+        return WindowDataset(self.fold["train"], self.task, self.batching.chunking.align)
 
     @functools.cached_property
     def interface(self) -> Interface:
@@ -233,7 +233,7 @@ class SleepDataModule(pl.LightningDataModule):
 
     def _in_order(self, nights: list[NightWindows], *, predicting: bool) -> DataLoader:
         whole_nights = self.batching.whole_nights
-        batches = NightBatches(
+        batches = NightDataset(
             nights,
             self.task,
             size=None if whole_nights else self.loader.batch_size,

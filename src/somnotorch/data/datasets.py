@@ -15,7 +15,7 @@ from somnotorch.data.cache.store import read_runs
 from somnotorch.data.night import Night, NightWindows
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.task import Task
-from somnotorch.data.window_reader import Inputs, fill_missing
+from somnotorch.data.window_reader import WindowReader, fill_missing
 from somnotorch.data.windows import Chunking
 from somnotorch.recording.track import UNSCORED
 from somnotorch.runtime.devices import CPU
@@ -24,10 +24,10 @@ from somnotorch.runtime.devices import CPU
 Batch = dict[str, Any]
 
 #: A night's inputs, and the numbers of some of its windows.
-Part = tuple[Inputs, np.ndarray]
+Part = tuple[WindowReader, np.ndarray]
 
 
-class WindowSet(Dataset):
+class WindowDataset(Dataset):
     """The labelled windows of some nights, without their context. An item is a raw batch.
 
     A window is known by its *position*, from 0 to the length of the set. Chunks are padded to a
@@ -116,7 +116,7 @@ class Piece(NamedTuple):
     stop: int
 
 
-class NightBatches(Dataset):
+class NightDataset(Dataset):
     """The windows of some nights in order, with their context. An item is a raw batch of one night.
 
     Parameters
@@ -240,8 +240,8 @@ def finish_batch(batch: Batch, pipeline: Pipeline) -> Batch:
     return batch | {"inputs": filled, "missing": windows.isnan()}
 
 
-def gather(nights: Sequence[Inputs], windows: Sequence[int], seconds: int) -> Tensor:
-    """One window of each of the `nights`, as `Inputs.tensor` gives it, and on the CPU.
+def gather(nights: Sequence[WindowReader], windows: Sequence[int], seconds: int) -> Tensor:
+    """One window of each of the `nights`, as `WindowReader.tensor` gives it, and on the CPU.
 
     Cached windows are read straight into the batch, which spares a dozen small array operations
     for each of them.
@@ -259,7 +259,7 @@ def gather(nights: Sequence[Inputs], windows: Sequence[int], seconds: int) -> Te
     return torch.cat([pad(own, (0, longest - own.shape[-1]), value=torch.nan) for own in pieces])
 
 
-def by_night(nights: Sequence[Inputs], windows: Sequence[int]) -> list[Part]:
+def by_night(nights: Sequence[WindowReader], windows: Sequence[int]) -> list[Part]:
     """Join the consecutive windows of a night."""
     parts = []
     for _, group in groupby(zip(nights, windows, strict=True), key=lambda pair: id(pair[0])):
@@ -269,7 +269,7 @@ def by_night(nights: Sequence[Inputs], windows: Sequence[int]) -> list[Part]:
 
 
 def _cached_samples(
-    nights: Sequence[Inputs], windows: Sequence[int], seconds: int
+    nights: Sequence[WindowReader], windows: Sequence[int], seconds: int
 ) -> Tensor | None:
     """None unless each window lies in the cache as it is wanted, with no need for padding."""
     entries, starts, lengths = [], [], set()

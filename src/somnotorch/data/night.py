@@ -10,7 +10,7 @@ from somnotorch.data.coverage import Coverage
 from somnotorch.data.montage import in_words
 from somnotorch.data.pipeline import Opened, Pipeline
 from somnotorch.data.task import Task
-from somnotorch.data.window_reader import BATCH_VALUES, Inputs
+from somnotorch.data.window_reader import BATCH_VALUES, WindowReader
 from somnotorch.data.windows import Chunking, Chunks
 from somnotorch.datasets.record import Record
 from somnotorch.errors import counted
@@ -55,7 +55,7 @@ class Night:
     subject: str
     duration: float
     gaps: list[tuple[float, float]]
-    inputs: Inputs
+    inputs: WindowReader
     mapping: dict[str, str]
     coverage: Coverage
     truth: dict[str, Track] = field(default_factory=dict)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from somnotorch.data.coverage import LONG_LOSS, Coverage
 from somnotorch.data.montage import Montage, Picked, check_units
-from somnotorch.data.window_reader import BATCH_VALUES, Inputs, feature_values, fill_missing
+from somnotorch.data.window_reader import BATCH_VALUES, WindowReader, feature_values, fill_missing
 from somnotorch.data.windows import Chunks, Grid, Windows
 from somnotorch.errors import ConfigError, DataError, require, suggest
 from somnotorch.features.base import Features, as_features
@@ -48,7 +48,7 @@ class Opened(NamedTuple):
     `stand_ins` are as `Picked` has them.
     """
 
-    inputs: Inputs
+    inputs: WindowReader
     mapping: dict[str, str]
     coverage: Coverage
     units: dict[str, str]
@@ -144,7 +144,7 @@ class Pipeline:
 
     @property
     def rows_per_channel(self) -> list[int]:
-        """Empty unless the windows are packed, as `Inputs` describes."""
+        """Empty unless the windows are packed, as `WindowReader` describes."""
         if not self.montage.rates and self.front_end is None:
             return []
         return self.layout.rows_per_channel({**self.montage.rates, **self.measures})
@@ -235,7 +235,7 @@ class Pipeline:
 
     def run_steps(
         self, recording: Recording, picked: Picked, coverage: Coverage, device: torch.device
-    ) -> Inputs:
+    ) -> WindowReader:
         """Resample the picked channels, and run the night steps on them."""
         channels = [on_device(channel, device) for channel in picked.channels]
         if self.steps:
@@ -259,10 +259,10 @@ class Pipeline:
         inputs = self.empty_inputs(self.grid(recording))
         return replace(inputs, channels=channels, device=device, in_threads=in_threads)
 
-    def empty_inputs(self, grid: Grid) -> Inputs:
+    def empty_inputs(self, grid: Grid) -> WindowReader:
         """Inputs of the right form, which still lack a source for their values."""
         rows = self.rows_per_channel
-        return Inputs(grid, 1 if rows else self.layout.rate, rows_per_channel=rows)
+        return WindowReader(grid, 1 if rows else self.layout.rate, rows_per_channel=rows)
 
     def batch_size(self, grid: Grid, device: torch.device = CPU) -> int:
         """How many windows are predicted, or turned into features, at a time.
@@ -275,7 +275,7 @@ class Pipeline:
 
     def batches(
         self,
-        inputs: Inputs,
+        inputs: WindowReader,
         device: torch.device,
         indices: np.ndarray | None = None,
         align: int = 1,

@@ -65,7 +65,7 @@ class _LatestRead:
 
 
 @dataclass(frozen=True)
-class Inputs:
+class WindowReader:
     """Where a night's windows come from: its `channels`, cached `rows`, or cached `features`.
 
     A window usually has a row for each channel and a column for each sample. Channels at different
@@ -103,7 +103,7 @@ class Inputs:
             return self.rows.shape[1]
         return sum(self.rows_per_channel) or len(self.channels)
 
-    def for_reading_in_order(self, *, ahead: bool = False) -> "Inputs":
+    def for_reading_in_order(self, *, ahead: bool = False) -> "WindowReader":
         """A copy that does not compute twice what consecutive reads have in common.
 
         If all windows are to be read, it pays to compute packed channels `ahead` of them.
@@ -212,7 +212,7 @@ class Inputs:
         for start in range(0, self._length, at_a_time):
             yield self.columns(start, min(start + at_a_time, self._length)).T.cpu().numpy()
 
-    def with_rebuild(self, rebuild: Callable[[], object]) -> "Inputs":
+    def with_rebuild(self, rebuild: Callable[[], object]) -> "WindowReader":
         """A copy that can make its cache entry again, should that turn out damaged or gone."""
         rows = self.rows and replace(self.rows, rebuild=rebuild)
         features = self.features and replace(self.features, rebuild=rebuild)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from somnotorch.postprocessing.probabilities import Estimate
+from somnotorch.postprocessing.probabilities import NightProbabilities
 from somnotorch.postprocessing.stitching import Curve
 from somnotorch.recording.targets import CHALLENGE_RATE, Target
 from somnotorch.recording.track import UNSCORED, Spans, Track, epochs, total_seconds, union
@@ -52,7 +52,7 @@ class Output:
 
     Attributes
     ----------
-    estimate : Estimate
+    estimate : NightProbabilities
         The probabilities and their calibration. Its target has the output's name, its meaning and
         its rule for making events.
     model : dict
@@ -70,11 +70,11 @@ class Output:
         Whether the model got all the channels that it was trained on.
     """
 
-    estimate: Estimate
+    estimate: NightProbabilities
     model: Mapping[str, Any]
     channels: Mapping[str, str]
     gaps: Spans = ()
-    without: Mapping[str, Estimate] = field(default_factory=dict)
+    without: Mapping[str, NightProbabilities] = field(default_factory=dict)
     caveats: Sequence[str] = ()
     had_all_channels: bool = True
 

@@ -46,10 +46,10 @@ from somnotorch.inference.pretrained.checkpoints import models_that_suit
 from somnotorch.models import stitching
 from somnotorch.models.base import Explanation, Model
 from somnotorch.models.ensemble import Ensemble
-from somnotorch.models.stitching import Answers
+from somnotorch.models.stitching import BatchProbabilities
 from somnotorch.postprocessing.calibration import Calibration
 from somnotorch.postprocessing.desaturations import SHORTEST_EVENT, Dips
-from somnotorch.postprocessing.probabilities import Estimate
+from somnotorch.postprocessing.probabilities import NightProbabilities
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.recording import Recording
 from somnotorch.recording.scoring import STAGES, Scoring
@@ -242,19 +242,21 @@ class Predictor(BasePredictor):
         model = Ensemble(self.models)
         night = NightWindows(night).in_long_chunks(self.pipeline, model.chunking).night
         device = float64_device(self.device)
-        answers: list[Answers] = []
-        answers_without: dict[str, list[Answers]] = {}
+        answers: list[BatchProbabilities] = []
+        answers_without: dict[str, list[BatchProbabilities]] = {}
         for indices, inputs in self.pipeline.batches(
             night.inputs, device, None, model.chunking.align
         ):
             found = model.explain(inputs) if explain else Explanation(model.probabilities(inputs))
-            answers.append(Answers.of(indices, found.probabilities))
+            answers.append(BatchProbabilities.of(indices, found.probabilities))
             if found.without is None:
                 continue
             estimates = self._estimates(night, answers[-1:]).values()
             seconds = seconds_near_events(estimates, night.inputs.grid, indices)
             for channel, probabilities in found.without(torch.from_numpy(seconds)).items():
-                answers_without.setdefault(channel, []).append(Answers.of(indices, probabilities))
+                answers_without.setdefault(channel, []).append(
+                    BatchProbabilities.of(indices, probabilities)
+                )
         without = {}
         for channel, own_answers in answers_without.items():
             is_oximeter = channel in self.pipeline.montage.of_kind("spo2")
@@ -278,7 +280,9 @@ class Predictor(BasePredictor):
             outputs.append(output)
         return outputs
 
-    def _estimates(self, night: Night, answers: list[Answers]) -> dict[str, Estimate]:
+    def _estimates(
+        self, night: Night, answers: list[BatchProbabilities]
+    ) -> dict[str, NightProbabilities]:
         estimates = stitching.estimates(self.task, night, answers).items()
         return {name: own.calibrated(self.checkpoint.calibrations) for name, own in estimates}
 
@@ -436,7 +440,7 @@ def _reason(error: InputError, recording: Recording) -> str:
 
 
 def seconds_near_events(
-    estimates: Iterable[Estimate], grid: Grid, indices: np.ndarray
+    estimates: Iterable[NightProbabilities], grid: Grid, indices: np.ndarray
 ) -> np.ndarray:
     """A mask of the chunks' seconds, True wherever one of them may hold an event of the night.
 

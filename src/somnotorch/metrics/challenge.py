@@ -16,7 +16,7 @@ from somnotorch.recording.targets import CHALLENGE_RATE, find_target
 from somnotorch.recording.track import Track
 
 
-class Truths:
+class ChallengeLabels:
     """The arousal labels in a data folder. As for the official scorer, label files are enough."""
 
     def __init__(self, folder: Path, **options: Any) -> None:

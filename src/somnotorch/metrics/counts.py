@@ -13,7 +13,7 @@ import torch
 from somnotorch.metrics.classification import BINS, histogram, to_bins
 from somnotorch.postprocessing import events
 from somnotorch.postprocessing.calibration import RELIABILITY_BINS, Calibration, Group, reliability
-from somnotorch.postprocessing.probabilities import Estimate
+from somnotorch.postprocessing.probabilities import NightProbabilities
 from somnotorch.postprocessing.stitching import Curve
 from somnotorch.recording.scoring import STAGES, Resolution
 from somnotorch.recording.targets import CHALLENGE_RATE
@@ -56,7 +56,7 @@ class IndexCounts(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class LabelledNight:
     """An `estimate` beside the `truth`.
 
     Attributes
@@ -70,13 +70,13 @@ class Outcome:
     """
 
     subject: str
-    estimate: Estimate
+    estimate: NightProbabilities
     truth: Track
     window_labels: np.ndarray | None
     is_whole: bool = True
     resolution: Resolution | None = None
 
-    def calibrated(self, calibration: Calibration) -> "Outcome":
+    def calibrated(self, calibration: Calibration) -> "LabelledNight":
         """A copy in which one calibration holds for the whole night."""
         estimate = replace(self.estimate, calibration=calibration, local_calibrations=())
         return replace(self, estimate=estimate)
@@ -234,7 +234,7 @@ _TABLES: dict[str, Any] = {
 CountsByGroup = dict[Group, dict[str, Counts]]
 
 
-def count(outcome: Outcome) -> Counts:
+def count(outcome: LabelledNight) -> Counts:
     """Count one night."""
     rows = outcome.rows()
     log_loss = -(rows.units * np.log(rows.probabilities + 1e-7)).sum()
@@ -274,7 +274,7 @@ def _histogram(rows: Rows) -> np.ndarray:
     return histogram(probabilities, truth, torch.from_numpy(rows.units)).numpy()
 
 
-def _histogram_of_samples(outcome: Outcome) -> np.ndarray:
+def _histogram_of_samples(outcome: LabelledNight) -> np.ndarray:
     """Sample by sample, as a ``.vec`` file has the probabilities."""
     samples = outcome.estimate.samples(outcome.estimate.curve())
     bins = to_bins(torch.from_numpy(samples)).numpy()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from somnotorch.metrics.counts import IndexCounts, Outcome
+from somnotorch.metrics.counts import IndexCounts, LabelledNight
 from somnotorch.postprocessing import events
 from somnotorch.postprocessing.calibration import Calibration, fit_calibration
 from somnotorch.postprocessing.desaturations import DipModel, DipRule, Dips
@@ -49,7 +49,7 @@ class _Sweep(NamedTuple):
     hours: float
 
 
-def calibrate(outcomes: Sequence[Outcome]) -> Calibration:
+def calibrate(outcomes: Sequence[LabelledNight]) -> Calibration:
     """Fit the calibration and then the threshold. With only one class, nothing is fitted.
 
     The threshold is that of the best F1. Where most labels are coarse but can be counted, it and
@@ -69,7 +69,7 @@ def calibrate(outcomes: Sequence[Outcome]) -> Calibration:
 
 
 def _with_threshold(
-    calibration: Calibration, outcomes: Sequence[Outcome], probabilities: np.ndarray
+    calibration: Calibration, outcomes: Sequence[LabelledNight], probabilities: np.ndarray
 ) -> Calibration:
     outcomes = [outcome.calibrated(calibration) for outcome in outcomes]
     timed = [outcome for outcome in outcomes if outcome.has_timed_events]
@@ -82,7 +82,7 @@ def _with_threshold(
 
 
 def _for_best_f1(
-    calibration: Calibration, outcomes: Sequence[Outcome], thresholds: np.ndarray
+    calibration: Calibration, outcomes: Sequence[LabelledNight], thresholds: np.ndarray
 ) -> Calibration:
     sweeps = [_sweep(outcome, thresholds) for outcome in outcomes]
     hits = sum(sweep.hits for sweep in sweeps)
@@ -96,7 +96,7 @@ def _for_best_f1(
     return replace(calibration, threshold=float(thresholds[best]), spread=index_spread(nights))
 
 
-def _sweep(outcome: Outcome, thresholds: np.ndarray) -> _Sweep:
+def _sweep(outcome: LabelledNight, thresholds: np.ndarray) -> _Sweep:
     """Count events if they have times, and else the target's own units."""
     rows = outcome.rows()
     if outcome.has_timed_events:
@@ -111,7 +111,7 @@ def _sweep(outcome: Outcome, thresholds: np.ndarray) -> _Sweep:
     return _Sweep(np.array(hits), np.array(detected), rows.units[:, 1].sum(), rows.hours)
 
 
-def _for_nearest_index(calibration: Calibration, outcomes: Sequence[Outcome]) -> Calibration:
+def _for_nearest_index(calibration: Calibration, outcomes: Sequence[LabelledNight]) -> Calibration:
     """Choose the threshold and the event mass with the least error in events per hour."""
     references = [outcome.count_coarse_events(outcome.estimate.curve()) for outcome in outcomes]
     scored = np.array([reference.scored for reference in references])[:, None, None]
@@ -139,7 +139,7 @@ def _for_nearest_index(calibration: Calibration, outcomes: Sequence[Outcome]) ->
     )
 
 
-def _detections_by_rule(outcome: Outcome) -> np.ndarray:
+def _detections_by_rule(outcome: LabelledNight) -> np.ndarray:
     """The events ``(thresholds, event masses)`` that each pair of those would detect."""
     curve = outcome.estimate.curve()
     table = []

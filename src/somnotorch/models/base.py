@@ -9,12 +9,12 @@ from torch import Tensor
 from torch.utils.data import Subset
 
 from somnotorch.data.datamodule import SleepDataModule
-from somnotorch.data.datasets import Batch, NightBatches
+from somnotorch.data.datasets import Batch, NightDataset
 from somnotorch.data.night import NightWindows
 from somnotorch.data.task import Interface
 from somnotorch.data.windows import Chunking
 from somnotorch.errors import ConfigError
-from somnotorch.metrics.counts import Counts, CountsByGroup, Outcome
+from somnotorch.metrics.counts import Counts, CountsByGroup, LabelledNight
 from somnotorch.metrics.summary import logged_metrics
 from somnotorch.models.fitted import Standardise
 from somnotorch.models.stitching import NightMetrics
@@ -207,7 +207,7 @@ class Model(pl.LightningModule):
             self.night_metrics = NightMetrics(nights, self.calibrations, self._announce)
         self.night_metrics.update(batch["piece"], self.batch_probabilities(batch))
 
-    def _announce(self, windows: NightWindows, outcomes: Mapping[str, Outcome]) -> None:
+    def _announce(self, windows: NightWindows, outcomes: Mapping[str, LabelledNight]) -> None:
         """Show a stitched night to the callbacks that have a hook for it."""
         for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
             if hasattr(callback, "on_night_stitched"):
@@ -225,12 +225,12 @@ class Model(pl.LightningModule):
             self.log(name, value, prog_bar=name == f"{split}/score", logger=logger, batch_size=1)
 
 
-def _nights_of(loaders: Any) -> NightBatches:
+def _nights_of(loaders: Any) -> NightDataset:
     loader = loaders[0] if isinstance(loaders, list | tuple) and len(loaders) == 1 else loaders
     nights = getattr(loader, "dataset", None)
     if isinstance(nights, Subset):  # as under ``overfit_batches``
         nights = nights.dataset
-    if not isinstance(nights, NightBatches):
+    if not isinstance(nights, NightDataset):
         cause = "must be one of a SleepDataModule's, which keep each night's windows in order."
         raise ConfigError("the validation or test loader", cause)
     return nights

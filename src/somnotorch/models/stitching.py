@@ -11,14 +11,14 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
-from somnotorch.data.datasets import NightBatches, Piece
+from somnotorch.data.datasets import NightDataset, Piece
 from somnotorch.data.night import Night, NightWindows, outputs_left_out, unscored
 from somnotorch.data.task import Task
 from somnotorch.data.windows import Chunks
 from somnotorch.errors import DataError
-from somnotorch.metrics.counts import ARRAYS, Counts, CountsByGroup, Outcome, by_group, count
+from somnotorch.metrics.counts import ARRAYS, Counts, CountsByGroup, LabelledNight, by_group, count
 from somnotorch.postprocessing.calibration import Calibration, Group
-from somnotorch.postprocessing.probabilities import Estimate
+from somnotorch.postprocessing.probabilities import NightProbabilities
 from somnotorch.postprocessing.stitching import Frames
 from somnotorch.runtime import distributed
 
@@ -26,20 +26,22 @@ from somnotorch.runtime import distributed
 _CountsByNight = dict[tuple[int, int], Counts]
 
 
-class Answers(NamedTuple):
+class BatchProbabilities(NamedTuple):
     """The `indices` of some windows, and each output's `probabilities` ``(B, frames, classes)``."""
 
     indices: np.ndarray
     probabilities: Mapping[str, np.ndarray]
 
     @classmethod
-    def of(cls, indices: np.ndarray, probabilities: Mapping[str, Tensor]) -> "Answers":
+    def of(cls, indices: np.ndarray, probabilities: Mapping[str, Tensor]) -> "BatchProbabilities":
         """Bring a batch's probabilities from their device."""
         arrays = {o: values.detach().float().cpu().numpy() for o, values in probabilities.items()}
         return cls(indices, arrays)
 
 
-def estimates(task: Task, night: Night, answers: Sequence[Answers]) -> dict[str, Estimate]:
+def estimates(
+    task: Task, night: Night, answers: Sequence[BatchProbabilities]
+) -> dict[str, NightProbabilities]:
     """Each output's probabilities over the night, not yet calibrated."""
     pipeline = task.pipeline
     frames: dict[str, list[Frames]] = {}
@@ -56,7 +58,7 @@ def estimates(task: Task, night: Night, answers: Sequence[Answers]) -> dict[str,
     windows, left_out = pipeline.windows, outputs_left_out(pipeline, night)
     targets = {target.output: target for target in task.targets}
     return {
-        output: Estimate(
+        output: NightProbabilities(
             targets[output],
             Frames.concatenate(pieces),
             night.duration,
@@ -72,7 +74,9 @@ def estimates(task: Task, night: Night, answers: Sequence[Answers]) -> dict[str,
     }
 
 
-def outcomes(task: Task, windows: NightWindows, answers: Sequence[Answers]) -> dict[str, Outcome]:
+def outcomes(
+    task: Task, windows: NightWindows, answers: Sequence[BatchProbabilities]
+) -> dict[str, LabelledNight]:
     """Each output that the night has labels for, set against those."""
     night = windows.night
     answered = np.concatenate([own.indices for own in answers])
@@ -80,7 +84,7 @@ def outcomes(task: Task, windows: NightWindows, answers: Sequence[Answers]) -> d
         windows = NightWindows(night, answered)
     labels = None if task.pipeline.has_chunks else windows.labels(task)
     return {
-        output: Outcome(
+        output: LabelledNight(
             night.subject,
             estimate,
             night.truth[output],
@@ -113,16 +117,16 @@ class NightMetrics(Metric):
 
     def __init__(
         self,
-        nights: NightBatches,
+        nights: NightDataset,
         calibrations: Mapping[Group, Calibration] | None = None,
-        on_night: Callable[[NightWindows, Mapping[str, Outcome]], None] | None = None,
+        on_night: Callable[[NightWindows, Mapping[str, LabelledNight]], None] | None = None,
     ) -> None:
         super().__init__(dist_sync_fn=_gather_on_cpu)
         self.nights = nights
         self.calibrations = calibrations or {}
         self.on_night = on_night
         self.by_record: dict[str, dict[str, Counts]] = {}
-        self._incomplete: dict[int, list[Answers]] = {}
+        self._incomplete: dict[int, list[BatchProbabilities]] = {}
         for name in ARRAYS:
             self.add_state(name, [], dist_reduce_fx="cat")
 
@@ -131,7 +135,7 @@ class NightMetrics(Metric):
         if piece is None:
             return
         answers = self._incomplete.setdefault(piece.night, [])
-        answers.append(Answers.of(self.nights.indices(piece), probabilities))
+        answers.append(BatchProbabilities.of(self.nights.indices(piece), probabilities))
         if sum(len(own.indices) for own in answers) < len(self.nights.nights[piece.night].indices):
             return
         for key, counts in self._count(piece.night, self._incomplete.pop(piece.night)).items():
@@ -161,7 +165,7 @@ class NightMetrics(Metric):
         super().reset()
         self._incomplete = {}
 
-    def _count(self, number: int, answers: list[Answers]) -> _CountsByNight:
+    def _count(self, number: int, answers: list[BatchProbabilities]) -> _CountsByNight:
         task = self.nights.task
         in_order = sorted(answers, key=lambda night: night.indices[0])
         windows = self.nights.nights[number]
@@ -190,7 +194,7 @@ class NightMetrics(Metric):
 
         An event can span two processes' pieces, so those are stitched before they are counted.
         """
-        nights: dict[int, list[Answers]] = {}
+        nights: dict[int, list[BatchProbabilities]] = {}
         for incomplete in distributed.gather(self._incomplete):
             for number, answers in incomplete.items():
                 nights.setdefault(number, []).extend(answers)

@@ -17,10 +17,10 @@ from somnotorch.data.night import NightWindows
 from somnotorch.data.splits import Fold
 from somnotorch.datasets.record import Record
 from somnotorch.errors import ConfigError, require
-from somnotorch.metrics.counts import Outcome
+from somnotorch.metrics.counts import LabelledNight
 from somnotorch.models import stitching
 from somnotorch.models.classical.model import Classical
-from somnotorch.models.stitching import Answers
+from somnotorch.models.stitching import BatchProbabilities
 from somnotorch.runs import folder, resume
 from somnotorch.runtime.devices import float64_device
 from somnotorch.runtime.files import claimed, new_folder, write_text
@@ -175,12 +175,12 @@ class Variants:
     @torch.no_grad()
     def outcomes(
         self, role: str, head: Callable[[Tensor], Tensor], columns: Sequence[int]
-    ) -> list[Outcome]:
+    ) -> list[LabelledNight]:
         """What a head that was fitted on `columns` makes of each of a role's nights."""
-        task, found = self.plan.task, list[Outcome]()
+        task, found = self.plan.task, list[LabelledNight]()
         for windows, features in self._nights[role]:
             batches = features[:, columns].to(self.plan.device).split(_BATCH_SIZE)
             probabilities = torch.cat([head(batch) for batch in batches])[:, None]
-            answers = Answers.of(windows.indices, {task.outputs[0]: probabilities})
+            answers = BatchProbabilities.of(windows.indices, {task.outputs[0]: probabilities})
             found += stitching.outcomes(task, windows, [answers]).values()
         return found

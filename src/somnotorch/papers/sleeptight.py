@@ -12,7 +12,7 @@ from torch import Tensor
 from somnotorch.errors import require
 from somnotorch.features.sleeptight.bank import GENERIC
 from somnotorch.metrics import counts
-from somnotorch.metrics.counts import Outcome
+from somnotorch.metrics.counts import LabelledNight
 from somnotorch.metrics.summary import primary_metrics
 from somnotorch.papers.analysis import Variants
 from somnotorch.report.figures import COLOURS, figure
@@ -83,7 +83,7 @@ def _first(head: Any, forests: int) -> Callable[[Tensor], Tensor]:
     return lambda x: head.by_tree(x)[:, : forests * head.trees].mean(dim=1)
 
 
-def _auprc(outcomes: list[Outcome]) -> float:
+def _auprc(outcomes: list[LabelledNight]) -> float:
     return primary_metrics(counts.total(map(counts.count, outcomes)))["auprc"]
 
 

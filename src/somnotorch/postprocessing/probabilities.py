@@ -16,7 +16,7 @@ from somnotorch.recording.track import Spans, Track, epochs, runs_of, total_seco
 
 
 @dataclass(frozen=True)
-class Estimate:
+class NightProbabilities:
     """A model's `frames` for one night, with all that is needed to make a curve and events of them.
 
     Attributes
@@ -49,7 +49,7 @@ class Estimate:
     dips: Dips | None = None
     criterion: int = 3
 
-    def calibrated(self, calibrations: Mapping[Group, Calibration]) -> "Estimate":
+    def calibrated(self, calibrations: Mapping[Group, Calibration]) -> "NightProbabilities":
         """A copy with those of a checkpoint's calibrations that apply to it."""
         overall = Group(self.target.output)
         local = []

@@ -17,7 +17,7 @@ from somnotorch.datasets.record import Record
 from somnotorch.errors import DataError, require, suggest
 from somnotorch.inference.loading import load
 from somnotorch.inference.predictor import Predictor
-from somnotorch.metrics.counts import Counts, Outcome
+from somnotorch.metrics.counts import Counts, LabelledNight
 from somnotorch.metrics.summary import PRIMARY_METRICS, summarise
 from somnotorch.postprocessing.calibration import Group
 from somnotorch.postprocessing.events import OVERLAP
@@ -164,7 +164,7 @@ class KeepProbabilities(pl.Callback):
         self.folder = folder
 
     def on_night_stitched(
-        self, trainer: pl.Trainer, windows: NightWindows, outcomes: Mapping[str, Outcome]
+        self, trainer: pl.Trainer, windows: NightWindows, outcomes: Mapping[str, LabelledNight]
     ) -> None:
         if windows.chosen is not None:
             return

@@ -84,6 +84,7 @@ MODULES = {old: homes for homes, olds in _MOVED.items() for old in olds.split()}
 
 #: Each released name that was changed or has left a module which is still there.
 NAMES = {
+    "data.loading.WindowSet": "data.datasets.WindowDataset",
     "data.module.NightsDataModule": "data.datamodule.SleepDataModule",
     "data.montage.Choices": "data.montage.MontageSettings",
     "data.night.Part": "data.night.NightWindows",

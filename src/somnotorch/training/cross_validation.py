@@ -10,7 +10,7 @@ import numpy as np
 import pytorch_lightning as pl
 from pytorch_lightning.loggers import Logger
 
-from somnotorch.data.datasets import WindowSet
+from somnotorch.data.datasets import WindowDataset
 from somnotorch.data.splits import ROLES, Fold
 from somnotorch.data.task import Task
 from somnotorch.errors import DataError
@@ -133,12 +133,12 @@ def check_fold(fold: Fold, task: Task, *, alone: bool) -> None:
     """One fold of many may lack a class in validation or test, and still adds its counts."""
     for role in ROLES:
         if role == "train" or (alone and fold[role]):
-            _check_classes(role, windows := WindowSet(fold[role], task))
+            _check_classes(role, windows := WindowDataset(fold[role], task))
             if role == "train" and distributed.is_first():
                 _warn_of_unseen_classes(windows)
 
 
-def _warn_of_unseen_classes(windows: WindowSet) -> None:
+def _warn_of_unseen_classes(windows: WindowDataset) -> None:
     for target in windows.task.targets:
         counts = windows.counts[target.output]
         if unseen := [target.classes[number] for number in np.flatnonzero(counts == 0)]:
@@ -146,7 +146,7 @@ def _warn_of_unseen_classes(windows: WindowSet) -> None:
             log.warning("warning: %s: %s Add nights that have it.", target.output, cause)
 
 
-def _check_classes(role: str, windows: WindowSet) -> None:
+def _check_classes(role: str, windows: WindowDataset) -> None:
     """Some output must have two classes."""
     if any((counts > 0).sum() > 1 for counts in windows.counts.values()):
         return

@@ -30,7 +30,7 @@ from somnotorch.training.callbacks import (
     refuse_without_gradients,
     without_finder,
 )
-from somnotorch.training.loggers import Watch, show_inputs, show_notes
+from somnotorch.training.loggers import LogFigures, show_inputs, show_notes
 from somnotorch.training.plan import Plan
 from somnotorch.training.trainer import in_full_precision, make_trainer, reporting_faults
 
@@ -103,7 +103,7 @@ class Fitting:
         checkpointer = self._checkpointer(model)
         own = [ShowSuggestion(), SeedEachEpoch(data.seed), AverageBuffers(), checkpointer]
         frozen = [fine_tuning.FreezeTrunk()] if self.plan.config["freeze"] else []
-        callbacks = [*frozen, Watch(), *callbacks, *own]
+        callbacks = [*frozen, LogFigures(), *callbacks, *own]
         with reporting_faults(), compiled(model, self.plan.config["compile"]):
             trainer = make_trainer(settings, callbacks, self.loggers, self.folder)
             trainer.fit(model, datamodule=data, ckpt_path=last if is_resuming else None)
@@ -145,7 +145,7 @@ class Fitting:
         if not self.fold["val"]:
             callbacks = _without_validation(callbacks)
         with reporting_faults():
-            callbacks = [Watch(), *callbacks]
+            callbacks = [LogFigures(), *callbacks]
             make_trainer(settings, callbacks, self.loggers, self.folder).fit(model, datamodule=data)
 
 

@@ -10,12 +10,12 @@ import torch
 from pytorch_lightning.loggers import Logger, TensorBoardLogger
 
 from somnotorch.config.build import find_class, instantiate, listed
-from somnotorch.data.datasets import WindowSet
+from somnotorch.data.datasets import WindowDataset
 from somnotorch.data.night import NightWindows
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.errors import parameters_of, require
 from somnotorch.metrics.classification import at_or_above
-from somnotorch.metrics.counts import CountsByGroup, Outcome, total
+from somnotorch.metrics.counts import CountsByGroup, LabelledNight, total
 from somnotorch.metrics.summary import COMPARED_KEY
 from somnotorch.recording.scoring import STAGES
 from somnotorch.report import figures
@@ -113,7 +113,7 @@ def show_results(loggers: Sequence[Logger], config: Mapping[str, Any], results: 
         logger.finalize("success")
 
 
-class Watch(pl.Callback):
+class LogFigures(pl.Callback):
     """Logs the learning rate, and each validation's stretch of a night, curves and confusions."""
 
     def __init__(self) -> None:
@@ -129,7 +129,7 @@ class Watch(pl.Callback):
             writer.add_scalar("train/learning_rate", rate, step)
 
     def on_night_stitched(
-        self, trainer: pl.Trainer, windows: NightWindows, outcomes: Mapping[str, Outcome]
+        self, trainer: pl.Trainer, windows: NightWindows, outcomes: Mapping[str, LabelledNight]
     ) -> None:
         if not trainer.validating or not (writer := writer_of(trainer.loggers)):
             return
@@ -151,7 +151,7 @@ def _last_step(trainer: pl.Trainer) -> int:
     return max(trainer.global_step - 1, 0)
 
 
-def _liveliest_stretch(outcome: Outcome) -> np.ndarray:
+def _liveliest_stretch(outcome: LabelledNight) -> np.ndarray:
     """The edges of a picture's points, over the stretch in which the labels change most often."""
     estimate = outcome.estimate
     seconds = min(_EVENT_SECONDS if estimate.target.is_event else _STATE_SECONDS, estimate.duration)
@@ -163,7 +163,7 @@ def _liveliest_stretch(outcome: Outcome) -> np.ndarray:
     return np.linspace(start, start + seconds, figures.WIDTH + 1)
 
 
-def _stretch_picture(night: str, outcome: Outcome, edges: np.ndarray) -> np.ndarray:
+def _stretch_picture(night: str, outcome: LabelledNight, edges: np.ndarray) -> np.ndarray:
     target = outcome.estimate.target
     probabilities = outcome.estimate.curve().means(edges[:-1], edges[1:])
     labels = outcome.truth.majority(edges[:-1], edges[1:], len(target.classes))
@@ -176,7 +176,7 @@ def _stretch_picture(night: str, outcome: Outcome, edges: np.ndarray) -> np.ndar
     )
 
 
-def show_inputs(loggers: Sequence[Logger], windows: WindowSet, device: torch.device) -> None:
+def show_inputs(loggers: Sequence[Logger], windows: WindowDataset, device: torch.device) -> None:
     """A picture of one training input of each class."""
     if not (writer := writer_of(loggers)):
         return

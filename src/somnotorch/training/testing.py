@@ -10,15 +10,15 @@ import torch
 from pytorch_lightning.loggers import Logger
 
 from somnotorch.data.datamodule import Loader, SleepDataModule
-from somnotorch.data.datasets import NightBatches, Piece
+from somnotorch.data.datasets import NightDataset, Piece
 from somnotorch.data.night import NightWindows
 from somnotorch.data.task import Task
-from somnotorch.metrics.counts import Counts, CountsByGroup, Outcome
+from somnotorch.metrics.counts import Counts, CountsByGroup, LabelledNight
 from somnotorch.metrics.fitting import calibrate
 from somnotorch.models import stitching
 from somnotorch.models.base import Model
 from somnotorch.models.ensemble import Ensemble
-from somnotorch.models.stitching import Answers, NightMetrics
+from somnotorch.models.stitching import BatchProbabilities, NightMetrics
 from somnotorch.postprocessing.calibration import Calibration, Group
 from somnotorch.runtime import distributed
 from somnotorch.training.trainer import in_full_precision, make_trainer, reporting_faults
@@ -109,20 +109,22 @@ class Tester:
 
 
 def _outcomes_by_group(
-    batches: NightBatches, predicted: Iterable[_Predicted]
-) -> dict[Group, list[Outcome]]:
+    batches: NightDataset, predicted: Iterable[_Predicted]
+) -> dict[Group, list[LabelledNight]]:
     """The outcomes that each group is calibrated on.
 
     A night that has only a subset of the channels would pull the calibration for all channels its
     way. So it counts for that only if no night has more.
     """
-    answers: dict[int, list[Answers]] = {}
+    answers: dict[int, list[BatchProbabilities]] = {}
     for piece, probabilities in predicted:
         if piece is not None:
             of_night = answers.setdefault(piece.night, [])
-            of_night.append(Answers.of(batches.indices(piece), probabilities))
-    groups: dict[Group, list[Outcome]] = {Group(output): [] for output in batches.task.outputs}
-    stand_ins: dict[Group, list[Outcome]] = {group: [] for group in groups}
+            of_night.append(BatchProbabilities.of(batches.indices(piece), probabilities))
+    groups: dict[Group, list[LabelledNight]] = {
+        Group(output): [] for output in batches.task.outputs
+    }
+    stand_ins: dict[Group, list[LabelledNight]] = {group: [] for group in groups}
     for number, own in answers.items():
         windows = batches.nights[number]
         for output, outcome in stitching.outcomes(batches.task, windows, own).items():
@@ -133,7 +135,7 @@ def _outcomes_by_group(
     return {group: outcomes or stand_ins[group] for group, outcomes in groups.items()}
 
 
-def _fit_calibrations(groups: Mapping[Group, list[Outcome]]) -> dict[Group, Calibration]:
+def _fit_calibrations(groups: Mapping[Group, list[LabelledNight]]) -> dict[Group, Calibration]:
     """A subset that could not be calibrated is left out, and so uses the overall calibration."""
     fitted = {group: calibrate(outcomes) for group, outcomes in groups.items()}
     return {group: own for group, own in fitted.items() if own.biases or group.is_overall}

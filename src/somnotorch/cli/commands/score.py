@@ -56,12 +56,12 @@ def _count(
     folder: Path, data: Path, target: str | None, options: dict[str, Any]
 ) -> "tuple[dict[str, np.ndarray], dict[str, str]]":
     from somnotorch.datasets.discovery import walk
-    from somnotorch.metrics.challenge import Truths, vec_counts
+    from somnotorch.metrics.challenge import ChallengeLabels, vec_counts
 
     vecs = [file for file in walk(folder) if file.suffix == ".vec"]
     if not vecs:
         raise DataError(folder, "holds no .vec file. Write some with somnotorch predict.")
-    truths, counts, failures = Truths(data, **options), {}, {}
+    truths, counts, failures = ChallengeLabels(data, **options), {}, {}
     for vec in progress(vecs, "Scoring"):
         try:
             if vec.stem in counts:

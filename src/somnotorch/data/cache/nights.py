@@ -19,7 +19,7 @@ from somnotorch.data.cache.store import Cache
 from somnotorch.data.coverage import Coverage
 from somnotorch.data.montage import Picked
 from somnotorch.data.pipeline import NightSignals, Opened, Pipeline
-from somnotorch.data.window_reader import Inputs
+from somnotorch.data.window_reader import WindowReader
 from somnotorch.errors import InputError, InputWarning, counted
 from somnotorch.formats.read import read_recording
 from somnotorch.recording.recording import Recording
@@ -71,7 +71,7 @@ class NightCache:
         inputs = replace(pipeline.empty_inputs(grid), **{source: entry})  # type: ignore[arg-type]
         return Opened(inputs, picked.mapping, Coverage(**entry.notes), units, picked.stand_ins)
 
-    def _values(self, inputs: Inputs) -> Iterator[np.ndarray]:
+    def _values(self, inputs: WindowReader) -> Iterator[np.ndarray]:
         if not self.holds_features:
             return inputs.whole_night()
         return (batch.cpu().numpy() for _, batch in self.pipeline.batches(inputs, inputs.device))
@@ -113,7 +113,7 @@ class NightCache:
                 sizes[self.cache.path_of(key)] = self.size(recording)
         self.cache.make_room(sizes)
 
-    def repairable(self, inputs: Inputs, path: Path) -> Inputs:
+    def repairable(self, inputs: WindowReader, path: Path) -> WindowReader:
         """`inputs` that compute their entry again if it turns out damaged or pruned."""
         return inputs.with_rebuild(partial(self._repair, path))
 

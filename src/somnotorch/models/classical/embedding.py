@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from somnotorch.data.datamodule import SleepDataModule
 from somnotorch.data.task import Interface
-from somnotorch.data.window_reader import Inputs
+from somnotorch.data.window_reader import WindowReader
 from somnotorch.errors import require
 from somnotorch.features import diffusion
 from somnotorch.features.diffusion import Points, row_blocks
@@ -172,7 +172,7 @@ class DiffusionEmbedding(Reducer):
 _solved: dict[tuple, tuple[Tensor, Tensor, Tensor]] = {}
 
 
-def _all_epochs(nights: list[Inputs], *, is_graph_complete: bool) -> Tensor:
+def _all_epochs(nights: list[WindowReader], *, is_graph_complete: bool) -> Tensor:
     """Every epoch of some nights, or evenly fewer if the graph could not hold them all."""
     limit = _WHOLE_NIGHT if is_graph_complete else 10 * _WHOLE_NIGHT
     stride = math.ceil(sum(len(night.grid) for night in nights) / limit)
