@@ -17,7 +17,7 @@ import torch
 from common import pipeline
 
 import somnotorch
-from somnotorch.data.datamodule import Loader
+from somnotorch.data.datamodule import LoaderConfig
 from somnotorch.data.night import NightWindows
 from somnotorch.data.windows import Chunking
 
@@ -65,7 +65,7 @@ def measure(scratch: Path, count: int) -> tuple[float, float]:
         np.save(file := scratch / f"{number}.npy", entry.read(slice(None)))
         files.append(file)
     os.sync()
-    ours = Loader(batch_size=BATCH_SIZE).datamodule(data.task, {"train": nights}, Chunking())
+    ours = LoaderConfig(batch_size=BATCH_SIZE).datamodule(data.task, {"train": nights}, Chunking())
     peer = torch.utils.data.DataLoader(PlainWindows(files), BATCH_SIZE, shuffle=True)
     return rate(ours.train_dataloader()), rate(peer)
 

@@ -21,7 +21,7 @@ from somnotorch import features
 from somnotorch.config.build import build_model, build_task
 from somnotorch.config.compose import choices, compose
 from somnotorch.config.method import Method
-from somnotorch.data.datamodule import Loader, SleepDataModule
+from somnotorch.data.datamodule import LoaderConfig, SleepDataModule
 from somnotorch.data.montage import MontageSettings
 from somnotorch.data.night import Night, NightWindows
 from somnotorch.data.windows import Chunking
@@ -225,7 +225,9 @@ class _Experiment:
         task = build_task(self.method, MontageSettings())
         opened = task.pipeline.open(self.recording, float64_device(device))
         night = Night.of(self.recording, opened).labelled(self.scoring, task.targets)
-        data = Loader(batch_size=4).datamodule(task, {"train": [NightWindows(night)]}, Chunking())
+        data = LoaderConfig(batch_size=4).datamodule(
+            task, {"train": [NightWindows(night)]}, Chunking()
+        )
         self._data.setdefault(device, data)
         table = data.windows.table(np.arange(min(4, len(data.windows))), float64_device(device))
         # A whitener is unique only up to its signs.

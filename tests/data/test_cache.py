@@ -17,7 +17,7 @@ from somnotorch.config.build import build_task
 from somnotorch.data.cache.nights import NightCache
 from somnotorch.data.cache.store import Cache
 from somnotorch.data.cohort import open_nights
-from somnotorch.data.datamodule import Loader
+from somnotorch.data.datamodule import LoaderConfig
 from somnotorch.data.montage import MontageSettings
 from somnotorch.data.night import NightWindows
 from somnotorch.data.windows import Chunking
@@ -177,7 +177,7 @@ def test_packed_rows_wait_in_half_precision_for_the_trainers_device(night):
     parts = list(
         map(NightWindows, open_nights(find_records("challenge2018", night.parent), pipe, CPU, None))
     )
-    data = Loader(batch_size=2).datamodule(pipe, {"train": parts}, Chunking())
+    data = LoaderConfig(batch_size=2).datamodule(pipe, {"train": parts}, Chunking())
     expected = data.windows.batch(np.arange(2))
     raw = data.windows[np.arange(2)]
     assert (raw["inputs"].dtype, "missing" in raw) == (torch.float16, False)

@@ -1,48 +1,85 @@
-"""Refusing settings of the wrong type, by the annotations of the code that will read them."""
+"""The types of the settings: a run's parsed config, and refusing a setting of the wrong type.
+
+The types are the annotations of the code that will read each setting.
+"""
 
 import dataclasses
 import inspect
 import types
 import typing
 from collections.abc import Iterable, Mapping, MutableMapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal, Union
 
 from pytorch_lightning import Trainer
 
 from somnotorch.config.method import Method
 from somnotorch.config.trust import own_class
-from somnotorch.data.datamodule import Loader
+from somnotorch.data.datamodule import LoaderConfig
 from somnotorch.data.montage import MontageSettings
 from somnotorch.data.splits import Split
-from somnotorch.errors import ConfigError, suggest
+from somnotorch.errors import ConfigError, construct, require, suggest
 from somnotorch.models.night_net.augment import Augment
 from somnotorch.models.optim import Optimizer
 from somnotorch.recording.targets import EventRule
 
-#: The settings that no class takes as its arguments.
-_RUN: dict[str, Any] = {
-    "experiment_name": str,
-    "tags": list,
-    "seed": int,
-    "resume": bool | str,
-    "init": str | None,
-    "new_outputs": list | None,
-    "freeze": bool,
-    "ensemble": int | None,
-    "patience": int | None,
+
+@dataclass(frozen=True, kw_only=True)
+class RunConfig:
+    """A training run's settings, parsed once. ``conf/config.yaml`` explains each.
+
+    Attributes
+    ----------
+    values : dict
+        The whole config as plain values, for what stores or compares it, or builds ``_target_``s.
+    """
+
+    experiment_name: str
+    tags: list
+    seed: int
+    resume: bool | str
+    init: str | None
+    new_outputs: list | None
+    freeze: bool
+    ensemble: int | None
+    patience: int | None
+    compile: bool | Mapping
+    cache: str | bool | None
+    cache_limit: float | None
+    trust: bool
+    data: Mapping
+    trainer: Mapping
+    split: Split
+    loader: LoaderConfig
+    montage: MontageSettings
+    values: Mapping[str, Any]
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any]) -> "RunConfig":
+        settings = {one.name: values.get(one.name) for one in dataclasses.fields(cls)}
+        for key, section in _SECTIONS.items():
+            settings[key] = construct(section, values[key], key)
+        config = cls(**settings | {"values": values})  # type: ignore[arg-type]
+        require(config.seed >= 0, "seed", "must be 0 or more.")
+        require(config.ensemble is None or config.ensemble > 0, "ensemble", "must be 1 or more.")
+        return config
+
+    @property
+    def has_epochs(self) -> bool:
+        """False for ``trainer.max_epochs=0``, which only recalibrates the checkpoint in `init`."""
+        return self.trainer["max_epochs"] != 0
+
+
+_SECTIONS = {"split": Split, "loader": LoaderConfig, "montage": MontageSettings}
+#: The loaders' settings that a run decides itself.
+_NOT_SETTABLE = ("equal_sizes", "whole_nights", "chunking")
+#: The commands' settings that `RunConfig` does not have.
+_OTHERS: dict[str, Any] = {
     "objective": str,
-    "compile": bool | Mapping,
     "montages": list[list[str]] | None,
-    "cache": str | bool | None,
-    "cache_limit": float | None,
     "output": str | None,
-    "trust": bool,
     "checkpoint": str | None,
     "subset": str,
-    "split": Mapping,
-    "loader": Mapping,
-    "trainer": Mapping,
-    "montage": Mapping,
     "events": Mapping,
 }
 _DATA: dict[str, Any] = {
@@ -74,12 +111,13 @@ def check_types(config: MutableMapping[str, Any]) -> None:
     if "windows" in config:  # only training has a method of its own
         method = _annotations(Method)
         _check_table(config, method | {key: method[key] | None for key in _NULLABLE}, "")
-    _check_table(config, _RUN, "")
+    _check_table(config, _annotations(RunConfig) | _OTHERS | dict.fromkeys(_SECTIONS, Mapping), "")
     if not config["data"].get("_target_"):
         _check_table(config["data"], _DATA, "data.")
-    sections = {"split": Split, "loader": Loader, "montage": MontageSettings, "trainer": Trainer}
-    for key, reader in sections.items():
-        annotations = _annotations(reader)
+    for key, reader in (_SECTIONS | {"trainer": Trainer}).items():
+        annotations = {
+            n: hint for n, hint in _annotations(reader).items() if n not in _NOT_SETTABLE
+        }
         if reader is Trainer:  # a run takes these in more forms than the Trainer does
             annotations |= dict.fromkeys(("logger", "callbacks", "plugins"), Any)
         _check_arguments(config.get(key, {}), annotations, key)

@@ -1,4 +1,4 @@
-"""Opening every night of a data set, with the work shared among processes."""
+"""Preparing every night of a data set and splitting them, with the work shared among processes."""
 
 import logging
 from collections import Counter
@@ -10,10 +10,11 @@ from typing import NamedTuple
 import torch
 
 from somnotorch.data.cache.nights import NightCache
-from somnotorch.data.cache.store import Cache
+from somnotorch.data.cache.store import Cache, TemporaryCache
 from somnotorch.data.montage import check_units
-from somnotorch.data.night import Night, doubts_of
+from somnotorch.data.night import Night, NightWindows, doubts_of
 from somnotorch.data.pipeline import NightSignals, Pipeline
+from somnotorch.data.splits import Fold, Split
 from somnotorch.data.task import Task
 from somnotorch.datasets.record import Record
 from somnotorch.errors import DataError, InputError, UnusableError, counted, warn
@@ -29,6 +30,37 @@ from somnotorch.runtime.progress import progress
 log = logging.getLogger("somnotorch")
 _MAX_ERRORS = 5
 _MAX_DOUBTS = 10
+
+
+def cache_for(task: Task, split: Split | None, cache: Cache | None) -> Cache | None:
+    """The user's `cache`, or a temporary one if they have none and the work needs one.
+
+    Without a cache, night steps would hold every night in memory, and folds would repeat them.
+    """
+    has_folds = split is not None and split.name not in ("manifest", "subject")
+    if cache is None and (task.pipeline.steps or has_folds):
+        return TemporaryCache()
+    return cache
+
+
+def prepare_folds(
+    records: Sequence[Record],
+    task: Task,
+    split: Split,
+    *,
+    device: torch.device,
+    cache: Cache | None,
+    workers: int,
+    may_stay_whole: bool = False,
+) -> tuple[list[Night], dict[int, Fold]]:
+    """Prepare the nights, and split them. Returns the nights, and the chosen folds by number.
+
+    With `may_stay_whole`, too few subjects for a split are all for training, and are no error.
+    """
+    nights = prepare_nights(records, task, device, cache, workers)
+    if may_stay_whole and len({night.subject for night in nights}) < 3:
+        return nights, {0: {"train": list(map(NightWindows, nights)), "val": [], "test": []}}
+    return nights, split.chosen(nights, task)
 
 
 def prepare_nights(

@@ -1,9 +1,8 @@
 """The Lightning DataModule: of a user's own loop, and of every run of ours."""
 
 import functools
-import tempfile
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -15,8 +14,8 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, Dataset, Sampler
 
-from somnotorch.data.cache.store import Cache, find_cache
-from somnotorch.data.cohort import prepare_nights
+from somnotorch.data.cache.store import find_cache
+from somnotorch.data.cohort import cache_for, prepare_folds
 from somnotorch.data.datasets import Batch, NightDataset, WindowDataset, finish_batch, fixed_batches
 from somnotorch.data.montage import Montage, MontageSettings
 from somnotorch.data.night import Night, NightWindows
@@ -36,19 +35,13 @@ from somnotorch.steps.base import Step
 _MAX_WORKERS = 8
 
 
-class PreparedFold(NamedTuple):
-    """Nights that are opened and split already. A run does that once for all its models."""
-
-    task: Task
-    fold: Fold
-
-
-class Batching(NamedTuple):
-    """How batches are made, beyond their size. The defaults are those of a user's own loop.
+@dataclass(frozen=True, kw_only=True)
+class LoaderConfig:
+    """How the loaders make batches. The defaults are those of a user's own loop.
 
     Attributes
     ----------
-    batch_seconds, epoch_size, min_batches
+    batch_size, batch_seconds, balance, epoch_size, least_batches, workers
         As ``conf/config.yaml`` explains them under ``loader``.
     equal_sizes : bool
         Even the training batches out, so that the last is not smaller than the others.
@@ -56,8 +49,45 @@ class Batching(NamedTuple):
         Outside training, give every window, labelled or not, in batches that suit the memory.
         Events can be counted only in whole nights.
     chunking : Chunking
-        What the model asks of chunks.
+        What the model requires of the lengths of chunks.
     """
+
+    batch_size: int
+    batch_seconds: float = 0
+    balance: str = "none"
+    epoch_size: int | None = None
+    least_batches: int = 0
+    workers: int | None = 0
+    equal_sizes: bool = False
+    whole_nights: bool = False
+    chunking: Chunking = field(default_factory=Chunking)
+
+    def __post_init__(self) -> None:
+        is_known = self.balance in BALANCES
+        require(is_known, "loader.balance", f"is unknown. {suggest(self.balance, BALANCES)}")
+        require(self.batch_size >= 1, "loader.batch_size", "must be at least 1.")
+        is_whole = isinstance(self.least_batches, int) and self.least_batches >= 0
+        require(is_whole, "loader.least_batches", "must be a whole number, 0 or more.")
+        require((self.workers or 0) >= 0, "loader.workers", "must not be negative.")
+
+    def datamodule(
+        self, task: Task, fold: Fold, chunking: Chunking, seed: int = 0
+    ) -> "SleepDataModule":
+        """The DataModule that a run uses for one model on one fold."""
+        loader = replace(self, equal_sizes=True, whole_nights=True, chunking=chunking)
+        return SleepDataModule(PreparedFold(task, fold, loader), seed=seed)
+
+
+class PreparedFold(NamedTuple):
+    """Nights that are prepared and split already. A run does that once for all its models."""
+
+    task: Task
+    fold: Fold
+    loader: LoaderConfig | None = None
+
+
+class Batching(NamedTuple):
+    """The `LoaderConfig` fields that `SleepDataModule` takes as its argument ``batching``."""
 
     batch_seconds: float = 0
     epoch_size: int | None = None
@@ -115,7 +145,7 @@ class SleepDataModule(pl.LightningDataModule):
     montage : dict, optional
         ``map``, ``units`` and ``spellings``, as for `load`.
     batching : Batching, optional
-        Further settings of the loaders, which somnotorch's own runs give.
+        Further settings of the loaders.
     """
 
     def __init__(
@@ -140,12 +170,17 @@ class SleepDataModule(pl.LightningDataModule):
         batching: Batching | None = None,
     ) -> None:
         super().__init__()
-        self.loader = Loader(batch_size=batch_size, balance=balance, workers=num_workers)
-        self.batching = batching or Batching()
+        further = (batching or Batching())._asdict()
+        further["least_batches"] = further.pop("min_batches")
+        self.loader = LoaderConfig(
+            batch_size=batch_size, balance=balance, workers=num_workers, **further
+        )
         self.seed = seed
-        self._source: PreparedFold | OwnRecords
+        self._fold: Fold | None = None
+        #: All of a user's nights, whatever their split.
+        self._nights: list[Night] | None = None
         if isinstance(data, PreparedFold):
-            self._source = data
+            self.task, self._fold, self.loader = data.task, data.fold, data.loader or self.loader
             return
         pipeline = Pipeline.of(
             _montage(channels, rate, optional_channels, montage),
@@ -154,13 +189,14 @@ class SleepDataModule(pl.LightningDataModule):
             features=features,
         )
         require(isinstance(outputs, list | tuple), "outputs", f"must be a list: [{outputs!r}].")
-        task = Task(pipeline, [find_target(output, target) for output in outputs or ()])
-        require(task.targets or balance == "none", "balance", "needs an output.")
-        self._source = OwnRecords(data, task, split, cache)
-
-    @property
-    def task(self) -> Task:
-        return self._source.task
+        self.task = Task(pipeline, [find_target(output, target) for output in outputs or ()])
+        require(self.task.targets or balance == "none", "balance", "needs an output.")
+        self._records = _records(data, needs_scorings=bool(self.task.targets))
+        settings = {"name": split} if isinstance(split, str) else split
+        self._split: Split = construct(Split, settings, "split").settled(self._records)
+        # Unscored nights of one or two subjects are all for training, unless a split is named.
+        self._may_stay_whole = split == "auto" and self._split.name == "subject" and not outputs
+        self._cache = cache_for(self.task, self._split, find_cache(cache))
 
     @property
     def pipeline(self) -> Pipeline:
@@ -171,19 +207,30 @@ class SleepDataModule(pl.LightningDataModule):
 
         It is not in ``prepare_data``, because all processes share the work.
         """
-        if isinstance(self._source, OwnRecords):
-            self._source.prepare(float64_device(self._device), self._workers())
+        if self._fold is not None:
+            return
+        self._nights, folds = prepare_folds(
+            self._records,
+            self.task,
+            self._split,
+            device=float64_device(self._device),
+            cache=self._cache,
+            workers=self._workers(),
+            may_stay_whole=self._may_stay_whole,
+        )
+        self._fold = next(iter(folds.values()))
 
     @property
     def fold(self) -> Fold:
         """The nights, or the windows of nights, that are for ``train``, ``val`` and ``test``."""
         self.setup()
-        return self._source.fold
+        assert self._fold is not None
+        return self._fold
 
     @functools.cached_property
     def windows(self) -> WindowDataset:
         """The labelled training windows. Their ``counts`` say how often each class occurs."""
-        return WindowDataset(self.fold["train"], self.task, self.batching.chunking.align)
+        return WindowDataset(self.fold["train"], self.task, self.loader.chunking.align)
 
     @functools.cached_property
     def interface(self) -> Interface:
@@ -204,15 +251,15 @@ class SleepDataModule(pl.LightningDataModule):
             raise DataError("the train split", "has no labelled window. Check outputs and split.")
         grids = [night.inputs.grid for night in self.windows.nights]
         window_seconds = np.median([grid.ends[0] - grid.starts[0] for grid in grids])
-        enough_seconds = round(self.batching.batch_seconds / window_seconds)
+        enough_seconds = round(self.loader.batch_seconds / window_seconds)
         sampler = EpochSampler(
             self.windows.label,
             balance=self.loader.balance,
             batch_size=max(self.loader.batch_size, enough_seconds),
-            epoch_size=self.batching.epoch_size,
+            epoch_size=self.loader.epoch_size,
             seed=self.seed,
-            min_batches=self.batching.min_batches,
-            equal_sizes=self.batching.equal_sizes,
+            min_batches=self.loader.least_batches,
+            equal_sizes=self.loader.equal_sizes,
         )
         return self._dataloader(self.windows, sampler)
 
@@ -227,25 +274,25 @@ class SleepDataModule(pl.LightningDataModule):
     def predict_dataloader(self) -> DataLoader:
         """Every window of the test nights, labelled or not, in order. Without outputs, of all."""
         nights = self.fold["test"]
-        if isinstance(self._source, OwnRecords) and not self.task.targets:
-            nights = [NightWindows(night) for night in self._source.nights]
+        if self._nights is not None and not self.task.targets:
+            nights = [NightWindows(night) for night in self._nights]
         return self._in_order(nights, predicting=True)
 
     def _in_order(self, nights: list[NightWindows], *, predicting: bool) -> DataLoader:
-        whole_nights = self.batching.whole_nights
+        whole_nights = self.loader.whole_nights
         batches = NightDataset(
             nights,
             self.task,
             size=None if whole_nights else self.loader.batch_size,
             only_labelled=not (whole_nights or predicting),
-            chunking=self.batching.chunking,
+            chunking=self.loader.chunking,
             device=self._device,
         )
         # A user would get a repeated batch's predictions twice, but stitching knows to skip it.
         return self._dataloader(batches, InOrder(len(batches), even=whole_nights or not predicting))
 
     def _dataloader(self, dataset: Dataset, sampler: Sampler) -> DataLoader:
-        if getattr(self.trainer, "overfit_batches", 0):
+        if self.trainer and self.trainer.overfit_batches:
             dataset, sampler = fixed_batches(dataset, sampler)
         pipeline = self.pipeline
         # A GPU is faster at features, and packed windows get there faster in half precision.
@@ -301,46 +348,6 @@ def interface_for(task: Task, night: Night, device: torch.device) -> Interface:
     return task.interface(first.shape[1:])
 
 
-@dataclass(frozen=True, kw_only=True)
-class Loader:
-    """A run's settings for its loaders. ``conf/config.yaml`` explains each."""
-
-    batch_size: int
-    batch_seconds: float = 0
-    balance: str = "none"
-    epoch_size: int | None = None
-    least_batches: int = 0
-    workers: int | None = 0
-
-    def __post_init__(self) -> None:
-        is_known = self.balance in BALANCES
-        require(is_known, "loader.balance", f"is unknown. {suggest(self.balance, BALANCES)}")
-        require(self.batch_size >= 1, "loader.batch_size", "must be at least 1.")
-        is_whole = isinstance(self.least_batches, int) and self.least_batches >= 0
-        require(is_whole, "loader.least_batches", "must be a whole number, 0 or more.")
-        require((self.workers or 0) >= 0, "loader.workers", "must not be negative.")
-
-    def datamodule(
-        self, task: Task, fold: Fold, chunking: Chunking, seed: int = 0
-    ) -> SleepDataModule:
-        """The DataModule that a run uses for one model."""
-        return SleepDataModule(
-            PreparedFold(task, fold),
-            batch_size=self.batch_size,
-            balance=self.balance,
-            num_workers=self.workers,
-            seed=seed,
-            batching=Batching(
-                batch_seconds=self.batch_seconds,
-                epoch_size=self.epoch_size,
-                min_batches=self.least_batches,
-                equal_sizes=True,
-                whole_nights=True,
-                chunking=chunking,
-            ),
-        )
-
-
 def _montage(channels: Any, rate: Any, optional: bool, settings: Mapping | None) -> Montage:
     require(not isinstance(channels, str), "channels", f"must be a list: [{channels!r}].")
     names = [] if channels is None else list(channels)
@@ -348,46 +355,7 @@ def _montage(channels: Any, rate: Any, optional: bool, settings: Mapping | None)
     return Montage.of(names, rate, own, optional=optional)
 
 
-class OwnRecords:
-    """A user's records. Once `prepare` has run, they have their `nights` and a `fold`."""
-
-    nights: list[Night]
-    fold: Fold
-
-    def __init__(self, data: Any, task: Task, split: str | Mapping[str, Any], cache: Any) -> None:
-        self.task = task
-        is_folder = isinstance(data, str | PathLike)
-        self._records = find_records(Path(data)) if is_folder else named_apart(list(data))
-        if task.targets:
-            self._records = scored(self._records, data if is_folder else "data")
-        settings = {"name": split} if isinstance(split, str) else split
-        self._split: Split = construct(Split, settings, "split").settled(self._records)
-        self._may_stay_whole = (
-            split == "auto" and self._split.name == "subject" and not task.targets
-        )
-        self._cache = find_cache(cache)
-
-    def prepare(self, device: torch.device, workers: int) -> None:
-        if hasattr(self, "fold"):
-            return
-        cache = self._cache
-        if cache is None and self.task.pipeline.steps:  # or they would hold every night in memory
-            self._scratch = _Scratch()
-            cache = Cache(self._scratch.path, np.inf)
-        self.nights = prepare_nights(self._records, self.task, device, cache, workers)
-        is_too_few_to_split = len({night.subject for night in self.nights}) < 3
-        if self._may_stay_whole and is_too_few_to_split:
-            self.fold = {"train": list(map(NightWindows, self.nights)), "val": [], "test": []}
-        else:
-            self.fold = next(iter(self._split.chosen(self.nights, self.task).values()))
-
-
-class _Scratch:
-    """A folder that lasts as long as this object. A copy in another process does not own it."""
-
-    def __init__(self) -> None:
-        self._folder = tempfile.TemporaryDirectory(prefix="somnotorch-")
-        self.path = Path(self._folder.name)
-
-    def __getstate__(self) -> dict[str, Path]:
-        return {"path": self.path}
+def _records(data: Any, *, needs_scorings: bool) -> list[Record]:
+    is_folder = isinstance(data, str | PathLike)
+    records = find_records(Path(data)) if is_folder else named_apart(list(data))
+    return scored(records, data if is_folder else "data") if needs_scorings else records

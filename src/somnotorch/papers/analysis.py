@@ -81,7 +81,7 @@ def each_fold(plan: Plan, path: Path, analyse: Callable[[Fold], Any]) -> Iterato
     if not any(started.glob(_KEPT_FOLDS)):
         (started / "splits.csv").unlink(missing_ok=True)
     folder.write_splits(started, plan.folds)  # which refuses other nights than before
-    folder.write_config(started, plan.config)
+    folder.write_config(started, plan.config.values)
     resume.write_inputs(started, resume.digests_of(plan.records))
     for number, fold in progress(plan.folds.items(), "Folds"):
         kept = started / f"{number}.json"

@@ -181,7 +181,7 @@ def _draw_rocs(ax: Any, curves: dict[str, list[tuple[float, np.ndarray]]], title
 
 def _draw_window(plan: Plan, folder: Path, note: str) -> None:
     """The wavelet spectrum and the eigenvalues of the first labelled window."""
-    pipeline, settings = plan.task.pipeline, plan.config["features"]
+    pipeline, settings = plan.task.pipeline, plan.config.values["features"]
     night, found = next(
         (n, w) for n in plan.nights if len(w := NightWindows(n).labelled(plan.task)[0])
     )

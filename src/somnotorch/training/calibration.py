@@ -48,7 +48,7 @@ def calibrate(plan: Plan, fold: Fold, tester: Tester) -> Calibrated:
 
 def _outputs_to_keep(plan: Plan, nights: Sequence[NightWindows]) -> list[str]:
     """Those for which a parent's calibration is better than one from these few nights."""
-    if plan.parent is None or plan.config["new_outputs"]:
+    if plan.parent is None or plan.config.new_outputs:
         return []
     kept = []
     for target in plan.task.targets:

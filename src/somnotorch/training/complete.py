@@ -10,13 +10,12 @@ import torch
 
 from somnotorch.config.build import build_model, build_task
 from somnotorch.config.data import method_for
+from somnotorch.config.schema import RunConfig
 from somnotorch.data.cohort import open_night
-from somnotorch.data.datamodule import Loader
-from somnotorch.data.montage import MontageSettings
 from somnotorch.data.night import NightWindows
 from somnotorch.data.windows import Chunking
 from somnotorch.datasets.record import Record
-from somnotorch.errors import DataError, construct, require, warn
+from somnotorch.errors import DataError, require, warn
 from somnotorch.inference.checkpoint import Checkpoint
 from somnotorch.inference.predictor import Findings, Predictor
 from somnotorch.postprocessing.stitching import Frames
@@ -28,24 +27,24 @@ from somnotorch.recording.track import epochs
 class Completer(Predictor):
     """A model of one night, fitted on its scored epochs. Those keep the scorer's stages."""
 
-    def __init__(self, config: Mapping[str, Any], record: Record, device: torch.device) -> None:
-        montage = construct(MontageSettings, config["montage"], "montage")
-        method = method_for(config, [record.path], montage)
+    def __init__(self, values: Mapping[str, Any], record: Record, device: torch.device) -> None:
+        config = RunConfig.parse(values)
+        montage = config.montage
+        method = method_for(values, [record.path], montage)
         task = build_task(method, montage)
         is_staging = [target.is_staging for target in task.targets] == [True]
         require(is_staging, "experiment", "must be one of the Sleep Indices.")
         self._night = open_night(record, task.pipeline, task, device)
         scored, _ = NightWindows(self._night).labelled(task)
         fold = {"train": [NightWindows(self._night, scored)], "val": []}
-        loader: Loader = construct(Loader, config["loader"], "loader")
-        data = loader.datamodule(task, fold, Chunking(), config["seed"])
+        data = config.loader.datamodule(task, fold, Chunking(), config.seed)
         _check_stages(data.windows.counts[task.outputs[0]], record)
-        pl.seed_everything(config["seed"], verbose=False)
+        pl.seed_everything(config.seed, verbose=False)
         model = build_model(method, data.interface).to(device)
         require(not model.learns_by_gradient, "experiment", "must be one of the Sleep Indices.")
         model.prepare(data)
         origin = {
-            "experiment": config["experiment_name"],
+            "experiment": config.experiment_name,
             "data": "the scored part of this night",
             "simulated": record.is_simulated,
             "protocol": "within the night",

@@ -48,7 +48,7 @@ class FoldRunner:
     def loggers(self, folder: Path) -> list[Logger]:
         """A folder's loggers, made once: a second would start another log, or empty the first."""
         if self.has_loggers and folder not in self._loggers:
-            self._loggers[folder] = loggers.make_loggers(self.plan.config, folder)
+            self._loggers[folder] = loggers.make_loggers(self.plan.config.values, folder)
         return self._loggers.get(folder, [])
 
     def run(self, fold: Fold, folder: Path, root: Path) -> Results:
@@ -93,15 +93,15 @@ class FoldRunner:
         for number in range(plan.members):
             place = folder if plan.members == 1 else folder / f"member_{number}"
             given = self.callbacks if plan.fits_once else with_fresh_averaging(self.callbacks)
-            callbacks = users_callbacks(plan.config, given)
+            callbacks = users_callbacks(plan.config.values, given)
             fitting = Fitting(plan, fold, number, place, self.loggers(place), callbacks)
             members.append(fitting.run(epochs[number] if epochs else None))
         return members
 
     def _tester(self, members: Sequence[Trained], folder: Path) -> Tester:
         plan, models = self.plan, [member.model for member in members]
-        settings = plan.config["trainer"]
-        return Tester(plan.task, models, settings, plan.device, plan.loader.workers, folder)
+        settings = plan.config.trainer
+        return Tester(plan.task, models, settings, plan.device, plan.config.loader.workers, folder)
 
     def _save(
         self, members: Sequence[Trained], calibrations: Mapping[Group, Calibration], folder: Path
@@ -184,7 +184,7 @@ def cross_validate(runner: FoldRunner, path: Path) -> Results:
 
 def _run_fold(runner: FoldRunner, number: int, folder: Path, *, keep: bool) -> Results:
     """A fold that an earlier try has finished is not run again."""
-    is_done = (folder / "metrics.json").exists() and runner.plan.config["resume"] is not True
+    is_done = (folder / "metrics.json").exists() and runner.plan.config.resume is not True
     if earlier := distributed.broadcast(read_results(folder) if is_done else None):
         return earlier
     runner = replace(runner, has_loggers=keep)

@@ -32,7 +32,7 @@ def warn_of_training_nights(model: str, records: Sequence[Record], nights: Seque
 
 def warn_of_unknown_subjects(plan: Plan) -> None:
     """A split by subject is worth nothing if one person's nights pass for several people's."""
-    data = plan.config["data"]
+    data = plan.config.data
     is_plain_folder = data["name"] == "folder" and data["root"] and not data.get("_target_")
     if not is_plain_folder or plan.split.within_nights:
         return

@@ -10,8 +10,8 @@ from typing import Any
 from pytorch_lightning import Callback
 
 from somnotorch.config.data import data_name, scored_records, with_labels
-from somnotorch.data.cache.store import Cache, cache_or_scratch, find_cache
-from somnotorch.data.cohort import prepare_nights
+from somnotorch.data.cache.store import Cache, find_cache
+from somnotorch.data.cohort import cache_for, prepare_nights
 from somnotorch.data.datamodule import worker_count
 from somnotorch.data.night import Night, NightWindows
 from somnotorch.data.splits import ROLES
@@ -63,10 +63,9 @@ def evaluate(
         if output and distributed.is_first():
             stack.enter_context(claimed(output))
             new_folder(output)
-        # Without a cache, night steps would hold every night in the device's memory.
-        users_cache = find_cache(config["cache"], config["cache_limit"])
-        has_steps = bool(predictor.pipeline.steps)
-        cache = stack.enter_context(cache_or_scratch(users_cache, needed=has_steps))
+        cache = cache_for(predictor.task, None, find_cache(config["cache"], config["cache_limit"]))
+        if cache is not None:
+            stack.callback(cache.close)
         return _evaluate(config, predictor, records, subset, output, callbacks, cache)
 
 

@@ -1,6 +1,5 @@
 """What a run takes over from the checkpoint that ``init=`` names, and says of it."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ from torch import nn
 
 from somnotorch.config import migrations
 from somnotorch.config.method import INPUT_KEYS, Method, output_names
+from somnotorch.config.schema import RunConfig
 from somnotorch.errors import CheckpointError, ConfigError, require
 from somnotorch.inference import pretrained
 from somnotorch.inference.checkpoint import Checkpoint, Weights
@@ -17,40 +17,42 @@ from somnotorch.models.base import Model
 from somnotorch.models.classifiers import heads_of
 
 
-def inherited_method(config: Mapping[str, Any], parent: Method) -> Method:
+def inherited_method(config: RunConfig, parent: Method) -> Method:
     """A fine-tuned model keeps all that its parent's weights are tied to.
 
     One that is only recalibrated is its parent, but for the arousal target and rules for events.
     """
-    method = Method.from_config(config)
-    if config["trainer"]["max_epochs"] == 0:
+    method = Method.from_config(config.values)
+    if not config.has_epochs:
         # A threshold in the parent's rules would hide the one that is about to be fitted.
         rules = {output: {**rule, "threshold": None} for output, rule in parent.events.items()}
         return replace(parent, target=method.target, events=rules).with_events(method.events)
     method = replace(method, **{key: getattr(parent, key) for key in INPUT_KEYS})
-    if outputs := config["new_outputs"]:
-        gone = set(output_names(config["outputs"])) - set(output_names(outputs))
+    if outputs := config.new_outputs:
+        gone = set(output_names(config.values["outputs"])) - set(output_names(outputs))
         events = {output: rule for output, rule in method.events.items() if output not in gone}
         method = replace(method, outputs=outputs, events=events)
     return migrations.with_layers_of(method, parent)
 
 
-def check_settings(config: Mapping[str, Any]) -> None:
+def check_settings(config: RunConfig) -> None:
     """Refuse settings for fine-tuning that cannot take effect."""
-    require(config["init"] != "yasa", "init", "cannot be yasa, whose trees are not ours to fit.")
-    require(config["new_outputs"] != [], "new_outputs", "must name an output: new_outputs=[stage].")
-    for key in (key for key in ("new_outputs", "freeze") if config[key]):
-        require(config["init"], key, "needs init=, the checkpoint whose trunk is kept.")
-        require(config["trainer"]["max_epochs"] != 0, key, "needs trainer.max_epochs above 0.")
+    require(config.init != "yasa", "init", "cannot be yasa, whose trees are not ours to fit.")
+    require(config.new_outputs != [], "new_outputs", "must name an output: new_outputs=[stage].")
+    for key, value in {"new_outputs": config.new_outputs, "freeze": config.freeze}.items():
+        if not value:
+            continue
+        require(config.init, key, "needs init=, the checkpoint whose trunk is kept.")
+        require(config.has_epochs, key, "needs trainer.max_epochs above 0.")
 
 
-def take_over(model: Model, weights: Weights, config: Mapping[str, Any]) -> None:
+def take_over(model: Model, weights: Weights, config: RunConfig) -> None:
     """Load the parent's `weights`. With ``new_outputs``, the head keeps its initial ones."""
-    source = config["init"]
-    if not model.learns_by_gradient and config["trainer"]["max_epochs"] != 0:
+    source = config.init
+    if not model.learns_by_gradient and config.has_epochs:
         cause = "holds no network, so it cannot be fine-tuned."
         raise CheckpointError(source, f"{cause} To recalibrate it, add trainer.max_epochs=0.")
-    if config["new_outputs"]:
+    if config.new_outputs:
         heads = tuple(f"network.{name}." for name in {"head", "heads", *heads_of(_network(model))})
         trunk = {name: value for name, value in weights.items() if not name.startswith(heads)}
         weights = trunk | {

@@ -74,7 +74,7 @@ class Fitting:
             return Trained(model.eval(), None, self.callbacks)
         data = plan.data(self.fold, model, self.member)
         show_inputs(self.loggers, data.windows, plan.device)
-        settings = dict(plan.config["trainer"])
+        settings = dict(plan.config.trainer)
         if not self.fold["val"]:
             settings["limit_val_batches"] = 0
         kept = None
@@ -102,9 +102,9 @@ class Fitting:
             callbacks = without_finder(callbacks)
         checkpointer = self._checkpointer(model)
         own = [ShowSuggestion(), SeedEachEpoch(data.seed), AverageBuffers(), checkpointer]
-        frozen = [fine_tuning.FreezeTrunk()] if self.plan.config["freeze"] else []
+        frozen = [fine_tuning.FreezeTrunk()] if self.plan.config.freeze else []
         callbacks = [*frozen, LogFigures(), *callbacks, *own]
-        with reporting_faults(), compiled(model, self.plan.config["compile"]):
+        with reporting_faults(), compiled(model, self.plan.config.compile):
             trainer = make_trainer(settings, callbacks, self.loggers, self.folder)
             trainer.fit(model, datamodule=data, ckpt_path=last if is_resuming else None)
         if checkpointer.best == -np.inf and not checkpointer.is_averaged:
@@ -118,8 +118,8 @@ class Fitting:
 
     def _checkpointer(self, model: Model) -> Checkpointer:
         config = self.plan.config
-        patience, averaging = config["patience"], averaging_among(self.callbacks)
-        if patience is not None and (averaging or config["trainer"].get("overfit_batches")):
+        patience, averaging = config.patience, averaging_among(self.callbacks)
+        if patience is not None and (averaging or config.trainer.get("overfit_batches")):
             log.info("Averaging or overfitting takes all the epochs, so patience does not apply.")
             patience = None
         description = self.plan.checkpoint(model).description()

@@ -13,16 +13,16 @@ import torch
 from somnotorch.config.build import build_model, build_task
 from somnotorch.config.data import data_name, method_for
 from somnotorch.config.method import Method
-from somnotorch.data.cache.store import cache_or_scratch, find_cache
-from somnotorch.data.cohort import common_units, prepare_nights
-from somnotorch.data.datamodule import Loader, SleepDataModule, interface_for, worker_count
-from somnotorch.data.montage import MontageSettings
+from somnotorch.config.schema import RunConfig
+from somnotorch.data.cache.store import find_cache
+from somnotorch.data.cohort import cache_for, common_units, prepare_folds
+from somnotorch.data.datamodule import SleepDataModule, interface_for, worker_count
 from somnotorch.data.night import Night
 from somnotorch.data.splits import Fold, Split
 from somnotorch.data.task import Task
 from somnotorch.datasets.discovery import SHARE_PEOPLE
 from somnotorch.datasets.record import Record
-from somnotorch.errors import construct, require, warn
+from somnotorch.errors import warn
 from somnotorch.inference.checkpoint import Checkpoint
 from somnotorch.inference.pretrained.checkpoints import open_checkpoint
 from somnotorch.models.base import Model
@@ -44,10 +44,9 @@ TRANSDUCTIVE = (
 class Plan:
     """All that a run knows before it trains. `parent` is the checkpoint to fine-tune, if any."""
 
-    config: Mapping[str, Any]
+    config: RunConfig
     method: Method
     task: Task
-    loader: Loader
     split: Split
     records: list[Record]
     nights: list[Night]
@@ -58,12 +57,12 @@ class Plan:
     @property
     def members(self) -> int:
         """How many models are trained on each fold."""
-        return self.config["ensemble"] or (len(self.parent.members) if self.parent else 1)
+        return self.config.ensemble or (len(self.parent.members) if self.parent else 1)
 
     @property
     def only_calibrates(self) -> bool:
         """Whether the parent's weights stay as they are."""
-        return self.parent is not None and self.config["trainer"]["max_epochs"] == 0
+        return self.parent is not None and not self.config.has_epochs
 
     @property
     def fits_once(self) -> bool:
@@ -76,12 +75,12 @@ class Plan:
         """What the run's checkpoints say of their training."""
         inherits_simulated = bool(self.parent and self.parent.origin["simulated"])
         return {
-            "experiment": self.config["experiment_name"],
-            "data": data_name(self.config["data"]),
+            "experiment": self.config.experiment_name,
+            "data": data_name(self.config.data),
             "simulated": inherits_simulated or any(record.is_simulated for record in self.records),
             "protocol": self.split.name,
             **label_resolutions(self.nights),
-            **(fine_tuning.lineage(self.config["init"], self.parent) if self.parent else {}),
+            **(fine_tuning.lineage(str(self.config.init), self.parent) if self.parent else {}),
         }
 
     @property
@@ -101,7 +100,7 @@ class Plan:
         return caveats
 
     def seed(self, member: int) -> int:
-        return self.config["seed"] + 1000 * member
+        return self.config.seed + 1000 * member
 
     def untrained_model(self, fold: Fold, member: int = 0) -> Model:
         """A new model on the run's device, with the initial weights of that member's seed."""
@@ -110,7 +109,7 @@ class Plan:
         return build_model(self.method, interface).to(self.device)
 
     def data(self, fold: Fold, model: Model, member: int = 0) -> SleepDataModule:
-        return self.loader.datamodule(self.task, fold, model.chunking, self.seed(member))
+        return self.config.loader.datamodule(self.task, fold, model.chunking, self.seed(member))
 
     def checkpoint(self, model: Model) -> Checkpoint:
         """The checkpoint of a model of this run, without its weights."""
@@ -119,36 +118,34 @@ class Plan:
 
 @contextmanager
 def planned(
-    config: Mapping[str, Any], records: list[Record], device: torch.device
+    values: Mapping[str, Any], records: list[Record], device: torch.device
 ) -> Iterator[Plan]:
-    """Check the settings, prepare the nights and split them."""
-    require(config["seed"] >= 0, "seed", "must be 0 or more.")
-    require(config["ensemble"] is None or config["ensemble"] > 0, "ensemble", "must be 1 or more.")
-    split = _split(config, records)
-    loader = construct(Loader, config["loader"], "loader")
-    montage = construct(MontageSettings, config["montage"], "montage")
+    """Check a config's `values`, prepare the nights and split them."""
+    config = RunConfig.parse(values)
+    split = config.split.settled(records, shares_people=config.data["name"] in SHARE_PEOPLE)
+    if split.name == "random_windows":
+        warn("split=random_windows", f"{LEAK}. Compare with split=blocked or split=kfold.")
     fine_tuning.check_settings(config)
-    if config["init"]:
-        parent = open_checkpoint(config["init"], trust=config["trust"])
+    if config.init:
+        parent = open_checkpoint(config.init, trust=config.trust)
         method = fine_tuning.inherited_method(config, parent.method)
     else:
-        parent, method = None, method_for(config, [one.path for one in records], montage)
-    task = build_task(method, montage, parent.feature_state if parent else None)
-    # Night steps and folds would redo their work many times, so they always get some cache.
-    repeats_work = bool(task.pipeline.steps) or split.name not in ("manifest", "subject")
-    users_cache = find_cache(config["cache"], config["cache_limit"])
-    workers = worker_count(loader.workers, device, processes_per_node(config["trainer"]))
-    with cache_or_scratch(users_cache, needed=repeats_work) as cache:
-        nights = prepare_nights(records, task, device, cache, workers)
-        folds = split.chosen(nights, task)
+        parent = None
+        method = method_for(values, [record.path for record in records], config.montage)
+    task = build_task(method, config.montage, parent.feature_state if parent else None)
+    workers = worker_count(config.loader.workers, device, processes_per_node(config.trainer))
+    cache = cache_for(task, split, find_cache(config.cache, config.cache_limit))
+    try:
+        nights, folds = prepare_folds(
+            records, task, split, device=device, cache=cache, workers=workers
+        )
         method = replace(method, units={**method.units, **common_units(nights)})
         if parent is None:
-            method, task = _without_untaught(method, task, folds)
+            method, task = _without_unlabelled_outputs(method, task, folds)
         yield Plan(
             config=config,
             method=method,
             task=task,
-            loader=loader,
             split=split,
             records=records,
             nights=nights,
@@ -156,14 +153,9 @@ def planned(
             device=device,
             parent=parent,
         )
-
-
-def _split(config: Mapping[str, Any], records: list[Record]) -> Split:
-    split: Split = construct(Split, config["split"], "split")
-    split = split.settled(records, shares_people=config["data"]["name"] in SHARE_PEOPLE)
-    if split.name == "random_windows":
-        warn("split=random_windows", f"{LEAK}. Compare with split=blocked or split=kfold.")
-    return split
+    finally:
+        if cache is not None:
+            cache.close()
 
 
 def _shares_people(fold: Fold) -> bool:
@@ -171,16 +163,18 @@ def _shares_people(fold: Fold) -> bool:
     return any(windows.night.subject in trained for windows in fold["test"])
 
 
-def _without_untaught(method: Method, task: Task, folds: dict[int, Fold]) -> tuple[Method, Task]:
+def _without_unlabelled_outputs(
+    method: Method, task: Task, folds: dict[int, Fold]
+) -> tuple[Method, Task]:
     """Drop the outputs that no training night has labels for."""
     nights = [windows.night for fold in folds.values() for windows in fold["train"]]
-    taught = {output for night in nights for output in night.truth}
-    untaught = [output for output in task.outputs if output not in taught]
-    if not taught or not untaught:
+    labelled = {output for night in nights for output in night.truth}
+    unlabelled = [output for output in task.outputs if output not in labelled]
+    if not labelled or not unlabelled:
         return method, task
     message = "Training has no labels for %s, so the model has no such output."
-    log.info(message, " or ".join(untaught))
+    log.info(message, " or ".join(unlabelled))
     pairs = zip(method.outputs, task.outputs, strict=True)
-    kept = [setting for setting, output in pairs if output in taught]
-    events = {output: rule for output, rule in method.events.items() if output in taught}
-    return replace(method, outputs=kept, events=events), task.with_outputs(taught)
+    kept = [setting for setting, output in pairs if output in labelled]
+    events = {output: rule for output, rule in method.events.items() if output in labelled}
+    return replace(method, outputs=kept, events=events), task.with_outputs(labelled)

@@ -9,7 +9,7 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.loggers import Logger
 
-from somnotorch.data.datamodule import Loader, SleepDataModule
+from somnotorch.data.datamodule import LoaderConfig, SleepDataModule
 from somnotorch.data.datasets import NightDataset, Piece
 from somnotorch.data.night import NightWindows
 from somnotorch.data.task import Task
@@ -97,7 +97,9 @@ class Tester:
     def _data(self, nights: Sequence[NightWindows]) -> SleepDataModule:
         pipeline = self.task.pipeline
         versions = [version for own in nights for version in own.with_channel_subsets(pipeline)]
-        loader = Loader(batch_size=1, workers=self.workers)  # the size is only that of training
+        loader = LoaderConfig(
+            batch_size=1, workers=self.workers
+        )  # the size is only that of training
         return loader.datamodule(self.task, {"test": versions}, self.models[0].chunking)
 
     def _trainer(

@@ -84,12 +84,12 @@ def _run(runner: FoldRunner, path: Path) -> dict[str, Any]:
     if distributed.is_first():
         digests = resume.digests_of(plan.records)
         resume.check_same_inputs(path, digests)
-        folder.write_config(path, plan.config)
+        folder.write_config(path, plan.config.values)
         folder.write_splits(path, {k: plan.split.final(fold) for k, fold in plan.folds.items()})
         resume.write_inputs(path, digests)
         (path / "metrics.json").unlink(missing_ok=True)
-        if isinstance(plan.config["resume"], str):
-            resume.take_over(Path(plan.config["resume"]), path)
+        if isinstance(plan.config.resume, str):
+            resume.take_over(Path(plan.config.resume), path)
     if len(plan.folds) == 1:
         [fold] = plan.folds.values()
         results = runner.run(fold, path, path)
@@ -97,7 +97,7 @@ def _run(runner: FoldRunner, path: Path) -> dict[str, Any]:
         results = cross_validation.cross_validate(runner, path)
     results = results._replace(metrics=_facts(plan) | results.metrics | _parents_metrics(plan))
     if distributed.is_first():
-        loggers.show_results(runner.loggers(path), plan.config, results)
+        loggers.show_results(runner.loggers(path), plan.config.values, results)
         write_pages(path, results)
         folder.write_results(path, results)
     return results.metrics
@@ -112,14 +112,16 @@ def _check_before_writing(runner: FoldRunner, path: Path) -> None:
         check_fold(fold, plan.task, alone=is_only_fold)
     if distributed.is_first():
         data_checks.warn_of_unknown_subjects(plan)
-    dry_run(plan, next(iter(plan.folds.values())), users_callbacks(plan.config, runner.callbacks))
-    if isinstance(plan.config["resume"], str):
+    dry_run(
+        plan, next(iter(plan.folds.values())), users_callbacks(plan.config.values, runner.callbacks)
+    )
+    if isinstance(plan.config.resume, str):
         _check_resumable(plan)
 
 
 def _check_resumable(plan: Plan) -> None:
     """Refuse a file that is of another method, or of a run that was tested on other nights."""
-    file = Path(plan.config["resume"])
+    file = Path(str(plan.config.resume))
     if not plan.fits_once:
         raise CheckpointError(
             file, f"holds one model, and this run trains several. {resume.WHOLE_RUN}"
@@ -138,12 +140,12 @@ def _check_resumable(plan: Plan) -> None:
 
 def _parents_metrics(plan: Plan) -> dict[str, float]:
     """What the checkpoint that is fine-tuned has on the same test nights, as it was."""
-    if plan.parent is None or plan.config["new_outputs"]:
+    if plan.parent is None or plan.config.new_outputs:
         return {}
     rules = {**plan.method.events, **plan.parent.method.events}
     task = replace(plan.task, targets=build_targets(replace(plan.method, events=rules)))
     models = [model.to(plan.device) for model in trained_models(plan.parent, task)]
-    tester = Tester(task, models, plan.config["trainer"], plan.device, plan.loader.workers)
+    tester = Tester(task, models, plan.config.trainer, plan.device, plan.config.loader.workers)
     tested = {
         k: tester.test(fold["test"], plan.parent.calibrations).counts
         for k, fold in plan.folds.items()
@@ -176,13 +178,13 @@ def _warn_if_at_chance(metrics: Mapping[str, Any]) -> None:
 
 
 def _facts(plan: Plan) -> dict[str, Any]:
-    found = plan.origin | of_task(plan.task) | {"seed": plan.config["seed"]}
+    found = plan.origin | of_task(plan.task) | {"seed": plan.config.seed}
     if caveats := plan.caveats():
         found["warning"] = "; ".join(caveats)
     if plan.is_transductive:
         found["transductive"] = True
     if any(plan.split.final(fold) is not fold for fold in plan.folds.values()):
         found["refit"] = True
-    if plan.config["tags"]:
-        found["tags"] = ",".join(map(str, plan.config["tags"]))
+    if plan.config.tags:
+        found["tags"] = ",".join(map(str, plan.config.tags))
     return found

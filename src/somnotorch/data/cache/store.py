@@ -19,7 +19,7 @@ import tempfile
 import time
 import weakref
 import zlib
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -316,6 +316,9 @@ class Cache:
         self.folder, self.limit = folder, limit_bytes(limit)
         self.computed = 0
 
+    def close(self) -> None:
+        """Say that a run is done with the cache. Only a temporary one is removed."""
+
     def path_of(self, key: object) -> Path:
         name = hashlib.sha256(json.dumps([VERSION, key], default=str).encode()).hexdigest()[:40]
         return self.folder.absolute() / name[:2] / f"{name}.array"
@@ -371,6 +374,20 @@ class Cache:
             warn(self.folder, f"{cause} {format_bytes(total)}. Raise cache_limit.")
 
 
+class TemporaryCache(Cache):
+    """A cache in a temporary folder, which goes when it is closed or its last user has gone."""
+
+    def __init__(self) -> None:
+        self._scratch = tempfile.TemporaryDirectory(prefix="somnotorch-")
+        super().__init__(Path(self._scratch.name), math.inf)
+
+    def __reduce__(self) -> tuple[type, tuple[Path, float]]:
+        return Cache, (self.folder, math.inf)  # a copy in another process does not own the folder
+
+    def close(self) -> None:
+        self._scratch.cleanup()
+
+
 def find_cache(setting: str | Path | bool | None, limit: float | None = None) -> Cache | None:
     """The cache that a setting names: ``auto``, a folder, or none."""
     if not setting:
@@ -379,13 +396,3 @@ def find_cache(setting: str | Path | bool | None, limit: float | None = None) ->
         default_cache_folder() if setting in ("auto", True) else Path(str(setting)).expanduser()
     )
     return Cache(folder, limit)
-
-
-@contextlib.contextmanager
-def cache_or_scratch(cache: Cache | None, *, needed: bool) -> Iterator[Cache | None]:
-    """`cache`, or a temporary one if there is none and one is `needed`."""
-    if cache is not None or not needed:
-        yield cache
-        return
-    with tempfile.TemporaryDirectory(prefix="somnotorch-") as scratch:
-        yield Cache(Path(scratch), math.inf)
