@@ -14,7 +14,7 @@ from somnotorch.postprocessing.calibration import Calibration, Group
 from somnotorch.postprocessing.desaturations import DipModel
 from somnotorch.recording.targets import Target
 from somnotorch.training.plan import Plan
-from somnotorch.training.testing import Tester
+from somnotorch.training.testing import Tester, fit_calibrations
 
 log = logging.getLogger("somnotorch")
 
@@ -37,18 +37,29 @@ def calibrate(plan: Plan, fold: Fold, tester: Tester) -> Calibrated:
     nights = [*fold["train"], *fold["val"]] if plan.only_calibrates else fold["val"]
     kept = _outputs_to_keep(plan, nights)
 
-    def finish(fitted: Calibrations) -> Calibrations:
-        if plan.parent is not None:
-            inherited = {g: own for g, own in plan.parent.calibrations.items() if g.output in kept}
-            fitted = {g: own for g, own in fitted.items() if g.output not in kept} | inherited
-        return _with_dips(fitted, plan, fold, kept)
+    predictions = tester.predict(nights) if nights else None
+    if predictions is None:
+        calibrations = {Group(output): Calibration() for output in plan.task.outputs}
+    else:
+        calibrations = fit_calibrations(predictions)
+    if plan.pretrained is not None:
+        calibrations = _reusing(calibrations, plan.pretrained.calibrations, outputs=kept)
+    calibrations = _with_dips(calibrations, plan, fold, kept)
+    validation = {} if predictions is None else tester.count(predictions, calibrations)
+    return Calibrated(calibrations, validation, kept)
 
-    return Calibrated(*tester.calibrate(nights, finish), kept)
+
+def _reusing(
+    fitted: Calibrations, pretrained: Mapping[Group, Calibration], outputs: Sequence[str]
+) -> Calibrations:
+    """The `fitted` calibrations, but the `pretrained` ones for these `outputs`."""
+    new = {group: one for group, one in fitted.items() if group.output not in outputs}
+    return new | {group: one for group, one in pretrained.items() if group.output in outputs}
 
 
 def _outputs_to_keep(plan: Plan, nights: Sequence[NightWindows]) -> list[str]:
     """Those for which a parent's calibration is better than one from these few nights."""
-    if plan.parent is None or plan.config.new_outputs:
+    if plan.pretrained is None or plan.config.new_outputs:
         return []
     kept = []
     for target in plan.task.targets:
@@ -91,7 +102,7 @@ def _with_dips(
         return {**calibrations, group: replace(own, dips=None)}
     if target.output in kept and own.dips is not None:
         return dict(calibrations)
-    inherited = plan.parent.calibrations.get(group, own).dips if plan.parent else None
+    inherited = plan.pretrained.calibrations.get(group, own).dips if plan.pretrained else None
     nights = _scored_dips(target, [*fold["train"], *fold["val"]])
     return {
         **calibrations,

@@ -76,7 +76,7 @@ class FoldRunner:
             metrics |= sizes(role, final[role] or fold[role], task)
         metrics |= _kept_epochs(members)
         metrics["calibrated"] = any(calibration.biases for calibration in calibrations.values())
-        if self.plan.parent:
+        if self.plan.pretrained:
             metrics["calibration_kept"] = ",".join(kept)
         if task.targets[0].is_binary:
             metrics["threshold"] = calibrations.get(Group(task.outputs[0]), Calibration()).threshold

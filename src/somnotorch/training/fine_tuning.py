@@ -11,13 +11,13 @@ from somnotorch.config import migrations
 from somnotorch.config.method import INPUT_KEYS, Method, output_names
 from somnotorch.config.schema import RunConfig
 from somnotorch.errors import CheckpointError, ConfigError, require
-from somnotorch.inference import pretrained
 from somnotorch.inference.checkpoint import Checkpoint, Weights
+from somnotorch.inference.pretrained import card, is_name
 from somnotorch.models.base import Model
 from somnotorch.models.classifiers import heads_of
 
 
-def inherited_method(config: RunConfig, parent: Method) -> Method:
+def inherited_method(config: RunConfig, pretrained: Method) -> Method:
     """A fine-tuned model keeps all that its parent's weights are tied to.
 
     One that is only recalibrated is its parent, but for the arousal target and rules for events.
@@ -25,14 +25,14 @@ def inherited_method(config: RunConfig, parent: Method) -> Method:
     method = Method.from_config(config.values)
     if not config.has_epochs:
         # A threshold in the parent's rules would hide the one that is about to be fitted.
-        rules = {output: {**rule, "threshold": None} for output, rule in parent.events.items()}
-        return replace(parent, target=method.target, events=rules).with_events(method.events)
-    method = replace(method, **{key: getattr(parent, key) for key in INPUT_KEYS})
+        rules = {output: {**rule, "threshold": None} for output, rule in pretrained.events.items()}
+        return replace(pretrained, target=method.target, events=rules).with_events(method.events)
+    method = replace(method, **{key: getattr(pretrained, key) for key in INPUT_KEYS})
     if outputs := config.new_outputs:
         gone = set(output_names(config.values["outputs"])) - set(output_names(outputs))
         events = {output: rule for output, rule in method.events.items() if output not in gone}
         method = replace(method, outputs=outputs, events=events)
-    return migrations.with_layers_of(method, parent)
+    return migrations.with_layers_of(method, pretrained)
 
 
 def check_settings(config: RunConfig) -> None:
@@ -46,7 +46,7 @@ def check_settings(config: RunConfig) -> None:
         require(config.has_epochs, key, "needs trainer.max_epochs above 0.")
 
 
-def take_over(model: Model, weights: Weights, config: RunConfig) -> None:
+def load_pretrained(model: Model, weights: Weights, config: RunConfig) -> None:
     """Load the parent's `weights`. With ``new_outputs``, the head keeps its initial ones."""
     source = config.init
     if not model.learns_by_gradient and config.has_epochs:
@@ -87,11 +87,11 @@ def _network(model: nn.Module) -> nn.Module:
     return network
 
 
-def lineage(init: str, parent: Checkpoint) -> dict[str, str]:
+def lineage(init: str, pretrained: Checkpoint) -> dict[str, str]:
     """The parent's name, and the credit of all the data that its weights have learnt from."""
-    origin = parent.origin
-    if pretrained.is_name(init):
-        credit = pretrained.card(init)["Training data"]
+    origin = pretrained.origin
+    if is_name(init):
+        credit = card(init)["Training data"]
         credits = credit if isinstance(credit, list) else [credit]
         return {"parent": init, "parent_data": " ".join(credits)}
     file = Path(init).expanduser().resolve()

@@ -67,9 +67,9 @@ class Fitting:
         """Train the model, or go on with it. A refit has no validation, and takes `epochs`."""
         plan = self.plan
         model = plan.untrained_model(self.fold, self.member)
-        if plan.parent:
-            weights = plan.parent.members[self.member % len(plan.parent.members)]
-            fine_tuning.take_over(model, weights, plan.config)
+        if plan.pretrained:
+            weights = plan.pretrained.members[self.member % len(plan.pretrained.members)]
+            fine_tuning.load_pretrained(model, weights, plan.config)
         if plan.only_calibrates:
             return Trained(model.eval(), None, self.callbacks)
         data = plan.data(self.fold, model, self.member)
@@ -158,8 +158,8 @@ def dry_run(plan: Plan, fold: Fold, callbacks: Sequence[pl.Callback]) -> None:
     """Build a model and show it a batch, so that what does not fit is said before any training."""
     model = plan.untrained_model(fold).eval()
     model.check()
-    if plan.parent:
-        fine_tuning.take_over(model, plan.parent.members[0], plan.config)
+    if plan.pretrained:
+        fine_tuning.load_pretrained(model, plan.pretrained.members[0], plan.config)
     if not model.learns_by_gradient:
         refuse_without_gradients(callbacks)
     if isinstance(model, SequenceClassifier | WindowClassifier):

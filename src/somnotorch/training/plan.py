@@ -42,7 +42,7 @@ TRANSDUCTIVE = (
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """All that a run knows before it trains. `parent` is the checkpoint to fine-tune, if any."""
+    """All that a run knows before it trains. `pretrained` is the checkpoint to fine-tune, if any."""
 
     config: RunConfig
     method: Method
@@ -52,17 +52,17 @@ class Plan:
     nights: list[Night]
     folds: dict[int, Fold]
     device: torch.device
-    parent: Checkpoint | None
+    pretrained: Checkpoint | None
 
     @property
     def members(self) -> int:
         """How many models are trained on each fold."""
-        return self.config.ensemble or (len(self.parent.members) if self.parent else 1)
+        return self.config.ensemble or (len(self.pretrained.members) if self.pretrained else 1)
 
     @property
     def only_calibrates(self) -> bool:
         """Whether the parent's weights stay as they are."""
-        return self.parent is not None and not self.config.has_epochs
+        return self.pretrained is not None and not self.config.has_epochs
 
     @property
     def fits_once(self) -> bool:
@@ -73,14 +73,18 @@ class Plan:
     @functools.cached_property
     def origin(self) -> dict[str, Any]:
         """What the run's checkpoints say of their training."""
-        inherits_simulated = bool(self.parent and self.parent.origin["simulated"])
+        inherits_simulated = bool(self.pretrained and self.pretrained.origin["simulated"])
         return {
             "experiment": self.config.experiment_name,
             "data": data_name(self.config.data),
             "simulated": inherits_simulated or any(record.is_simulated for record in self.records),
             "protocol": self.split.name,
             **label_resolutions(self.nights),
-            **(fine_tuning.lineage(str(self.config.init), self.parent) if self.parent else {}),
+            **(
+                fine_tuning.lineage(str(self.config.init), self.pretrained)
+                if self.pretrained
+                else {}
+            ),
         }
 
     @property
@@ -127,12 +131,12 @@ def planned(
         warn("split=random_windows", f"{LEAK}. Compare with split=blocked or split=kfold.")
     fine_tuning.check_settings(config)
     if config.init:
-        parent = open_checkpoint(config.init, trust=config.trust)
-        method = fine_tuning.inherited_method(config, parent.method)
+        pretrained = open_checkpoint(config.init, trust=config.trust)
+        method = fine_tuning.inherited_method(config, pretrained.method)
     else:
-        parent = None
+        pretrained = None
         method = method_for(values, [record.path for record in records], config.montage)
-    task = build_task(method, config.montage, parent.feature_state if parent else None)
+    task = build_task(method, config.montage, pretrained.feature_state if pretrained else None)
     workers = worker_count(config.loader.workers, device, processes_per_node(config.trainer))
     cache = cache_for(task, split, find_cache(config.cache, config.cache_limit))
     try:
@@ -140,7 +144,7 @@ def planned(
             records, task, split, device=device, cache=cache, workers=workers
         )
         method = replace(method, units={**method.units, **common_units(nights)})
-        if parent is None:
+        if pretrained is None:
             method, task = _without_unlabelled_outputs(method, task, folds)
         yield Plan(
             config=config,
@@ -151,7 +155,7 @@ def planned(
             nights=nights,
             folds=folds,
             device=device,
-            parent=parent,
+            pretrained=pretrained,
         )
     finally:
         if cache is not None:

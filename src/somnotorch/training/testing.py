@@ -1,6 +1,6 @@
 """Calibrating trained models on validation nights, and testing them through ``trainer.test``."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -39,6 +39,15 @@ class Tested(NamedTuple):
 _Predicted = tuple[Piece | None, Mapping[str, torch.Tensor]]
 
 
+class Predictions(NamedTuple):
+    """This process's `batches` of probabilities for the `dataset`, which may be a sample."""
+
+    nights: Sequence[NightWindows]
+    dataset: NightDataset
+    batches: Sequence[_Predicted]
+    is_sample: bool
+
+
 @dataclass(frozen=True)
 class Tester:
     """Runs trained `models` over nights, in full precision. Every process gets the whole result.
@@ -69,30 +78,25 @@ class Tester:
             trainer.test(ensemble, datamodule=self._data(nights), verbose=False)
         return Tested(ensemble.latest_counts, ensemble.latest_counts_by_record)
 
-    def calibrate(
-        self,
-        nights: Sequence[NightWindows],
-        finish: Callable[[dict[Group, Calibration]], dict[Group, Calibration]] = dict,
-    ) -> tuple[dict[Group, Calibration], CountsByGroup]:
-        """Fit each group's calibration and threshold to validation nights, and then count those.
-
-        `finish` may change the calibrations in between.
-        """
-        if not nights:
-            return finish({Group(output): Calibration() for output in self.task.outputs}), {}
-        stride = 1 + int(sum(own.night.duration for own in nights) / _CALIBRATION_SECONDS)
+    def predict(self, nights: Sequence[NightWindows]) -> Predictions:
+        """The uncalibrated probabilities of the nights, or of an even sample if they are many."""
+        stride = 1 + int(sum(windows.night.duration for windows in nights) / _CALIBRATION_SECONDS)
         data = self._data(nights[::stride])
         with reporting_faults():
-            predicted: Any = self._trainer().predict(Ensemble(self.models).eval(), datamodule=data)
-        batches: Any = data.predict_dataloader().dataset
-        everyones = [one for own in distributed.gather(predicted) for one in own]
-        calibrations = finish(_fit_calibrations(_outcomes_by_group(batches, everyones)))
-        if stride > 1:
-            return calibrations, self.test(nights, calibrations).counts
-        metrics = NightMetrics(batches, calibrations)
-        for piece, probabilities in predicted:
+            batches: Any = self._trainer().predict(Ensemble(self.models).eval(), datamodule=data)
+        dataset: Any = data.predict_dataloader().dataset
+        return Predictions(nights, dataset, batches, is_sample=stride > 1)
+
+    def count(
+        self, predictions: Predictions, calibrations: Mapping[Group, Calibration]
+    ) -> CountsByGroup:
+        """`test`, without running the models again if `predictions` has all the nights."""
+        if predictions.is_sample:
+            return self.test(predictions.nights, calibrations).counts
+        metrics = NightMetrics(predictions.dataset, calibrations)
+        for piece, probabilities in predictions.batches:
             metrics.update(piece, probabilities)
-        return calibrations, metrics.compute()
+        return metrics.compute()
 
     def _data(self, nights: Sequence[NightWindows]) -> SleepDataModule:
         pipeline = self.task.pipeline
@@ -137,7 +141,14 @@ def _outcomes_by_group(
     return {group: outcomes or stand_ins[group] for group, outcomes in groups.items()}
 
 
-def _fit_calibrations(groups: Mapping[Group, list[LabelledNight]]) -> dict[Group, Calibration]:
-    """A subset that could not be calibrated is left out, and so uses the overall calibration."""
-    fitted = {group: calibrate(outcomes) for group, outcomes in groups.items()}
-    return {group: own for group, own in fitted.items() if own.biases or group.is_overall}
+def fit_calibrations(predictions: Predictions) -> dict[Group, Calibration]:
+    """Each group's calibration and threshold, from the predictions of all processes.
+
+    A subset that could not be calibrated is left out, and so uses the overall calibration.
+    """
+    batches = [
+        batch for of_process in distributed.gather(predictions.batches) for batch in of_process
+    ]
+    groups = _outcomes_by_group(predictions.dataset, batches)
+    fitted = {group: calibrate(nights) for group, nights in groups.items()}
+    return {group: one for group, one in fitted.items() if one.biases or group.is_overall}

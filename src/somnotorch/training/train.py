@@ -73,7 +73,7 @@ def train(
         log.info("fast_dev_run has passed. Nothing is kept, and its metrics are of a few batches.")
     else:
         _warn_if_at_chance(metrics)
-        _warn_if_worse_than_parent(metrics)
+        _warn_if_tuning_has_hurt(metrics)
         log.info("The run is in %s", path)
     return metrics
 
@@ -95,7 +95,9 @@ def _run(runner: FoldRunner, path: Path) -> dict[str, Any]:
         results = runner.run(fold, path, path)
     else:
         results = cross_validation.cross_validate(runner, path)
-    results = results._replace(metrics=_facts(plan) | results.metrics | _parents_metrics(plan))
+    results = results._replace(
+        metrics=_facts(plan) | results.metrics | _metrics_before_tuning(plan)
+    )
     if distributed.is_first():
         loggers.show_results(runner.loggers(path), plan.config.values, results)
         write_pages(path, results)
@@ -138,16 +140,16 @@ def _check_resumable(plan: Plan) -> None:
         resume.check_same_inputs(run, resume.digests_of(plan.records))
 
 
-def _parents_metrics(plan: Plan) -> dict[str, float]:
+def _metrics_before_tuning(plan: Plan) -> dict[str, float]:
     """What the checkpoint that is fine-tuned has on the same test nights, as it was."""
-    if plan.parent is None or plan.config.new_outputs:
+    if plan.pretrained is None or plan.config.new_outputs:
         return {}
-    rules = {**plan.method.events, **plan.parent.method.events}
+    rules = {**plan.method.events, **plan.pretrained.method.events}
     task = replace(plan.task, targets=build_targets(replace(plan.method, events=rules)))
-    models = [model.to(plan.device) for model in trained_models(plan.parent, task)]
+    models = [model.to(plan.device) for model in trained_models(plan.pretrained, task)]
     tester = Tester(task, models, plan.config.trainer, plan.device, plan.config.loader.workers)
     tested = {
-        k: tester.test(fold["test"], plan.parent.calibrations).counts
+        k: tester.test(fold["test"], plan.pretrained.calibrations).counts
         for k, fold in plan.folds.items()
     }
     counts = merge_folds(tested) if len(tested) > 1 else next(iter(tested.values()))
@@ -155,7 +157,7 @@ def _parents_metrics(plan: Plan) -> dict[str, float]:
     return summarise("parent/test", overall, task.outputs, intervals=False)
 
 
-def _warn_if_worse_than_parent(metrics: Mapping[str, Any]) -> None:
+def _warn_if_tuning_has_hurt(metrics: Mapping[str, Any]) -> None:
     for key, value in metrics.items():
         is_watched = re.fullmatch(r"test/(\w+_)?(auroc|kappa|event_f1)", key)
         before = metrics.get(f"parent/{key}", value) if is_watched else None
