@@ -19,6 +19,7 @@ from somnotorch.data.window_reader import WindowReader, fill_missing
 from somnotorch.data.windows import Chunking
 from somnotorch.recording.track import UNSCORED
 from somnotorch.runtime.devices import CPU
+from somnotorch.runtime.memory import release_freed_memory
 
 #: ``docs/guides/own-loop.md`` lists the keys.
 Batch = dict[str, Any]
@@ -169,7 +170,7 @@ class NightDataset(Dataset):
             nights=[windows.night] * len(windows.indices),
             onsets=inputs.grid.starts[windows.indices],
             channels=np.array([has_channels(windows.night, pipeline)] * len(windows.indices)),
-            inputs=inputs.tensor(windows.indices, seconds).cpu(),
+            inputs=inputs.tensor(windows.indices, seconds),
             labels={o: padded_labels(v, seconds) for o, v in windows.labels(self.task).items()},
         )
         return batch | {"piece": None if is_repeat else piece}
@@ -177,6 +178,36 @@ class NightDataset(Dataset):
     def indices(self, piece: Piece) -> np.ndarray:
         """The numbers of a piece's windows within their night."""
         return self.nights[piece.night].indices[piece.start : piece.stop]
+
+
+def batches_of_night(
+    night: Night, task: Task, chunking: Chunking, device: torch.device
+) -> tuple[Night, Iterator[tuple[np.ndarray, Tensor]]]:
+    """One night in the batches of a test: their windows' numbers, and a model's inputs on `device`.
+
+    Also returns the night, whose chunks may have been made longer. Missing samples stay NaN.
+    """
+    night = replace(night, inputs=night.inputs.for_reading_in_order(ahead=True))
+    dataset = NightDataset(
+        [NightWindows(night)],
+        task,
+        size=None,
+        only_labelled=False,
+        chunking=chunking,
+        device=device,
+    )
+
+    def batches() -> Iterator[tuple[np.ndarray, Tensor]]:
+        for number, piece in enumerate(dataset.pieces):
+            release_freed_memory()
+            batch = dataset[number, False]
+            inputs = batch["inputs"].to(device).float()
+            yield (
+                dataset.indices(piece),
+                task.pipeline.transform(inputs) if "is_raw" in batch else inputs,
+            )
+
+    return dataset.nights[0].night, batches()
 
 
 def _without_unlabelled(windows: NightWindows, task: Task) -> NightWindows:

@@ -280,7 +280,7 @@ class Pipeline:
         indices: np.ndarray | None = None,
         align: int = 1,
     ) -> Iterator[tuple[np.ndarray, Tensor]]:
-        """The numbers of some windows, by default all, and the model's inputs for them.
+        """The numbers of some windows, by default all, and their inputs: for the cache and for fits.
 
         Chunks are padded to a multiple of `align` seconds.
         """

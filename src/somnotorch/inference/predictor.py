@@ -16,11 +16,12 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d
 
 from somnotorch.config.build import build_model, build_task
+from somnotorch.data.datasets import batches_of_night
 from somnotorch.data.montage import MontageSettings
-from somnotorch.data.night import Night, NightWindows, doubts_of, has_all_channels
-from somnotorch.data.pipeline import NightSignals, Pipeline
+from somnotorch.data.night import Night, doubts_of, has_all_channels
+from somnotorch.data.pipeline import NightSignals
 from somnotorch.data.task import Task
-from somnotorch.data.windows import Grid
+from somnotorch.data.windows import Chunking, Grid
 from somnotorch.errors import (
     ChannelError,
     ConfigError,
@@ -229,7 +230,7 @@ class Predictor(BasePredictor):
         require(member in range(count), "member", f"must be 0 to {count - 1}.")
         recording = read_recording(recording)
         night = Night.of(recording, self.pipeline.open(recording, float64_device(self.device)))
-        return embedding_table(self.models[member], self.pipeline, night)
+        return embedding_table(self.models[member], self.task, night)
 
     def signals(self, recording: Recording, kind: str | None = None) -> list[Channel]:
         """The channels that the model reads, or those of one `kind`, at the file's rates."""
@@ -238,49 +239,58 @@ class Predictor(BasePredictor):
 
     @torch.no_grad()
     def run(self, night: Night, *, explain: bool = False) -> list[Output]:
-        """Run the models over a night that the pipeline has opened."""
+        """Run the models over a night that the pipeline has prepared, and stitch their batches."""
         model = Ensemble(self.models)
-        night = NightWindows(night).in_long_chunks(self.pipeline, model.chunking).night
         device = float64_device(self.device)
-        answers: list[BatchProbabilities] = []
-        answers_without: dict[str, list[BatchProbabilities]] = {}
-        for indices, inputs in self.pipeline.batches(
-            night.inputs, device, None, model.chunking.align
-        ):
-            found = model.explain(inputs) if explain else Explanation(model.probabilities(inputs))
-            answers.append(BatchProbabilities.of(indices, found.probabilities))
-            if found.without is None:
+        night, batches = batches_of_night(night, self.task, model.chunking, device)
+        predicted: list[BatchProbabilities] = []
+        predicted_without: dict[str, list[BatchProbabilities]] = {}
+        for indices, inputs in batches:
+            result = model.explain(inputs) if explain else Explanation(model.probabilities(inputs))
+            predicted.append(BatchProbabilities.of(indices, result.probabilities))
+            if result.without is None:
                 continue
-            estimates = self._estimates(night, answers[-1:]).values()
-            seconds = seconds_near_events(estimates, night.inputs.grid, indices)
-            for channel, probabilities in found.without(torch.from_numpy(seconds)).items():
-                answers_without.setdefault(channel, []).append(
-                    BatchProbabilities.of(indices, probabilities)
-                )
-        without = {}
-        for channel, own_answers in answers_without.items():
+            of_batch = self._stitched(night, predicted[-1:]).values()
+            seconds = seconds_near_events(of_batch, night.inputs.grid, indices)
+            for channel, probabilities in result.without(torch.from_numpy(seconds)).items():
+                batch = BatchProbabilities.of(indices, probabilities)
+                predicted_without.setdefault(channel, []).append(batch)
+        return self._outputs(night, predicted, predicted_without)
+
+    def estimates(self, night: Night, *, explain: bool = False) -> dict[str, NightProbabilities]:
+        """Each output's calibrated probabilities over a night that the pipeline has prepared."""
+        return {output.name: output.estimate for output in self.run(night, explain=explain)}
+
+    def _outputs(
+        self,
+        night: Night,
+        predicted: list[BatchProbabilities],
+        predicted_without: Mapping[str, list[BatchProbabilities]],
+    ) -> list[Output]:
+        """`predicted_without` has the batches that the model gives without each channel."""
+        without: dict[str, dict[str, NightProbabilities]] = {}
+        for channel, batches in predicted_without.items():
             is_oximeter = channel in self.pipeline.montage.of_kind("spo2")
             lesser = replace(night, dips=None) if is_oximeter else night
-            without[channel] = self._estimates(lesser, own_answers)
+            for name, estimate in self._stitched(lesser, batches).items():
+                without.setdefault(name, {})[channel] = estimate
         caveats = doubts_of(self.pipeline, night, f"the model {self.origin['experiment']}")
         if self.checkpoint.caveat:
             caveats.append(self.checkpoint.caveat)
-        outputs = []
-        for name, estimate in self._estimates(night, answers).items():
-            own = {channel: found[name] for channel, found in without.items() if name in found}
-            output = Output(
+        return [
+            Output(
                 estimate,
                 self.origin,
                 night.mapping,
                 night.gaps,
-                without=own,
+                without=without.get(name, {}),
                 caveats=caveats,
                 had_all_channels=has_all_channels(self.pipeline, night),
             )
-            outputs.append(output)
-        return outputs
+            for name, estimate in self._stitched(night, predicted).items()
+        ]
 
-    def _estimates(
+    def _stitched(
         self, night: Night, answers: list[BatchProbabilities]
     ) -> dict[str, NightProbabilities]:
         estimates = stitching.estimates(self.task, night, answers).items()
@@ -467,14 +477,15 @@ def seconds_near_events(
 
 
 @torch.no_grad()
-def embedding_table(model: Model, pipeline: Pipeline, night: Night) -> Any:
+def embedding_table(model: Model, task: Task, night: Night) -> Any:
     """A row for each window, or for each of the network's steps within chunks."""
     import pandas
 
     grid, step = night.inputs.grid, model.align
-    seconds = pipeline.windows.padded_length([grid], step)
+    seconds = task.pipeline.windows.padded_length([grid], step)
+    _, batches = batches_of_night(night, task, Chunking(step), float64_device(model.device))
     starts, ends, rows = [], [], []
-    for indices, inputs in pipeline.batches(night.inputs, float64_device(model.device), None, step):
+    for indices, inputs in batches:
         hidden = model.embed(inputs.to(model.device)).float()
         if grid.cores is None:
             starts.append(grid.starts[indices])
