@@ -1,4 +1,4 @@
-"""How well two accounts of a night agree. Each is a scoring or a prediction."""
+"""The agreement of two scorings or predictions of one night, by epoch and by event."""
 
 from collections.abc import Mapping, Sequence
 from os import PathLike
@@ -14,28 +14,31 @@ from somnotorch.metrics.counts import EventCounts
 from somnotorch.metrics.summary import event_scores
 from somnotorch.postprocessing import events
 from somnotorch.recording.scoring import STAGES, Scoring, kept_apart
-from somnotorch.recording.statistics import event_statistics, in_wake
+from somnotorch.recording.statistics import in_wake, scoring_statistics
 from somnotorch.recording.targets import Target
 from somnotorch.recording.track import Spans, Track
 
-Account = Scoring | Prediction
 _EPOCHS_APART = 2  # more than this, and two hypnograms are hardly of the same night
 
 
 class _Side(NamedTuple):
-    """An account in the terms that are compared. `blind` is where it can have found no event."""
+    """A scoring or a prediction, reduced to what is compared.
+
+    `stage_codes` has a stage every 30 s. `events` and `unscored` have spans in seconds by the kind
+    of event; where a kind is unscored, none of its events could have been found.
+    """
 
     name: str
     stage_codes: np.ndarray
     stages: Track | None
     events: Mapping[str, Spans]
-    blind: Mapping[str, Spans]
+    unscored: Mapping[str, Spans]
     statistics: Mapping[str, float]
 
 
 def agreement(
-    reference: Account | str | PathLike[str],
-    other: Account | str | PathLike[str],
+    reference: Scoring | Prediction | str | PathLike[str],
+    other: Scoring | Prediction | str | PathLike[str],
     *,
     recording: Any = None,
 ) -> dict[str, float]:
@@ -68,13 +71,13 @@ def agreement(
     raise DataError(names, "have neither stages nor a kind of event in common to compare.")
 
 
-def compared(reference: Account, other: Account) -> dict[str, float]:
+def compared(reference: Scoring | Prediction, other: Scoring | Prediction) -> dict[str, float]:
     """`agreement`, or nothing if the two have nothing in common."""
     models = [one for one in (reference, other) if isinstance(one, Prediction)]
     targets = {name: output.target for one in models for name, output in one.outputs.items()}
     first, second = _side(reference, targets), _side(other, targets)
     found = _by_epoch(first, second)
-    is_timed = not any(getattr(one, "resolution", None) for one in (reference, other))
+    is_timed = not any(isinstance(one, Scoring) and one.resolution for one in (reference, other))
     kinds = [kind for kind in first.events if kind in second.events]
     if is_timed:
         for kind in kinds:
@@ -86,48 +89,44 @@ def compared(reference: Account, other: Account) -> dict[str, float]:
     )
 
 
-def _opened(account: Any, recording: Any) -> Account:
-    if isinstance(account, str | PathLike):
-        return read_scoring(str(account), recording)
-    if not isinstance(account, Account):
-        cause = f"takes a Scoring, a Prediction or a file, and not a {type(account).__name__}."
+def _opened(side: Any, recording: Any) -> Scoring | Prediction:
+    if isinstance(side, str | PathLike):
+        return read_scoring(str(side), recording)
+    if not isinstance(side, Scoring | Prediction):
+        cause = f"takes a Scoring, a Prediction or a file, and not a {type(side).__name__}."
         raise ConfigError("agreement", cause)
-    return account
+    return side
 
 
-def _side(account: Account, targets: Mapping[str, Target]) -> _Side:
-    return (
-        _of_prediction(account)
-        if isinstance(account, Prediction)
-        else _of_scoring(account, targets)
-    )
+def _side(side: Scoring | Prediction, targets: Mapping[str, Target]) -> _Side:
+    return _of_prediction(side) if isinstance(side, Prediction) else _of_scoring(side, targets)
 
 
 def _of_prediction(prediction: Prediction) -> _Side:
     outputs = {name: own for name, own in prediction.outputs.items() if own.target.makes_events}
     spans = {name: [e.span for e in prediction.events if e.kind == name] for name in outputs}
-    blind = {name: output.unscored for name, output in outputs.items()}
+    unscored = {name: output.unscored for name, output in outputs.items()}
     codes = prediction.staging.stage_codes() if prediction.staging else np.empty(0, int)
     stages = prediction.sleep.track if prediction.sleep else None
-    return _Side(prediction.name, codes, stages, spans, blind, prediction.statistics)
+    return _Side(prediction.name, codes, stages, spans, unscored, prediction.statistics)
 
 
 def _of_scoring(scoring: Scoring, targets: Mapping[str, Target]) -> _Side:
     """`targets` are those of any model. They define the events that are not the usual kinds."""
-    found, statistics = scoring.events_by_output(), scoring.statistics
+    spans = scoring.events_by_output()
     is_countable = scoring.resolution is None or scoring.resolution.counts
     for name, target in targets.items():
-        if not (is_countable and target.makes_events) or (name in found and not target.is_rera):
+        if not (is_countable and target.makes_events) or (name in spans and not target.is_rera):
             continue
-        found.pop(name, None)
-        truth = reference_labels(target, scoring, scoring.duration or scoring.end)
-        if truth.is_scored:
-            found[name] = target.events(scoring, truth)
-            statistics |= event_statistics(name, found[name], scoring.stages, scoring.duration or 0)
+        spans.pop(name, None)
+        labels = reference_labels(target, scoring, scoring.duration or scoring.end)
+        if labels.is_scored:
+            spans[name] = target.events(scoring, labels)
+    statistics = scoring_statistics(scoring, spans)
     if not scoring.stages.is_scored:
-        return _Side(scoring.source, np.empty(0, int), None, found, {}, statistics)
+        return _Side(scoring.source, np.empty(0, int), None, spans, {}, statistics)
     codes = scoring.hypnogram(float(scoring.stages.edges[-1]))
-    return _Side(scoring.source, codes, scoring.stages, found, {}, statistics)
+    return _Side(scoring.source, codes, scoring.stages, spans, {}, statistics)
 
 
 def reference_labels(target: Target, scoring: Scoring, duration: float) -> Track:
@@ -163,19 +162,25 @@ def confusion_of(found: Mapping[str, Any]) -> np.ndarray:
     return np.array([[found.get(f"confusion_{a}_{b}", 0) for b in STAGES] for a in STAGES])
 
 
-def _by_event(kind: str, first: _Side, second: _Side) -> dict[str, float]:
-    blind = Track.paint((a, b, 0) for side in (first, second) for a, b in side.blind.get(kind, ()))
+def _by_event(kind: str, reference: _Side, other: _Side) -> dict[str, float]:
+    stretches = [*reference.unscored.get(kind, ()), *other.unscored.get(kind, ())]
+    unscored = Track.paint((start, end, 0) for start, end in stretches)
 
-    def counted(spans: Spans) -> np.ndarray:
-        array = np.array(spans, float).reshape(-1, 2)
-        array[:, 1] = np.maximum(array[:, 1], array[:, 0] + 1e-3)  # a mark may have no length
-        keep = blind.shares(array[:, 0], array[:, 1], 1)[:, 0] < 0.5
-        if first.stages is not None:
-            keep &= ~in_wake(array.tolist(), first.stages)
-        return array[keep]
+    def is_excluded(spans: np.ndarray) -> np.ndarray:
+        excluded = unscored.shares(spans[:, 0], spans[:, 1], 1)[:, 0] >= 0.5
+        if reference.stages is not None:
+            excluded |= in_wake(spans.tolist(), reference.stages)
+        return excluded
 
-    scored, detected = counted(first.events[kind]), counted(second.events[kind])
-    return event_agreement(kind, len(events.match(detected, scored)), len(detected), len(scored))
+    detected, scored = _as_array(other.events[kind]), _as_array(reference.events[kind])
+    matches = events.match_events(detected, scored, is_excluded, keep_hits=False)
+    return event_agreement(kind, len(matches.onset_errors), matches.detected, matches.scored)
+
+
+def _as_array(spans: Spans) -> np.ndarray:
+    array = np.array(spans, float).reshape(-1, 2)
+    array[:, 1] = np.maximum(array[:, 1], array[:, 0] + 1e-3)  # a mark may have no length
+    return array
 
 
 def event_agreement(kind: str, hits: int, detected: int, scored: int) -> dict[str, float]:

@@ -18,17 +18,16 @@ from somnotorch.recording.recording import Recording
 from somnotorch.recording.scoring import Scoring, Staged, W
 from somnotorch.recording.statistics import (
     SLEEP,
-    event_statistics,
+    EventList,
     in_wake,
     index_interval,
-    rem_and_nrem_indices,
+    night_statistics,
     seconds_in,
     severity,
     severity_doubt,
-    sleep_period_statistics,
-    sleep_statistics,
     stages_of,
     titles,
+    valid_stages,
 )
 from somnotorch.recording.track import Spans, Track, epochs, total_seconds
 from somnotorch.recording.words import folded
@@ -119,25 +118,8 @@ class Sleep(NamedTuple):
         return self.track.only(*self.lights) if self.lights else self.track
 
     def statistics(self, duration: float) -> dict[str, float]:
-        describe = sleep_statistics if self.has_stages else sleep_period_statistics
-        return describe(self.track, duration, self.lights)
-
-
-def output_statistics(
-    output: Output, events: Events, sleep: Sleep | None, saturation: np.ndarray | None
-) -> dict[str, float]:
-    """`events` are the output's own. `sleep` and `saturation` are the night's, if it has any."""
-    target = output.target
-    if target.event_rule is None:
-        return {}
-    if target.duration_statistic:
-        return {target.duration_statistic: total_seconds(events) / 60}
-    statistics = _count_and_indices(output, events, sleep)
-    if output.estimate.uses_dips:
-        statistics |= _by_4_percent(output, sleep)
-    if target.is_respiratory and saturation is not None:
-        statistics |= _oximetry(output, events, sleep, saturation)
-    return statistics
+        """The sleep statistics of a recording of `duration` seconds."""
+        return _shared_statistics({}, self, duration)
 
 
 def respiratory_disturbance(
@@ -158,38 +140,47 @@ def index_key(name: str, statistics: Mapping[str, float]) -> str:
     return f"{name}_index" if f"{name}_index" in statistics else f"{name}s_per_recorded_hour"
 
 
-def _watched(output: Output, sleep: Sleep) -> Track:
-    """The stages without the time that the output has left unscored, where it can find nothing."""
-    return sleep.in_bed.only(0, output.estimate.duration, output.unscored)
+def _shared_statistics(
+    events: Mapping[str, EventList], sleep: Sleep | None, duration: float
+) -> dict[str, float]:
+    if sleep is None:
+        return night_statistics(events, None, duration)
+    return night_statistics(
+        events, sleep.track, duration, sleep.lights, has_stages=sleep.has_stages
+    )
 
 
-def _count_and_indices(output: Output, events: Events, sleep: Sleep | None) -> dict[str, float]:
-    stages = _watched(output, sleep) if sleep else None
-    statistics = event_statistics(output.name, events, stages, output.valid_seconds)
-    key = index_key(output.name, statistics)
+def _event_list(output: Output, spans: Events) -> EventList:
+    """A night that cannot give an index gets none for REM or NREM sleep either."""
+    by_stage = output.target.is_respiratory and not output.why_no_index()
+    return EventList(spans, output.valid_seconds, output.unscored, is_respiratory=by_stage)
+
+
+def _index_with_interval(
+    output: Output, statistics: Mapping[str, float], sleep: Sleep | None
+) -> dict[str, float]:
+    """The index's 95% interval, or NaN in the index's place if the night is too poor for one."""
+    key, spread = index_key(output.name, statistics), output.estimate.main_calibration.spread
     if output.why_no_index():
-        return statistics | {key: np.nan}
+        return {key: np.nan}
+    if spread is None or not np.isfinite(statistics[key]):
+        return {}
     seconds = output.valid_seconds
-    if sleep and stages and stages.is_scored:
-        seconds = seconds_in(stages, SLEEP)
-        if sleep.has_stages and output.target.is_respiratory:
-            statistics |= rem_and_nrem_indices(output.name, events, stages)
-    spread = output.estimate.main_calibration.spread
-    if spread is not None and np.isfinite(statistics[key]):
-        low, high = index_interval(statistics[key], seconds / 3600, spread)
-        statistics |= {f"{output.name}_index_low": low, f"{output.name}_index_high": high}
-    return statistics
+    if sleep and key == f"{output.name}_index":
+        seconds = seconds_in(valid_stages(sleep.track, sleep.lights, output.unscored), SLEEP)
+    low, high = index_interval(statistics[key], seconds / 3600, spread)
+    return {f"{output.name}_index_low": low, f"{output.name}_index_high": high}
 
 
 def _by_4_percent(output: Output, sleep: Sleep | None) -> dict[str, float]:
     """The count and the index by the stricter criterion for a hypopnea."""
     estimate = replace(output.estimate, criterion=4)
-    events = estimate.detect(estimate.curve(), stages=sleep.track if sleep else None).tolist()
-    stages = _watched(output, sleep) if sleep else None
-    statistics = event_statistics(output.name, events, stages, output.valid_seconds)
+    spans = estimate.detect(estimate.curve(), stages=sleep.track if sleep else None).tolist()
+    events = {output.name: _event_list(output, spans)}
+    statistics = _shared_statistics(events, sleep, estimate.duration)
     key = index_key(output.name, statistics)
     index = np.nan if output.why_no_index() else statistics[key]
-    return {f"{output.name}s_4pct": len(events), f"{key}_4pct": index}
+    return {f"{output.name}s_4pct": len(spans), f"{key}_4pct": index}
 
 
 def _oximetry(
@@ -405,14 +396,26 @@ class Prediction(Staged):
 
     @functools.cached_property
     def _statistics(self) -> dict[str, float]:
-        found = self.sleep.statistics(self.duration) if self.sleep else {}
-        found["recording_min"] = self.duration / 60
-        found["valid_min"] = (self.duration - total_seconds(self.unscored)) / 60
-        for name, output in self.outputs.items():
-            spans = [event.span for event in self.events if event.kind == name]
-            found |= output_statistics(output, spans, self.sleep, self.context.saturation)
-        found |= respiratory_disturbance(list(self.outputs.values()), found)
-        return {name: found[name] for name in titles(self.outputs) if name in found}
+        """`night_statistics`, and what only a model has: intervals, and its SpO2's statistics."""
+        spans = {name: [e.span for e in self.events if e.kind == name] for name in self.outputs}
+        outputs = [o for o in self.outputs.values() if o.target.event_rule is not None]
+        counted = [output for output in outputs if not output.target.duration_statistic]
+        events = {output.name: _event_list(output, spans[output.name]) for output in counted}
+        statistics = _shared_statistics(events, self.sleep, self.duration)
+        statistics["recording_min"] = self.duration / 60
+        statistics["valid_min"] = (self.duration - total_seconds(self.unscored)) / 60
+        for output in outputs:
+            if name := output.target.duration_statistic:
+                statistics[name] = total_seconds(spans[output.name]) / 60
+        saturation = self.context.saturation
+        for output in counted:
+            statistics |= _index_with_interval(output, statistics, self.sleep)
+            if output.estimate.uses_dips:
+                statistics |= _by_4_percent(output, self.sleep)
+            if output.target.is_respiratory and saturation is not None:
+                statistics |= _oximetry(output, spans[output.name], self.sleep, saturation)
+        statistics |= respiratory_disturbance(outputs, statistics)
+        return {name: statistics[name] for name in titles(self.outputs) if name in statistics}
 
     @property
     def apnea_index(self) -> float:

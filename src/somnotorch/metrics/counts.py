@@ -13,6 +13,7 @@ import torch
 from somnotorch.metrics.classification import BINS, histogram, to_bins
 from somnotorch.postprocessing import events
 from somnotorch.postprocessing.calibration import RELIABILITY_BINS, Calibration, Group, reliability
+from somnotorch.postprocessing.events import Matches
 from somnotorch.postprocessing.probabilities import NightProbabilities
 from somnotorch.postprocessing.stitching import Curve
 from somnotorch.recording.scoring import STAGES, Resolution
@@ -37,14 +38,6 @@ class Rows(NamedTuple):
     def hours(self) -> float:
         """The scored time, if the units are samples."""
         return self.units.sum() / CHALLENGE_RATE / 3600
-
-
-class Matches(NamedTuple):
-    """The `onset_errors` of the hits in seconds, and the events that were detected and scored."""
-
-    onset_errors: np.ndarray
-    detected: int
-    scored: int
 
 
 class IndexCounts(NamedTuple):
@@ -137,10 +130,9 @@ class LabelledNight:
         """
         detected = self.estimate.detect(curve, threshold)
         scored = np.array([span[:2] for span in self.truth.spans(1)]).reshape(-1, 2)
-        hits, partners = np.array(events.match(detected, scored), int).reshape(-1, 2).T
-        counts = self.in_scored_time(detected)
-        counts[hits] = True
-        return Matches(detected[hits, 0] - scored[partners, 0], int(counts.sum()), len(scored))
+        return events.match_events(
+            detected, scored, lambda spans: ~self.in_scored_time(spans), keep_hits=True
+        )
 
     def in_scored_time(self, spans: np.ndarray) -> np.ndarray:
         """Which of the `spans` ``(N, 2)`` lie at least half in scored time."""

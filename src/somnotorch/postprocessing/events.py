@@ -1,5 +1,8 @@
 """Turning probabilities into events, and scoring events."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from somnotorch.postprocessing.stitching import Curve
@@ -72,15 +75,51 @@ def _cumulative(curve: Curve) -> np.ndarray:
     return np.append(0, np.cumsum(np.nan_to_num(curve.values[:, -1]) * np.diff(curve.edges)))
 
 
-def match(found: np.ndarray, true: np.ndarray) -> list[tuple[int, int]]:
+class Matches(NamedTuple):
+    """The hits' `onset_errors` in seconds, and how many events were `detected` and `scored`."""
+
+    onset_errors: np.ndarray
+    detected: int
+    scored: int
+
+
+def match_events(
+    detected: np.ndarray,
+    scored: np.ndarray,
+    is_excluded: Callable[[np.ndarray], np.ndarray],
+    *,
+    keep_hits: bool,
+) -> Matches:
+    """Pair `detected` with `scored` events ``(N, 2)``, leaving out those in excluded time.
+
+    Parameters
+    ----------
+    is_excluded : callable
+        Maps events ``(N, 2)`` to a mask of those that lie in time which does not count.
+    keep_hits : bool
+        True pairs first, and then leaves out only the excluded detections that have found nothing,
+        as a test's metrics do. False leaves out the excluded events of both sides before pairing,
+        as `agreement` does.
+    """
+    if not keep_hits:
+        detected, scored = detected[~is_excluded(detected)], scored[~is_excluded(scored)]
+    hits, partners = np.array(match(detected, scored), int).reshape(-1, 2).T
+    is_counted = ~is_excluded(detected)
+    is_counted[hits] = True
+    return Matches(detected[hits, 0] - scored[partners, 0], int(is_counted.sum()), len(scored))
+
+
+def match(detected: np.ndarray, scored: np.ndarray) -> list[tuple[int, int]]:
     """Pair detections with events one to one, the best overlaps first. Both are in order."""
     candidates = []
-    firsts = np.searchsorted(true[:, 1], found[:, 0], side="right")
-    lasts = np.searchsorted(true[:, 0], found[:, 1])
+    firsts = np.searchsorted(scored[:, 1], detected[:, 0], side="right")
+    lasts = np.searchsorted(scored[:, 0], detected[:, 1])
     for i in np.flatnonzero(lasts > firsts).tolist():
         for j in range(firsts[i], lasts[i]):
-            shared = min(found[i, 1], true[j, 1]) - max(found[i, 0], true[j, 0])
-            overlap = shared / (max(found[i, 1], true[j, 1]) - min(found[i, 0], true[j, 0]))
+            shared = min(detected[i, 1], scored[j, 1]) - max(detected[i, 0], scored[j, 0])
+            overlap = shared / (
+                max(detected[i, 1], scored[j, 1]) - min(detected[i, 0], scored[j, 0])
+            )
             if overlap >= OVERLAP:
                 candidates.append((overlap, i, j))
     pairs: dict[int, int] = {}

@@ -1,12 +1,13 @@
 """The usual statistics of a night's sleep."""
 
 import math
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from somnotorch.recording.scoring import STAGES, R, Scoring, W
-from somnotorch.recording.track import Track, ratio
+from somnotorch.recording.track import Spans, Track, ratio
 
 SLEEP = range(W + 1, len(STAGES))
 NREM = range(W + 1, R)
@@ -161,39 +162,90 @@ def sleep_period_statistics(
     return statistics
 
 
-def event_statistics(
-    kind: str, spans: list[tuple[float, float]], stages: Track | None, recorded: float
+class EventList(NamedTuple):
+    """The events of one kind in a night.
+
+    Attributes
+    ----------
+    spans : list of (float, float)
+        Their starts and ends, in seconds.
+    valid_seconds : float
+        The time in which they were looked for. Without stages, it is the index's denominator.
+    unscored : list of (float, float)
+        Where none could be found. Sleep in these stretches does not count for the index.
+    is_respiratory : bool
+        Whether they also get an index for REM sleep, and one for NREM sleep.
+    """
+
+    spans: list[tuple[float, float]]
+    valid_seconds: float
+    unscored: Spans = ()
+    is_respiratory: bool = False
+
+
+def night_statistics(
+    events: Mapping[str, EventList],
+    stages: Track | None,
+    duration: float,
+    lights: tuple[float, float] | None = None,
+    *,
+    has_stages: bool = True,
 ) -> dict[str, float]:
-    """The count of events, and their rate: in sleep, or without stages in `recorded` s."""
-    if stages is None or not stages.is_scored:
-        return {
-            f"{kind}s": len(spans),
-            f"{kind}s_per_recorded_hour": ratio(3600 * len(spans), recorded),
-        }
+    """The sleep statistics and the event indices of a night, for a scoring and a prediction alike.
+
+    Unless it `has_stages`, the track only tells wake from sleep. NaN is undefined.
+    """
+    statistics: dict[str, float] = {}
+    if stages is not None:
+        describe = sleep_statistics if has_stages else sleep_period_statistics
+        statistics = describe(stages, duration, lights)
+    for kind, listed in events.items():
+        statistics[f"{kind}s"] = len(listed.spans)
+        valid = None if stages is None else valid_stages(stages, lights, listed.unscored)
+        if valid is None or not valid.is_scored:
+            rate = events_per_hour(len(listed.spans), listed.valid_seconds)
+            statistics[f"{kind}s_per_recorded_hour"] = rate
+            continue
+        statistics |= _sleep_indices(kind, listed.spans, valid)
+        if has_stages and listed.is_respiratory:
+            statistics |= _rem_and_nrem_indices(kind, listed.spans, valid)
+    return statistics
+
+
+def valid_stages(stages: Track, lights: tuple[float, float] | None, unscored: Spans) -> Track:
+    """The stages that count for an index: while the lights are off, and events could be found."""
+    return stages.only(*(lights or (-np.inf, np.inf)), unscored)
+
+
+def events_per_hour(count: float, seconds: float) -> float:
+    return ratio(3600 * count, seconds)
+
+
+def _sleep_indices(kind: str, spans: list[tuple[float, float]], stages: Track) -> dict[str, float]:
     awake = int(in_wake(spans, stages).sum())
-    seconds = seconds_in(stages, SLEEP)
-    counts = {f"{kind}s": len(spans), **({f"{kind}s_in_wake": awake} if awake else {})}
-    return counts | {f"{kind}_index": ratio(3600 * (len(spans) - awake), seconds)}
+    index = {f"{kind}_index": events_per_hour(len(spans) - awake, seconds_in(stages, SLEEP))}
+    return {f"{kind}s_in_wake": awake} | index if awake else index
 
 
-def rem_and_nrem_indices(
+def _rem_and_nrem_indices(
     kind: str, spans: list[tuple[float, float]], stages: Track
 ) -> dict[str, float]:
-    """The events in each kind of sleep, for each hour of it."""
     codes = stages_of(spans, stages)
-    return {
-        f"{kind}_index_{name}": ratio(3600 * np.isin(codes, own).sum(), seconds_in(stages, own))
-        for name, own in (("rem", [R]), ("nrem", NREM))
+    indices = {}
+    for name, wanted in (("rem", [R]), ("nrem", NREM)):
+        count = np.isin(codes, wanted).sum()
+        indices[f"{kind}_index_{name}"] = events_per_hour(count, seconds_in(stages, wanted))
+    return indices
+
+
+def scoring_statistics(
+    scoring: Scoring, events: Mapping[str, list[tuple[float, float]]] | None = None
+) -> dict[str, float]:
+    """`Scoring.statistics`. Further `events` are added to its own, or replace those of a kind."""
+    lists = {
+        kind: EventList(spans, scoring.duration or 0, is_respiratory=kind == "apnea")
+        for kind, spans in (scoring.events_by_output() | dict(events or {})).items()
     }
-
-
-def scoring_statistics(scoring: Scoring) -> dict[str, float]:
-    """What `Scoring.statistics` gives."""
-    stages, statistics = scoring.stages, {}
-    if stages.is_scored:
-        statistics = sleep_statistics(stages, scoring.duration or scoring.end)
-    for output, spans in scoring.events_by_output().items():
-        statistics |= event_statistics(output, spans, stages, scoring.duration or 0)
-        if output == "apnea" and stages.is_scored:
-            statistics |= rem_and_nrem_indices(output, spans, stages)
-    return {name: statistics[name] for name in titles() if name in statistics}
+    stages = scoring.stages if scoring.stages.is_scored else None
+    statistics = night_statistics(lists, stages, scoring.duration or scoring.end)
+    return {name: statistics[name] for name in titles(lists) if name in statistics}

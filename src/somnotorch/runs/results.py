@@ -22,7 +22,7 @@ from somnotorch.metrics.summary import PRIMARY_METRICS, summarise
 from somnotorch.postprocessing.calibration import Group
 from somnotorch.postprocessing.events import OVERLAP
 from somnotorch.recording.scoring import STAGES
-from somnotorch.recording.track import ratio
+from somnotorch.recording.statistics import events_per_hour
 from somnotorch.runs.folder import read_results
 from somnotorch.runtime.files import atomic
 
@@ -148,8 +148,8 @@ def _metrics(by_output: Mapping[str, Counts], outputs: Sequence[str]) -> dict[st
     metrics = {key.removeprefix("test/"): value for key, value in summary.items()}
     for output, counts in by_output.items():
         if (index := counts.event_index) is not None:
-            metrics[f"{output}_index"] = ratio(index.detected, index.hours)
-            metrics[f"{output}_index_reference"] = ratio(index.scored, index.hours)
+            metrics[f"{output}_index"] = events_per_hour(index.detected, 3600 * index.hours)
+            metrics[f"{output}_index_reference"] = events_per_hour(index.scored, 3600 * index.hours)
     return metrics
 
 
