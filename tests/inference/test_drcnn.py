@@ -6,10 +6,9 @@ import numpy as np
 import plain_drcnn
 import pytest
 import torch
-from support import REAL, failure, method, run, train
+from support import REAL, failure, run, train
 
 import somnotorch
-from somnotorch.config.method import INPUT_KEYS
 from somnotorch.inference.pretrained import checkpoints, weights
 from somnotorch.models.networks.drcnn import RunningNorm
 
@@ -78,13 +77,6 @@ def test_training_moves_the_running_statistics_before_it_uses_them():
     torch.testing.assert_close(y[0, :, 0], (rows - mean) / (variance.sqrt() + 1e-5))
     y.sum().backward()  # no gradient passes through the statistics
     torch.testing.assert_close(x.grad[0, :, 0], (1 / (variance.sqrt() + 1e-5)).expand(3, 400))
-
-
-@pytest.mark.parametrize("name", ["drcnn", "arousal_unet"])
-def test_the_experiment_is_the_published_method(name):
-    ours, theirs = method(name), checkpoints.DRCNN if name == "drcnn" else checkpoints.UNET
-    for key in (*INPUT_KEYS, "events", "target", "network"):
-        assert getattr(ours, key) == getattr(theirs, key)
 
 
 def test_an_empty_place_is_filled_from_the_nearest_and_wake_then_defines_no_sleep(model, signals):

@@ -58,10 +58,17 @@ class Stopped(Exception):
 
 
 class Mirrors:
-    """Each file starts at the first of `bases`, which is the fastest, unless that is down."""
+    """Servers that hold the same files. Each file starts at the first, unless that is down.
 
-    def __init__(self, bases: Sequence[str]) -> None:
+    A request fails after `timeout` seconds without an answer. After `attempts` failures in a row,
+    by default `ATTEMPTS`, a file is given up.
+    """
+
+    def __init__(
+        self, bases: Sequence[str], *, timeout: float = _TIMEOUT, attempts: int | None = None
+    ) -> None:
         self.bases, self.stop = list(bases), threading.Event()
+        self.timeout, self.attempts = timeout, attempts or ATTEMPTS
         self._resting = dict.fromkeys(bases, 0.0)
         self._avoided = dict.fromkeys(bases, 0.0)
         self._reached = False
@@ -86,14 +93,14 @@ class Mirrors:
         first = turn % len(self.bases)
         left = [*self.bases[first:], *self.bases[:first]]
         failures, furthest, failures_at = 0, start(), Counter[str]()
-        while failures < ATTEMPTS and left:
+        while failures < self.attempts and left:
             base = self._choose(left, failures_at)
             own = min(PAUSE * 2 ** (failures - 1), LONGEST_PAUSE) if failures else 0
             self._pause(max(own, self._resting[base] - time.monotonic()))
             headers = {"Range": f"bytes={start()}-"} if start() else {}
             request = urllib.request.Request(self.url(path, base), headers=headers, method=method)
             try:
-                with urllib.request.urlopen(request, timeout=_TIMEOUT) as response:
+                with urllib.request.urlopen(request, timeout=self.timeout) as response:
                     self._reached = True
                     return use(response)
             except _ERRORS as error:
@@ -110,7 +117,9 @@ class Mirrors:
         remedy = "Run again to continue, or use --mirror."
         if _is_untrusted(problem):
             remedy = "Name your network's certificates in SSL_CERT_FILE, or use --mirror."
-        raise DataError(self.url(path, base), f"cannot be fetched ({problem}). {remedy}")
+        raise DataError(
+            self.url(path, base), f"cannot be fetched ({problem}). {remedy}"
+        ) from problem
 
     def _choose(self, bases: Sequence[str], failures_at: Counter[str]) -> str:
         """The first that is not resting. Servers that keep failing take turns."""
@@ -271,7 +280,7 @@ def _each(
     return [future.result() for future in futures]
 
 
-def _whole(response: Any) -> bytes:
+def whole_body(response: Any) -> bytes:
     body, length = response.read(2**26), response.headers.get("Content-Length", "")
     if length.isdigit() and len(body) != int(length):
         raise ConnectionError("the answer was cut off")
@@ -279,7 +288,7 @@ def _whole(response: Any) -> bytes:
 
 
 def _plan(mirrors: Mirrors, folder: Path, patterns: list[str], records: int | None) -> list[_File]:
-    listing, base = mirrors.ask(_SUMS, _whole).decode(errors="replace"), mirrors.bases[0]
+    listing, base = mirrors.ask(_SUMS, whole_body).decode(errors="replace"), mirrors.bases[0]
     sums = {
         path: digest for digest, path in re.findall(r"(?m)^([0-9a-f]{64}) [ *]?(\S+)\s*$", listing)
     }

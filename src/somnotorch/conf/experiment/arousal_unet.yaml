@@ -12,6 +12,7 @@ steps:
 windows: {_target_: somnotorch.data.Chunks, length: 640, context: 128, frame_rate: 10}
 outputs: [arousal]
 target: all
+# Pauses of up to 1 s are bridged, and frames are 0.1 s long.
 events:
   arousal: {smoothing: 1, shortest_pause: 1.05, shortest: 3, separation: 10}
 loader: {batch_size: 4, least_batches: 20}

@@ -9,9 +9,11 @@ from dataclasses import replace
 from os import PathLike
 
 import torch
+import yaml
 from torch import Tensor
 
 from somnotorch.config.build import build_task
+from somnotorch.config.compose import CONF
 from somnotorch.config.method import Method
 from somnotorch.data.montage import MontageSettings
 from somnotorch.errors import InputError, InputWarning, optional
@@ -21,39 +23,18 @@ from somnotorch.inference.pretrained import weights, yasa
 from somnotorch.postprocessing.calibration import Calibration, Group
 from somnotorch.recording.recording import Recording
 
-_WHOLE_NIGHT = {"_target_": "somnotorch.data.Chunks", "length": 604_800}
-_CLASSIFIER = "somnotorch.models.SequenceClassifier"
 
-DRCNN = Method(
-    channels=[
-        *("F3-M2", "F4-M1", "C3-M2", "C4-M1", "O1-M2", "O2-M1"),
-        *("E1-M2", "Chin1-Chin2", "ABD", "CHEST", "AIRFLOW", "SaO2"),
-    ],
-    optional_channels=True,
-    rate=200,
-    steps={"scale": {"_target_": "somnotorch.steps.DrcnnScale"}},
-    windows=_WHOLE_NIGHT | {"interpolate": True},
-    outputs=["arousal", "apnea", "wake"],
-    target="challenge",
-    events={"arousal": {"shortest": 10}, "apnea": {"shortest": 10}},
-    model={"_target_": _CLASSIFIER, "network": {"_target_": "somnotorch.models.Drcnn"}, "step": 1},
-)
-UNET = Method(
-    channels=["EEG", "EOG", "Chin1-Chin2"],
-    optional_channels=True,
-    rate=50,
-    steps={"scale": {"_target_": "somnotorch.steps.UnetScale"}},
-    windows=_WHOLE_NIGHT | {"frame_rate": 10},
-    outputs=["arousal"],
-    target="all",
-    # Pauses of up to 1 s are bridged, and frames are 0.1 s long.
-    events={"arousal": {"smoothing": 1, "shortest_pause": 1.05, "shortest": 3, "separation": 10}},
-    model={
-        "_target_": _CLASSIFIER,
-        "network": {"_target_": "somnotorch.models.ArousalUnet"},
-        "step": 0.02,
-    },
-)
+def _method_of(experiment: str) -> Method:
+    """An experiment's method. Composing its config with Hydra would slow every prediction down."""
+    settings = yaml.safe_load((CONF / "experiment" / f"{experiment}.yaml").read_bytes())
+    model = yaml.safe_load((CONF / "model" / f"{experiment}.yaml").read_bytes())
+    return Method.from_config(settings | {"model": model})
+
+
+DRCNN = _method_of("drcnn")
+# The U-Net trains on chunks, but predicts a whole night at once, as DRCNN does.
+UNET = _method_of("arousal_unet")
+UNET = replace(UNET, windows={**UNET.windows, "length": DRCNN.windows["length"], "context": 0})
 
 #: The U-Net's is its authors'. DRCNN's authors give none, so we take half of an F1 of about 0.6:
 #: for calibrated probabilities, the threshold with the best F1 is half of that F1.

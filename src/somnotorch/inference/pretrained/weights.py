@@ -1,19 +1,13 @@
 """Finding, fetching and checking the weights that are not in the wheel."""
 
 import hashlib
-import http.client
 import importlib.util
 import os
-import queue
 import re
-import threading
-import urllib.request
 from pathlib import Path
-from typing import Any
 
-from tqdm.auto import tqdm
-
-from somnotorch.errors import CheckpointError, ConfigError, require
+from somnotorch.datasets.download import Mirrors, whole_body
+from somnotorch.errors import CheckpointError, ConfigError, DataError, require
 from somnotorch.runtime import progress
 from somnotorch.runtime.files import atomic, default_cache_folder, format_bytes
 
@@ -91,49 +85,21 @@ def _is_whole(path: Path) -> bool:
 
 
 def _fetch_lacking(names: list[str], folder: Path, address: str) -> None:
+    """One short attempt, so that a prediction without a network does not wait for long."""
     lacking = [name for name in names if not _is_whole(folder / name)]
     if not lacking:
         return
-    total = len(lacking) * _DRCNN_BYTES
-    progress.say(f"Downloading the weights of drcnn ({format_bytes(total)}) into {folder}")
-    with tqdm(total=total, unit="B", unit_scale=True, disable=not progress.is_watched()) as bar:
-        for name in lacking:
-            url = f"{address.rstrip('/')}/{name}"
-            try:
-                contents = _download(url, DRCNN_FILES[name], bar)
-            except (OSError, ValueError, http.client.HTTPException) as error:
-                cause = f"has weights that could not be downloaded from {address} ({error})."
-                raise CheckpointError("drcnn", f"{cause} {_OFFLINE}") from error
-            with atomic(folder / name) as scratch:
-                scratch.write_bytes(contents)
-
-
-def _download(url: str, digest: str, bar: tqdm) -> bytes:
-    contents = bytearray()
-    with _connect(url) as response:
-        while len(contents) <= 2 * _DRCNN_BYTES and (piece := response.read(2**16)):
-            contents += piece
-            bar.update(len(piece))
-    if hashlib.sha256(contents).hexdigest() != digest:
-        raise ValueError("what came does not have the published SHA-256")
-    return bytes(contents)
-
-
-def _connect(url: str) -> Any:
-    """Ask in a thread, because a socket's timeout does not cover the lookup of a name."""
-    answers: queue.SimpleQueue[Any] = queue.SimpleQueue()
-
-    def ask() -> None:
+    size = format_bytes(len(lacking) * _DRCNN_BYTES)
+    progress.say(f"Downloading the weights of drcnn ({size}) into {folder}")
+    mirrors = Mirrors([address.rstrip("/")], timeout=_TIMEOUT, attempts=1)
+    problem = f"has weights that could not be downloaded from {address}"
+    for name in progress.progress(lacking, "Downloading"):
         try:
-            answers.put(urllib.request.urlopen(url, timeout=_TIMEOUT))
-        except (OSError, ValueError, http.client.HTTPException) as error:
-            answers.put(error)
-
-    threading.Thread(target=ask, daemon=True).start()
-    try:
-        answer = answers.get(timeout=_TIMEOUT)
-    except queue.Empty:
-        raise TimeoutError(f"no answer within {_TIMEOUT:g} s") from None
-    if isinstance(answer, Exception):
-        raise answer
-    return answer
+            contents = mirrors.ask(name, whole_body)
+        except DataError as error:
+            raise CheckpointError("drcnn", f"{problem} ({error.__cause__}). {_OFFLINE}") from error
+        if hashlib.sha256(contents).hexdigest() != DRCNN_FILES[name]:
+            reason = "what came does not have the published SHA-256"
+            raise CheckpointError("drcnn", f"{problem} ({reason}). {_OFFLINE}")
+        with atomic(folder / name) as scratch:
+            scratch.write_bytes(contents)
