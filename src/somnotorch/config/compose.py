@@ -1,7 +1,6 @@
 """Composing a config with Hydra: friendlier overrides, and its errors as one message."""
 
 import functools
-import logging
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from os import PathLike
@@ -23,7 +22,7 @@ from somnotorch.config.overrides import (
     quoted,
     refuse_merged_options,
 )
-from somnotorch.errors import ConfigError, suggest
+from somnotorch.errors import ConfigError, suggest, warn
 
 _PLACE = "accelerator|devices|num_nodes|strategy"
 #: The protocols that read each setting of a split.
@@ -41,7 +40,6 @@ _SPLITS = {
 _Rule = tuple[str, str]
 
 
-log = logging.getLogger("somnotorch")
 CONF = Path(__file__).parents[1] / "conf"
 
 _PATH_KEYS = re.compile(
@@ -212,9 +210,7 @@ def _untangle_optimizer(optimizer: Any) -> None:
         has_momentum = str(optimizer["_target_"]).endswith((".SGD", ".RMSprop"))
         own = ["name", "schedule"] if has_momentum else ["name", "schedule", "momentum"]
         dropped = ", ".join(f"{key}={optimizer.pop(key)}" for key in own if key in optimizer)
-        log.warning(
-            "warning: model.optimizer: %s takes the place of %s.", optimizer["_target_"], dropped
-        )
+        warn("model.optimizer", f"{optimizer['_target_']} takes the place of {dropped}.")
 
 
 @functools.cache
@@ -249,7 +245,7 @@ def warn_of_unused(name: str, config: Mapping[str, Any], overrides: Sequence[str
     keys = [override.lstrip("+").partition("=")[0] for override in overrides]
     for pattern, reason in _rules(name, config):
         if unused := [key for key in keys if re.fullmatch(pattern, key)]:
-            log.warning("warning: %s: has no effect, because %s.", ", ".join(unused), reason)
+            warn(", ".join(unused), f"has no effect, because {reason}.")
 
 
 def _rules(name: str, config: Mapping[str, Any]) -> Iterator[_Rule]:

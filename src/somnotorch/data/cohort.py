@@ -77,7 +77,7 @@ def prepare_nights(
         log.info("Channel %s <- %s (%s)", name, origin, counted(count, "night"))
     doubts = Counter(doubt for night in nights for doubt in doubts_of(task.pipeline, night))
     for doubt, count in doubts.most_common(_MAX_DOUBTS):
-        log.warning("warning: in %s, %s", counted(count, "night"), doubt)
+        warn(f"in {counted(count, 'night')}", doubt)
     negatives = Counter(o for night in nights for o in night.presumed if o in night.truth)
     for output, count in negatives.items():
         message = "No %s among the events of %s, which count as negatives unless data.scored=[]."

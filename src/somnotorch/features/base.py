@@ -1,7 +1,6 @@
 """The base class of feature modules, joining several of them, and what they share."""
 
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor, nn
 
 from somnotorch.errors import ConfigError, require, warn
 from somnotorch.runtime.devices import ieee_float32
+from somnotorch.runtime.parallel import in_threads
 
 _WORTH_THREADS = 2**21  # values; for fewer, starting threads costs more than they save
 
@@ -97,20 +97,6 @@ def by_rows(kernel: Callable[..., None], x: Tensor, width: int, *settings: objec
     else:
         in_threads(work, len(rows))
     return out.view(*x.shape[:-1], width)
-
-
-def in_threads(work: Callable[[slice], object], count: int) -> None:
-    """Run a kernel that releases the GIL over slices of ``range(count)``, on torch's thread count.
-
-    numba's own OpenMP pool would not survive the fork that starts a DataLoader worker.
-    """
-    threads = min(torch.get_num_threads(), count)
-    if threads <= 1:
-        work(slice(0, count))
-        return
-    step = -(-count // (8 * threads))
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(work, [slice(start, start + step) for start in range(0, count, step)]))
 
 
 class Joined(Features):

@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from somnotorch.features.base import as_float, in_threads
+from somnotorch.features.base import as_float
+from somnotorch.runtime.parallel import in_threads
 
 
 def rls_cancel(

@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from somnotorch.features._kernels.synchrosqueezing_cpu import best_paths, reassign
-from somnotorch.features.base import as_float, in_threads, reflected
+from somnotorch.features.base import as_float, reflected
 from somnotorch.runtime.devices import anywhere
+from somnotorch.runtime.parallel import in_threads
 
 #: The frequency grid in Hz, and the range in which the ridge is sought.
 STEP, HIGHEST = 1 / 64, 1.25

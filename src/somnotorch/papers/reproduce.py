@@ -14,7 +14,7 @@ import yaml
 from somnotorch.config.compose import compose
 from somnotorch.config.data import data_name, scored_records, simulated_root
 from somnotorch.datasets.record import Record
-from somnotorch.errors import DataError, FormatError, InputError, counted, require
+from somnotorch.errors import DataError, FormatError, InputError, counted, require, warn
 from somnotorch.papers import protocols
 from somnotorch.papers.analysis import Result, Results, check_overrides
 from somnotorch.papers.protocols import PAPERS, Job, Paper
@@ -243,7 +243,7 @@ def reproduce_all(overrides: Sequence[str]) -> Reproduction:
         except InputError as error:
             if (path / name / "paper.csv").exists():  # so the earlier tables stay as they are
                 raise
-            log.warning("warning: %s has failed. %s", name, error)
+            warn(name, f"has failed. {error}")
             done.rows[name] = _not_run(name, str(error))
             done.failed.append(name)
     _write(path, done.rows)

@@ -29,7 +29,14 @@ from somnotorch.postprocessing.calibration import Group
 from somnotorch.recording.scoring import STAGES
 from somnotorch.report.figures import figure
 from somnotorch.report.html import plain_page, table
-from somnotorch.runs.folder import read_config, read_overrides, read_results, read_splits, read_yaml
+from somnotorch.runs.folder import (
+    flattened,
+    read_config,
+    read_overrides,
+    read_results,
+    read_splits,
+    read_yaml,
+)
 from somnotorch.runtime.files import write_text
 
 #: Settings that do not tell one job's result from another's.
@@ -77,7 +84,7 @@ def differences(runs: Sequence[Path]) -> list[dict[str, str]]:
     A choice such as ``model=svm`` stands for all the settings that come with it. Those are listed
     one by one only where runs with the same overrides still differ.
     """
-    configs = [_flattened(read_config(run)) for run in runs]
+    configs = [_settings_as_text(run) for run in runs]
     typed = _overridden(runs, configs)
     swept = {key for run in runs for key in _swept(run)}
     columns = [key for key in typed[0] if key in swept or key in _differing(typed)]
@@ -123,14 +130,12 @@ def _differing(tables: Sequence[Mapping[str, str]]) -> list[str]:
     return [key for key in keys if len({table.get(key) for table in tables}) > 1]
 
 
-def _flattened(config: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
-    flat: dict[str, str] = {}
-    for name, value in config.items():
-        if isinstance(value, Mapping):
-            flat |= _flattened(value, f"{prefix}{name}.")
-        else:
-            flat[f"{prefix}{name}"] = value if isinstance(value, str) else json.dumps(value)
-    return flat
+def _settings_as_text(run: Path) -> dict[str, str]:
+    return {
+        key: value if isinstance(value, str) else json.dumps(value)
+        for key, value in flattened(read_config(run)).items()
+        if not isinstance(value, Mapping)
+    }
 
 
 def job_names(runs: Sequence[Path]) -> list[str]:

@@ -132,22 +132,29 @@ def read_yaml(path: Path) -> dict[str, Any]:
     return stored
 
 
-def _comparable(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """The settings that must stay the same when a run is resumed, by their dotted keys."""
+def flattened(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Every setting by its dotted key. A table follows its contents, under a key of its own."""
     flat: dict[str, Any] = {}
     for name, value in config.items():
-        key = f"{prefix}{name}"
-        if key in _FREE:
-            continue
-        if not isinstance(value, Mapping):
-            flat[key] = value
-            continue
-        flat |= _comparable(value, f"{key}.")
-        # A new key elsewhere comes with a new release. In these tables, the user has added it.
-        is_users_table = key.startswith(("montage.", "data.labels", "events"))
-        is_users_table |= key == "features" and "_target_" not in value  # a list of them
-        flat[key] = sorted(map(str, value)) if is_users_table else None
+        if isinstance(value, Mapping):
+            flat |= flattened(value, f"{prefix}{name}.")
+        flat[f"{prefix}{name}"] = value
     return flat
+
+
+def _comparable(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that must stay the same when a run is resumed, by their dotted keys."""
+    comparable = {}
+    for key, value in flattened(config).items():
+        if any(key == free or key.startswith(f"{free}.") for free in _FREE):
+            continue
+        if isinstance(value, Mapping):
+            # A new key elsewhere comes with a new release. In these tables, the user has added it.
+            is_users_table = key.startswith(("montage.", "data.labels", "events"))
+            is_users_table |= key == "features" and "_target_" not in value  # a list of them
+            value = sorted(map(str, value)) if is_users_table else None
+        comparable[key] = value
+    return comparable
 
 
 @contextmanager

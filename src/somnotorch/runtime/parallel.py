@@ -32,7 +32,11 @@ _IDLE = -1
 
 
 def map_on_cores(
-    function: Callable[[Item], Result], items: Sequence[Item], device: torch.device = CPU
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    device: torch.device = CPU,
+    *,
+    max_threads: int = _MAX_THREADS,
 ) -> list[Result]:
     """``[function(item) for item in items]``, without gradients and without autocast.
 
@@ -46,7 +50,7 @@ def map_on_cores(
             return function(item)
 
     available = torch.get_num_threads()
-    threads = min(available, len(items), _MAX_THREADS)
+    threads = min(available, len(items), max_threads)
     with no_autocast(device):
         if device.type != "cpu" or threads < 2:
             return [call(item) for item in items]
@@ -56,6 +60,20 @@ def map_on_cores(
                 return list(pool.map(call, items))
         finally:
             torch.set_num_threads(available)
+
+
+def in_threads(work: Callable[[slice], object], count: int) -> None:
+    """Call a kernel that releases the GIL on slices of ``range(count)``, by `map_on_cores`.
+
+    numba's own OpenMP pool would not survive the fork that starts a DataLoader worker.
+    """
+    threads = min(torch.get_num_threads(), count)
+    if threads <= 1:
+        work(slice(0, count))
+        return
+    step = -(-count // (8 * threads))
+    slices = [slice(start, start + step) for start in range(0, count, step)]
+    map_on_cores(work, slices, max_threads=threads)
 
 
 class WorkerKilledError(RuntimeError):

@@ -1,6 +1,5 @@
 """Training, calibrating and testing on one fold, and summing up many folds."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,7 +12,7 @@ from pytorch_lightning.loggers import Logger
 from somnotorch.data.datasets import WindowDataset
 from somnotorch.data.splits import ROLES, Fold
 from somnotorch.data.task import Task
-from somnotorch.errors import DataError
+from somnotorch.errors import DataError, warn
 from somnotorch.inference.checkpoint import Checkpoint
 from somnotorch.metrics.counts import merge_folds
 from somnotorch.metrics.summary import PRIMARY_METRICS, summarise
@@ -29,8 +28,6 @@ from somnotorch.training.callbacks import users_callbacks, with_fresh_averaging
 from somnotorch.training.fit import Fitting, Trained
 from somnotorch.training.plan import Plan
 from somnotorch.training.testing import Tester
-
-log = logging.getLogger("somnotorch")
 
 #: Each fold's metrics, by its number.
 _Folds = Mapping[int, Mapping[str, Any]]
@@ -143,7 +140,7 @@ def _warn_of_unseen_classes(windows: WindowDataset) -> None:
         counts = windows.counts[target.output]
         if unseen := [target.classes[number] for number in np.flatnonzero(counts == 0)]:
             cause = f"no training window has {' or '.join(unseen)}, so the model cannot learn that."
-            log.warning("warning: %s: %s Add nights that have it.", target.output, cause)
+            warn(target.output, f"{cause} Add nights that have it.")
 
 
 def _check_classes(role: str, windows: WindowDataset) -> None:

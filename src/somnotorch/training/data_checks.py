@@ -1,6 +1,5 @@
 """Warnings about what a test's metrics are worth."""
 
-import logging
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,8 +12,6 @@ from somnotorch.datasets.record import Record
 from somnotorch.errors import counted, warn
 from somnotorch.inference import pretrained
 from somnotorch.training.plan import Plan
-
-log = logging.getLogger("somnotorch")
 
 _EPOCH = 30  # seconds
 _MIN_EVENTS = 10  # fewer could all lie on epochs by accident
@@ -40,7 +37,7 @@ def warn_of_unknown_subjects(plan: Plan) -> None:
     if not has_list and all(record.subject == record.name for record in plan.records):
         cause = "each file counts as a person of its own, since nothing says whose it is."
         remedy = "If anyone has several nights, name the subjects in a records.csv."
-        log.warning("warning: %s: %s %s", data["root"], cause, remedy)
+        warn(data["root"], f"{cause} {remedy}")
 
 
 def warn_of_untimed_events(task: Task, nights: Sequence[Night]) -> None:

@@ -13,7 +13,7 @@ from pytorch_lightning import Callback
 from somnotorch.config.build import build_targets
 from somnotorch.config.data import scored_records, with_labels
 from somnotorch.datasets.record import Record
-from somnotorch.errors import CheckpointError, require
+from somnotorch.errors import CheckpointError, require, warn
 from somnotorch.inference import checkpoint
 from somnotorch.inference.predictor import trained_models
 from somnotorch.metrics.counts import merge_folds
@@ -162,9 +162,7 @@ def _warn_if_tuning_has_hurt(metrics: Mapping[str, Any]) -> None:
         is_watched = re.fullmatch(r"test/(\w+_)?(auroc|kappa|event_f1)", key)
         before = metrics.get(f"parent/{key}", value) if is_watched else None
         if before is not None and value < before - _WORSE and distributed.is_first():
-            log.warning(
-                "warning: %s: has fallen from the parent's %.3f to %.3f.", key, before, value
-            )
+            warn(key, f"has fallen from the parent's {before:.3f} to {value:.3f}.")
 
 
 def _warn_if_at_chance(metrics: Mapping[str, Any]) -> None:
@@ -176,7 +174,7 @@ def _warn_if_at_chance(metrics: Mapping[str, Any]) -> None:
             remedy = (
                 "Check the labels, the features, the model's settings and the number of epochs."
             )
-            log.warning("warning: %s: %s %s", key, cause, remedy)
+            warn(key, f"{cause} {remedy}")
 
 
 def _facts(plan: Plan) -> dict[str, Any]:

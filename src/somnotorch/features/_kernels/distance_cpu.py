@@ -20,7 +20,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from torch import Tensor
 
-from somnotorch.features.base import in_threads
+from somnotorch.runtime.parallel import in_threads
 
 #: Columns of the distance matrix that one call covers.
 COLUMNS = 64

@@ -5,7 +5,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from somnotorch.features.base import by_rows, in_threads
+from somnotorch.features.base import by_rows
+from somnotorch.runtime.parallel import in_threads
 
 _kernel = numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
 

@@ -1,6 +1,5 @@
 """One-versus-all RBF support vector machines: fitted by scikit-learn, kept and run as tensors."""
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from somnotorch.data.task import Interface
 from somnotorch.models.fitted import Fitted, Standardise
+from somnotorch.runtime.parallel import map_on_cores
 
 _ABSENT = -10.0  # the decision value of a class that training did not have
 _SHARPNESS = 2.0
@@ -68,8 +68,7 @@ class Svm(Fitted):
             return svc.fit(scaled, y == label)
 
         labels = np.unique(y)
-        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-            machines = list(pool.map(machine, labels))
+        machines = map_on_cores(machine, labels.tolist())
         weights = np.zeros((len(x), self.classes))
         intercepts = np.full(self.classes, _ABSENT)
         for label, fitted in zip(labels, machines, strict=True):
