@@ -8,14 +8,16 @@ Here each gets a key of its own instead, as in ``features.dwt`` and ``features.s
 
 import re
 from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+from typing import Any
 
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.config_search_path_impl import ConfigSearchPathImpl
+from hydra.conf import HydraConf
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
-from hydra.types import RunMode
+from omegaconf import OmegaConf
 
 from somnotorch.errors import ConfigError, require
 
@@ -132,28 +134,39 @@ def _joined_option(group: str, listed: str) -> str:
 
 
 def refuse_merged_options() -> None:
-    """A list in a user's own experiment file is merged before `group_override` could see it."""
+    """A list in a user's own config file is merged before `group_override` could see it."""
     running = HydraConfig.get()
-    providers = {source.provider for source in running.runtime.config_sources}
-    if not providers & {"command-line", "hydra.searchpath in command-line"}:
-        return
-    # The running loader has forgotten what hydra.searchpath added, and none can be made publicly.
-    search_path = ConfigSearchPathImpl()
-    for source in running.runtime.config_sources:
-        search_path.append(source.provider, f"{source.schema}://{source.path}")
-    loader = ConfigLoaderImpl(search_path)
-    overrides = list(running.overrides.task)
-    defaults = loader.compute_defaults_list(running.job.config_name, overrides, RunMode.RUN)
-    chosen = Counter(
-        default.package
-        for default in defaults.defaults
-        if str(default.config_path).startswith(f"{default.package}/")
-        and not str(default.parent).startswith(f"{default.package}/")  # which would inherit it
-    )
-    for group in _SINGLE:
-        require(chosen[group] <= 1, group, "is a list in a config file, but takes one choice.")
-    for group in _JOINED:
-        if chosen[group] > 1:
-            cause = "is a list in a config file, of which Hydra keeps only the last."
-            lines = f"`- /{group}@{group}.NAME: NAME` for each, and `- override /{group}: null`"
-            raise ConfigError(group, f"{cause} Among its defaults, write {lines}.")
+    overridden = {override.partition("=")[0] for override in running.overrides.task}
+    chosen = Counter(_groups_in_users_files(running))
+    for group in (*_SINGLE, *_JOINED):
+        if chosen[group] <= 1 or group in overridden:
+            continue
+        require(group in _JOINED, group, "is a list in a config file, but takes one choice.")
+        cause = "is a list in a config file, of which Hydra keeps only the last."
+        lines = f"`- /{group}@{group}.NAME: NAME` for each, and `- override /{group}: null`"
+        raise ConfigError(group, f"{cause} Among its defaults, write {lines}.")
+
+
+def _groups_in_users_files(running: HydraConf) -> Iterator[str]:
+    """The group of each option that the ``defaults`` of the user's own files put side by side."""
+    sources = running.runtime.config_sources
+    folders = [Path(source.path) for source in sources if "command-line" in source.provider]
+    choices = running.runtime.choices.items()
+    waiting = [str(running.job.config_name), *(f"{group}/{option}" for group, option in choices)]
+    while waiting:
+        name = PurePosixPath(waiting.pop().removesuffix(".yaml"))
+        files = [folder / f"{name}.yaml" for folder in folders]
+        contents: Any = next((OmegaConf.load(file) for file in files if file.is_file()), None)
+        defaults = (
+            OmegaConf.to_container(contents.defaults) if contents and "defaults" in contents else []
+        )
+        for entry in defaults:  # type: ignore[union-attr]
+            if isinstance(entry, dict):
+                [(key, options)] = entry.items()
+                if isinstance(options, list):
+                    yield from [key.split()[-1].removeprefix("/")] * len(options)
+            elif entry != "_self_":
+                included = (name.parent / str(entry)).as_posix().removeprefix("/")
+                waiting.append(included)
+                if not included.startswith(f"{name.parent}/"):  # or it is only inherited from
+                    yield str(PurePosixPath(included).parent)

@@ -23,8 +23,6 @@ _PACKED_VALUES = 2**24
 _WORTH_THREADS = 2**18  # values; for fewer, starting the threads takes longer than they save
 _LARGEST_HALF = torch.finfo(torch.float16).max
 
-_is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)  # from 2.7
-
 
 def feature_values(device: torch.device) -> int:
     """How many values are turned into features at a time. Small batches would leave a GPU idle."""
@@ -232,7 +230,7 @@ def _touching(starts: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:
 
 def fill_missing(windows: Tensor) -> Tensor:
     """Hold the last value over NaN, and the first back to the start. All NaN gives zeros."""
-    if _is_exporting():  # an exported graph's contract asks for finite inputs
+    if torch.compiler.is_exporting():  # an exported graph's contract asks for finite inputs
         return windows
     if float64_device(windows.device) != windows.device:
         return fill_missing(windows.cpu()).to(windows.device)

@@ -1,6 +1,5 @@
 """Filters for long signals on any device: recursive band-passes, and FIR filters as products."""
 
-import numba
 import numpy as np
 import torch
 from scipy import signal
@@ -15,15 +14,19 @@ _PIECE = 2**17  # samples at a time on a CPU, so that they stay near the core
 def zero_phase(x: Tensor, sections: np.ndarray, rate: float) -> Tensor:
     """SciPy's ``sosfiltfilt`` of float64 ``(T,)``, mirrored for 10 s at each end.
 
-    The filter must stop a constant. A flat signal then gives exact zeros.
+    The filter must stop a constant. A flat stretch then gives exact zeros.
     """
     margin = min(len(x) - 1, round(10 * rate))
-    padded = torch.cat([x[1 : margin + 1].flip(0), x, x[len(x) - margin - 1 : -1].flip(0)])
+    x = x - x[0]
     if x.is_cpu:
-        _recursion(padded.numpy(), tuple(map(tuple, sections)))
+        # The tiny offset keeps a decaying state out of the subnormal numbers, which are slow.
+        values = signal.sosfiltfilt(sections, x.numpy() + 1e-30, padtype="even", padlen=margin)
+        filtered = torch.from_numpy(values.copy())
     else:
-        padded = by_fft(padded, sections)
-    return padded[margin : margin + len(x)]
+        padded = torch.cat([x[1 : margin + 1].flip(0), x, x[len(x) - margin - 1 : -1].flip(0)])
+        filtered = by_fft(padded, sections)[margin : margin + len(x)]
+    rounding = 1e-13 * x.abs().max() + 1e-20
+    return filtered.masked_fill_(filtered.abs() <= rounding, 0)
 
 
 def by_fft(x: Tensor, sections: np.ndarray) -> Tensor:
@@ -32,29 +35,10 @@ def by_fft(x: Tensor, sections: np.ndarray) -> Tensor:
     taps = min(len(x), round(40 / -np.log(slowest)))
     size = next_fast_len(len(x) + taps, real=True)
     response = torch.from_numpy(signal.sosfilt(sections, signal.unit_impulse(taps))).to(x.device)
-    spectrum, noise = torch.fft.rfft(response, size), 1e-13 * (x - x[0]).abs().max()
+    spectrum = torch.fft.rfft(response, size)
     for _ in range(2):
         x = torch.fft.irfft(torch.fft.rfft(x - x[0], size) * spectrum, size)[: len(x)].flip(0)
-    return torch.where(x.abs() > noise, x, 0)
-
-
-@numba.njit(nogil=True, cache=True, fastmath={"contract"})
-def _recursion(x: np.ndarray, sections: tuple) -> None:
-    """Forwards and backwards, in place. Each pass starts at rest, from its first value."""
-    for start, step in ((0, 1), (len(x) - 1, -1)):
-        # The tiny offset keeps a decaying state out of the subnormal numbers, which are slow.
-        state, first = np.zeros((len(sections), 2)), x[start]
-        for t in range(len(x)):
-            value = x[np.uintp(start + step * t)] - first
-            for k in range(len(sections)):
-                b0, b1, b2, _, a1, a2 = sections[k]
-                result = b0 * value + state[k, 0]
-                state[k, 0] = b1 * value + state[k, 1] - a1 * result
-                state[k, 1] = b2 * value + 1e-30 - a2 * result
-                value = result
-            x[np.uintp(start + step * t)] = value
-    for t in range(len(x)):
-        x[t] = x[t] if abs(x[t]) > 1e-15 else 0.0
+    return x
 
 
 def sliding_product(signal: Tensor, weights: Tensor, hop: int) -> Tensor:

@@ -1,7 +1,6 @@
 """Reading a signal at another rate, any stretch of it, with the same result as in one piece."""
 
 import functools
-import math
 from collections.abc import Callable
 from fractions import Fraction
 
@@ -12,7 +11,6 @@ Reader = Callable[[int, int], np.ndarray]
 
 _ZERO_CROSSINGS = 16
 _LONGEST_READ = 2**22  # samples of the source
-_LONGEST_BLOCK = 640  # samples; beyond it, the products multiply mostly zeros
 
 
 class SparseReader:
@@ -71,40 +69,14 @@ def whole_ratio(ratio: float) -> tuple[int, int]:
     return Fraction(ratio).limit_denominator(50_000).as_integer_ratio()
 
 
-def block_size(taps: np.ndarray, up: int, down: int) -> int:
-    """The fewest samples that give whole results, and whose filters reach only the next blocks."""
-    half = len(taps) // 2
-    return max(math.ceil(half / (up * down)), 1) * down
-
-
-def block_matrix(taps: np.ndarray, up: int, down: int) -> np.ndarray | None:
-    """Maps three blocks of samples to the middle one's result; None if they would be too long."""
-    half, size = len(taps) // 2, block_size(taps, up, down)
-    if size > _LONGEST_BLOCK:
-        return None
-    lags = np.arange(size * up // down) * down - np.arange(-size, 2 * size)[:, None] * up
-    return np.where(np.abs(lags) <= half, up * taps.take(lags + half, mode="clip"), 0)
-
-
 def polyphase(values: np.ndarray, taps: np.ndarray, up: int = 1, down: int = 1) -> np.ndarray:
-    """Filter without delay and resample, as SciPy's ``resample_poly`` does.
+    """Filter with `taps` without delay, and change the rate by `up` / `down`."""
+    from scipy.signal import resample_poly
 
-    Where it can, it multiplies blocks of samples by matrices, which is several times faster. That
-    would spread a NaN over its block.
-    """
-    half, matrix = len(taps) // 2, block_matrix(taps, up, down)
-    if matrix is None or not np.isfinite(values).all():
-        from scipy.signal import resample_poly
-
-        if up == down:
-            return np.convolve(values, taps)[half : half + len(values)]
-        return resample_poly(values, up, down, window=taps)
-    size = len(matrix) // 3
-    blocks = np.pad(values, (size, size + -len(values) % size)).reshape(-1, size)
-    result = blocks[:-2] @ matrix[:size]
-    result += blocks[1:-1] @ matrix[size:-size]
-    result += blocks[2:] @ matrix[-size:]
-    return result.ravel()[: -(-len(values) * up // down)]
+    if up == down:  # for which resample_poly would not filter
+        half = len(taps) // 2
+        return np.convolve(values, taps)[half : half + len(values)]
+    return resample_poly(values, up, down, window=taps)
 
 
 @functools.lru_cache(maxsize=16)

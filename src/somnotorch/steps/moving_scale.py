@@ -11,9 +11,9 @@ from torch.nn.functional import pad
 
 from somnotorch.features.filters import sliding_product
 from somnotorch.recording.channel import Channel
-from somnotorch.recording.resampling import block_matrix, whole_ratio
+from somnotorch.recording.resampling import whole_ratio
 from somnotorch.steps.base import ChannelRules, Layout, Step
-from somnotorch.steps.tensors import held_in, read_tensor
+from somnotorch.steps.tensors import block_matrix, held_in, read_tensor
 
 RATE = 50
 WINDOW_SECONDS = 18 * 60

@@ -18,6 +18,7 @@ from somnotorch.recording.channel import Channel, DigitReader
 from somnotorch.runtime.devices import CPU
 
 _SINGLE_PRECISION_STEPS = 2**16
+_LONGEST_BLOCK = 640  # samples; beyond it, the products multiply mostly zeros
 
 
 @dataclass(frozen=True)
@@ -152,6 +153,21 @@ def at_rate(channel: Channel, rate: float, device: torch.device) -> Channel:
     return replace(result, reader=TensorReader(partial(taps.read, channel, "replicate", device)))
 
 
+def block_size(taps: np.ndarray, up: int, down: int) -> int:
+    """The fewest samples that give whole results, and whose filters reach only the next blocks."""
+    half = len(taps) // 2
+    return max(math.ceil(half / (up * down)), 1) * down
+
+
+def block_matrix(taps: np.ndarray, up: int, down: int) -> np.ndarray | None:
+    """Maps three blocks of samples to the middle one's result; None if they would be too long."""
+    half, size = len(taps) // 2, block_size(taps, up, down)
+    if size > _LONGEST_BLOCK:
+        return None
+    lags = np.arange(size * up // down) * down - np.arange(-size, 2 * size)[:, None] * up
+    return np.where(np.abs(lags) <= half, up * taps.take(lags + half, mode="clip"), 0)
+
+
 @dataclass(frozen=True, eq=False)
 class Taps:
     """A filter without delay, which also changes the rate by `up` / `down`."""
@@ -162,7 +178,7 @@ class Taps:
 
     @functools.cached_property
     def _matrix(self) -> Tensor | None:
-        matrix = resampling.block_matrix(self.values, self.up, self.down)
+        matrix = block_matrix(self.values, self.up, self.down)
         return None if matrix is None else torch.from_numpy(matrix)
 
     def read(
@@ -176,7 +192,7 @@ class Taps:
         """Samples of the result. `mode` is ``reflect`` or ``replicate``, for `source`'s ends."""
         if len(pieces := resampling.pieces_of(start, stop, self.up / self.down)) > 1:
             return torch.cat([self.read(source, mode, device, *piece) for piece in pieces])
-        size = resampling.block_size(self.values, self.up, self.down)
+        size = block_size(self.values, self.up, self.down)
         given = size * self.up // self.down  # by a block of `size` samples
         first, last = (start // given - 1) * size, (math.ceil(stop / given) + 1) * size
         values = as_floats(read_tensor(source, max(first, 0), min(last, source.length), device))
