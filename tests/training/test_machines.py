@@ -19,6 +19,7 @@ from somnotorch import diagnostics, features
 from somnotorch.config.compose import CONF, compose
 from somnotorch.data.datamodule import worker_count
 from somnotorch.features import distance
+from somnotorch.features._kernels import CheckedTriton
 from somnotorch.runtime import devices, processes, progress
 from somnotorch.training.trainer import processes_to_start
 
@@ -241,13 +242,10 @@ def test_triton_is_checked_once_and_falls_back_with_one_warning(fault, monkeypat
         return plain(*arguments) * (2 if fault else 1)
 
     monkeypatch.setattr(kernel, "block_sums", sums)
-    monkeypatch.setattr(
-        distance, "tiled_block_sums", lambda *a: calls.append(len(a[0])) or plain(*a)
-    )
-    monkeypatch.setattr(distance, "_triton_fault", None)
-    monkeypatch.setattr(distance, "_agreed", set())
+    checked = CheckedTriton()
     for _ in range(2):
-        torch.testing.assert_close(distance.checked_triton_sums(*arguments), plain(*arguments))
+        result = checked.block_sums(lambda *a: calls.append(len(a[0])) or plain(*a), *arguments)
+        torch.testing.assert_close(result, plain(*arguments))
     assert sum("Triton" in str(warning.message) for warning in recwarn) == bool(fault)
     assert calls == {"no compiler": [4, 4], "wrong result": [2, 4, 4], None: [2]}[fault]
 

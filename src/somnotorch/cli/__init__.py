@@ -34,12 +34,15 @@ COMMANDS = {
     "export": "write a checkpoint's network as ONNX",
 }
 _RUN_NO_USER_CODE = ("predict", "inspect", "agree", "score", "compare", "simulate")
-#: Whether this process is the installed command, and not a program that has called `main`.
-owns_process = False
 
 
 def main(arguments: list[str] | None = None) -> int:
     """Run a command. Bad input ends in one message and a status of 1."""
+    return _run(arguments, owns_process=False)
+
+
+def _run(arguments: list[str] | None, *, owns_process: bool) -> int:
+    """The installed command `owns_process`. A program that has called `main` is not forked."""
     if arguments is None:  # the process is ours
         arguments = sys.argv[1:]
         # By default the garbage collector runs so often that it takes a quarter of the start.
@@ -60,10 +63,9 @@ def main(arguments: list[str] | None = None) -> int:
     command = parser.parse_args(arguments[:1] or ["--help"]).command
     with console.reporting(), signals.handled():
         try:
-            return (
-                importlib.import_module(f"somnotorch.cli.commands.{command}").run(arguments[1:])
-                or 0
-            )
+            module = importlib.import_module(f"somnotorch.cli.commands.{command}")
+            options = {"may_start_workers": owns_process} if command == "predict" else {}
+            return module.run(arguments[1:], **options) or 0
         except InputError as error:
             console.error(error)
         except BrokenPipeError:
@@ -89,13 +91,11 @@ def script() -> NoReturn:
     Python takes two seconds to dismantle torch and Lightning, object by object. A command that has
     run no code of a user's, which might have left a file open, can leave that to the system.
     """
-    global owns_process
-    owns_process = True
     words = sys.argv[1:]
     status: list[int] = []
     if words and words[0] in _RUN_NO_USER_CODE and not any("trust" in word for word in words):
         atexit.register(_leave_at_once, status)  # the first to be registered is the last to run
-    status.append(main())
+    status.append(_run(None, owns_process=True))
     sys.exit(status[0])
 
 

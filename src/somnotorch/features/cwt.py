@@ -44,6 +44,9 @@ def morlet_magnitude(x: Tensor, frequencies: list[float], size: int) -> Tensor:
 class CwtImage(Features):
     """Scalograms from `low` to `high` Hz, scaled to [0, 1]: ``(B, C, size, size)``."""
 
+    #: In cycles per sample, once `bind` has told the rate.
+    frequencies: list[float] | None = None
+
     def __init__(self, *, low: float = 0.1, high: float = 50.0, size: int = 50) -> None:
         super().__init__()
         if not 0 < low < high:
@@ -57,6 +60,6 @@ class CwtImage(Features):
         self.frequencies = [self.high / step**row / rate for row in range(self.size)]
 
     def forward(self, windows: Tensor) -> Tensor:
-        if not hasattr(self, "frequencies"):
+        if self.frequencies is None:
             raise self.unbound()
         return unit_range(morlet_magnitude(windows, self.frequencies, self.size))

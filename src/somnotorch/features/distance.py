@@ -1,7 +1,7 @@
 """The ε-distance image of Zabihi et al. (2018)."""
 
 import importlib.util
-import warnings
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,8 +13,6 @@ _TILE_ELEMENTS = 2**25
 _DIRECTIONS = 64
 #: The windows that are projected onto those directions at a time.
 _ROWS_ON_CPU, _ROWS_ON_GPU = 2, 128
-_triton_fault: str | None = None
-_agreed: set[tuple[object, ...]] = set()  # the kernel is compiled anew for other sizes
 
 
 @anywhere
@@ -52,7 +50,9 @@ def epsilon_distance(x: Tensor, delay: int = 37, dimension: int = 2, size: int =
     if x.device.type == "cpu":
         from somnotorch.features._kernels.distance_cpu import block_sums
     elif x.device.type == "cuda" and importlib.util.find_spec("triton"):
-        block_sums = checked_triton_sums
+        from somnotorch.features._kernels import TRITON
+
+        block_sums = partial(TRITON.block_sums, tiled_block_sums)
     else:
         block_sums = tiled_block_sums
     sums = block_sums(rows, epsilon, delay, dimension, size)
@@ -61,34 +61,11 @@ def epsilon_distance(x: Tensor, delay: int = 37, dimension: int = 2, size: int =
     return means.reshape(*x.shape[:-1], size, size)
 
 
-def checked_triton_sums(
-    rows: Tensor, epsilon: Tensor, delay: int, dimension: int, size: int
-) -> Tensor:
-    """By the Triton kernel, if that builds here and agrees with plain torch on its first rows."""
-    global _triton_fault
-    settings, sums = (delay, dimension, size), None
-    try:
-        if _triton_fault is None:
-            from somnotorch.features._kernels.distance_triton import block_sums
-
-            sums = block_sums(rows, epsilon, *settings)
-        if sums is not None and (key := (rows.device, rows.shape[1], *settings)) not in _agreed:
-            plain = tiled_block_sums(rows[:2], epsilon[:2], *settings)
-            if not torch.allclose(sums[:2], plain, 1e-2, 1e-3 * float(plain.max())):
-                raise ArithmeticError("its result differs from that of plain torch")
-            _agreed.add(key)
-    except torch.OutOfMemoryError:
-        raise
-    except Exception as error:  # without a C compiler, Triton fails in many ways
-        _triton_fault, sums = f"{type(error).__name__}: {error}".splitlines()[0][:200], None
-        cause = f"The Triton kernel cannot be used here ({_triton_fault}), so plain torch is."
-        warnings.warn(f"{cause} It is slower. Triton needs a C compiler.", stacklevel=2)
-    return tiled_block_sums(rows, epsilon, *settings) if sums is None else sums
-
-
 def triton_fault() -> str | None:
     """Why a GPU has had to take plain torch in place of the Triton kernel, if it has."""
-    return _triton_fault
+    from somnotorch.features._kernels import TRITON
+
+    return TRITON.fault
 
 
 def _centre(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from somnotorch.errors import FormatError, InputError, optional, require
 from somnotorch.formats import wfdb_annotations
@@ -69,6 +69,13 @@ FORMATS = {".vhdr": ("BrainVision", "read_raw_brainvision"), ".set": ("EEGLAB", 
 HEADERS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
 
 
+@runtime_checkable
+class _MneRaw(Protocol):
+    """What tells an MNE ``Raw``, without importing MNE."""
+
+    def get_data(self) -> Any: ...
+
+
 def is_text_recording(path: Path) -> bool:
     """Whether a file is an oximeter's table, a list of intervals between beats, or the like."""
     lines = first_lines(path)
@@ -88,9 +95,9 @@ def read_recording(source: Any) -> Recording:
     """
     if isinstance(source, Recording):
         return source
-    if hasattr(source, "get_data"):
+    if isinstance(source, _MneRaw):
         return Recording.from_mne(source)
-    if hasattr(source, "shape"):
+    if not isinstance(source, str | PathLike):
         raise FormatError("array", "has no rate or unit. Wrap it with Recording.from_array.")
     return _by_ending(Path(source))
 

@@ -2,10 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from os import PathLike
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from somnotorch.datasets.discovery import paired_nights
+from somnotorch.datasets.record import Record
 from somnotorch.errors import ConfigError, DataError, warn
 from somnotorch.formats.read import read_recording, read_scoring
 from somnotorch.inference.prediction import Prediction
@@ -208,3 +211,29 @@ def pooled(nights: Sequence[Mapping[str, Any]]) -> dict[str, float]:
         )
         found |= event_agreement(kind, hits, hits + extra, hits + missed)
     return found
+
+
+def agreement_of_paths(
+    sides: Sequence[Path],
+    recording: Path | None,
+    scorers: Sequence[str | None],
+    **options: Any,
+) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """The agreement of two files; or of two folders, pooled and then for each night.
+
+    `scorers` says whose scoring to read on each side, and `options` are those of a `Record`.
+    """
+
+    def of_night(files: Sequence[Sequence[Path]], path: Path | None) -> dict[str, Any]:
+        night = read_recording(path) if path else None
+        scorings: list[Any] = [
+            Record(side[0], side, **options | {"scorer": scorer}).read_scoring(night)
+            for side, scorer in zip(files, scorers, strict=True)
+        ]
+        return agreement(*scorings)
+
+    if not sides[0].is_dir():
+        return of_night([(side,) for side in sides], recording), []
+    pairs = paired_nights(*sides)
+    nights = [{"record": pair.name, **of_night(pair.scorings, pair.recording)} for pair in pairs]
+    return pooled(nights), nights

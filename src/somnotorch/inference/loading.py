@@ -41,7 +41,7 @@ def load(
     channels: Sequence[str] | None = None,
     montage: Mapping[str, Any] | None = None,
     events: EventSettings | None = None,
-) -> Any:
+) -> Predictor | Combination:
     """Open a checkpoint or a named model as a `Predictor`, or several as a `Combination`.
 
     Parameters
@@ -82,7 +82,9 @@ def load(
 def load_one(path: Source, **options: Any) -> Predictor:
     """`load`, for the commands that cannot take a combination."""
     pretrained.find(path)  # which refuses one
-    return load(path, **options)
+    predictor = load(path, **options)
+    assert isinstance(predictor, Predictor)
+    return predictor
 
 
 def _predictor(

@@ -1,5 +1,6 @@
 """Scoring ``.vec`` files as the Challenge's official scorer does."""
 
+import json
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -7,13 +8,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from somnotorch.datasets.discovery import ScoringIndex, recordings_among, unique_names, walk
+from somnotorch.datasets.discovery import (
+    PREDICTION_MARK,
+    ScoringIndex,
+    recordings_among,
+    unique_names,
+    walk,
+)
 from somnotorch.datasets.record import Record
-from somnotorch.errors import DataError, FormatError, warn
+from somnotorch.errors import DataError, FormatError, InputError, warn
 from somnotorch.formats.challenge import read_vec
 from somnotorch.metrics.classification import BINS, histogram
 from somnotorch.recording.targets import CHALLENGE_RATE, find_target
 from somnotorch.recording.track import Track
+from somnotorch.runtime.progress import progress, say
 
 
 class ChallengeLabels:
@@ -60,3 +68,30 @@ def vec_counts(path: Path, truth: Track, duration: float) -> np.ndarray:
     except ValueError as error:
         raise FormatError(path, f"{error}.") from error
     return counts.numpy()
+
+
+def count_folder(
+    folder: Path, data: Path, target: str | None, options: dict[str, Any]
+) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    """The histogram of each ``.vec`` file in `folder`, and why each of the others has none."""
+    vecs = [file for file in walk(folder) if file.suffix == ".vec"]
+    if not vecs:
+        raise DataError(folder, "holds no .vec file. Write some with somnotorch predict.")
+    labels, counts, failures = ChallengeLabels(data, **options), {}, {}
+    for vec in progress(vecs, "Scoring"):
+        try:
+            if vec.stem in counts:
+                raise DataError(vec, "is the second file of that name. Score one folder at a time.")
+            counts[vec.stem] = vec_counts(vec, *labels.find(vec, target or _noted_target(vec)))
+        except InputError as error:
+            say(f"error: {error}")
+            failures[vec.stem] = str(error)
+    return counts, failures
+
+
+def _noted_target(vec: Path) -> str:
+    try:
+        mark = json.loads(vec.with_name(vec.stem + PREDICTION_MARK).read_bytes())
+        return mark["targets"]["arousal"]
+    except (OSError, ValueError, KeyError):
+        return "challenge"

@@ -17,7 +17,7 @@ from somnotorch.errors import ConfigError
 from somnotorch.metrics.counts import Counts, CountsByGroup, LabelledNight
 from somnotorch.metrics.summary import logged_metrics
 from somnotorch.models.fitted import Standardise
-from somnotorch.models.stitching import NightMetrics
+from somnotorch.models.stitching import NightCallback, NightMetrics
 from somnotorch.postprocessing.calibration import Calibration, Group
 from somnotorch.runtime import distributed, released
 from somnotorch.runtime.devices import float64_device
@@ -208,9 +208,9 @@ class Model(pl.LightningModule):
         self.night_metrics.update(batch["piece"], self.batch_probabilities(batch))
 
     def _announce(self, windows: NightWindows, outcomes: Mapping[str, LabelledNight]) -> None:
-        """Show a stitched night to the callbacks that have a hook for it."""
+        """Show a stitched night to each `NightCallback`."""
         for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
-            if hasattr(callback, "on_night_stitched"):
+            if isinstance(callback, NightCallback):
                 callback.on_night_stitched(self.trainer, windows, outcomes)
 
     def _log_metrics(self, split: str) -> None:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pytorch_lightning as pl
 import torch
 from torch import Tensor
 from torchmetrics import Metric
@@ -207,3 +208,12 @@ class NightMetrics(Metric):
 def _gather_on_cpu(state: Tensor, group: Any = None) -> list[Tensor]:
     """Counting takes place on the CPU, but under NCCL torchmetrics gathers only GPU tensors."""
     return distributed.gather(state.cpu())
+
+
+class NightCallback(pl.Callback):
+    """A callback that is shown each night of a validation or a test, once that is stitched."""
+
+    def on_night_stitched(
+        self, trainer: pl.Trainer, windows: NightWindows, outcomes: Mapping[str, LabelledNight]
+    ) -> None:
+        """`outcomes` has each output's calibrated probabilities and labels."""

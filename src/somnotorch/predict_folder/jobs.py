@@ -22,7 +22,7 @@ from somnotorch.errors import InputError
 from somnotorch.formats.read import read_recording
 from somnotorch.inference.predictor import Findings, Predictor, ReadNight, read_night, score_night
 from somnotorch.predict_folder.output_folder import OutputFolder, Ready, stamp_of
-from somnotorch.predict_folder.summary import CurrentSummary, write_summary
+from somnotorch.predict_folder.summary import CurrentSummary, check_summary, write_summary
 from somnotorch.runtime import distributed
 from somnotorch.runtime.files import claimed
 from somnotorch.runtime.memory import available_memory
@@ -82,6 +82,7 @@ def score_folder(
 
     The processes of a distributed run share the records, and all but the first get None.
     """
+    check_summary(output.folder)
     with contextlib.ExitStack() as stack:
         if distributed.is_first():
             stack.enter_context(claimed(output.folder, wait=True))

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 from somnotorch.datasets.discovery import PREDICTION_MARK
 from somnotorch.datasets.record import Record
-from somnotorch.errors import DataError, InputError, InputWarning, warn
+from somnotorch.errors import DataError, InputError, InputWarning, require, suggest, warn
 from somnotorch.formats.read import read_recording
-from somnotorch.inference import exports
+from somnotorch.inference import exports, pretrained
 from somnotorch.inference.prediction import Prediction, lights_of
 from somnotorch.inference.predictor import Combination, Findings, Predictor, predict_night
 from somnotorch.recording.channel import Channel
@@ -255,6 +255,45 @@ class OutputFolder:
                 write_report(path, prediction, channels, reference, notes, _eeg(recording))
             else:
                 exports.TABLES[kind](prediction, path)
+
+
+def kinds_to_write(predictor: Predictor | Combination, asked: str | None) -> list[str]:
+    """The kinds of file that ``--write`` has `asked` for and the model can fill; by default all."""
+    possible = exports.possible_kinds(predictor.targets)
+    if asked is None:
+        return possible
+    wanted = [kind.strip() for kind in asked.split(",")]
+    for kind in wanted:
+        require(
+            kind in exports.ENDINGS,
+            "--write",
+            f"{kind!r} is unknown. {suggest(kind, exports.ENDINGS)}",
+        )
+    kinds = [kind for kind in possible if kind in wanted]
+    if lacking := [kind for kind in wanted if kind not in possible]:
+        cause = f"a model of {', '.join(predictor.outputs)} gives no {' or '.join(lacking)}."
+        require(kinds, "--write", f"{cause} Choose from: {', '.join(possible)}.")
+        warn("--write", cause)
+    return kinds
+
+
+def model_fingerprint(
+    predictor: Predictor | Combination, source: str, settings: Mapping[str, Any]
+) -> str:
+    """A digest of what ``load(source, **settings)`` has made `predictor` from."""
+    if isinstance(predictor, Predictor):
+        return file_fingerprint(pretrained.find(source), settings)
+    find = pretrained.defining_file if predictor.forgiving else pretrained.find
+    each = [file_fingerprint(find(member.name), settings) for member in predictor.members]
+    return _digest([predictor.forgiving, each])
+
+
+def file_fingerprint(path: Path, settings: Mapping[str, Any]) -> str:
+    """A digest of the file and the settings that a prediction depends on."""
+    with path.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256")
+    digest.update(json.dumps(settings, sort_keys=True, default=str).encode())
+    return digest.hexdigest()[:16]
 
 
 def stamp_of(recording: Recording) -> str:

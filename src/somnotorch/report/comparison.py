@@ -37,7 +37,7 @@ from somnotorch.runs.folder import (
     read_splits,
     read_yaml,
 )
-from somnotorch.runtime.files import write_text
+from somnotorch.runtime.files import write_table, write_text
 
 #: Settings that do not tell one job's result from another's.
 _IGNORED = re.compile(r"(output|resume|cache|cache_limit|logger|hydra)(\..*)?")
@@ -331,6 +331,42 @@ def draw_comparison(runs: Sequence[ComparedRun], path: Path) -> None:
             for ax in pair:
                 ax.set(title=str(group), ylim=(0, 1.02))
                 ax.legend(ax.lines, [line.get_label() for line in ax.lines])
+
+
+def compare_folders(folders: Sequence[Path], out: Path | None) -> list[tuple[Any, Any]]:
+    """The tables that compare runs or sweeps, each as its header and its rows.
+
+    Single runs may stand beside sweeps, such as a baseline. By its ending, `out` gets the first
+    table, a page or the curves.
+    """
+    has_sweep = any(is_sweep(folder) for folder in folders)
+    jobs = []
+    for folder in folders:
+        jobs += _jobs_of(folder) if is_sweep(folder) else [folder]
+    runs = read_runs(jobs)  # which warns of those that are not comparable
+    summaries = summarise(jobs) if has_sweep else []
+    ending = out.suffix.lower() if out else None
+    rows = compare(runs) if ending == ".html" or not has_sweep else []
+    if out and ending == ".csv":
+        write_table(out, *(numeric(summaries) if has_sweep else (HEADER, rows)))
+    elif out and ending == ".html":
+        write_page(runs, rows, out, summaries)
+    elif out:
+        draw_comparison(runs, out)
+    if has_sweep:
+        return [readable(summaries)]
+    subjects = by_subject(runs)
+    return [(HEADER, rows), (SUBJECT_HEADER, subjects)] if subjects else [(HEADER, rows)]
+
+
+def _jobs_of(folder: Path) -> list[Path]:
+    if not (jobs := finished_jobs(folder)):
+        raise DataError(folder, "has no finished job. Repeat the sweep's command to go on with it.")
+    if unfinished := unfinished_jobs(folder):
+        warn(
+            folder, f"has jobs that have not finished, which are left out: {', '.join(unfinished)}."
+        )
+    return jobs
 
 
 def write_page(

@@ -15,10 +15,11 @@ from somnotorch.data.night import Night, NightWindows
 from somnotorch.data.task import Task
 from somnotorch.datasets.record import Record
 from somnotorch.errors import DataError, require, suggest
-from somnotorch.inference.loading import load
+from somnotorch.inference.loading import load_one
 from somnotorch.inference.predictor import Predictor
 from somnotorch.metrics.counts import Counts, LabelledNight
 from somnotorch.metrics.summary import PRIMARY_METRICS, summarise
+from somnotorch.models.stitching import NightCallback
 from somnotorch.postprocessing.calibration import Group
 from somnotorch.postprocessing.events import OVERLAP
 from somnotorch.recording.scoring import STAGES
@@ -93,7 +94,7 @@ class Run:
 
     def load(self, **options: Any) -> Predictor:
         """The run's model, by `load` with these `options`."""
-        return load(self.checkpoint, **options)
+        return load_one(self.checkpoint, **options)
 
 
 def sizes(role: str, nights: Sequence[NightWindows], task: Task) -> dict[str, int]:
@@ -157,7 +158,7 @@ def probabilities_path(folder: Path, record: str) -> Path:
     return folder / "probabilities" / f"{quote(record, safe=' ')}.npz"
 
 
-class KeepProbabilities(pl.Callback):
+class KeepProbabilities(NightCallback):
     """Writes each whole test night's calibrated probabilities into a run's `folder`."""
 
     def __init__(self, folder: Path) -> None:

@@ -14,12 +14,14 @@ from somnotorch.config.compose import compose, experiment_override
 from somnotorch.config.data import method_for
 from somnotorch.data.montage import MontageSettings
 from somnotorch.data.night import Night
-from somnotorch.errors import construct, require, warn
+from somnotorch.datasets.record import Record
+from somnotorch.errors import DataError, InputError, construct, require, warn
 from somnotorch.formats.read import read_recording
 from somnotorch.recording.recording import Recording
 from somnotorch.runtime.devices import float64_device
-from somnotorch.runtime.files import atomic, write_table
-from somnotorch.training.trainer import join_processes, processes_to_start
+from somnotorch.runtime.files import atomic, claimed, write_table
+from somnotorch.runtime.progress import progress, say
+from somnotorch.training.trainer import join_processes, processes_to_start, session
 
 _READ_KEYS = re.compile(
     r"[+~]*(experiment|channels|optional_channels|rate|steps|windows|features|montages?"
@@ -113,3 +115,39 @@ def extract_features(
     recording = read_recording(recording)
     extracted = Extractor(config, [recording])(recording)
     return extracted.arrays() if extracted.names is None else extracted.table()
+
+
+def extract_folder(config: dict[str, Any], records: list[Record], out: Path) -> int:
+    """Write each record's features into `out`. Returns how many were done; the others are named."""
+    with claimed(out, wait=True), session():
+        _refuse_earlier_files(out, records)
+        readable = [record for record in records if _is_readable(record.path)]
+        extract = Extractor(config, [record.path for record in readable])
+        say(f"Computing features on {extract.device}.")
+        done = 0
+        for record in progress(readable, "Computing features"):
+            try:
+                extracted = extract(read_recording(record.path))
+            except InputError as error:
+                say(f"error: {error}")
+                continue
+            ending = "npz" if extracted.names is None else "csv"
+            extracted.write(out / f"{record.name}_features.{ending}")
+            done += 1
+    return done
+
+
+def _refuse_earlier_files(folder: Path, records: list[Record]) -> None:
+    for record in records:
+        for ending in ("csv", "npz"):
+            if (path := folder / f"{record.name}_features.{ending}").exists():
+                raise DataError(path, "is there already. Name another --out.")
+
+
+def _is_readable(path: Path) -> bool:
+    try:
+        read_recording(path)
+    except InputError as error:
+        say(f"error: {error}")
+        return False
+    return True

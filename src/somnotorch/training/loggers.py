@@ -17,6 +17,7 @@ from somnotorch.errors import parameters_of, require
 from somnotorch.metrics.classification import at_or_above
 from somnotorch.metrics.counts import CountsByGroup, LabelledNight, total
 from somnotorch.metrics.summary import COMPARED_KEY
+from somnotorch.models.stitching import NightCallback
 from somnotorch.recording.scoring import STAGES
 from somnotorch.report import figures
 from somnotorch.runs.folder import Results
@@ -113,7 +114,7 @@ def show_results(loggers: Sequence[Logger], config: Mapping[str, Any], results: 
         logger.finalize("success")
 
 
-class LogFigures(pl.Callback):
+class LogFigures(NightCallback):
     """Logs the learning rate, and each validation's stretch of a night, curves and confusions."""
 
     def __init__(self) -> None:

@@ -1,7 +1,6 @@
 """``somnotorch agree``."""
 
 import argparse
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -32,9 +31,12 @@ def run(arguments: list[str]) -> None:
     given = parser.parse_args(arguments)
     _check(given)
 
+    from somnotorch.inference.agreement import agreement_of_paths
     from somnotorch.report.agreement import agreement_page
 
-    found, nights = _compare(given)
+    options = {name: getattr(given, name) for name in READING}
+    whose = given.scorers or [given.scorer] * 2
+    found, nights = agreement_of_paths(given.sides, given.recording, whose, **options)
     if given.out:
         scorers = given.scorers or ["", ""]
         names = [
@@ -59,35 +61,6 @@ def _check(given: argparse.Namespace) -> None:
         require(given.out.suffix.lower() == ".html", "--out", "must end in .html.")
         if given.out.exists():
             raise DataError(given.out, "is there already. Name another --out.")
-
-
-def _compare(given: argparse.Namespace) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-    """The agreement, and for two folders also each night's."""
-    from somnotorch.datasets.discovery import paired_nights
-    from somnotorch.inference.agreement import pooled
-
-    if not given.sides[0].is_dir():
-        return _of_night([(side,) for side in given.sides], given.recording, given), []
-    nights = [
-        {"record": pair.name, **_of_night(pair.scorings, pair.recording, given)}
-        for pair in paired_nights(*given.sides)
-    ]
-    return pooled(nights), nights
-
-
-def _of_night(
-    sides: Sequence[Sequence[Path]], recording: Path | None, given: argparse.Namespace
-) -> dict[str, Any]:
-    from somnotorch.datasets.record import Record
-    from somnotorch.formats.read import read_recording
-    from somnotorch.inference.agreement import agreement
-
-    night = read_recording(recording) if recording else None
-    options = {name: getattr(given, name) for name in READING}
-    scorings: list[Any] = []
-    for files, scorer in zip(sides, given.scorers or [given.scorer] * 2, strict=True):
-        scorings.append(Record(files[0], files, **options | {"scorer": scorer}).read_scoring(night))
-    return agreement(*scorings)
 
 
 def _show(found: dict[str, Any], nights: list[dict[str, Any]]) -> None:

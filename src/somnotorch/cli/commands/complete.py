@@ -26,6 +26,11 @@ def run(arguments: list[str]) -> int:
     )
 
     from somnotorch.datasets.record import Record
+    from somnotorch.predict_folder.output_folder import (
+        OutputFolder,
+        file_fingerprint,
+        kinds_to_write,
+    )
     from somnotorch.runtime.devices import float64_device
     from somnotorch.training.complete import Completer
     from somnotorch.training.trainer import join_processes, session
@@ -33,5 +38,9 @@ def run(arguments: list[str]) -> int:
     record = Record(given.file, given.scoring, **predict.reading_options(config, given))
     with session():
         completer = Completer(config, record, float64_device(join_processes(config["trainer"])))
-        output = predict.open_folder(completer, predict.identify(given.scoring, config), given)
+        model, kinds = (
+            file_fingerprint(given.scoring, config),
+            kinds_to_write(completer, given.write),
+        )
+        output = OutputFolder(completer, model, given.out, kinds)
         return predict.score_all(output, [record], gpu_models={})

@@ -1,17 +1,14 @@
 """``somnotorch features``."""
 
-import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from somnotorch.cli import console, parser_for, sweeping
 from somnotorch.config import compose
-from somnotorch.errors import DataError, InputError, counted, require
-from somnotorch.runtime.files import claimed
-from somnotorch.runtime.progress import progress
+from somnotorch.errors import counted, require
 
 if TYPE_CHECKING:
-    from somnotorch.datasets.record import Record
+    pass
 
 _HELP = """\
 examples:
@@ -42,53 +39,12 @@ def run(arguments: list[str]) -> int:
     require(paths, "FILE_OR_FOLDER", "is missing. Name the recordings.")
 
     from somnotorch.datasets.discovery import find_inputs
-    from somnotorch.training.trainer import session
+    from somnotorch.training.extraction import extract_folder
 
     records = find_inputs(paths)
-    with claimed(given.out, wait=True), session():
-        _refuse_earlier_files(given.out, records)
-        done = _extract(given, overrides, records)
+    experiment = compose.experiment_override(given.experiment)
+    config = compose.compose("config", [experiment, *overrides], given.config_dir)
+    done = extract_folder(config, records, given.out)
     message = f"Wrote the features of {done} of {counted(len(records), 'recording')}"
     print(console.printable(f"{message} into {given.out}"))
     return 0 if done == len(records) else 1
-
-
-def _refuse_earlier_files(folder: Path, records: "list[Record]") -> None:
-    for record in records:
-        for ending in ("csv", "npz"):
-            if (path := folder / f"{record.name}_features.{ending}").exists():
-                raise DataError(path, "is there already. Name another --out.")
-
-
-def _extract(given: argparse.Namespace, overrides: list[str], records: "list[Record]") -> int:
-    """Returns how many recordings were done."""
-    from somnotorch.formats.read import read_recording
-    from somnotorch.training.extraction import Extractor
-
-    experiment = compose.experiment_override(given.experiment)
-    config = compose.compose("config", [experiment, *overrides], given.config_dir)
-    readable = [record for record in records if _is_readable(record.path)]
-    extract = Extractor(config, [record.path for record in readable])
-    console.say(f"Computing features on {extract.device}.")
-    done = 0
-    for record in progress(readable, "Computing features"):
-        try:
-            extracted = extract(read_recording(record.path))
-        except InputError as error:
-            console.error(error)
-            continue
-        ending = "npz" if extracted.names is None else "csv"
-        extracted.write(given.out / f"{record.name}_features.{ending}")
-        done += 1
-    return done
-
-
-def _is_readable(path: Path) -> bool:
-    from somnotorch.formats.read import read_recording
-
-    try:
-        read_recording(path)
-    except InputError as error:
-        console.error(error)
-        return False
-    return True

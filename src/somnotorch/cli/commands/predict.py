@@ -1,17 +1,13 @@
 """``somnotorch predict``."""
 
 import argparse
-import hashlib
-import json
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from somnotorch import cli
 from somnotorch.cli import add_reading_options, console, parser_for, sweeping
 from somnotorch.config import compose
-from somnotorch.errors import counted, require, suggest, warn
-from somnotorch.inference import pretrained
+from somnotorch.errors import counted, require
 from somnotorch.runtime.processes import start_processes
 
 if TYPE_CHECKING:
@@ -33,7 +29,7 @@ Repeat the command to continue where it stopped. A recording that cannot be scor
 reported, the others are still scored, and the status is then 1."""
 
 
-def run(arguments: list[str]) -> int:
+def run(arguments: list[str], *, may_start_workers: bool = False) -> int:
     parser = parser_for("predict", _HELP)
     parser.add_argument(
         "checkpoint",
@@ -67,7 +63,12 @@ def run(arguments: list[str]) -> int:
     from somnotorch.inference.loading import load
     from somnotorch.inference.prediction import check_lights
     from somnotorch.predict_folder.jobs import default_jobs, models_for_gpu
-    from somnotorch.predict_folder.output_folder import SleepOptions
+    from somnotorch.predict_folder.output_folder import (
+        OutputFolder,
+        SleepOptions,
+        kinds_to_write,
+        model_fingerprint,
+    )
     from somnotorch.training.trainer import (
         join_processes,
         processes_per_node,
@@ -90,13 +91,14 @@ def run(arguments: list[str]) -> int:
             settings["events"] = config["events"]
         trust = given.trust or config["trust"]
         predictor = load(given.checkpoint, device="cpu", trust=trust, **settings)
-        model = _identify_models(given.checkpoint, predictor, settings)
+        model = model_fingerprint(predictor, given.checkpoint, settings)
         sleep = SleepOptions(given.stages == "reference", given.lights, given.scoring is not None)
-        output = replace(open_folder(predictor, model, given), sleep=sleep)
+        kinds = kinds_to_write(predictor, given.write)
+        output = OutputFolder(predictor, model, given.out, kinds, sleep)
         gpu_models = models_for_gpu(output, device)
         jobs = given.jobs or 1
         # Unasked, no workers are started for a user's code, which might not survive that.
-        if given.jobs is None and cli.owns_process and not trust:
+        if given.jobs is None and may_start_workers and not trust:
             jobs = default_jobs(device, processes_per_node(config["trainer"]))
         _say_where(output, gpu_models, device, min(jobs, len(records)))
         return score_all(output, records, gpu_models, jobs)
@@ -146,15 +148,6 @@ def _records(
     return [replace(records[0], scoring=given.scoring)]
 
 
-def _identify_models(models: str, predictor: Any, settings: dict[str, Any]) -> str:
-    """`identify` for one model, or for all of a combination's that could be loaded."""
-    if not hasattr(predictor, "members"):
-        return identify(pretrained.find(models), settings)
-    find = pretrained.defining_file if predictor.forgiving else pretrained.find
-    each = [identify(find(member.name), settings) for member in predictor.members]
-    return hashlib.sha256(json.dumps([predictor.forgiving, each]).encode()).hexdigest()[:16]
-
-
 def reading_options(config: dict[str, Any], given: argparse.Namespace) -> dict[str, Any]:
     """How to read a scoring, from the flags or else from the overrides of ``data``."""
     from somnotorch.datasets.record import RECORD_OPTIONS
@@ -175,41 +168,6 @@ def add_output_options(parser: argparse.ArgumentParser) -> None:
     add_reading_options(parser)
 
 
-def identify(path: Path, settings: dict[str, Any]) -> str:
-    """A digest of the file and the settings that a prediction depends on."""
-    with path.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256")
-    digest.update(json.dumps(settings, sort_keys=True, default=str).encode())
-    return digest.hexdigest()[:16]
-
-
-def open_folder(predictor: Any, model: str, given: argparse.Namespace) -> "OutputFolder":
-    from somnotorch.predict_folder.output_folder import OutputFolder
-    from somnotorch.predict_folder.summary import check_summary
-
-    kinds = _kinds_to_write(predictor, given.write)
-    check_summary(given.out)
-    return OutputFolder(predictor, model, given.out, kinds)
-
-
-def _kinds_to_write(predictor: Any, asked: str | None) -> list[str]:
-    """The kinds of file that ``--write`` has `asked` for and the model can fill; by default all."""
-    from somnotorch.inference.exports import ENDINGS, possible_kinds
-
-    possible = possible_kinds(predictor.targets)
-    if asked is None:
-        return possible
-    wanted = [kind.strip() for kind in asked.split(",")]
-    for kind in wanted:
-        require(kind in ENDINGS, "--write", f"{kind!r} is unknown. {suggest(kind, ENDINGS)}")
-    kinds = [kind for kind in possible if kind in wanted]
-    if lacking := [kind for kind in wanted if kind not in possible]:
-        cause = f"a model of {', '.join(predictor.outputs)} gives no {' or '.join(lacking)}."
-        require(kinds, "--write", f"{cause} Choose from: {', '.join(possible)}.")
-        warn("--write", cause)
-    return kinds
-
-
 def score_all(
     output: "OutputFolder",
     records: "list[Record]",
@@ -217,6 +175,7 @@ def score_all(
     jobs: int = 1,
 ) -> int:
     """Score the records, and say what was done. Returns the exit status."""
+    from somnotorch.inference.predictor import Combination
     from somnotorch.predict_folder.jobs import score_folder
 
     if (totals := score_folder(output, records, gpu_models, jobs)) is None:
@@ -228,7 +187,7 @@ def score_all(
         done += f" ({done_before} were done before)"
     print(console.printable(done))
     targets = "; ".join(f"{t.output}: {t.meaning}" for t in output.predictor.targets)
-    is_forgiving = getattr(output.predictor, "forgiving", False)
+    is_forgiving = isinstance(output.predictor, Combination) and output.predictor.forgiving
     print(f"Outputs{', where a night allows them,' if is_forgiving else ''} are {targets}.")
     if output.predictor.origin["simulated"]:
         print("Note: this model was trained on simulated data, and says nothing about real sleep.")

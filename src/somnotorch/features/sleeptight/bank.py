@@ -109,7 +109,7 @@ class FeatureBank(Features):
 
     def forward(self, windows: Tensor) -> Tensor:
         """Features that were ruled out by `restrict` are 0."""
-        if not hasattr(self, "units"):
+        if self.names is None:
             raise self.unbound()
         if windows.shape[-1] < 4 * self.rate:
             raise ValueError("the feature bank needs windows of 4 s or more")
