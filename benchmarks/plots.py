@@ -20,9 +20,9 @@ spent = []
 
 def timed(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
-    def wrapper(*arguments: Any) -> Any:
+    def wrapper(*arguments: Any, **options: Any) -> Any:
         start = time.perf_counter()
-        result = function(*arguments)
+        result = function(*arguments, **options)
         spent.append(time.perf_counter() - start)
         return result
 

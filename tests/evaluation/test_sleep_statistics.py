@@ -4,7 +4,7 @@ import yasa
 from hypothesis import given
 from hypothesis import strategies as st
 
-from somnotorch.recording.statistics import event_statistics, sleep_statistics
+from somnotorch.recording.statistics import EventList, night_statistics, sleep_statistics
 from somnotorch.recording.track import Track
 
 
@@ -41,7 +41,10 @@ def test_nights_without_rem_sleep_or_events():
     stages = Track.paint([(0, 600, 0), (600, 2400, 2), (2400, 3000, 0)])
     assert np.isnan(sleep_statistics(stages, 3000)["rem_latency_min"])
     assert sleep_statistics(Track.paint([(0, 60, 0)]), 60)["total_sleep_min"] == 0
-    assert event_statistics("arousal", [], stages, 3000) == {"arousals": 0, "arousal_index": 0}
-    spans = [(100, 110), (700, 705), (2405, 2415)]
-    assert event_statistics("arousal", spans, stages, 3000)["arousal_index"] == 4
-    assert event_statistics("arousal", spans, None, 3600)["arousals_per_recorded_hour"] == 3
+    assert night_statistics({"arousal": EventList([], 3000)}, stages, 3000)["arousal_index"] == 0
+    arousals = EventList([(100, 110), (700, 705), (2405, 2415)], 3600)
+    assert night_statistics({"arousal": arousals}, stages, 3000)["arousal_index"] == 4
+    unstaged = night_statistics({"arousal": arousals}, None, 3600)
+    assert unstaged == {"arousals": 3, "arousals_per_recorded_hour": 3}
+    partly_lost = arousals._replace(unscored=[(1000, 1900)])
+    assert night_statistics({"arousal": partly_lost}, stages, 3000)["arousal_index"] == 8

@@ -2,6 +2,7 @@
 
 import io
 import json
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -37,7 +38,9 @@ def test_a_window_network_has_curves_inputs_and_a_fixed_stretch(mlp_run):
     assert point.value == pytest.approx(metrics(mlp_run)["test/index_error"])
 
     stretches = board.Images("val/arousal/night")
-    assert [one.step for one in stretches] == [one.step for one in board.Scalars("val/score")]
+    assert [one.step for one in stretches] == [
+        board.Scalars("val/score")[k].step for k in (0, 1, 3, 7)
+    ]
     first, last = pixels(stretches[0]), pixels(stretches[-1])
     assert (first != last).any()
     assert is_shaded(first).any()
@@ -65,6 +68,16 @@ def test_a_lane_shades_its_labels_and_draws_its_line_at_its_height():
     picture = figures.lanes("", {"a": 1.0 * labels}, (0, 720), {"a": labels})
     shaded = np.flatnonzero(is_shaded(picture).any(0))
     assert len(shaded) == pytest.approx(50, abs=2)
-    is_line = (picture == (0x00, 0x72, 0xB2)).all(-1)
+    is_line = picture[..., 2].astype(int) - picture[..., 0] > 60  # blue
     inside, outside = (is_line[:, shaded[0] + step].argmax() for step in (25, 75))
-    assert outside - inside == 166
+    assert outside - inside == pytest.approx(170 / 1.1, abs=2)
+
+
+def test_a_points_name_shows_under_the_mouse_and_stays_text():
+    def draw(axes):
+        figures.named_points(axes, [1, 2], [3, 4], ["_a $x$", "</svg><b>"])
+
+    svg = figures.inline_svg("t", draw, 1)
+    titles = ElementTree.fromstring(svg).iter("{http://www.w3.org/2000/svg}title")
+    assert [title.text for title in titles] == ["_a $x$", "</svg><b>"]
+    assert svg == figures.inline_svg("t", draw, 1)

@@ -292,7 +292,7 @@ class SleepDataModule(pl.LightningDataModule):
         return self._dataloader(batches, InOrder(len(batches), even=whole_nights or not predicting))
 
     def _dataloader(self, dataset: Dataset, sampler: Sampler) -> DataLoader:
-        if self.trainer and self.trainer.overfit_batches:
+        if self.trainer and self.trainer.overfit_batches:  # type: ignore[attr-defined]
             dataset, sampler = fixed_batches(dataset, sampler)
         pipeline = self.pipeline
         # A GPU is faster at features, and packed windows get there faster in half precision.

@@ -280,9 +280,10 @@ class Pipeline:
         indices: np.ndarray | None = None,
         align: int = 1,
     ) -> Iterator[tuple[np.ndarray, Tensor]]:
-        """The numbers of some windows, by default all, and their inputs: for the cache and for fits.
+        """The numbers of some windows, by default all, and a model's inputs for them on `device`.
 
-        Chunks are padded to a multiple of `align` seconds.
+        This fills the cache and feeds scalers and forests. Chunks are padded to a multiple of
+        `align` seconds.
         """
         indices = np.arange(len(inputs.grid)) if indices is None else indices
         inputs = inputs.for_reading_in_order(ahead=len(indices) == len(inputs.grid))

@@ -1,6 +1,7 @@
 """The agreement of two scorings or predictions of one night, by epoch and by event."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -227,7 +228,7 @@ def agreement_of_paths(
     def of_night(files: Sequence[Sequence[Path]], path: Path | None) -> dict[str, Any]:
         night = read_recording(path) if path else None
         scorings: list[Any] = [
-            Record(side[0], side, **options | {"scorer": scorer}).read_scoring(night)
+            replace(Record(side[0], side, **options), scorer=scorer).read_scoring(night)
             for side, scorer in zip(files, scorers, strict=True)
         ]
         return agreement(*scorings)

@@ -2,10 +2,12 @@
 
 import html
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from somnotorch.metrics.classification import at_or_above
 from somnotorch.metrics.counts import Counts, CountsByGroup, total
@@ -18,7 +20,7 @@ from somnotorch.metrics.summary import (
 from somnotorch.recording.scoring import STAGES
 from somnotorch.recording.statistics import SEVERITIES
 from somnotorch.recording.targets import BUILT_IN
-from somnotorch.report.figures import Chart
+from somnotorch.report.figures import GUIDE, inline_svg, named_points
 from somnotorch.report.html import confusion_table, number, plain_page, table
 from somnotorch.runs.folder import Results, write_nights
 from somnotorch.runtime.files import write_text
@@ -63,31 +65,43 @@ def _curves(counts: Counts) -> str:
         stages = confusion_table(counts.confusion, STAGES, "The scorer", "the model")
         return f"{summary}<h3>Confusion of the stages</h3>{stages}"
     assert counts.histogram is not None
-    false_positives, true_positives = at_or_above(counts.histogram)
-    flagged = (true_positives + false_positives) > 0
-    recall = true_positives / max(true_positives[0], 1)
-    roc = Chart("ROC curve", "False positive rate", "True positive rate", _UNIT, _UNIT)
-    roc.line(_UNIT, _UNIT, is_guide=True)
-    roc.line([*false_positives / max(false_positives[0], 1), 0], [*recall, 0])
-    precision = true_positives[flagged] / (true_positives + false_positives)[flagged]
-    curve = Chart("Precision-recall curve", "Recall", "Precision", _UNIT, _UNIT)
-    curve.line(_UNIT, [precision[0]] * 2 if len(precision) else [0, 0], is_guide=True)
-    curve.line(recall[flagged], precision)
+    curves = inline_svg(
+        "ROC, precision-recall and calibration", partial(_draw, counts.histogram), 3
+    )
     note = "<p>The curves pool all test nights. Dashes show chance, and perfect calibration.</p>"
-    return f"{summary}{roc}{curve}{_calibration(counts.histogram)}{note}"
+    return f"{summary}{curves}{note}"
 
 
-def _calibration(histogram: np.ndarray) -> Chart:
+def _draw(histogram: np.ndarray, roc: Axes, precision_recall: Axes, calibration: Axes) -> None:
+    false_positives, true_positives = at_or_above(histogram)
+    recall = true_positives / max(true_positives[0], 1)
+    roc.plot([*false_positives / max(false_positives[0], 1), 0], [*recall, 0])
+    roc.plot(_UNIT, _UNIT, **GUIDE)
+    roc.set(title="ROC curve", xlabel="False positive rate", ylabel="True positive rate")
+
+    flagged = (true_positives + false_positives) > 0
+    precision = true_positives[flagged] / (true_positives + false_positives)[flagged]
+    precision_recall.plot(recall[flagged], precision)
+    precision_recall.axhline(precision[0] if len(precision) else 0, **GUIDE)
+    precision_recall.set(title="Precision-recall curve", xlabel="Recall", ylabel="Precision")
+
+    _draw_calibration(calibration, histogram)
+    for axes in (roc, precision_recall, calibration):
+        axes.set(xlim=(0, 1), ylim=(0, 1.01), xticks=[0, 0.5, 1], yticks=[0, 0.5, 1])
+
+
+def _draw_calibration(axes: Axes, histogram: np.ndarray) -> None:
     """The share of positives against the mean probability, in ten bins."""
     probabilities = np.linspace(0, 1, histogram.shape[1])
     bins, units = (10 * probabilities).astype(int).clip(max=9), histogram.sum(axis=0)
     sizes = np.bincount(bins, units)
     predicted = np.bincount(bins, units * probabilities)[sizes > 0] / sizes[sizes > 0]
     observed = np.bincount(bins, histogram[1])[sizes > 0] / sizes[sizes > 0]
-    chart = Chart("Calibration curve", "Probability", "Share that is positive", _UNIT, _UNIT)
-    chart.line(_UNIT, _UNIT, is_guide=True).line(predicted.tolist(), observed.tolist())
+    axes.plot(predicted, observed)
+    axes.plot(_UNIT, _UNIT, **GUIDE)
     shares = [f"{size / sizes.sum():.1%} of all" for size in sizes[sizes > 0]]
-    return chart.points(predicted.tolist(), observed.tolist(), shares)
+    named_points(axes, predicted, observed, shares)
+    axes.set(title="Calibration curve", xlabel="Probability", ylabel="Share that is positive")
 
 
 def index_section(output: str, nights: Sequence[Row], reference: str, other: str) -> str:
@@ -96,27 +110,30 @@ def index_section(output: str, nights: Sequence[Row], reference: str, other: str
     nights = [row for row in nights if all(np.isfinite(row.get(key, np.nan)) for key in keys)]
     if not nights:
         return ""
-    scored, found = (np.array([row[key] for row in nights]) for key in keys)
+    scored, detected = (np.array([row[key] for row in nights]) for key in keys)
     names = [row["record"] for row in nights]
-    span = (0.0, max(1.0, 1.05 * max(*scored, *found)))
-    icc = number(intraclass_correlation(scored, found))
-    scatter = Chart(f"Index, ICC {icc}", f"{reference}, events/h", f"{other}, events/h", span, span)
-    scatter.line(span, span, is_guide=True).points(scored.tolist(), found.tolist(), names)
+    span = (0.0, max(1.0, 1.05 * max(*scored, *detected)))
+    low, bias, high = limits_of_agreement(detected - scored)
 
-    differences = found - scored
-    low, bias, high = limits_of_agreement(differences)
-    reach = 1.1 * float(np.nanmax([1, abs(low), abs(high), *np.abs(differences)]))
-    plot = Chart(
-        "Bland-Altman plot", "Mean of the two, events/h", "Difference", span, (-reach, reach)
-    )
-    for level in filter(np.isfinite, (low, bias, high)):
-        plot.line(span, (level, level), is_guide=True)
-    plot.points(((found + scored) / 2).tolist(), differences.tolist(), names)
+    def draw(scatter: Axes, bland_altman: Axes) -> None:
+        scatter.plot(span, span, **GUIDE)
+        named_points(scatter, scored, detected, names)
+        title = f"Index, ICC {number(intraclass_correlation(scored, detected))}"
+        scatter.set(title=title, xlabel=f"{reference}, events/h", ylabel=f"{other}, events/h")
+        scatter.set(xlim=span, ylim=span)
+        for level in filter(np.isfinite, (low, bias, high)):
+            bland_altman.axhline(level, **GUIDE)
+        named_points(bland_altman, (detected + scored) / 2, detected - scored, names)
+        largest = 1.1 * np.nanmax([1, abs(low), abs(high), *np.abs(detected - scored)])
+        bland_altman.set(title="Bland-Altman plot", xlim=span, ylim=(-largest, largest))
+        bland_altman.set(xlabel="Mean of the two, events/h", ylabel="Difference")
+
+    plots = inline_svg("The index of each night", draw, 2)
     limits = f"{number(low, 1)} and {number(high, 1)}"
     text = f"The bias is {bias:+.1f} events/h, with 95% limits of {limits}."
-    section = f"<h3>The index of each night</h3>{scatter}{plot}<p>{text} The ICC is ICC(2,1).</p>"
+    section = f"<h3>The index of each night</h3>{plots}<p>{text} The ICC is ICC(2,1).</p>"
     if output in BUILT_IN and BUILT_IN[output].is_respiratory:
-        confusion = severity_confusion(scored, found)
+        confusion = severity_confusion(scored, detected)
         section += "<h3>Confusion of the severity classes</h3>"
         section += confusion_table(confusion, list(SEVERITIES), reference, other.lower())
     return section

@@ -1,26 +1,23 @@
-"""Figures for pages and for TensorBoard, drawn by matplotlib.
+"""Figures by matplotlib: as files, as SVG within a page, and as images for TensorBoard."""
 
-A run draws some at every validation, so they are made with Pillow, which takes milliseconds where
-matplotlib takes a tenth of a second.
-"""
-
-import functools
 import html
-import math
+import io
 import textwrap
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
-from PIL import Image, ImageDraw, ImageFont
 
 from somnotorch.recording.track import runs_of
 from somnotorch.runtime.files import atomic
+from somnotorch.runtime.progress import printable
 
 #: Okabe and Ito's palette, which stays distinct with the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -34,16 +31,15 @@ _SETTINGS: Any = {
     "legend.frameon": False,
     "font.size": 9,
     "text.parse_math": False,  # a $ in a user's name stays text
+    "svg.fonttype": "none",  # so that a page's text can be searched
+    "svg.hashsalt": "somnotorch",  # or the same figure would get other ids each time
 }
 
-_SIDE, _LEFT, _TOP, _BELOW = 240, 52, 24, 40  # pixels
-_BLUE, _GREY = "#0072B2", "#777"
-_Range = tuple[float, float]
-
-#: The points across a picture. TensorBoard shrinks a wider one until its text cannot be read.
+#: The style of a line that shows chance, identity or a limit.
+GUIDE: dict[str, Any] = {"color": "#777777", "linestyle": "--", "linewidth": 1}
+#: The points across an image. TensorBoard shrinks a wider one until its text cannot be read.
 WIDTH = 240
-_TOP_2, _LINE = 40, 16
-_INK, _BLUE_2, _SHADE, _GREY_2 = "#222222", "#0072B2", "#F6CFAE", "#BBBBBB"
+_SHADE = "#F6CFAE"
 _MAX_COLUMN_NAMES = 30
 
 
@@ -62,103 +58,56 @@ def figure(
             drawing.savefig(scratch, format=path.suffix[1:].lower(), dpi=130)
 
 
-class Chart:
-    """Square axes. Add lines and points, and take the result with ``str``."""
-
-    def __init__(self, title: str, x_label: str, y_label: str, x: _Range, y: _Range) -> None:
-        self._x, self._y = x, y
-        self._title = title
-        middle = _SIDE / 2
-        turned = f'transform="rotate(-90 12 {_TOP + middle})"'
-        self._shapes = [
-            f'<rect x="{_LEFT}" y="{_TOP}" width="{_SIDE}" height="{_SIDE}" '
-            'fill="none" stroke="#ccc"/>',
-            _text(_LEFT + middle, 14, title, 'font-weight="bold"'),
-            _text(_LEFT + middle, _TOP + _SIDE + 32, x_label),
-            _text(12, _TOP + middle, y_label, turned),
-        ]
-        for tick in _ticks(*x):
-            self._shapes.append(_text(self._place(tick, 0)[0], _TOP + _SIDE + 15, f"{tick:g}"))
-        for tick in _ticks(*y):
-            self._shapes.append(_text(_LEFT - 16, self._place(0, tick)[1] + 4, f"{tick:g}"))
-
-    def _place(self, x: float, y: float) -> tuple[float, float]:
-        across = (x - self._x[0]) / (self._x[1] - self._x[0])
-        up = (y - self._y[0]) / (self._y[1] - self._y[0])
-        return round(_LEFT + _SIDE * across, 1), round(_TOP + _SIDE * (1 - up), 1)
-
-    def line(self, xs: Sequence[float], ys: Sequence[float], *, is_guide: bool = False) -> "Chart":
-        places = dict.fromkeys(self._place(x, y) for x, y in zip(xs, ys, strict=True))
-        points = " ".join(f"{x},{y}" for x, y in places)
-        style = (
-            f'stroke="{_GREY}" stroke-dasharray="4 4"'
-            if is_guide
-            else f'stroke="{_BLUE}" stroke-width="2"'
-        )
-        self._shapes.append(f'<polyline points="{points}" fill="none" {style}/>')
-        return self
-
-    def points(self, xs: Sequence[float], ys: Sequence[float], names: Sequence[str]) -> "Chart":
-        """A point's name shows under the mouse."""
-        for x, y, name in zip(xs, ys, names, strict=True):
-            left, top = self._place(x, y)
-            circle = f'<circle cx="{left}" cy="{top}" r="3.5" fill="{_BLUE}" fill-opacity="0.7">'
-            self._shapes.append(f"{circle}<title>{html.escape(name)}</title></circle>")
-        return self
-
-    def __str__(self) -> str:
-        size = f'width="{_LEFT + _SIDE + 12}" height="{_TOP + _SIDE + _BELOW}"'
-        label = f'role="img" aria-label="{html.escape(self._title)}"'
-        return f'<svg {size} {label} font-size="11">{"".join(self._shapes)}</svg>'
+def inline_svg(title: str, draw: Callable[..., None], panels: int) -> str:
+    """SVG for a page, of what ``draw(*axes)`` puts on a row of square `panels`."""
+    with matplotlib.rc_context(_SETTINGS):
+        drawing = Figure((3.3 * panels, 3.2))
+        margins = {"left": 0.2 / panels, "right": 0.99, "bottom": 0.15, "top": 0.91, "wspace": 0.3}
+        draw(*drawing.subplots(1, panels, squeeze=False, gridspec_kw=margins).ravel())
+        points = [line for axes in drawing.axes for line in axes.lines if line.get_gid()]
+        for number, point in enumerate(points):
+            point.set_gid(f"point {number}")
+        text = io.StringIO()
+        no_metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        drawing.savefig(text, format="svg", metadata=no_metadata)
+    svg = text.getvalue().partition("<svg")[2]
+    for point in points:  # matplotlib has no tooltips
+        name = html.escape(str(point.get_label()))
+        svg = svg.replace(f'<g id="{point.get_gid()}">', f"<g><title>{name}</title>")
+    return f'<svg role="img" aria-label="{html.escape(title)}"{svg}'
 
 
-def _text(x: float, y: float, text: str, more: str = "") -> str:
-    return f'<text x="{x}" y="{y}" text-anchor="middle" {more}>{html.escape(text)}</text>'
+def named_points(axes: Axes, xs: np.ndarray, ys: np.ndarray, names: Sequence[str]) -> None:
+    """Points whose names `inline_svg` shows under the mouse."""
+    for x, y, name in zip(xs, ys, names, strict=True):
+        axes.plot(x, y, "o", color=COLOURS[0], alpha=0.7, clip_on=False, label=name, gid="point")
 
 
-def _ticks(low: float, high: float) -> list[float]:
-    """At most seven round values."""
-    unit = 10 ** math.floor(math.log10((high - low) / 6))
-    step = next(unit * size for size in (1, 2, 5, 10) if (high - low) / (unit * size) <= 6)
-    numbers = range(math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9) + 1)
-    return [round(number * step, 10) for number in numbers]
+class _Image:
+    """A figure of a size in pixels, with one set of axes inside the given margins.
+
+    The layout is fixed, because matplotlib's automatic one would triple the time.
+    """
+
+    def __init__(self, title: str, size: tuple[int, int], *, left: int, below: int = 22) -> None:
+        width, height = size[0] + left + 24, size[1] + below + 42
+        self.figure = Figure((width / 100, height / 100), dpi=100)
+        box = (left / width, below / height, size[0] / width, size[1] / height)
+        self.axes = self.figure.add_axes(box)
+        self.axes.tick_params(labelsize=8, length=2)
+        heading = "\n".join(textwrap.wrap(printable(title), width // 7)[:2])
+        self.figure.text(4 / width, 1 - 4 / height, heading, va="top", fontsize=8.5)
+
+    def pixels(self) -> np.ndarray:
+        """``(height, width, 3)`` bytes."""
+        canvas = FigureCanvasAgg(self.figure)
+        canvas.draw()
+        return np.asarray(canvas.buffer_rgba())[..., :3]
 
 
-@functools.cache
-def _font() -> Any:
-    return ImageFont.load_default(12)
-
-
-@functools.lru_cache(maxsize=512)
-def _lettering(text: str, upright: bool) -> Image.Image:
-    """Rendering text is the slowest part of a picture, and most texts return at each validation."""
-    mask = Image.new("L", (int(_font().getlength(text)) + 2, _LINE))
-    ImageDraw.Draw(mask).text((0, 0), text, 255, _font())
-    return mask if upright else mask.rotate(90, expand=True)
-
-
-class _Canvas:
-    def __init__(self, width: int, height: int, title: str) -> None:
-        self.image = Image.new("RGB", (width, height), "white")
-        self.draw = ImageDraw.Draw(self.image)
-        for number, line in enumerate(textwrap.wrap(title, width // 6)[:2]):
-            self.text(2, 2 + number * _LINE, line)
-
-    def text(
-        self, x: float, y: float, text: str, *, shift: float = 0, upright: bool = True
-    ) -> None:
-        """`shift` moves the text left by that share of its width: 0.5 centres it."""
-        mask = _lettering(text, upright)
-        self.image.paste(_INK, (round(x - shift * mask.width), round(y)), mask)
-
-    def shade(self, x: int, y: int, size: tuple[int, int], shares: np.ndarray) -> None:
-        """Paint a matrix of values from 0 to 1, from white to blue."""
-        mask = Image.fromarray((np.nan_to_num(shares) * 255).astype(np.uint8))
-        self.image.paste(_BLUE_2, (x, y), mask.resize(size, Image.Resampling.NEAREST))
-        self.draw.rectangle((x, y, x + size[0], y + size[1]), outline=_GREY_2)
-
-    def array(self) -> np.ndarray:
-        return np.asarray(self.image)
+def _margin(names: Sequence[str]) -> int:
+    """The pixels that names need on the left."""
+    return 16 + 7 * max(map(len, names))
 
 
 def _scaled(values: np.ndarray) -> np.ndarray:
@@ -166,11 +115,7 @@ def _scaled(values: np.ndarray) -> np.ndarray:
     return (values - values.min()) / max(np.ptp(values), 1e-12)
 
 
-def _margin(names: Iterable[str]) -> int:
-    """The room that names need on the left."""
-    return 10 + max(_lettering(name, True).width for name in names)
-
-
+@matplotlib.rc_context(_SETTINGS)
 def lanes(
     title: str,
     lines: Mapping[str, np.ndarray],
@@ -178,24 +123,18 @@ def lanes(
     shaded: Mapping[str, np.ndarray] | None = None,
 ) -> np.ndarray:
     """A named lane for each line of values from 0 to 1, over the points that are `shaded`."""
-    left, lane = _margin(lines), max(170 // len(lines), 24)
-    bottom = _TOP_2 + lane * len(lines)
-    canvas = _Canvas(left + WIDTH + 26, bottom + _LINE, title)
-    for number, (name, values) in enumerate(lines.items()):
-        top, height = _TOP_2 + number * lane, lane - 4
-        x = left + np.arange(len(values) + 1) * WIDTH / len(values)
-        is_shaded = shaded[name] if shaded else np.zeros(0, bool)
-        for start, stop in runs_of(is_shaded):
-            canvas.draw.rectangle((x[start], top, x[stop], top + height), fill=_SHADE)
-        canvas.draw.rectangle((left, top, left + WIDTH, top + height), outline=_GREY_2)
-        points = np.column_stack([x[:-1], top + height * (1 - values)])
-        for start, stop in runs_of(np.isfinite(values)):
-            canvas.draw.line(points[start:stop].ravel().tolist(), _BLUE_2)
-        canvas.text(left - 6, top + (height - _LINE) / 2, name, shift=1)
-    for share in np.linspace(0, 1, 3):
-        time = seconds[0] + share * (seconds[1] - seconds[0])
-        canvas.text(left + share * WIDTH, bottom, f"{time:g} s", shift=0.5)
-    return canvas.array()
+    image = _Image(title, (WIDTH, max(170, 24 * len(lines))), left=_margin(list(lines)))
+    bottoms = 1.15 * np.arange(len(lines))[::-1]
+    for bottom, (name, values) in zip(bottoms, lines.items(), strict=True):
+        times = np.linspace(*seconds, len(values) + 1)
+        runs = times[runs_of(shaded[name])] if shaded else []
+        image.axes.broken_barh([(a, b - a) for a, b in runs], (bottom, 1), color=_SHADE, lw=0)
+        image.axes.plot(times[:-1], bottom + values, "-", color=COLOURS[0], linewidth=1)
+    image.axes.set(xlim=seconds, ylim=(-0.05, bottoms[0] + 1.05))
+    image.axes.set_yticks(bottoms + 0.5, list(lines))
+    ticks = np.linspace(*seconds, 3)
+    image.axes.set_xticks(ticks, [f"{time:g} s" for time in ticks])
+    return image.pixels()
 
 
 def signals(
@@ -212,60 +151,61 @@ def signals(
     return lanes(title, lines, seconds)
 
 
+@matplotlib.rc_context(_SETTINGS)
 def images(title: str, named: Mapping[str, np.ndarray]) -> np.ndarray:
     """Images with their names, three in a row."""
-    side, rows = 100, -(-len(named) // 3)
-    canvas = _Canvas(3 * (side + 8), _TOP_2 + rows * (side + _LINE + 4), title)
+    rows = -(-len(named) // 3)
+    image = _Image(title, (324, 124 * rows), left=4, below=2)
     for number, (name, values) in enumerate(named.items()):
-        x, y = 2 + number % 3 * (side + 8), _TOP_2 + number // 3 * (side + _LINE + 4)
-        canvas.text(x, y, name)
-        canvas.shade(x, y + _LINE, (side, side), _scaled(values))
-    return canvas.array()
+        left, top = 1.08 * (number % 3), 1.24 * (number // 3)
+        place = (left, left + 1, top + 1, top)
+        image.axes.imshow(_scaled(values), "Blues", extent=place, interpolation="nearest")
+        image.axes.text(left, top - 0.04, name, fontsize=8)
+    image.axes.set(xlim=(0, 3.24), ylim=(1.24 * rows - 0.2, -0.2))
+    image.axes.set_axis_off()
+    return image.pixels()
 
 
+@matplotlib.rc_context(_SETTINGS)
 def vector(title: str, names: Sequence[str], values: np.ndarray) -> np.ndarray:
     """A row of cells for each channel, where a name is ``channel: measure``."""
     rows: dict[str, dict[str, float]] = {}
-    for name, share in zip(names, _scaled(np.arcsinh(values)), strict=True):
+    for name, shade in zip(names, _scaled(np.arcsinh(values)), strict=True):
         channel, _, measure = name.rpartition(": ")
-        rows.setdefault(channel or "features", {})[measure] = share
-    left, bottom, width = _margin(rows), _TOP_2 + 22 * len(rows), 360
-    scale = f"from {values.min():.3g} (white) to {values.max():.3g} (blue)"
-    canvas = _Canvas(left + width + 10, bottom + 110, f"{title}, {scale}")
-    for number, (channel, cells) in enumerate(rows.items()):
-        canvas.text(left - 6, _TOP_2 + 22 * number + 3, channel, shift=1)
-        canvas.shade(left, _TOP_2 + 22 * number, (width, 20), np.array([list(cells.values())]))
+        rows.setdefault(channel or "features", {})[measure] = shade
+    title += f", from {values.min():.3g} (white) to {values.max():.3g} (blue)"
+    image = _Image(title, (360, 22 * len(rows)), left=_margin(list(rows)), below=110)
+    for number, cells in enumerate(rows.values()):
+        edges = np.linspace(0, 1, len(cells) + 1), [number - 0.45, number + 0.45]
+        image.axes.pcolormesh(*edges, [list(cells.values())], cmap="Blues", vmin=0, vmax=1)
+    image.axes.set_yticks(range(len(rows)), list(rows))
+    image.axes.set(xticks=[], ylim=(len(rows) - 0.5, -0.5))
     measures, *others = map(list, rows.values())
     if len(measures) <= _MAX_COLUMN_NAMES and all(other == measures for other in others):
-        for number, measure in enumerate(measures):
-            x = left + (number + 0.5) * width / len(measures)
-            canvas.text(x, bottom + 2, measure, shift=0.5, upright=False)
-    return canvas.array()
+        for number, measure in enumerate(measures):  # a tick takes five times as long as a text
+            place = (number + 0.5) / len(measures), len(rows) - 0.4
+            image.axes.text(*place, measure, rotation=90, ha="center", va="top", fontsize=8)
+    return image.pixels()
 
 
+@matplotlib.rc_context(_SETTINGS)
 def confusion(title: str, names: Sequence[str], counts: np.ndarray) -> np.ndarray:
     """The scorer's classes in rows, and the model's in columns. The shade is the share of a row."""
-    cell, left, top = 34, 30, _TOP_2 + _LINE
-    side = cell * len(names)
-    canvas = _Canvas(left + side + 10, top + side + 2, title)
-    shares = counts / counts.sum(axis=1, keepdims=True).clip(1)
-    canvas.shade(left, top, (side, side), 0.7 * shares)
-    for row, name in enumerate(names):
-        canvas.text(left + (row + 0.5) * cell, _TOP_2, name, shift=0.5)
-        y = top + (row + 0.5) * cell - _LINE / 2
-        canvas.text(left - 6, y, name, shift=1)
-        for column, count in enumerate(counts[row]):
-            canvas.text(left + (column + 0.5) * cell, y, str(int(count)), shift=0.5)
-    return canvas.array()
+    image = _Image(title, (40 * len(names), 40 * len(names)), left=_margin(names))
+    image.axes.imshow(counts / counts.sum(axis=1, keepdims=True).clip(1), "Blues", vmin=0, vmax=1.6)
+    for (row, column), count in np.ndenumerate(counts):
+        image.axes.text(column, row, str(int(count)), ha="center", va="center", fontsize=8)
+    image.axes.set_xticks(range(len(names)), names)
+    image.axes.set_yticks(range(len(names)), names)
+    return image.pixels()
 
 
+@matplotlib.rc_context(_SETTINGS)
 def bars(title: str, named: Mapping[str, float]) -> np.ndarray:
     """A bar for each value, with its name and its number."""
-    left, longest = _margin(named), max(*named.values(), 1e-12)
-    canvas = _Canvas(left + 200, _TOP_2 + 18 * len(named) + 8, title)
-    for number, (name, value) in enumerate(named.items()):
-        y, end = _TOP_2 + 18 * number, left + 140 * max(value, 0) / longest
-        canvas.text(left - 6, y, name, shift=1)
-        canvas.draw.rectangle((left, y + 2, end, y + 14), fill=_BLUE_2)
-        canvas.text(end + 6, y, f"{value:.3g}")
-    return canvas.array()
+    image = _Image(title, (200, 18 * len(named)), left=_margin(list(named)), below=6)
+    drawn = image.axes.barh(list(named), list(named.values()), color=COLOURS[0])
+    image.axes.bar_label(drawn, fmt="%.3g", padding=3, fontsize=8)
+    image.axes.set(xticks=[], xlim=(0, 1.3 * max(*named.values(), 1e-12)))
+    image.axes.set_ylim(len(named) - 0.5, -0.5)
+    return image.pixels()

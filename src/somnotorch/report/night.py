@@ -23,7 +23,7 @@ from somnotorch.recording.channel import Channel
 from somnotorch.recording.channel_names import load_spellings
 from somnotorch.recording.quality import signal_quality
 from somnotorch.recording.scoring import STAGES, Scoring
-from somnotorch.recording.statistics import event_statistics, sleep_statistics, titles
+from somnotorch.recording.statistics import EventList, night_statistics, titles
 from somnotorch.recording.track import Track
 from somnotorch.report.agreement import agreement_tables
 from somnotorch.report.figures import STAGE_COLOURS
@@ -209,20 +209,15 @@ def _statistics(prediction: Prediction, scoring: Scoring | None, truths: dict[st
 def _reference_statistics(
     prediction: Prediction, scoring: Scoring, truths: dict[str, Track]
 ) -> dict[str, float]:
-    statistics = {}
-    lights = prediction.context.lights
-    off, on = lights or (0, prediction.duration)
-    stages = scoring.stages.only(off, on, prediction.gaps)
-    if stages.is_scored:
-        statistics = sleep_statistics(stages, prediction.duration, lights)
-    if scoring.resolution and not scoring.resolution.counts:
-        return statistics  # its labels mark stretches of time, which are no events
-    for name, truth in truths.items():
-        target = prediction.outputs[name].target
-        if target.is_event:
-            spans = target.events(scoring, truth)
-            statistics |= event_statistics(name, spans, stages, prediction.duration)
-    return statistics
+    duration, lights = prediction.duration, prediction.context.lights
+    stages = scoring.stages.only(*(lights or (0, duration)), prediction.gaps)
+    events = {}
+    # Coarse labels that do not count events only mark stretches of time.
+    if scoring.resolution is None or scoring.resolution.counts:
+        for name, truth in truths.items():
+            if (target := prediction.outputs[name].target).is_event:
+                events[name] = EventList(target.events(scoring, truth), duration)
+    return night_statistics(events, stages if stages.is_scored else None, duration, lights)
 
 
 def _cell(value: float) -> str:

@@ -61,15 +61,17 @@ def show_picture(writer: Any, tag: str, picture: np.ndarray, step: int) -> None:
     writer.add_image(tag, picture, step, dataformats="HWC")
 
 
-def show_counts(loggers: Sequence[Logger], split: str, groups: CountsByGroup, step: int) -> None:
-    """Each output's precision-recall curve, or its confusion matrix."""
+def show_counts(
+    loggers: Sequence[Logger], split: str, groups: CountsByGroup, step: int, *, images: bool = True
+) -> None:
+    """Each output's precision-recall curve, or with `images` its confusion matrix."""
     if not (writer := writer_of(loggers)):
         return
     for group, subjects in groups.items():
         if not group.is_overall:
             continue
         counts = total(subjects.values())
-        if counts.confusion is not None:
+        if counts.confusion is not None and images:
             title = "Epochs by the scorer (rows) and the model (columns)"
             picture = figures.confusion(title, STAGES, counts.confusion)
             show_picture(writer, f"{split}/{group}/confusion", picture, step)
@@ -115,10 +117,21 @@ def show_results(loggers: Sequence[Logger], config: Mapping[str, Any], results: 
 
 
 class LogFigures(NightCallback):
-    """Logs the learning rate, and each validation's stretch of a night, curves and confusions."""
+    """Logs the learning rate, and a validation's curves, confusion matrix and stretch of a night.
+
+    An image takes longer to draw than a small epoch to train. So the validations that get images
+    are the 1st, 2nd, 4th, 8th and so on, and that of the last epoch.
+    """
 
     def __init__(self) -> None:
         self._stretches: dict[str, tuple[str, np.ndarray]] = {}
+        self._validations = 0
+        self._draws = False
+
+    def on_validation_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
+        self._validations += not trainer.sanity_checking
+        is_last = trainer.current_epoch + 1 == trainer.max_epochs
+        self._draws = is_last or self._validations.bit_count() == 1
 
     def on_train_batch_start(
         self, trainer: pl.Trainer, pl_module: Any, batch: Any, batch_idx: int
@@ -132,7 +145,7 @@ class LogFigures(NightCallback):
     def on_night_stitched(
         self, trainer: pl.Trainer, windows: NightWindows, outcomes: Mapping[str, LabelledNight]
     ) -> None:
-        if not trainer.validating or not (writer := writer_of(trainer.loggers)):
+        if not (trainer.validating and self._draws) or not (writer := writer_of(trainer.loggers)):
             return
         for output, outcome in outcomes.items():
             if output not in self._stretches:
@@ -144,7 +157,8 @@ class LogFigures(NightCallback):
 
     def on_validation_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         if not trainer.sanity_checking:
-            show_counts(trainer.loggers, "val", pl_module.latest_counts, _last_step(trainer))
+            counts, step = pl_module.latest_counts, _last_step(trainer)
+            show_counts(trainer.loggers, "val", counts, step, images=self._draws)
 
 
 def _last_step(trainer: pl.Trainer) -> int:

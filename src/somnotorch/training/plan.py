@@ -42,7 +42,7 @@ TRANSDUCTIVE = (
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """All that a run knows before it trains. `pretrained` is the checkpoint to fine-tune, if any."""
+    """All that a run knows before it trains. `pretrained` is the checkpoint in ``init``, if any."""
 
     config: RunConfig
     method: Method

@@ -21,6 +21,7 @@ import weakref
 import zlib
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -388,7 +389,9 @@ class TemporaryCache(Cache):
         self._scratch.cleanup()
 
 
-def find_cache(setting: str | Path | bool | None, limit: float | None = None) -> Cache | None:
+def find_cache(
+    setting: str | PathLike[str] | bool | None, limit: float | None = None
+) -> Cache | None:
     """The cache that a setting names: ``auto``, a folder, or none."""
     if not setting:
         return None
