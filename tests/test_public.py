@@ -13,7 +13,7 @@ import pytest
 from support import ROOT
 
 import somnotorch
-from somnotorch.config.trust import TRUSTED, own_class
+from somnotorch.config.trust import TRUSTED, trusted_class
 from somnotorch.runtime import released
 
 #: What the first release exported or documented.
@@ -51,7 +51,7 @@ def test_released_names_import_from_where_they_were(module):
     exec(f"from somnotorch{module} import {FIRST[module].replace(' ', ', ')}", names)
     if module in (".data", ".features", ".models"):
         classes = {name for name in FIRST[module].split() if name[0].isupper()}
-        assert all(own_class(f"somnotorch{module}.{name}") is names[name] for name in classes)
+        assert all(trusted_class(f"somnotorch{module}.{name}") is names[name] for name in classes)
         assert classes <= set(importlib.import_module(f"somnotorch{module}").__all__)
 
 
@@ -70,7 +70,7 @@ def test_every_entry_of_the_tables_leads_somewhere():
         module, _, name = old.rpartition(".")
         assert callable(getattr(importlib.import_module(f"somnotorch.{module}"), name))
     assert all(
-        own_class(f"{package}.{name}")
+        trusted_class(f"{package}.{name}")
         for package, names in TRUSTED.items()
         for name in names.split()
     )

@@ -71,24 +71,24 @@ class Result(NamedTuple):
 
 def machine(devices: list[torch.device]) -> dict[str, str]:
     """What a bug report needs to say of the software and the hardware."""
-    facts = {"somnotorch": somnotorch.__version__, "python": platform.python_version()}
-    facts["system"] = f"{platform.system()} {platform.release()} {platform.machine()}"
+    described = {"somnotorch": somnotorch.__version__, "python": platform.python_version()}
+    described["system"] = f"{platform.system()} {platform.release()} {platform.machine()}"
     for name in _PACKAGES.split():
         try:
-            facts[name] = importlib.metadata.version(name)
+            described[name] = importlib.metadata.version(name)
         except importlib.metadata.PackageNotFoundError:
-            facts[name] = "not installed"
-    facts["CUDA, cuDNN"] = f"{torch.version.cuda}, {torch.backends.cudnn.version()}"
+            described[name] = "not installed"
+    described["CUDA, cuDNN"] = f"{torch.version.cuda}, {torch.backends.cudnn.version()}"
     capability = torch.backends.cpu.get_cpu_capability()
-    facts["cpu"] = f"{usable_cpus()} usable, {torch.get_num_threads()} threads, {capability}"
+    described["cpu"] = f"{usable_cpus()} usable, {torch.get_num_threads()} threads, {capability}"
     for device in (device for device in devices if device != CPU):
         gpu = torch.cuda.get_device_properties(device) if device.type == "cuda" else None
-        facts[str(device)] = (
+        described[str(device)] = (
             f"{gpu.name}, {gpu.total_memory >> 20} MB, sm_{gpu.major}{gpu.minor}"
             if gpu
             else "present"
         )
-    return facts
+    return described
 
 
 def check(devices: list[torch.device]) -> Iterator[Result]:
@@ -115,9 +115,9 @@ def _compared(name: str, work: Work, device: torch.device, expected: Tensor) -> 
             work(device)  # so that compiling is not timed
         start = time.perf_counter()
         with ieee_float32():  # TF32 keeps three digits, which would look like a fault
-            found = work(device).cpu().double()
+            result = work(device).cpu().double()
         seconds = time.perf_counter() - start
-        difference = float((found - expected).norm() / expected.norm())
+        difference = float((result - expected).norm() / expected.norm())
     except Exception as error:
         return Result(name, str(device), np.nan, np.nan, _failure(error))
     verdict = "ok" if difference <= TOLERANCE else "MISMATCH"
@@ -188,7 +188,7 @@ def _components(recording: Recording, scoring: Scoring) -> Iterator[tuple[str, C
         yield f"features.{name}", partial(_on_device, function, x)
     for name in (name for name in choices("experiment").split(", ") if name not in _VARIANTS):
         experiment = _Experiment(name, recording, scoring)
-        yield f"{name}: inputs", lambda own=experiment: own.inputs  # type: ignore[misc]
+        yield f"{name}: inputs", lambda bound=experiment: bound.inputs  # type: ignore[misc]
         yield f"{name}: model", experiment.model
 
 

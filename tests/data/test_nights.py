@@ -31,7 +31,7 @@ def prepared(cohort):
 def test_unscored_windows_are_left_out(prepared):
     nights, pipe = prepared
     windows = WindowDataset([NightWindows(nights[0])], pipe)
-    truth = nights[0].truth["arousal"].samples(200, 180_000)
+    truth = nights[0].labels["arousal"].samples(200, 180_000)
     votes = [np.bincount(truth[1000 * i :][:2500] + 1, minlength=3) for i in range(178)]
     labels = [1 - int(np.argmax(vote[::-1])) for vote in votes]
     assert (

@@ -9,7 +9,7 @@ from support import ROOT, pipeline
 
 import somnotorch
 from somnotorch import InputWarning, Recording
-from somnotorch.data.night import Night, doubts_of, unscored
+from somnotorch.data.night import Night, channel_warnings, unscored
 from somnotorch.recording.channel import array_channel
 from somnotorch.steps.heart import detect_beats
 
@@ -61,7 +61,7 @@ def test_a_dead_channel_is_named_and_unscored_where_it_is_needed(method, dying, 
     for output in ("arousal", "apnea", "wake") if method == "drcnn" else ("arousal",):
         expected = [(120, 480)] if output in lost_outputs else []
         assert list(unscored(own, night, output)) == expected
-    [doubt] = [doubt for doubt in doubts_of(own, night) if "no signal" in doubt]
+    [doubt] = [doubt for doubt in channel_warnings(own, night) if "no signal" in doubt]
     assert doubt == f"for 6 minutes there is no signal in {', '.join(dying.split())}."
 
 

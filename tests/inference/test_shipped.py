@@ -14,7 +14,7 @@ from support import REAL, ROOT, failure, oximetry_night, run
 import somnotorch
 from somnotorch import InputError, InputWarning, Recording
 from somnotorch.config.compose import compose
-from somnotorch.config.trust import check_own
+from somnotorch.config.trust import check_trusted
 from somnotorch.formats.wfdb_annotations import read_beats
 from somnotorch.inference import pretrained
 from somnotorch.inference.output import Detection
@@ -167,7 +167,7 @@ def test_the_weights_are_small_safe_and_those_of_the_cards_command(capsys):
     assert sum(file.stat().st_size for file in files) < 5e6
     for file in files:
         stored = torch.load(file, weights_only=True)["somnotorch"]
-        check_own(stored, file)
+        check_trusted(stored, file)
         assert not re.search(r"'/\w", repr(stored))  # no path of the machine that trained it
         command = shlex.split(pretrained.card(file.stem)["Retrain"])
         config = compose("config", command[2:])

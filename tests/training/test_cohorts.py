@@ -118,7 +118,7 @@ def test_a_scored_night_without_events_is_negative_and_an_unscored_one_is_out(
     (tmp_path / "b_events.tsv").write_text(text)
     records = [replace(r, scored=scored) for r in somnotorch.find_records(tmp_path)]
     nights = open_nights(records, task("apnea", "outputs=[apnea,drowsiness]"), CPU, None)
-    assert [night.truth["apnea"].spans() for night in nights[1:] if "apnea" in night.truth] == [
+    assert [night.labels["apnea"].spans() for night in nights[1:] if "apnea" in night.labels] == [
         [(0, 300, 0)]
     ] * kept
 
@@ -127,8 +127,8 @@ def test_an_empty_list_is_negative_only_for_what_its_cohort_scores(tmp_path):
     for name, events in (("a", 60), ("b", 0)):
         oximetry_night(tmp_path / f"{name}.edf", 0, seconds=300, an_hour=events)
     records, path = somnotorch.find_records(tmp_path), task("apnea", "outputs=[apnea,arousal]")
-    assert [set(night.truth) for night in open_nights(records, path, CPU, None)] == [{"apnea"}] * 2
-    assert "apnea" in open_nights(records[1:], path, CPU, None)[0].truth
+    assert [set(night.labels) for night in open_nights(records, path, CPU, None)] == [{"apnea"}] * 2
+    assert "apnea" in open_nights(records[1:], path, CPU, None)[0].labels
 
 
 def test_each_kind_keeps_its_rate_and_spo2_its_level(night):

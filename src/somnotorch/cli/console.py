@@ -123,10 +123,10 @@ def show_metrics(metrics: Mapping[str, Any]) -> None:
     _show_kept_epochs(metrics)
     if not any(intervals):
         print("Note: there is no interval, because that takes ten test subjects.")
-    _show_caveats(metrics)
+    _show_notes(metrics)
 
 
-def _show_caveats(metrics: Mapping[str, Any]) -> None:
+def _show_notes(metrics: Mapping[str, Any]) -> None:
     if "resolution" in metrics:
         print(f"Note: events are counted by coarse labels ({metrics['resolution']}).")
     if "warning" in metrics:
@@ -157,6 +157,13 @@ def _show_groups(metrics: Mapping[str, Any]) -> None:
         if group.startswith(("cohort_", "only_", "subject_")):
             groups.setdefault(group, {})[name] = value
     if groups:
-        names = [name for name in _OF_GROUPS if any(name in own for own in groups.values())]
+        names = [
+            name
+            for name in _OF_GROUPS
+            if any(name in group_metrics for group_metrics in groups.values())
+        ]
         print()
-        table(("tested on", *names), [(g, *map(own.get, names)) for g, own in groups.items()])
+        table(
+            ("tested on", *names),
+            [(g, *map(group_metrics.get, names)) for g, group_metrics in groups.items()],
+        )

@@ -9,7 +9,7 @@ from hydra.utils import get_object
 from torch import Tensor
 
 from somnotorch.config.method import Method, Settings
-from somnotorch.config.trust import own_class
+from somnotorch.config.trust import trusted_class
 from somnotorch.data.montage import Montage, MontageSettings
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.task import Interface, Task
@@ -68,7 +68,7 @@ def find_class(target: Any, key: str) -> Any:
     if isinstance(target, type):
         return target
     try:
-        return own_class(str(target)) or get_object(str(target))
+        return trusted_class(str(target)) or get_object(str(target))
     except (ImportError, AttributeError, ValueError) as error:
         cause = f"{target!r} cannot be imported ({error.__cause__ or error})."
         raise ConfigError(f"{key}._target_", f"{cause} Is its folder on PYTHONPATH?") from error
@@ -158,7 +158,7 @@ def build_model(method: Method, interface: Interface) -> Model:
 
 def _check_windows(method: Method, interface: Interface) -> None:
     """Said first, because a whole-night network would otherwise object to a lesser detail."""
-    model_class = own_class(str((method.model or {}).get("_target_")))
+    model_class = trusted_class(str((method.model or {}).get("_target_")))
     if model_class in (SequenceClassifier, NightModel) and isinstance(interface.windows, Windows):
         cause = "labels every second, so windows must be Chunks. It is no head for Windows."
         raise ConfigError("model", f"{cause} Start from this model's own experiment.")

@@ -208,8 +208,8 @@ def _untangle_optimizer(optimizer: Any) -> None:
     """Hydra merges a user's optimiser into the experiment's, whose own keys then have to go."""
     if isinstance(optimizer, dict) and "_target_" in optimizer and "name" in optimizer:
         has_momentum = str(optimizer["_target_"]).endswith((".SGD", ".RMSprop"))
-        own = ["name", "schedule"] if has_momentum else ["name", "schedule", "momentum"]
-        dropped = ", ".join(f"{key}={optimizer.pop(key)}" for key in own if key in optimizer)
+        replaced = ["name", "schedule"] if has_momentum else ["name", "schedule", "momentum"]
+        dropped = ", ".join(f"{key}={optimizer.pop(key)}" for key in replaced if key in optimizer)
         warn("model.optimizer", f"{optimizer['_target_']} takes the place of {dropped}.")
 
 
@@ -225,13 +225,13 @@ def _known_keys(name: str) -> list[str]:
 
 def explained(error: Exception, name: str) -> ConfigError:
     text = str(error).strip()
-    if found := re.match(r"Could not override '([^']+)'\.\s+To append", text):
+    if match := re.match(r"Could not override '([^']+)'\.\s+To append", text):
         cause = error.__cause__
         parent: Any = getattr(cause, "parent_node", None)
         known = [str(key) for key in parent or () if key != "hydra"] or _known_keys(name)
-        return ConfigError(found[1], f"is no setting. {suggest(found[1].split('.')[-1], known)}")
-    if found := re.search(r"Could not find '(\w+)/([^']+)'", text):
-        group, option = found.groups()
+        return ConfigError(match[1], f"is no setting. {suggest(match[1].split('.')[-1], known)}")
+    if match := re.search(r"Could not find '(\w+)/([^']+)'", text):
+        group, option = match.groups()
         if (CONF / group).is_dir():
             remedy = suggest(option, choices(group).split(", "))
             return ConfigError(group, f"{option!r} is unknown. {remedy}")

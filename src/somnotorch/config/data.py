@@ -28,7 +28,7 @@ from somnotorch.runtime import distributed
 from somnotorch.runtime.files import default_cache_folder
 from somnotorch.simulation.cohort import simulate
 
-_OWN = ("name", "root", "also", "target", "nights", "hours", "seed")
+_FIXED_KEYS = ("name", "root", "also", "target", "nights", "hours", "seed")
 
 log = logging.getLogger("somnotorch")
 
@@ -42,10 +42,10 @@ def scored_records(data: Mapping[str, Any], given: Sequence[Record] | None = Non
         return cohorts[0]
     records = []
     names = _names([data, *data["also"]])
-    for number, (name, own) in enumerate(zip(names, cohorts, strict=True), 1):
+    for number, (name, of_cohort) in enumerate(zip(names, cohorts, strict=True), 1):
         # Records get names apart. Subjects do not: one person may be in both data sets.
         prefix = f"{number}:" if number > 1 else ""
-        records += [replace(r, name=prefix + r.name, cohort=r.cohort or name) for r in own]
+        records += [replace(r, name=prefix + r.name, cohort=r.cohort or name) for r in of_cohort]
     return records
 
 
@@ -66,7 +66,9 @@ def _records(
 ) -> list[Record]:
     """One cohort's scored records: those `given`, those of a user's function, or a folder's."""
     options = {name: data[name] for name in RECORD_OPTIONS if data.get(name) is not None}
-    rest = {name: value for name, value in data.items() if name not in (*_OWN, *RECORD_OPTIONS)}
+    rest = {
+        name: value for name, value in data.items() if name not in (*_FIXED_KEYS, *RECORD_OPTIONS)
+    }
     if given is None and rest.get("_target_"):
         given = _from_users_function(rest, data.get("root"), key)
     elif unknown := set(rest) - {"_target_"}:
@@ -163,11 +165,11 @@ def _without_absent_channels(
     # A user's channels= may leave out some that the experiment's subsets name.
     for name in {name for subset in method.subsets for name in subset} - set(montage.names):
         log.info("%s is not among the channels, so its subsets are not calibrated.", name)
-    found: set[str] = set()
+    available: set[str] = set()
     for recording in map(read_recording, recordings):
         present = montage.present(recording)
-        found.update(present, montage.stand_ins(recording, present))
-    channels = [name for name in montage.names if name in found] or montage.names
+        available.update(present, montage.stand_ins(recording, present))
+    channels = [name for name in montage.names if name in available] or montage.names
     subsets: list[list[str]] = []
     for subset in method.subsets:
         kept = [name for name in subset if name in channels]

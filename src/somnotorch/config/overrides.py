@@ -70,9 +70,9 @@ def _mended(value: str) -> str:
         return f"[{','.join(map(_mended, items))}]"
     pairs = [item.partition(":") for item in items]
     if not all(_PLAIN.fullmatch(key) for key, _, _ in pairs):  # Hydra has no quotes for keys
-        as_yaml = ", ".join(f"{key.strip()}: {own.strip()}" for key, _, own in pairs)
+        as_yaml = ", ".join(f"{key.strip()}: {entry.strip()}" for key, _, entry in pairs)
         return '"${oc.create:' + quoted(f"{{{as_yaml}}}") + '}"'
-    return "{" + ",".join(f"{key.strip()}:{_mended(own)}" for key, _, own in pairs) + "}"
+    return "{" + ",".join(f"{key.strip()}:{_mended(entry)}" for key, _, entry in pairs) + "}"
 
 
 def _depths(text: str) -> list[int]:
@@ -110,7 +110,7 @@ def group_override(key: str, value: str) -> str:
     if key in _SINGLE and any("," in names for names in _LIST.findall(value)):
         raise ConfigError(key, f"takes one choice. To try each: --multirun {key}=A,B.")
     if key in _JOINED:
-        value = _LIST.sub(lambda found: _joined_option(key, found[1]), value)
+        value = _LIST.sub(lambda match: _joined_option(key, match[1]), value)
     if key in (*_JOINED, "callbacks"):
         value = re.sub(r"(^|,)null(?=,|$)", r"\1none", value)
     if key in (*_JOINED, *_SINGLE, *_MERGED):

@@ -14,7 +14,7 @@ from typing import Any, Literal, Union
 from pytorch_lightning import Trainer
 
 from somnotorch.config.method import Method
-from somnotorch.config.trust import own_class
+from somnotorch.config.trust import trusted_class
 from somnotorch.data.datamodule import LoaderConfig
 from somnotorch.data.montage import MontageSettings
 from somnotorch.data.splits import Split
@@ -131,7 +131,7 @@ def _check_plain_tables(config: Mapping[str, Any]) -> None:
     model = config.get("model") or {}
     tables: list[tuple[str, Any, type]] = []
     tables += [(f"events.{name}", rule, EventRule) for name, rule in config["events"].items()]
-    if own_class(str(model.get("_target_"))):
+    if trusted_class(str(model.get("_target_"))):
         tables.append(("model.optimizer", model.get("optimizer"), Optimizer))
         tables.append(("model.augment", model.get("augment"), Augment))
     for key, settings, reader in tables:
@@ -145,7 +145,7 @@ def _check_components(settings: Any, key: str) -> None:
         settings = dict(enumerate(settings))
     if not isinstance(settings, MutableMapping):
         return
-    if component := own_class(str(settings.get("_target_"))):
+    if component := trusted_class(str(settings.get("_target_"))):
         _check_arguments(settings, _annotations(component), key)
     for name, inner in settings.items():
         _check_components(inner, f"{key}.{name}")

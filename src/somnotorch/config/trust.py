@@ -21,7 +21,7 @@ TRUSTED = {
 }
 
 
-def own_class(name: str) -> type | None:
+def trusted_class(name: str) -> type | None:
     """The class of that name in `TRUSTED`. Nothing else is imported."""
     package, _, attribute = name.rpartition(".")
     if attribute not in TRUSTED.get(package, "").split():
@@ -29,15 +29,15 @@ def own_class(name: str) -> type | None:
     return getattr(importlib.import_module(package), attribute)
 
 
-def check_own(config: Any, source: object) -> None:
+def check_trusted(config: Any, source: object) -> None:
     """Refuse a stored config that names any code but somnotorch's own classes."""
     if isinstance(config, Mapping):
-        if "_target_" in config and not own_class(str(config["_target_"])):
+        if "_target_" in config and not trusted_class(str(config["_target_"])):
             raise CheckpointError(source, untrusted(repr(config["_target_"])))
         config = list(config.values())
     if isinstance(config, list | tuple):
         for child in config:
-            check_own(child, source)
+            check_trusted(child, source)
 
 
 def untrusted(code: str) -> str:

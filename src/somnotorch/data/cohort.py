@@ -12,7 +12,7 @@ import torch
 from somnotorch.data.cache.nights import NightCache
 from somnotorch.data.cache.store import Cache, TemporaryCache
 from somnotorch.data.montage import check_units
-from somnotorch.data.night import Night, NightWindows, doubts_of
+from somnotorch.data.night import Night, NightWindows, channel_warnings
 from somnotorch.data.pipeline import NightSignals, Pipeline
 from somnotorch.data.splits import Fold, Split
 from somnotorch.data.task import Task
@@ -29,7 +29,7 @@ from somnotorch.runtime.progress import progress
 
 log = logging.getLogger("somnotorch")
 _MAX_ERRORS = 5
-_MAX_DOUBTS = 10
+_MAX_WARNINGS = 10
 
 
 def cache_for(task: Task, split: Split | None, cache: Cache | None) -> Cache | None:
@@ -75,17 +75,17 @@ def prepare_nights(
     mappings = Counter(pair for night in nights for pair in night.mapping.items())
     for (name, origin), count in mappings.items():
         log.info("Channel %s <- %s (%s)", name, origin, counted(count, "night"))
-    doubts = Counter(doubt for night in nights for doubt in doubts_of(task.pipeline, night))
-    for doubt, count in doubts.most_common(_MAX_DOUBTS):
+    doubts = Counter(doubt for night in nights for doubt in channel_warnings(task.pipeline, night))
+    for doubt, count in doubts.most_common(_MAX_WARNINGS):
         warn(f"in {counted(count, 'night')}", doubt)
-    negatives = Counter(o for night in nights for o in night.presumed if o in night.truth)
+    negatives = Counter(o for night in nights for o in night.presumed if o in night.labels)
     for output, count in negatives.items():
         message = "No %s among the events of %s, which count as negatives unless data.scored=[]."
         log.info(message, output, counted(count, "night"))
     if cache:
         computed = sum(distributed.gather(cache.computed))
-        found = len(records) - computed
-        log.info("Computed %s, and found %d in the cache.", counted(computed, "night"), found)
+        cached = len(records) - computed
+        log.info("Computed %s, and found %d in the cache.", counted(computed, "night"), cached)
     return nights
 
 
@@ -107,8 +107,8 @@ def open_nights(
         source = NightCache(cache, task.pipeline, [record.path for record in records])
     elif not task.pipeline.steps:  # the loader's workers will read the nights, and have no GPU
         device = CPU
-    own_results = _open_each(distributed.scatter(records), source, task, device, workers)
-    results = distributed.gather_scattered(own_results)
+    process_results = _open_each(distributed.scatter(records), source, task, device, workers)
+    results = distributed.gather_scattered(process_results)
     _stop_for_errors([result for result in results if isinstance(result, InputError)], len(records))
     opened = []
     for record, night in zip(records, results, strict=True):
@@ -233,8 +233,8 @@ def _with_labels(opened: Sequence[tuple[Record, Night]], task: Task) -> list[Nig
     for record, night in opened:
         unused_labels += night.unused_labels
         negatives = {o: track for o, track in night.presumed.items() if o in scored[night.cohort]}
-        if night.truth or negatives:
-            nights.append(replace(night, truth=night.truth | negatives))
+        if night.labels or negatives:
+            nights.append(replace(night, labels=night.labels | negatives))
         else:
             warn(record.scorings[0], f"has no labels for {wanted}, so its night is left out.")
     if unused_labels:
@@ -250,5 +250,5 @@ def _scored_outputs(nights: Sequence[Night]) -> dict[str, set[str]]:
     with_events = {night.cohort for night in nights if night.has_events}
     scored: dict[str, set[str]] = {night.cohort: set() for night in nights}
     for night in nights:
-        scored[night.cohort] |= set(night.truth if night.cohort in with_events else night.presumed)
+        scored[night.cohort] |= set(night.labels if night.cohort in with_events else night.presumed)
     return scored

@@ -46,9 +46,9 @@ class Coverage:
         silent = {}
         find = partial(dead_seconds, seconds=seconds)
         each = map_on_cores(find, channels) if seconds > LONG_LOSS else map(find, channels)
-        for channel, own in zip(channels, each, strict=True):
-            dead &= own
-            silent[channel.label] = _spans(own, min(_BRIDGED, seconds), duration)
+        for channel, is_dead in zip(channels, each, strict=True):
+            dead &= is_dead
+            silent[channel.label] = _spans(is_dead, min(_BRIDGED, seconds), duration)
         if (~dead).sum() < min(_MIN_SIGNAL, seconds):
             names = ", ".join(channel.label for channel in channels)
             cause = f"has nothing usable: the model's channels ({names}) are flat or missing"

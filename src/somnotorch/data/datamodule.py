@@ -351,8 +351,8 @@ def interface_for(task: Task, night: Night, device: torch.device) -> Interface:
 def _montage(channels: Any, rate: Any, optional: bool, settings: Mapping | None) -> Montage:
     require(not isinstance(channels, str), "channels", f"must be a list: [{channels!r}].")
     names = [] if channels is None else list(channels)
-    own = construct(MontageSettings, settings or {}, "montage")
-    return Montage.of(names, rate, own, optional=optional)
+    parsed = construct(MontageSettings, settings or {}, "montage")
+    return Montage.of(names, rate, parsed, optional=optional)
 
 
 def _records(data: Any, *, needs_scorings: bool) -> list[Record]:

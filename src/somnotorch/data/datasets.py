@@ -45,23 +45,23 @@ class WindowDataset(Dataset):
 
     def __init__(self, nights: Sequence[NightWindows], task: Task, align: int = 1) -> None:
         self.task = task
-        self.nights = [own.night.without_context() for own in nights]
+        self.nights = [of_night.night.without_context() for of_night in nights]
         self._align = align
         grids = [night.inputs.grid for night in self.nights]
         self._seconds = task.pipeline.windows.padded_length(grids, align)
         windows, labels = [], []
-        for night, own in zip(self.nights, nights, strict=True):
-            indices, own_labels = NightWindows(night, own.chosen).labelled(task)
+        for night, of_night in zip(self.nights, nights, strict=True):
+            indices, own_labels = NightWindows(night, of_night.chosen).labelled(task)
             windows.append(indices)
             labels.append({o: padded_labels(v, self._seconds) for o, v in own_labels.items()})
         self.night = np.repeat(np.arange(len(nights), dtype=np.int32), list(map(len, windows)))
         self.window = np.concatenate([np.empty(0, int), *windows])
-        onsets = [grid.starts[own] for grid, own in zip(grids, windows, strict=True)]
+        onsets = [grid.starts[of_night] for grid, of_night in zip(grids, windows, strict=True)]
         self._onsets = np.concatenate([np.empty(0), *onsets], dtype=np.float32)
         self._channels = np.array([has_channels(night, task.pipeline) for night in self.nights])
         no_labels = np.empty((0, self._seconds or 1), np.int8)
         self._labels = {
-            output: np.concatenate([no_labels, *(own[output] for own in labels)])
+            output: np.concatenate([no_labels, *(of_night[output] for of_night in labels)])
             for output in task.outputs
         }
         self.counts = {t.output: self._count(t.output, len(t.classes)) for t in task.targets}
@@ -141,18 +141,18 @@ class NightDataset(Dataset):
     ) -> None:
         pipeline = task.pipeline
         if size is None:
-            nights = [own.in_long_chunks(pipeline, chunking) for own in nights]
+            nights = [windows.in_long_chunks(pipeline, chunking) for windows in nights]
         if only_labelled:
-            nights = [_without_unlabelled(own, task) for own in nights]
+            nights = [_without_unlabelled(windows, task) for windows in nights]
         self.task = task
         self.nights = nights
-        grids = [own.night.inputs.grid for own in nights]
+        grids = [windows.night.inputs.grid for windows in nights]
         self._seconds = [pipeline.windows.padded_length([grid], chunking.align) for grid in grids]
         if size is not None:  # batches of a user's size also all have one length
             self._seconds = [max(self._seconds, default=0)] * len(nights)
         self.pieces = []
-        for number, own in enumerate(nights):
-            count, hop = len(own.indices), size or pipeline.batch_size(grids[number], device)
+        for number, windows in enumerate(nights):
+            count, hop = len(windows.indices), size or pipeline.batch_size(grids[number], device)
             self.pieces += [Piece(number, a, min(a + hop, count)) for a in range(0, count, hop)]
 
     def __len__(self) -> int:
@@ -232,7 +232,7 @@ def raw_batch(
     batch: Batch = {
         "inputs": inputs,
         "labels": {
-            output: torch.from_numpy(own[:, frames]).long() for output, own in labels.items()
+            output: torch.from_numpy(values[:, frames]).long() for output, values in labels.items()
         },
         "record": [night.name for night in nights],
         "onset": torch.from_numpy(onsets).float(),
@@ -283,19 +283,19 @@ def gather(nights: Sequence[WindowReader], windows: Sequence[int], seconds: int)
     is_packed = bool(nights[0].rows_per_channel)
     if (samples := _cached_samples(nights, windows, seconds)) is not None:
         return samples if is_packed else samples.contiguous()
-    pieces = [inputs.tensor(own, seconds).cpu() for inputs, own in by_night(nights, windows)]
+    pieces = [inputs.tensor(part, seconds).cpu() for inputs, part in by_night(nights, windows)]
     if is_packed:
         return torch.cat([piece.mT for piece in pieces]).mT  # joined as they lie in memory
     longest = max(piece.shape[-1] for piece in pieces)
-    return torch.cat([pad(own, (0, longest - own.shape[-1]), value=torch.nan) for own in pieces])
+    return torch.cat([pad(part, (0, longest - part.shape[-1]), value=torch.nan) for part in pieces])
 
 
 def by_night(nights: Sequence[WindowReader], windows: Sequence[int]) -> list[Part]:
     """Join the consecutive windows of a night."""
     parts = []
     for _, group in groupby(zip(nights, windows, strict=True), key=lambda pair: id(pair[0])):
-        same_night, own = zip(*group, strict=True)
-        parts.append((same_night[0], np.array(own)))
+        same_night, numbers = zip(*group, strict=True)
+        parts.append((same_night[0], np.array(numbers)))
     return parts
 
 

@@ -161,7 +161,9 @@ class Montage:
         return [name for name in self.names if name not in self.unused]
 
     def of_kind(self, kind: str) -> list[str]:
-        return [name for name, own in zip(self.names, self.kinds, strict=True) if own == kind]
+        return [
+            name for name, its_kind in zip(self.names, self.kinds, strict=True) if its_kind == kind
+        ]
 
     def needed(self, is_long: bool) -> list[tuple[str, list[str]]]:
         """The groups of channels of which the method needs at least one each, with their kinds.
@@ -345,13 +347,13 @@ class Montage:
             raise ChannelError(recording.source, f"{cause} Name one with montage.map.ECG=LABEL.")
         if len(sources) == 1 or sources[0][0] == "beats":
             return self._heart_from(recording, *sources[0])
-        found = []
+        candidates = []
         for source in sources:
             channel, origin = self._heart_from(recording, *source)
-            found.append((np.isfinite(channel.read()).mean(), channel, origin))
-            if found[-1][0] >= _COVERED:
+            candidates.append((np.isfinite(channel.read()).mean(), channel, origin))
+            if candidates[-1][0] >= _COVERED:
                 break
-        return max(found, key=lambda one: one[0])[1:]
+        return max(candidates, key=lambda one: one[0])[1:]
 
     def _heart_from(self, recording: Recording, kind: str, label: str) -> tuple[Channel, str]:
         empty = self._empty(recording, HEART_RATE, "pulse")

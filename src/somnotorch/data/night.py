@@ -36,11 +36,11 @@ class Night:
     ----------
     inputs, mapping, coverage, units, stand_ins
         As `Opened` has them.
-    truth : dict
+    labels : dict
         The labels of each output that the night was scored for.
     presumed : dict
         All-negative labels for the outputs of which its list of events has none. They become
-        `truth` if other nights of the cohort show that its scorers looked for such events.
+        `labels` if other nights of the cohort show that its scorers looked for such events.
     has_events : bool
         Whether its scoring has any event at all.
     unused_labels : Counter
@@ -58,7 +58,7 @@ class Night:
     inputs: WindowReader
     mapping: dict[str, str]
     coverage: Coverage
-    truth: dict[str, Track] = field(default_factory=dict)
+    labels: dict[str, Track] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
     stand_ins: dict[str, str] = field(default_factory=dict)
     split: str | None = None
@@ -88,15 +88,15 @@ class Night:
         self, scoring: Scoring, targets: Sequence[Target], scored: Sequence[str] | None = None
     ) -> "Night":
         """A copy with labels. `scored` names the outputs for which no event means none."""
-        truth = self._tracks(scoring, targets, scored or ())
+        labels = self._tracks(scoring, targets, scored or ())
         unused = [e for e in scoring.events if not any(target.uses(e) for target in targets)]
         presumed = {}
-        if scored is None and len(truth) < len(targets) and _may_list_all(scoring, unused):
+        if scored is None and len(labels) < len(targets) and _may_list_all(scoring, unused):
             examined = self._tracks(scoring, targets, [target.output for target in targets])
-            presumed = {output: track for output, track in examined.items() if output not in truth}
+            presumed = {output: track for output, track in examined.items() if output not in labels}
         return replace(
             self,
-            truth=truth,
+            labels=labels,
             resolution=scoring.resolution,
             presumed=presumed,
             has_events=bool(scoring.events),
@@ -171,7 +171,7 @@ class NightWindows:
         windows, grid = task.pipeline.windows, self.night.inputs.grid
         labels = {}
         for target in task.targets:
-            track = self.night.truth.get(target.output) or Track.paint([])
+            track = self.night.labels.get(target.output) or Track.paint([])
             labels[target.output] = windows.labels(track, grid, self.indices, len(target.classes))
         if self.night.coverage.dead:
             dead = Track.paint((start, end, 1) for start, end in self.night.coverage.dead)
@@ -245,7 +245,7 @@ def has_all_channels(pipeline: Pipeline, night: Night) -> bool:
     return True
 
 
-def doubts_of(pipeline: Pipeline, night: Night, model: str = "the model") -> list[str]:
+def channel_warnings(pipeline: Pipeline, night: Night, model: str = "the model") -> list[str]:
     """How the night's inputs differ from those that the method expects, in sentences."""
     doubts = []
     for step in pipeline.steps:
@@ -281,8 +281,8 @@ def _lost_signals(pipeline: Pipeline, night: Night) -> list[str]:
         if name not in night.mapping:
             continue
         for_all = [*night.gaps, *coverage.lost(night.mapping, night.duration, kind)]
-        own = coverage.lost([name], night.duration, kind)
-        seconds = total_seconds(union([*own, *for_all])) - total_seconds(union(for_all))
+        stretches = coverage.lost([name], night.duration, kind)
+        seconds = total_seconds(union([*stretches, *for_all])) - total_seconds(union(for_all))
         if seconds >= _WORTH_SAYING:
             minutes = max(1, round(seconds / 60))
             lost.setdefault(minutes, {})[night.mapping[name]] = None  # it may fill several places

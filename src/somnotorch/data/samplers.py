@@ -69,9 +69,9 @@ class InOrder(DistributedSampler):
 
     def __init__(self, count: int, *, even: bool) -> None:
         world = distributed.world_size()
-        own = np.array_split(np.arange(count), world)[distributed.rank()].tolist()
-        lacking = -(-count // world) - len(own) if even else 0
-        self.items = [(number, False) for number in own] + [(0, True)] * lacking
+        numbers = np.array_split(np.arange(count), world)[distributed.rank()].tolist()
+        lacking = -(-count // world) - len(numbers) if even else 0
+        self.items = [(number, False) for number in numbers] + [(0, True)] * lacking
 
     def __len__(self) -> int:
         return len(self.items)

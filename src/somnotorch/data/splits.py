@@ -239,8 +239,8 @@ def _interleaved(subjects: list[str], cohorts: dict[str, str]) -> list[str]:
     """The subjects in an order in which any first few have their share of each cohort."""
     places: dict[str, float] = {}
     for cohort in set(cohorts.values()):
-        own = [subject for subject in subjects if cohorts[subject] == cohort]
-        places |= {subject: (k + 0.5) / len(own) for k, subject in enumerate(own)}
+        members = [subject for subject in subjects if cohorts[subject] == cohort]
+        places |= {subject: (k + 0.5) / len(members) for k, subject in enumerate(members)}
     return sorted(subjects, key=places.__getitem__)
 
 
@@ -255,10 +255,10 @@ def _fold_of_windows(
 ) -> Fold:
     """For each night, `indices` has the numbers of some windows, and `roles` their roles."""
     fold: Fold = {role: [] for role in ROLES}
-    for night, own_indices, own_roles in zip(nights, indices, roles, strict=True):
+    for night, chosen_indices, night_roles in zip(nights, indices, roles, strict=True):
         for code, role in enumerate(ROLES):
-            if (own_roles == code).any():
-                fold[role].append(NightWindows(night, own_indices[own_roles == code]))
+            if (night_roles == code).any():
+                fold[role].append(NightWindows(night, chosen_indices[night_roles == code]))
     return fold
 
 

@@ -173,8 +173,8 @@ class WindowReader:
         if matrix is not None and stop <= matrix.shape[1]:
             return self._empty(1, stop - start)[0].copy_(matrix[:, start:stop])
         latest = self.latest or _LatestRead(0)
-        if (found := latest.find(start, stop)) is not None:
-            return found
+        if (remembered := latest.find(start, stop)) is not None:
+            return remembered
         end = max(stop, min(start + latest.ahead, self._length))
         columns = self._empty(1, end - start)[0]
         known = latest.copy_into(start, columns)

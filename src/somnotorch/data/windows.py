@@ -92,17 +92,17 @@ class Windows:
         rules_apply = duration >= max(self.rules_from, self.skip_start + self.length)
         earliest = self.skip_start if rules_apply else 0
         edges = [0.0, *(time for gap in gaps for time in gap), duration]
-        found: list[np.ndarray] = [np.empty(0)]
+        pieces: list[np.ndarray] = [np.empty(0)]
         for start, end in zip(edges[::2], edges[1::2], strict=True):
             first, last = max(start, earliest), end - self.length
             if last < first - 1e-6:
                 continue
             numbers = np.arange(math.ceil(first / self.stride - 1e-6), last / self.stride + 1e-6)
-            found.append(numbers * self.stride)
+            pieces.append(numbers * self.stride)
             if self.cover_edges:
                 leaves_tail = rules_apply and self.zero_tail and end == duration
-                found.append(np.array([first] if leaves_tail else [first, last]))
-        starts = np.unique(np.concatenate(found).round(6))
+                pieces.append(np.array([first] if leaves_tail else [first, last]))
+        starts = np.unique(np.concatenate(pieces).round(6))
         return Grid(starts, starts + self.length)
 
     def padded_length(self, grids: Sequence[Grid], align: int) -> int:

@@ -53,7 +53,7 @@ _PART = re.compile(r"\[\d{3}\]$")
 _SLEEP_EDF = re.compile(r"(s[ct]\d{4}[a-z])[a-z0-9]")  # the eighth character names the scorer
 
 #: What ``predict`` writes beside its outputs, which must never be taken for a scorer's work.
-PREDICTION_MARK = "_prediction.json"
+STATUS_ENDING = "_prediction.json"
 
 #: The endings of each database's recordings; None takes any.
 _DATABASES: dict[str, tuple[str, ...] | None] = {
@@ -103,8 +103,8 @@ def recordings_among(files: Iterable[Path]) -> list[Path]:
         f for f in files if f.suffix.lower() in TEXT_ENDINGS and f.with_suffix("") not in taken
     )
     rings = (file for file in files if _O2RING.fullmatch(file.name.casefold()) and is_o2ring(file))
-    found = {*candidates, *filter(is_text_recording, tables), *rings}
-    candidates = [file for file in files if file in found]
+    recordings = {*candidates, *filter(is_text_recording, tables), *rings}
+    candidates = [file for file in files if file in recordings]
     segments = {part for file in candidates for part in _segments(file)}
     return [file for file in candidates if file not in segments and not _only_annotations(file)]
 
@@ -130,9 +130,9 @@ class ScoringIndex:
         self._by_name: dict[str, list[tuple[int, Path]]] = {}
         files = list(files)
         predicted = {
-            (file.parent, _key(file.name.casefold().removesuffix(PREDICTION_MARK)))
+            (file.parent, _key(file.name.casefold().removesuffix(STATUS_ENDING)))
             for file in files
-            if file.name.endswith(PREDICTION_MARK) and not takes_predictions
+            if file.name.endswith(STATUS_ENDING) and not takes_predictions
         }
         alone = _lone_recordings(files)
         self._by_folder: dict[Path, list[Path]] = {}  # those that no common name pairs
@@ -144,35 +144,41 @@ class ScoringIndex:
                 self._by_name.setdefault(alone[file.parent], []).append(
                     (len(_SCORING_SUFFIXES), file)
                 )
-            elif found := _SUFFIX.search(name):
-                key = _key(name[: found.start()])
-                own = found[0] in ("_events.tsv", "_hypnogram.csv", "_annotations.edf")
-                if not (own and (file.parent, key) in predicted):
-                    rank = next(i for i, p in enumerate(_SCORING_SUFFIXES) if p.fullmatch(found[0]))
+            elif match := _SUFFIX.search(name):
+                key = _key(name[: match.start()])
+                is_predicts_output = match[0] in (
+                    "_events.tsv",
+                    "_hypnogram.csv",
+                    "_annotations.edf",
+                )
+                if not (is_predicts_output and (file.parent, key) in predicted):
+                    rank = next(i for i, p in enumerate(_SCORING_SUFFIXES) if p.fullmatch(match[0]))
                     self._by_name.setdefault(key, []).append((rank, file))
 
     def by_night(self) -> dict[str, tuple[Path, ...]]:
         """Every night's scorings, whether or not its recording is there, by `night_key`."""
-        found = {
+        nights = {
             key: tuple(file for _, file in sorted(files) if _could_score(file))
             for key, files in self._by_name.items()
         }
-        return {key: files for key, files in found.items() if files}
+        return {key: files for key, files in nights.items() if files}
 
     def _named_for(self, recording: Path) -> list[tuple[int, Path]]:
         """The files whose names fit a recording's, the most trusted first."""
-        found = sorted(self._by_name.get(key := night_key(recording), []))
+        candidates = sorted(self._by_name.get(key := night_key(recording), []))
         whole = self._by_name.get(_PART.sub("", key), []) if _PART.search(key) else []
-        return found + [(rank, file) for rank, file in whole if file.suffix.lower() == ".rml"]
+        return candidates + [(rank, file) for rank, file in whole if file.suffix.lower() == ".rml"]
 
     def find(self, recording: Path, *, elsewhere: bool = True) -> tuple[Path, ...]:
-        found = self._named_for(recording)
-        found = [(rank, file) for rank, file in found if file != recording and _could_score(file)]
-        beside = [(rank, file) for rank, file in found if file.parent == recording.parent]
+        candidates = self._named_for(recording)
+        candidates = [
+            (rank, file) for rank, file in candidates if file != recording and _could_score(file)
+        ]
+        beside = [(rank, file) for rank, file in candidates if file.parent == recording.parent]
         if beside or not elsewhere:
-            found = beside
-        elif len({file.name for _, file in found}) < len(found):
-            listing = ", ".join(str(file) for _, file in found)
+            candidates = beside
+        elif len({file.name for _, file in candidates}) < len(candidates):
+            listing = ", ".join(str(file) for _, file in candidates)
             cause = (
                 f"could belong to any of {listing}. Pair them in the scoring column of records.csv."
             )
@@ -181,7 +187,7 @@ class ScoringIndex:
             recording.is_file() and edf.is_edf(recording) and any(edf.annotation_flags(recording))
         )
         others = _of_same_session(recording, self._by_folder.get(recording.parent, []))
-        return (*(file for _, file in found), *others, *([recording] if embedded else []))
+        return (*(file for _, file in candidates), *others, *([recording] if embedded else []))
 
 
 def _lone_recordings(files: list[Path]) -> dict[Path, str]:
@@ -200,19 +206,20 @@ def _of_same_session(recording: Path, scorings: list[Path]) -> list[Path]:
     if (start := _resmed_start(recording)) is None:
         date = recording.stem.casefold().partition(" - ")[2] or recording.stem.casefold()
         dated = [(file, _DOMINO_DATED.fullmatch(file.name.casefold())) for file in scorings]
-        return sorted(file for file, found in dated if found and found[2] == date)
+        return sorted(file for file, match in dated if match and match[2] == date)
     begun = [
-        (own, file)
+        (file_start, file)
         for file in scorings
-        if (own := _resmed_start(file)) and -60 <= (start - own).total_seconds() < 12 * 3600
+        if (file_start := _resmed_start(file))
+        and -60 <= (start - file_start).total_seconds() < 12 * 3600
     ]
     return [max(begun)[1]] if begun else []
 
 
 def _resmed_start(file: Path) -> datetime | None:
-    found = _RESMED.fullmatch(file.name.casefold())
+    match = _RESMED.fullmatch(file.name.casefold())
     try:
-        return datetime.strptime(found[1], "%Y%m%d_%H%M%S") if found else None
+        return datetime.strptime(match[1], "%Y%m%d_%H%M%S") if match else None
     except ValueError:
         return None
 
@@ -231,7 +238,7 @@ def night_key(recording: Path) -> str:
 
 def _key(stem: str) -> str:
     stem = _RECORDING_SUFFIX.sub("", _BIDS_SCORING.sub(r"\1", stem))
-    return found[1] if (found := _SLEEP_EDF.fullmatch(stem)) else stem
+    return match[1] if (match := _SLEEP_EDF.fullmatch(stem)) else stem
 
 
 def unique_names(paths: list[Path]) -> list[str]:
@@ -358,19 +365,21 @@ def _apply_manifest(path: Path, records: list[Record]) -> list[Record]:
     listed: dict[str, Record] = {}
     subjects: dict[str, str] = {}
     for entry in read_manifest(path):
-        found = by_alias.get(entry.record.replace("\\", "/").casefold(), [])
-        if len(found) != 1 or found[0].name in listed:
-            problem = "is listed twice or fits several files" if found else "is not in the folder"
+        candidates = by_alias.get(entry.record.replace("\\", "/").casefold(), [])
+        if len(candidates) != 1 or candidates[0].name in listed:
+            problem = (
+                "is listed twice or fits several files" if candidates else "is not in the folder"
+            )
             raise DataError(
                 path, f"line {entry.line}: {entry.record!r} {problem}. Correct the line."
             )
         scorings = (path.parent / entry.scoring.replace("\\", "/"),) if entry.scoring else ()
         # One person typed in two ways must not end up on both sides of a split.
         subject = subjects.setdefault(entry.subject.casefold(), entry.subject)
-        listed[found[0].name] = replace(
-            found[0],
+        listed[candidates[0].name] = replace(
+            candidates[0],
             subject=subject,
-            split=entry.split or found[0].split,
+            split=entry.split or candidates[0].split,
             scoring=scorings,
             columns=entry.further,
         )
@@ -384,7 +393,7 @@ def find_inputs(paths: Sequence[Path], **options: Any) -> list[Record]:
 
     `options` say how to read the scorings beside them.
     """
-    found: dict[Path, tuple[Path, ScoringIndex]] = {}
+    inputs: dict[Path, tuple[Path, ScoringIndex]] = {}
     beside: dict[Path, ScoringIndex] = {}
     for path in paths:
         if path.is_dir():
@@ -397,11 +406,11 @@ def find_inputs(paths: Sequence[Path], **options: Any) -> list[Record]:
                 beside[path.parent] = _index_of(path.parent)
             index, recordings = beside[path.parent], [_header_or_itself(path)]
         for recording in recordings:
-            found.setdefault(recording.resolve(), (recording, index))
-    names = unique_names([path for path, _ in found.values()])
+            inputs.setdefault(recording.resolve(), (recording, index))
+    names = unique_names([path for path, _ in inputs.values()])
     return [
         Record(path, index.find(path, elsewhere=False), name=name, **options)
-        for name, (path, index) in zip(names, found.values(), strict=True)
+        for name, (path, index) in zip(names, inputs.values(), strict=True)
     ]
 
 
@@ -447,9 +456,13 @@ def paired_nights(first: Path, second: Path) -> list[Pair]:
 def _nights(folder: Path, recordings: dict[str, Path]) -> dict[str, tuple[Path, ...]]:
     """Each night's scorings. The folder's recordings are added to `recordings`."""
     files = walk(folder)
-    has_predictions = any(file.name.endswith(PREDICTION_MARK) for file in files)
+    has_predictions = any(file.name.endswith(STATUS_ENDING) for file in files)
     index = ScoringIndex(files, takes_predictions=True)
-    nights = {key: own for key, own in index.by_night().items() if key not in _NO_NIGHTS}
+    nights = {
+        key: files_of_night
+        for key, files_of_night in index.by_night().items()
+        if key not in _NO_NIGHTS
+    }
     for recording in recordings_among(files):
         recordings.setdefault(night_key(recording), recording)
         if scorings := index.find(recording):  # which may lie within the recording
@@ -461,7 +474,11 @@ def _nights(folder: Path, recordings: dict[str, Path]) -> dict[str, tuple[Path, 
             )
     if has_predictions:
         _check_not_mixed(folder, files, nights)
-    return {key: own for key, own in nights.items() if not key.endswith("_drowsiness")}
+    return {
+        key: files_of_night
+        for key, files_of_night in nights.items()
+        if not key.endswith("_drowsiness")
+    }
 
 
 def _check_not_mixed(folder: Path, files: list[Path], nights: dict[str, tuple[Path, ...]]) -> None:

@@ -95,8 +95,8 @@ class Mirrors:
         failures, furthest, failures_at = 0, start(), Counter[str]()
         while failures < self.attempts and left:
             base = self._choose(left, failures_at)
-            own = min(PAUSE * 2 ** (failures - 1), LONGEST_PAUSE) if failures else 0
-            self._pause(max(own, self._resting[base] - time.monotonic()))
+            backoff = min(PAUSE * 2 ** (failures - 1), LONGEST_PAUSE) if failures else 0
+            self._pause(max(backoff, self._resting[base] - time.monotonic()))
             headers = {"Range": f"bytes={start()}-"} if start() else {}
             request = urllib.request.Request(self.url(path, base), headers=headers, method=method)
             try:
@@ -295,8 +295,8 @@ def _plan(mirrors: Mirrors, folder: Path, patterns: list[str], records: int | No
     groups: dict[str, list[str]] = {}
     for pattern in patterns:
         for path in sorted(sums):
-            if found := re.fullmatch(pattern, path):
-                groups.setdefault(found[1], []).append(path)
+            if match := re.fullmatch(pattern, path):
+                groups.setdefault(match[1], []).append(path)
     if not groups:
         raise DataError(f"{base}/{_SUMS}", "lists no record of this database. Check --mirror.")
     files = []

@@ -74,16 +74,16 @@ def _channels(recording: Recording) -> list[dict[str, Any]]:
     for channel in recording.channels:
         if not channel.fault:
             channel = recording.pick(channel.label)[0]
-        facts = {
+        described = {
             "label": channel.label,
             "kind": channel.kind,
             "rate": channel.rate,
             "unit": channel.unit,
         }
         if channel.fault:
-            rows.append(facts | {"missing": 1.0, "flat": 0.0, "clipped": 0.0})
+            rows.append(described | {"missing": 1.0, "flat": 0.0, "clipped": 0.0})
         else:
-            rows.append(facts | signal_quality(channel))
+            rows.append(described | signal_quality(channel))
     if absent := [c for c in recording.channels if c.fault]:
         warn(
             recording.source,
@@ -95,10 +95,10 @@ def _channels(recording: Recording) -> list[dict[str, Any]]:
 
 def _mapping(recording: Recording) -> dict[str, str]:
     """What each standard name would be read from."""
-    found = {name: recording.find(name) for name in load_spellings().names}
+    by_name = {name: recording.find(name) for name in load_spellings().names}
     return {
         name: str(matches[0]) if len(matches) == 1 else f"ambiguous: {', '.join(map(str, matches))}"
-        for name, matches in found.items()
+        for name, matches in by_name.items()
         if matches
     }
 

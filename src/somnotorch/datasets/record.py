@@ -156,8 +156,8 @@ def subjects_of(database: str, names: Sequence[str]) -> list[str]:
 def _subject(database: str, name: str) -> str:
     if database not in _PATTERNS:
         return name
-    if found := re.search(_PATTERNS[database], name, re.IGNORECASE):
-        return found[1]
+    if match := re.search(_PATTERNS[database], name, re.IGNORECASE):
+        return match[1]
     rest = _OCCASION.sub("", name).strip("-_ .") if database == "folder" else name
     is_persons = re.search(r"\d", rest) or re.search(r"(?i)[^\W\d][-_ ](night|visit)", name)
     return rest if rest and is_persons else name

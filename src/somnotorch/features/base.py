@@ -89,8 +89,8 @@ def by_rows(kernel: Callable[..., None], x: Tensor, width: int, *settings: objec
     out = x.new_empty(len(rows), width)
 
     def work(part: slice) -> None:
-        own = (s.flatten()[part].numpy() if isinstance(s, Tensor) else s for s in settings)
-        kernel(rows[part], out[part].numpy(), *own)
+        row_settings = (s.flatten()[part].numpy() if isinstance(s, Tensor) else s for s in settings)
+        kernel(rows[part], out[part].numpy(), *row_settings)
 
     if rows.size < _WORTH_THREADS:
         work(slice(None))
@@ -145,7 +145,11 @@ def as_features(given: Any) -> Features | None:
     if isinstance(given, list | tuple):
         given = {str(number): one for number, one in enumerate(given, 1)}
     if isinstance(given, Mapping):
-        sets = {label: own for label, one in given.items() if (own := as_features(one)) is not None}
+        sets = {
+            label: module
+            for label, one in given.items()
+            if (module := as_features(one)) is not None
+        }
         return Joined(sets) if sets else None
     require(isinstance(given, nn.Module), "features", "must be a torch.nn.Module, or several.")
     if any(parameter.requires_grad for parameter in given.parameters()):

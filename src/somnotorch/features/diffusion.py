@@ -49,9 +49,9 @@ def local_geometry(z: Tensor, *, radius: int, rank: int, smooth: bool = False) -
 def one_sided(a: Points, b: Tensor) -> Tensor:
     """``(aᵢ - bⱼ)ᵀ Cᵢ⁺ (aᵢ - bⱼ)`` for all pairs."""
     centre = b.mean(dim=0)
-    own = (a.whiteners @ (a.values - centre)[:, :, None]).transpose(0, 1)
+    projected = (a.whiteners @ (a.values - centre)[:, :, None]).transpose(0, 1)
     others, total = (b - centre).T, b.new_zeros(len(a.values), len(b))
-    for direction, offset in zip(a.whiteners.transpose(0, 1), own, strict=True):
+    for direction, offset in zip(a.whiteners.transpose(0, 1), projected, strict=True):
         step = torch.addmm(offset, direction, others, alpha=-1)
         total.addcmul_(step, step)
     return total
@@ -178,8 +178,10 @@ def extend(
     """
     squares = squared_distances(new, landmarks)
     nearest = squares.argmin(dim=1, keepdim=True)
-    own = squares.gather(1, nearest)
-    squares.scatter_(1, nearest, torch.where(own < _SELF * bandwidths[nearest], torch.inf, own))
+    to_nearest = squares.gather(1, nearest)
+    squares.scatter_(
+        1, nearest, torch.where(to_nearest < _SELF * bandwidths[nearest], torch.inf, to_nearest)
+    )
     radius = _kth(squares, min(scale, len(bandwidths) - 1)).clamp_min(bandwidths.min())
     radius = radius if per_point else bandwidths[:1]
     scores = squares.mul_(-radius.rsqrt()[:, None]).mul_(bandwidths.rsqrt())

@@ -114,7 +114,7 @@ def largest_distance(x: Tensor, delay: int, dimension: int) -> Tensor:
     rows = rows - rows[:, :1]
     states = rows.unfold(1, (dimension - 1) * delay + 1, 1)[..., ::delay]
     if dimension != 2:
-        largest = [torch.cdist(own, own).max() for own in states]
+        largest = [torch.cdist(window, window).max() for window in states]
         return torch.stack(largest).reshape(x.shape[:-1])
     angles = torch.arange(_DIRECTIONS, device=x.device, dtype=rows.dtype) * torch.pi / _DIRECTIONS
     directions = torch.stack([angles.cos(), angles.sin()], dim=1)

@@ -389,8 +389,8 @@ class _SignalReader(DigitReader):
             first = max(start, origin)
             last = min(stop, origin + (run.last - run.first) * self.signal.samples)
             if first < last:
-                own = self._in_run(run, first - origin, last - origin)
-                digits[first - start : last - start] = own
+                run_digits = self._in_run(run, first - origin, last - origin)
+                digits[first - start : last - start] = run_digits
         return digits
 
     def convert(self, values: np.ndarray) -> None:

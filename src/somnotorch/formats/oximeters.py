@@ -152,12 +152,12 @@ def _by_values(names: list[str], rows: list[Row], named: Roles) -> Roles:
     width = min(max((len(row.cells) for row in rows[:100]), default=0), MAX_COLUMNS)
     free = [column for column in range(width) if column not in taken]
     finders = {"time": _time_among, "date": _date_among, "spo2": _spo2_among, "pulse": _pulse_among}
-    found: Roles = {}
+    by_role: Roles = {}
     for role, find in finders.items():
         if role not in named and (columns := find(rows, free)[:1]):
-            found[role] = columns
+            by_role[role] = columns
             free.remove(columns[0])
-    return found
+    return by_role
 
 
 def _time_among(rows: list[Row], columns: list[int]) -> list[int]:

@@ -140,8 +140,8 @@ def _by_content(path: Path) -> Recording:
     if _is_scoring(path):
         raise FormatError(path, NOT_A_RECORDING)
     first = repr(lines[0][1][:60]) if lines else "separators alone"
-    found = f"is text that is not understood: it begins with {first}, and has {len(lines)} lines."
-    raise FormatError(path, f"{found} {_EXPECTED}")
+    problem = f"is text that is not understood: it begins with {first}, and has {len(lines)} lines."
+    raise FormatError(path, f"{problem} {_EXPECTED}")
 
 
 def _is_scoring(path: Path) -> bool:

@@ -83,12 +83,12 @@ def to_number(text: str) -> float | None:
 
 def to_clock(text: str) -> float | None:
     """Seconds after midnight of ``22:05:30``, ``22.05.30`` or ``10:05 PM``, after any date."""
-    found = _CLOCK.search(text.strip())
-    if not found or (found[2] == "." and found[4] is None):
+    match = _CLOCK.search(text.strip())
+    if not match or (match[2] == "." and match[4] is None):
         return None
-    hours, minutes, seconds = int(found[1]), int(found[3]), to_number(found[4] or "0") or 0.0
-    if found[5]:
-        hours = to_24_hours(hours, found[5])
+    hours, minutes, seconds = int(match[1]), int(match[3]), to_number(match[4] or "0") or 0.0
+    if match[5]:
+        hours = to_24_hours(hours, match[5])
     if hours > 24 or minutes > 59 or seconds >= 61:
         return None
     return (hours * 3600 + minutes * 60 + seconds) % 86400
@@ -307,8 +307,10 @@ def _delimiter(lines: list[str]) -> str:
     ):
         return "\t"  # codes with a decimal comma: epoch numbers would not repeat
     last = lines[-20:]
-    found = next((d for d in _DELIMITERS if sum(d in line for line in last) > len(last) / 2), "\t")
-    return _spaces_in(last) if found == " " else found
+    commonest = next(
+        (d for d in _DELIMITERS if sum(d in line for line in last) > len(last) / 2), "\t"
+    )
+    return _spaces_in(last) if commonest == " " else commonest
 
 
 def _spaces_in(lines: list[str]) -> str:

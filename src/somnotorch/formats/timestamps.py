@@ -32,17 +32,17 @@ class Stamp(NamedTuple):
 def to_stamp(text: str) -> Stamp | None:
     """Of ``22:05:30,250``, ``14/03/2021 22.05.30`` or ``10:05:30PM Mar 14, 2021``."""
     text = text.replace("\u202f", " ").strip()
-    found = _time_in(text)
-    if found is None:
+    match = _time_in(text)
+    if match is None:
         return None
-    date = (text[: found.start()] + " " + text[found.end() :]).strip(" ,T_-")
-    hours, minutes = int(found["h"]), int(found["m"])
-    seconds = float(f"{found['s'] or 0}.{found['f'] or 0}")
-    if found["half"] and hours <= 12:
-        hours = to_24_hours(hours, found["half"])
+    date = (text[: match.start()] + " " + text[match.end() :]).strip(" ,T_-")
+    hours, minutes = int(match["h"]), int(match["m"])
+    seconds = float(f"{match['s'] or 0}.{match['f'] or 0}")
+    if match["half"] and hours <= 12:
+        hours = to_24_hours(hours, match["half"])
     if minutes > 59 or seconds >= 61 or (date and (hours > 24 or not _is_date(date))):
         return None
-    return Stamp(3600 * hours + 60 * minutes + seconds, date, bool(found["half"]))
+    return Stamp(3600 * hours + 60 * minutes + seconds, date, bool(match["half"]))
 
 
 def _time_in(text: str) -> re.Match[str] | None:

@@ -104,9 +104,9 @@ def _record_line(path: Path, line: str) -> _RecordLine:
 
 
 def _segment(path: Path, line: str) -> tuple[str, int]:
-    if not (found := re.fullmatch(r"([\w~-]{1,200})\s+(\d{1,18})", line)):
+    if not (match := re.fullmatch(r"([\w~-]{1,200})\s+(\d{1,18})", line)):
         raise FormatError(path, f"has the unreadable segment line {line[:80]!r}. Repair it.")
-    return found[1], int(found[2])
+    return match[1], int(match[2])
 
 
 class _Calibration(NamedTuple):

@@ -94,16 +94,19 @@ def write_annotations(
 
 def read_beats(path: Path) -> np.ndarray:
     """The times of the heartbeats, in seconds."""
-    found = read_annotations(path)
-    return np.unique(np.array(found.samples, float)[np.isin(found.codes, _BEAT_CODES)]) / found.rate
+    annotations = read_annotations(path)
+    return (
+        np.unique(np.array(annotations.samples, float)[np.isin(annotations.codes, _BEAT_CODES)])
+        / annotations.rate
+    )
 
 
 def read_st(reading: Reading) -> Scoring:
     """Stages and events of slpdb. Its events have no times of their own, and fill their epoch."""
-    found, marks = read_annotations(reading.path, 250), []
-    for sample, note in zip(found.samples, found.notes, strict=True):
+    annotations, marks = read_annotations(reading.path, 250), []
+    for sample, note in zip(annotations.samples, annotations.notes, strict=True):
         if note.split() and not note.startswith("##"):
-            onset, (stage, *codes) = sample / found.rate // 30 * 30, note.split()
+            onset, (stage, *codes) = sample / annotations.rate // 30 * 30, note.split()
             marks.append(Mark(onset, 30.0, stage, True))
             marks += [Mark(onset, 30.0, code, False, _ST_EVENTS.get(code, ())) for code in codes]
     return replace(reading, coding=CODINGS["nsrr"]).scoring(marks)
@@ -111,10 +114,12 @@ def read_st(reading: Reading) -> Scoring:
 
 def read_apn(reading: Reading) -> Scoring:
     """Apnea-ECG's labels: one at the start of each minute, A for apnea or hypopnea and else N."""
-    path, found = reading.path, read_annotations(reading.path, 100)
-    pairs = zip(found.samples, found.codes, strict=True)
+    path, annotations = reading.path, read_annotations(reading.path, 100)
+    pairs = zip(annotations.samples, annotations.codes, strict=True)
     codes = [
-        (round(sample / found.rate / 60), code) for sample, code in pairs if code not in (0, _NOTE)
+        (round(sample / annotations.rate / 60), code)
+        for sample, code in pairs
+        if code not in (0, _NOTE)
     ]
     minutes = [minute for minute, _ in codes]
     regular = codes and minutes == list(range(minutes[0], minutes[0] + len(codes)))
@@ -133,11 +138,11 @@ def read_apn(reading: Reading) -> Scoring:
 
 def read_arousal_events(reading: Reading) -> Scoring:
     """Stages and events of the Challenge. The last stage lasts to the end of the recording."""
-    found = read_annotations(reading.path, 200)
-    times = [sample / found.rate for sample in found.samples]
+    annotations = read_annotations(reading.path, 200)
+    times = [sample / annotations.rate for sample in annotations.samples]
     changes, marks, unpaired = [], [], 0
     opened: dict[str, list[float]] = {}
-    for time, note in zip(times, found.notes, strict=True):
+    for time, note in zip(times, annotations.notes, strict=True):
         if note.startswith("("):
             opened.setdefault(note[1:], []).append(time)
         elif note.endswith(")") and opened.get(name := note[:-1]):

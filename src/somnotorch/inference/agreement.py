@@ -69,8 +69,8 @@ def agreement(
     """
     night = None if recording is None else read_recording(recording)
     first, second = (_opened(one, night) for one in (reference, other))
-    if found := compared(first, second):
-        return found
+    if metrics := compared(first, second):
+        return metrics
     names = " and ".join(_side(one, {}).name for one in (first, second))
     raise DataError(names, "have neither stages nor a kind of event in common to compare.")
 
@@ -80,16 +80,18 @@ def compared(reference: Scoring | Prediction, other: Scoring | Prediction) -> di
     models = [one for one in (reference, other) if isinstance(one, Prediction)]
     targets = {name: output.target for one in models for name, output in one.outputs.items()}
     first, second = _side(reference, targets), _side(other, targets)
-    found = _by_epoch(first, second)
+    metrics = _by_epoch(first, second)
     is_timed = not any(isinstance(one, Scoring) and one.resolution for one in (reference, other))
     kinds = [kind for kind in first.events if kind in second.events]
     if is_timed:
         for kind in kinds:
-            found |= _by_event(kind, first, second)
-    if not (found or kinds):
+            metrics |= _by_event(kind, first, second)
+    if not (metrics or kinds):
         return {}
     return (
-        found | dict(second.statistics) | {f"{k}_reference": v for k, v in first.statistics.items()}
+        metrics
+        | dict(second.statistics)
+        | {f"{k}_reference": v for k, v in first.statistics.items()}
     )
 
 
@@ -107,7 +109,7 @@ def _side(side: Scoring | Prediction, targets: Mapping[str, Target]) -> _Side:
 
 
 def _of_prediction(prediction: Prediction) -> _Side:
-    outputs = {name: own for name, own in prediction.outputs.items() if own.target.makes_events}
+    outputs = {name: one for name, one in prediction.outputs.items() if one.target.makes_events}
     spans = {name: [e.span for e in prediction.events if e.kind == name] for name in outputs}
     unscored = {name: output.unscored for name, output in outputs.items()}
     codes = prediction.staging.stage_codes() if prediction.staging else np.empty(0, int)
@@ -161,9 +163,9 @@ def stage_agreement(confusion: np.ndarray) -> dict[str, float]:
     return {"epochs": int(confusion.sum()), **of_confusion.agreement(confusion), **counts}
 
 
-def confusion_of(found: Mapping[str, Any]) -> np.ndarray:
+def confusion_of(metrics: Mapping[str, Any]) -> np.ndarray:
     """The matrix within what `agreement` gives. It is all zeros if there were no stages."""
-    return np.array([[found.get(f"confusion_{a}_{b}", 0) for b in STAGES] for a in STAGES])
+    return np.array([[metrics.get(f"confusion_{a}_{b}", 0) for b in STAGES] for a in STAGES])
 
 
 def _by_event(kind: str, reference: _Side, other: _Side) -> dict[str, float]:
@@ -197,21 +199,21 @@ def event_agreement(kind: str, hits: int, detected: int, scored: int) -> dict[st
     }
 
 
-def event_kinds(found: Mapping[str, Any]) -> list[str]:
-    return [key.removesuffix("_event_f1") for key in found if key.endswith("_event_f1")]
+def event_kinds(metrics: Mapping[str, Any]) -> list[str]:
+    return [key.removesuffix("_event_f1") for key in metrics if key.endswith("_event_f1")]
 
 
 def pooled(nights: Sequence[Mapping[str, Any]]) -> dict[str, float]:
     """The agreement over all epochs and all events of several nights."""
     confusion = np.sum([confusion_of(night) for night in nights], axis=0)
-    found = stage_agreement(confusion) if confusion.any() else {}
+    metrics = stage_agreement(confusion) if confusion.any() else {}
     for kind in dict.fromkeys(kind for night in nights for kind in event_kinds(night)):
         hits, extra, missed = (
             sum(night.get(f"{kind}_event_{what}", 0) for night in nights)
             for what in ("hits", "extra", "missed")
         )
-        found |= event_agreement(kind, hits, hits + extra, hits + missed)
-    return found
+        metrics |= event_agreement(kind, hits, hits + extra, hits + missed)
+    return metrics
 
 
 def agreement_of_paths(

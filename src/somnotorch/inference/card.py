@@ -18,7 +18,11 @@ def describe_checkpoint(path: Path) -> dict[str, Any]:
         data = f"{origin['data']}, protocol {origin['protocol']}"
         if origin["simulated"]:
             data += ". Simulated: it says nothing of real sleep"
-        calibrated = [str(group) for group, own in checkpoint.calibrations.items() if own.biases]
+        calibrated = [
+            str(group)
+            for group, calibration in checkpoint.calibrations.items()
+            if calibration.biases
+        ]
         return {
             "Model": f"{origin['experiment']}, with {len(checkpoint.members)} set(s) of weights, "
             f"written by somnotorch {checkpoint.version}",
@@ -52,8 +56,8 @@ def _of_run(path: Path) -> dict[str, Any]:
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         if path.name == "best.ckpt":
             metrics = json.loads(path.with_name("metrics.json").read_bytes())
-            found = {name: metrics.get(f"test/{name}") for name in PRIMARY_METRICS}
-            listing = ", ".join(f"{name} {v:.3f}" for name, v in found.items() if v is not None)
+            primary = {name: metrics.get(f"test/{name}") for name in PRIMARY_METRICS}
+            listing = ", ".join(f"{name} {v:.3f}" for name, v in primary.items() if v is not None)
             return {
                 "Results": f"{listing}; test subjects: {metrics['test/subjects']}",
                 "Retrain": "The run's config.yaml has every setting.",

@@ -16,7 +16,7 @@ from torch import Tensor
 import somnotorch
 from somnotorch.config import migrations
 from somnotorch.config.method import KEYS, Method
-from somnotorch.config.trust import check_own, own_class
+from somnotorch.config.trust import check_trusted, trusted_class
 from somnotorch.data.task import Task
 from somnotorch.errors import CheckpointError
 from somnotorch.features.base import Joined, Wrapped
@@ -48,7 +48,7 @@ class Checkpoint:
         The weights of a plain module that serves as features.
     members : list of dict
         The weights of each model of an ensemble. Most checkpoints have one.
-    caveat : str or None
+    warning : str or None
         Why the file's probabilities are not to be trusted, if it is unfinished or uncalibrated.
     """
 
@@ -61,7 +61,7 @@ class Checkpoint:
     calibrations: Mapping[Group, Calibration] = field(default_factory=dict)
     members: Sequence[Weights] = ()
     version: str = somnotorch.__version__
-    caveat: str | None = None
+    warning: str | None = None
 
     @classmethod
     def untrained(
@@ -87,7 +87,7 @@ class Checkpoint:
         """Read a file. Unless `trust`, one that names a class from outside is refused."""
         contents = read(path)
         if not trust:
-            check_own(contents[KEY], path)
+            check_trusted(contents[KEY], path)
         with blaming(path):
             description = contents[KEY]
             method = Method(**{key: description["config"][key] for key in KEYS})
@@ -100,11 +100,12 @@ class Checkpoint:
                 labels=description["labels"],
                 feature_state=description["feature_state"],
                 calibrations={
-                    _group(name, method): Calibration.from_stored(own) for name, own in calibrations
+                    _group(name, method): Calibration.from_stored(stored)
+                    for name, stored in calibrations
                 },
                 members=[contents["state_dict"], *contents.get("ensemble", [])],
                 version=description["version"],
-                caveat=_caveat(contents),
+                warning=_calibration_warning(contents),
             )
 
     def description(self) -> dict[str, Any]:
@@ -117,7 +118,9 @@ class Checkpoint:
             "kinds": list(self.kinds),
             "shape": list(self.shape),
             "labels": dict(self.labels),
-            "calibration": {str(group): asdict(own) for group, own in self.calibrations.items()},
+            "calibration": {
+                str(group): asdict(calibration) for group, calibration in self.calibrations.items()
+            },
             "origin": dict(self.origin),
         }
 
@@ -126,9 +129,9 @@ class Checkpoint:
         write(path, {KEY: self.description(), "state_dict": first, "ensemble": others})
 
 
-def _caveat(contents: Mapping[str, Any]) -> str | None:
+def _calibration_warning(contents: Mapping[str, Any]) -> str | None:
     effect = "So its probabilities, its events and its indices may be far off."
-    if any(own.get("biases") for own in contents[KEY]["calibration"].values()):
+    if any(calibration.get("biases") for calibration in contents[KEY]["calibration"].values()):
         return None
     if "epoch" in contents:  # Lightning has written it, during training
         cause = "the checkpoint is an unfinished state of training, and is not calibrated."
@@ -148,7 +151,7 @@ def _group(name: str, method: Method) -> Group:
 
 def _for_prediction(method: Method) -> Method:
     """Without the classes that only training builds, for which a user would have to give trust."""
-    if not own_class(str(method.model.get("_target_"))):
+    if not trusted_class(str(method.model.get("_target_"))):
         return method
     model = dict(method.model)
     for key in ("loss", "optimizer", "scheduler"):

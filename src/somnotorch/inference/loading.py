@@ -109,7 +109,7 @@ def _combination(
     else:
         checkpoints = {str(model): open_checkpoint(model, trust=trust) for model in models}
         unavailable = {}
-    targets = {model: build_targets(own.method) for model, own in checkpoints.items()}
+    targets = {model: build_targets(stored.method) for model, stored in checkpoints.items()}
     # In psg the name must not depend on which models ran, or a column would mix two meanings.
     has_aasm_arousals = is_psg or any(
         target.output == "arousal" and not target.is_rera for target in chain(*targets.values())
@@ -117,9 +117,11 @@ def _combination(
     members = []
     for model, checkpoint in checkpoints.items():
         names = names_in_combination(targets[model], has_aasm_arousals=has_aasm_arousals)
-        own_events = {output: events[name] for output, name in names.items() if name in events}
+        event_settings = {output: events[name] for output, name in names.items() if name in events}
         with blaming(model):
-            predictor = _predictor(checkpoint, _share_of(settings, checkpoint), own_events, device)
+            predictor = _predictor(
+                checkpoint, _share_of(settings, checkpoint), event_settings, device
+            )
         members.append(Member(model, predictor, names))
     for key, cause in _unused_settings(members, settings, events):
         require(unavailable, key, cause)
@@ -145,10 +147,10 @@ def _share_of(settings: MontageSettings, checkpoint: Checkpoint) -> MontageSetti
     """The settings that are about one model's channels."""
     known = settable_names(checkpoint.method.channels)
 
-    def own(table: Mapping[str, str]) -> dict[str, str]:
+    def of_this_model(table: Mapping[str, str]) -> dict[str, str]:
         return {name: value for name, value in table.items() if squash(str(name)) in known}
 
-    return replace(settings, map=own(settings.map), units=own(settings.units))
+    return replace(settings, map=of_this_model(settings.map), units=of_this_model(settings.units))
 
 
 def _unused_settings(
@@ -183,30 +185,39 @@ def _with_channels(
     settings: MontageSettings, channels: Sequence[str], checkpoint: Checkpoint
 ) -> MontageSettings:
     """Let a user's `channels` stand for the model's own."""
-    own = checkpoint.method.channels
+    model_channels = checkpoint.method.channels
     if checkpoint.method.optional_channels:
-        places = _places_for(channels, own, checkpoint.kinds, settings)
+        places = _places_for(channels, model_channels, checkpoint.kinds, settings)
         return replace(settings, map=places | dict(settings.map), only=list(places))
-    is_reordered = set(channels) == set(own) and list(channels) != own
-    if len(channels) != len(own) or is_reordered:
-        raise ConfigError("channels", f"must stand for the model's, in order: {', '.join(own)}.")
-    return replace(settings, map=dict(zip(own, channels, strict=True)) | dict(settings.map))
+    is_reordered = set(channels) == set(model_channels) and list(channels) != model_channels
+    if len(channels) != len(model_channels) or is_reordered:
+        raise ConfigError(
+            "channels", f"must stand for the model's, in order: {', '.join(model_channels)}."
+        )
+    return replace(
+        settings, map=dict(zip(model_channels, channels, strict=True)) | dict(settings.map)
+    )
 
 
 def _places_for(
-    channels: Sequence[str], own: list[str], kinds: Sequence[str], settings: MontageSettings
+    channels: Sequence[str],
+    model_channels: list[str],
+    kinds: Sequence[str],
+    settings: MontageSettings,
 ) -> dict[str, str]:
-    """Give each of `channels` the place of one of the model's `own`, of the same kind."""
+    """Give each of `channels` the place of one of `model_channels` that is of the same kind."""
     spellings = load_spellings(settings.spellings)
-    places = {name: name for name in channels if name in own}
-    ecg_gives_heart_rate = HEART_RATE in own and "ecg" not in kinds
-    for name in [name for name in channels if name not in own]:
+    places = {name: name for name in channels if name in model_channels}
+    ecg_gives_heart_rate = HEART_RATE in model_channels and "ecg" not in kinds
+    for name in [name for name in channels if name not in model_channels]:
         kind = spellings.kind(name)
         if kind == "ecg" and ecg_gives_heart_rate:
             kind = "pulse"
-        free = [n for n, k in zip(own, kinds, strict=True) if k == kind and n not in places]
+        free = [
+            n for n, k in zip(model_channels, kinds, strict=True) if k == kind and n not in places
+        ]
         if not free:
-            cause = f"{name} has no place among the model's: {', '.join(own)}."
+            cause = f"{name} has no place among the model's: {', '.join(model_channels)}."
             raise ConfigError("channels", cause)
         same_meaning = [place for place in free if spellings.find(place, [name])]
         places[(same_meaning or free)[0]] = name
@@ -215,7 +226,7 @@ def _places_for(
 
 def load_module(
     cls: type[M],
-    lightnings_own: Callable[..., M],
+    by_lightning: Callable[..., M],
     source: Any,
     map_location: Any = None,
     hparams_file: Any = None,
@@ -225,7 +236,7 @@ def load_module(
     trust: bool,
     **arguments: Any,
 ) -> M:
-    """Load a run's checkpoint here, and hand any other to `lightnings_own` once it is checked."""
+    """Load a run's checkpoint here, and hand any other to `by_lightning` once it is checked."""
     options = {"map_location": map_location, "hparams_file": hparams_file, "strict": strict}
     # Asking Lightning to unpickle a file is as good as trusting it.
     may_unpickle = trust or weights_only is False
@@ -234,11 +245,11 @@ def load_module(
             with (path := Path(scratch, "checkpoint")).open("wb") as file:
                 shutil.copyfileobj(source, file)
             options |= {"weights_only": weights_only, "trust": trust}
-            return load_module(cls, lightnings_own, path, **options, **arguments)
+            return load_module(cls, by_lightning, path, **options, **arguments)
     if "://" in str(source) and not may_unpickle:
         raise CheckpointError(source, "is an address, and cannot be checked. Download it first.")
     if not _is_of_a_run(Path(source).expanduser(), may_unpickle):
-        return lightnings_own(source, **options, weights_only=not may_unpickle, **arguments)
+        return by_lightning(source, **options, weights_only=not may_unpickle, **arguments)
     require(hparams_file is None, "hparams_file", "is not read: a run's checkpoint has its own.")
     is_device = isinstance(map_location, str | torch.device | None)
     require(is_device, "map_location", "must be a device for a run's checkpoint.")

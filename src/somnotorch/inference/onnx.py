@@ -64,7 +64,9 @@ def export(source: str | Path, path: Path, *, trust: bool = False) -> tuple[dict
     data = proto.SerializeToString()
     session = runtime.InferenceSession(data, providers=["CPUExecutionProvider"])
     pairs = zip(session.run(None, {"inputs": example.numpy()}), expected, strict=True)
-    difference = float(np.max([np.abs(found - own.numpy()).max() for found, own in pairs]))
+    difference = float(
+        np.max([np.abs(by_onnx - by_torch.numpy()).max() for by_onnx, by_torch in pairs])
+    )
     if not difference <= _TOLERANCE:
         cause = (
             f"gives other probabilities in onnxruntime (by {difference:.2g}), and is not written."
@@ -139,8 +141,8 @@ def _contract(
             "rows": dict(zip(pipeline.layout.names, heights, strict=True)),
         },
         "outputs": {
-            target.output: {"shape": ["batch", *own.shape[1:]], "classes": list(target.classes)}
-            for target, own in zip(task.targets, outputs, strict=True)
+            target.output: {"shape": ["batch", *tensor.shape[1:]], "classes": list(target.classes)}
+            for target, tensor in zip(task.targets, outputs, strict=True)
         },
         "before": _before_the_graph(predictor.checkpoint.method, pipeline),
         "after": _after_the_graph(task),

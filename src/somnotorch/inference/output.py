@@ -64,7 +64,7 @@ class Output:
     without : dict
         For each channel, the estimate that the model gives without it. It holds only during the
         events, and the dictionary may be empty.
-    caveats : list of str
+    input_warnings : list of str
         How the night's inputs differ from those that the model expects.
     had_all_channels : bool
         Whether the model got all the channels that it was trained on.
@@ -75,7 +75,7 @@ class Output:
     channels: Mapping[str, str]
     gaps: Spans = ()
     without: Mapping[str, NightProbabilities] = field(default_factory=dict)
-    caveats: Sequence[str] = ()
+    input_warnings: Sequence[str] = ()
     had_all_channels: bool = True
 
     @property
@@ -149,8 +149,8 @@ class Output:
         }
         events = []
         for number, (start, end) in enumerate(zip(starts.tolist(), ends.tolist(), strict=True)):
-            own = {channel: float(fall[number]) for channel, fall in falls.items()}
-            attributions = dict(sorted(own.items(), key=lambda item: -item[1]))
+            event_falls = {channel: float(fall[number]) for channel, fall in falls.items()}
+            attributions = dict(sorted(event_falls.items(), key=lambda item: -item[1]))
             events.append(
                 Detection(start, end - start, self.name, float(means[number]), attributions)
             )
@@ -167,9 +167,9 @@ class Output:
             return f"{valid / 60:.0f} minutes of signal are too little for an index: it takes 30."
         return None
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """What a user must know before trusting this output."""
-        doubts = list(self.caveats)
+        doubts = list(self.input_warnings)
         if self.target.is_event and (reason := self.why_no_index()):
             doubts.append(reason)
         dead = total_seconds(self.unscored) - total_seconds(self.gaps)

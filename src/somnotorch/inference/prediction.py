@@ -211,7 +211,7 @@ class Context:
         The seconds at which the lights went off and on.
     clock : float or None
         The time of day of the first sample, in seconds after midnight.
-    doubts : list of str
+    warnings : list of str
         What is in doubt about the recording or its stages, and so about every number.
     left_out : list of str
         The models that could not run, each with the reason.
@@ -221,7 +221,7 @@ class Context:
     stages: Track | None = None
     lights: tuple[float, float] | None = None
     clock: float | None = None
-    doubts: Sequence[str] = ()
+    warnings: Sequence[str] = ()
     left_out: Sequence[str] = ()
 
 
@@ -283,7 +283,7 @@ class Prediction(Staged):
 
     def renamed(self, name: str, doubts: Sequence[str] = ()) -> "Prediction":
         """A copy with another name, and with further `doubts` about the recording."""
-        context = replace(self.context, doubts=[*doubts, *self.context.doubts])
+        context = replace(self.context, warnings=[*doubts, *self.context.warnings])
         return Prediction(name, list(self.outputs.values()), context)
 
     def probability(self, output: str | None = None) -> np.ndarray:
@@ -369,8 +369,8 @@ class Prediction(Staged):
     @property
     def doubts(self) -> list[str]:
         """What a user must know before trusting this night's results."""
-        doubts = [*self.context.doubts, *self.context.left_out]
-        doubts += [doubt for output in self.outputs.values() for doubt in output.doubts()]
+        doubts = [*self.context.warnings, *self.context.left_out]
+        doubts += [doubt for output in self.outputs.values() for doubt in output.warnings()]
         return list(dict.fromkeys(doubts))
 
     @property

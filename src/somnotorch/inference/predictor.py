@@ -18,7 +18,7 @@ from torch.nn.functional import adaptive_avg_pool1d
 from somnotorch.config.build import build_model, build_task
 from somnotorch.data.datasets import batches_of_night
 from somnotorch.data.montage import MontageSettings
-from somnotorch.data.night import Night, doubts_of, has_all_channels
+from somnotorch.data.night import Night, channel_warnings, has_all_channels
 from somnotorch.data.pipeline import NightSignals
 from somnotorch.data.task import Task
 from somnotorch.data.windows import Chunking, Grid
@@ -139,7 +139,7 @@ def predict_night(
         stages=track,
         lights=in_bed,
         clock=recording.clock,
-        doubts=[] if track is None else _doubts_about(track, recording),
+        warnings=[] if track is None else _stage_warnings(track, recording),
         left_out=findings.left_out,
     )
     prediction = Prediction(recording.name, findings.outputs, context)
@@ -166,7 +166,7 @@ def _stages_within(scoring: Scoring, recording: Recording) -> Track:
     return track
 
 
-def _doubts_about(stages: Track, recording: Recording) -> list[str]:
+def _stage_warnings(stages: Track, recording: Recording) -> list[str]:
     staged = seconds_in(stages, range(len(STAGES)))
     recorded = recording.duration - total_seconds(recording.long_gaps)
     if staged >= recorded / 2:
@@ -214,7 +214,9 @@ class Predictor(BasePredictor):
     @property
     def calibrations(self) -> dict[str, Calibration]:
         """The calibrations, by the names that the checkpoint's file has for them."""
-        return {str(group): own for group, own in self.checkpoint.calibrations.items()}
+        return {
+            str(group): calibration for group, calibration in self.checkpoint.calibrations.items()
+        }
 
     def findings(self, recording: Recording, *, explain: bool) -> Findings:
         return score_night(self, read_night(self, recording), explain=explain)
@@ -274,9 +276,11 @@ class Predictor(BasePredictor):
             lesser = replace(night, dips=None) if is_oximeter else night
             for name, estimate in self._stitched(lesser, batches).items():
                 without.setdefault(name, {})[channel] = estimate
-        caveats = doubts_of(self.pipeline, night, f"the model {self.origin['experiment']}")
-        if self.checkpoint.caveat:
-            caveats.append(self.checkpoint.caveat)
+        input_warnings = channel_warnings(
+            self.pipeline, night, f"the model {self.origin['experiment']}"
+        )
+        if self.checkpoint.warning:
+            input_warnings.append(self.checkpoint.warning)
         return [
             Output(
                 estimate,
@@ -284,17 +288,19 @@ class Predictor(BasePredictor):
                 night.mapping,
                 night.gaps,
                 without=without.get(name, {}),
-                caveats=caveats,
+                input_warnings=input_warnings,
                 had_all_channels=has_all_channels(self.pipeline, night),
             )
             for name, estimate in self._stitched(night, predicted).items()
         ]
 
     def _stitched(
-        self, night: Night, answers: list[BatchProbabilities]
+        self, night: Night, predicted: list[BatchProbabilities]
     ) -> dict[str, NightProbabilities]:
-        estimates = stitching.estimates(self.task, night, answers).items()
-        return {name: own.calibrated(self.checkpoint.calibrations) for name, own in estimates}
+        estimates = stitching.estimates(self.task, night, predicted).items()
+        return {
+            name: estimate.calibrated(self.checkpoint.calibrations) for name, estimate in estimates
+        }
 
 
 class ReadNight(NamedTuple):
@@ -418,17 +424,17 @@ class Combination(BasePredictor):
             if set(member.outputs.values()) <= set(outputs):
                 continue
             try:
-                found = findings_of(member.predictor)
+                findings = findings_of(member.predictor)
             except (ChannelError, DataError) as error:
                 if not self.forgiving:
                     raise
                 reasons[member.name] = _reason(error, recording)
                 continue
-            for output in found.outputs:
+            for output in findings.outputs:
                 name = member.outputs[output.name]
                 outputs.setdefault(name, output.renamed(name))
             if saturation is None:
-                saturation = found.saturation
+                saturation = findings.saturation
         left_out = [f"the model {name} is left out: {why}" for name, why in reasons.items()]
         if not outputs:
             cause = " ".join(f"For {name}, {why}" for name, why in reasons.items())

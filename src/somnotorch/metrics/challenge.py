@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from somnotorch.datasets.discovery import (
-    PREDICTION_MARK,
+    STATUS_ENDING,
     ScoringIndex,
     recordings_among,
     unique_names,
@@ -47,20 +47,20 @@ class ChallengeLabels:
             duration, gaps = (
                 (recording.duration, recording.long_gaps) if recording else (scoring.end, [])
             )
-            truth = find_target("arousal", target).derive(scoring, duration)
-            if len(truth.values):
-                return truth.only(0, duration, gaps), duration
+            track = find_target("arousal", target).derive(scoring, duration)
+            if len(track.values):
+                return track.only(0, duration, gaps), duration
         raise DataError(vec, f"has no arousal labels (target {target}) in {self.folder}.")
 
 
-def vec_counts(path: Path, truth: Track, duration: float) -> np.ndarray:
+def vec_counts(path: Path, track: Track, duration: float) -> np.ndarray:
     """The histogram of one file. One of another length is padded with zeros or cut."""
     values, count = read_vec(path), round(duration * CHALLENGE_RATE)
     if len(values) != count:
         action = "padded with zeros" if len(values) < count else "cut"
         warn(path, f"has {len(values)} lines for {count} samples, and is {action}.")
         values = np.pad(values[:count], (0, max(count - len(values), 0)))
-    labels = torch.from_numpy(truth.samples(CHALLENGE_RATE, count))
+    labels = torch.from_numpy(track.samples(CHALLENGE_RATE, count))
     counts = torch.zeros(2, BINS, dtype=torch.long)
     try:
         for part in zip(torch.from_numpy(values).split(2**20), labels.split(2**20), strict=True):
@@ -91,7 +91,7 @@ def count_folder(
 
 def _noted_target(vec: Path) -> str:
     try:
-        mark = json.loads(vec.with_name(vec.stem + PREDICTION_MARK).read_bytes())
+        mark = json.loads(vec.with_name(vec.stem + STATUS_ENDING).read_bytes())
         return mark["targets"]["arousal"]
     except (OSError, ValueError, KeyError):
         return "challenge"

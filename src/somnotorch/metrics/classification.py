@@ -56,12 +56,12 @@ def to_bins(probabilities: Tensor) -> Tensor:
     return (values * 1000 + 0.5).floor().clamp(0, BINS - 1).long()
 
 
-def histogram(probabilities: Tensor, truth: Tensor, weight: Tensor | None = None) -> Tensor:
+def histogram(probabilities: Tensor, labels: Tensor, weight: Tensor | None = None) -> Tensor:
     """Counts ``(2, BINS)`` of negatives and positives. Truth below 0 is ignored."""
-    if probabilities.shape != truth.shape:
-        raise ValueError(f"{probabilities.numel()} predictions do not fit {truth.numel()} labels")
-    cell = (to_bins(probabilities) + BINS * (truth > 0)).flatten()
-    counts = (truth >= 0).flatten().long() * (1 if weight is None else weight.flatten())
+    if probabilities.shape != labels.shape:
+        raise ValueError(f"{probabilities.numel()} predictions do not fit {labels.numel()} labels")
+    cell = (to_bins(probabilities) + BINS * (labels > 0)).flatten()
+    counts = (labels >= 0).flatten().long() * (1 if weight is None else weight.flatten())
     return cell.new_zeros(2 * BINS).index_add_(0, cell, counts).view(2, BINS)
 
 

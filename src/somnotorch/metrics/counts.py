@@ -50,7 +50,7 @@ class IndexCounts(NamedTuple):
 
 @dataclass(frozen=True)
 class LabelledNight:
-    """An `estimate` beside the `truth`.
+    """An `estimate` beside the `labels`.
 
     Attributes
     ----------
@@ -59,12 +59,12 @@ class LabelledNight:
     is_whole : bool
         False if only some of the night's windows were predicted.
     resolution : Resolution or None
-        That of `truth`, if its events have no times of their own.
+        That of `labels`, if its events have no times of their own.
     """
 
     subject: str
     estimate: NightProbabilities
-    truth: Track
+    labels: Track
     window_labels: np.ndarray | None
     is_whole: bool = True
     resolution: Resolution | None = None
@@ -98,17 +98,17 @@ class LabelledNight:
 
     def _epoch_rows(self, curve: Curve) -> Rows:
         classes = len(self.estimate.target.classes)
-        labels = self.truth.majority(curve.edges[:-1], curve.edges[1:], classes)
+        labels = self.labels.majority(curve.edges[:-1], curve.edges[1:], classes)
         return Rows(curve.values, self._one_hot(labels))
 
     def _sample_rows(self) -> Rows:
         curve = self.estimate.curve()
         edges = curve.sample_edges(CHALLENGE_RATE)
-        truth_edges = np.round(self.truth.edges * CHALLENGE_RATE)
+        label_edges = np.round(self.labels.edges * CHALLENGE_RATE)
         samples = []
         for label in (0, 1):
-            running = np.append(0, np.cumsum(np.diff(truth_edges) * (self.truth.values == label)))
-            samples.append(np.diff(np.interp(edges, truth_edges, running)).round())
+            running = np.append(0, np.cumsum(np.diff(label_edges) * (self.labels.values == label)))
+            samples.append(np.diff(np.interp(edges, label_edges, running)).round())
         # What got no prediction is written as 0 in a .vec file, and so is scored as 0.
         is_blank = np.isnan(curve.values[:, :1]) & self.is_whole
         return Rows(np.where(is_blank, [1.0, 0.0], curve.values), np.column_stack(samples))
@@ -129,14 +129,14 @@ class LabelledNight:
         A detection that finds nothing and lies mostly in unscored time is not counted.
         """
         detected = self.estimate.detect(curve, threshold)
-        scored = np.array([span[:2] for span in self.truth.spans(1)]).reshape(-1, 2)
+        scored = np.array([span[:2] for span in self.labels.spans(1)]).reshape(-1, 2)
         return events.match_events(
             detected, scored, lambda spans: ~self.in_scored_time(spans), keep_hits=True
         )
 
     def in_scored_time(self, spans: np.ndarray) -> np.ndarray:
         """Which of the `spans` ``(N, 2)`` lie at least half in scored time."""
-        return self.truth.shares(spans[:, 0], spans[:, 1], 2).sum(axis=1) >= 0.5
+        return self.labels.shares(spans[:, 0], spans[:, 1], 2).sum(axis=1) >= 0.5
 
     def count_coarse_events(self, curve: Curve) -> IndexCounts:
         """Count the detections in `curve`, and each positive coarse label as one event."""
@@ -226,25 +226,25 @@ _TABLES: dict[str, Any] = {
 CountsByGroup = dict[Group, dict[str, Counts]]
 
 
-def count(outcome: LabelledNight) -> Counts:
+def count(night: LabelledNight) -> Counts:
     """Count one night."""
-    rows = outcome.rows()
+    rows = night.rows()
     log_loss = -(rows.units * np.log(rows.probabilities + 1e-7)).sum()
     counts = Counts(reliability=reliability(*rows), log_loss=Mean(log_loss, rows.units.sum()))
-    if not outcome.estimate.target.is_binary:
+    if not night.estimate.target.is_binary:
         return counts._replace(confusion=_confusion(rows))
-    is_interpolated = outcome.estimate.interpolates and outcome.estimate.target.is_event
-    if is_interpolated and outcome.is_whole and not outcome.resolution:
-        counts = counts._replace(histogram=_histogram_of_samples(outcome))
+    is_interpolated = night.estimate.interpolates and night.estimate.target.is_event
+    if is_interpolated and night.is_whole and not night.resolution:
+        counts = counts._replace(histogram=_histogram_of_samples(night))
     else:
         counts = counts._replace(histogram=_histogram(rows))
-    if outcome.resolution:
+    if night.resolution:
         counts = counts._replace(coarse_accuracy=_accuracy(rows))
-    if outcome.has_coarse_count:
-        return counts._replace(event_index=outcome.count_coarse_events(outcome.estimate.curve()))
-    if not outcome.has_timed_events:
+    if night.has_coarse_count:
+        return counts._replace(event_index=night.count_coarse_events(night.estimate.curve()))
+    if not night.has_timed_events:
         return counts
-    errors, detected, scored = outcome.match_events(outcome.estimate.curve())
+    errors, detected, scored = night.match_events(night.estimate.curve())
     bins = np.minimum((np.abs(errors) / ONSET_BIN).round().astype(int), _ONSET_BINS - 1)
     return counts._replace(
         events=EventCounts(len(errors), detected, scored),
@@ -262,15 +262,15 @@ def _confusion(rows: Rows) -> np.ndarray:
 def _histogram(rows: Rows) -> np.ndarray:
     """Each row is entered twice: weighted by its negative units, and by its positive ones."""
     probabilities = torch.from_numpy(rows.probabilities[:, 1:]).expand(-1, 2)
-    truth = torch.tensor([0, 1]).expand(len(rows.units), 2)
-    return histogram(probabilities, truth, torch.from_numpy(rows.units)).numpy()
+    labels = torch.tensor([0, 1]).expand(len(rows.units), 2)
+    return histogram(probabilities, labels, torch.from_numpy(rows.units)).numpy()
 
 
-def _histogram_of_samples(outcome: LabelledNight) -> np.ndarray:
+def _histogram_of_samples(night: LabelledNight) -> np.ndarray:
     """Sample by sample, as a ``.vec`` file has the probabilities."""
-    samples = outcome.estimate.samples(outcome.estimate.curve())
+    samples = night.estimate.samples(night.estimate.curve())
     bins = to_bins(torch.from_numpy(samples)).numpy()
-    labels = outcome.truth.samples(CHALLENGE_RATE, len(samples))
+    labels = night.labels.samples(CHALLENGE_RATE, len(samples))
     return np.array([np.bincount(bins[labels == label], minlength=BINS) for label in (0, 1)])
 
 
@@ -309,6 +309,6 @@ def merge_folds(folds: Mapping[int, CountsByGroup]) -> CountsByGroup:
     for number, groups in folds.items():
         for group, subjects in groups.items():
             for subject, counts in subjects.items():
-                own = {} if counts.histogram is None else {number: counts.histogram}
-                entries.append((group, subject, counts._replace(fold_histograms=own)))
+                of_fold = {} if counts.histogram is None else {number: counts.histogram}
+                entries.append((group, subject, counts._replace(fold_histograms=of_fold)))
     return by_group(entries)

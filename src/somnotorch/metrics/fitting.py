@@ -22,7 +22,7 @@ _MAX_ROWS = 500_000
 _THRESHOLDS = np.arange(0.02, 0.9, 0.02).round(2)
 #: A smaller mass would cut a sure label of 30 s into three events, which a few mild validation
 #: nights do not rule out. So only a model that is never sure may have one.
-_LEAST_MASS_IF_SURE = 15
+_MIN_MASS_IF_SURE = 15
 #: Of equals the first wins, which divides least.
 _EVENT_MASSES = np.append(np.geomspace(60, 15, 16), np.geomspace(13.7, 6, 10)).round(1)
 
@@ -49,59 +49,59 @@ class _Sweep(NamedTuple):
     hours: float
 
 
-def calibrate(outcomes: Sequence[LabelledNight]) -> Calibration:
+def calibrate(nights: Sequence[LabelledNight]) -> Calibration:
     """Fit the calibration and then the threshold. With only one class, nothing is fitted.
 
     The threshold is that of the best F1. Where most labels are coarse but can be counted, it and
     the mass of one event are those at which the nights' indices come nearest the scorer's.
     """
-    rows = [outcome.rows() for outcome in outcomes]
-    if not rows or np.count_nonzero(sum(own.units.sum(axis=0) for own in rows)) < 2:
+    rows = [night.rows() for night in nights]
+    if not rows or np.count_nonzero(sum(night_rows.units.sum(axis=0) for night_rows in rows)) < 2:
         return Calibration()
-    stride = 1 + sum(len(own.units) for own in rows) // _MAX_ROWS
-    probabilities = np.concatenate([own.probabilities[::stride] for own in rows])
-    units = np.concatenate([own.units[::stride] for own in rows])
-    subjects = {outcome.subject for outcome in outcomes}
+    stride = 1 + sum(len(night_rows.units) for night_rows in rows) // _MAX_ROWS
+    probabilities = np.concatenate([night_rows.probabilities[::stride] for night_rows in rows])
+    units = np.concatenate([night_rows.units[::stride] for night_rows in rows])
+    subjects = {night.subject for night in nights}
     calibration = fit_calibration(probabilities, units, len(subjects))
-    if not outcomes[0].estimate.target.is_binary:
+    if not nights[0].estimate.target.is_binary:
         return calibration
-    return _with_threshold(calibration, outcomes, probabilities)
+    return _with_threshold(calibration, nights, probabilities)
 
 
 def _with_threshold(
-    calibration: Calibration, outcomes: Sequence[LabelledNight], probabilities: np.ndarray
+    calibration: Calibration, nights: Sequence[LabelledNight], probabilities: np.ndarray
 ) -> Calibration:
-    outcomes = [outcome.calibrated(calibration) for outcome in outcomes]
-    timed = [outcome for outcome in outcomes if outcome.has_timed_events]
-    countable = [outcome for outcome in outcomes if outcome.has_coarse_count]
+    nights = [night.calibrated(calibration) for night in nights]
+    timed = [night for night in nights if night.has_timed_events]
+    countable = [night for night in nights if night.has_coarse_count]
     if len(countable) > len(timed):
         return _for_nearest_index(calibration, countable)
     low, high = np.quantile(calibration(probabilities)[:, 1], [0.02, 0.999])
     thresholds = np.unique(np.linspace(low, high, 40).round(4)).clip(1e-4)
-    return _for_best_f1(calibration, timed or outcomes, thresholds)
+    return _for_best_f1(calibration, timed or nights, thresholds)
 
 
 def _for_best_f1(
-    calibration: Calibration, outcomes: Sequence[LabelledNight], thresholds: np.ndarray
+    calibration: Calibration, labelled: Sequence[LabelledNight], thresholds: np.ndarray
 ) -> Calibration:
-    sweeps = [_sweep(outcome, thresholds) for outcome in outcomes]
+    sweeps = [_sweep(night, thresholds) for night in labelled]
     hits = sum(sweep.hits for sweep in sweeps)
     detected_and_scored = sum(sweep.detected + sweep.scored for sweep in sweeps)
     best = int(np.argmax(2 * hits / np.maximum(detected_and_scored, 1)))
     nights = [
-        (outcome.subject, IndexCounts(sweep.detected[best], sweep.scored, sweep.hours))
-        for outcome, sweep in zip(outcomes, sweeps, strict=True)
-        if outcome.has_timed_events
+        (night.subject, IndexCounts(sweep.detected[best], sweep.scored, sweep.hours))
+        for night, sweep in zip(labelled, sweeps, strict=True)
+        if night.has_timed_events
     ]
     return replace(calibration, threshold=float(thresholds[best]), spread=index_spread(nights))
 
 
-def _sweep(outcome: LabelledNight, thresholds: np.ndarray) -> _Sweep:
+def _sweep(night: LabelledNight, thresholds: np.ndarray) -> _Sweep:
     """Count events if they have times, and else the target's own units."""
-    rows = outcome.rows()
-    if outcome.has_timed_events:
-        curve = outcome.estimate.curve()
-        matches = [outcome.match_events(curve, threshold) for threshold in thresholds]
+    rows = night.rows()
+    if night.has_timed_events:
+        curve = night.estimate.curve()
+        matches = [night.match_events(curve, threshold) for threshold in thresholds]
         hits = [len(match.onset_errors) for match in matches]
         detected = [match.detected for match in matches]
         return _Sweep(np.array(hits), np.array(detected), matches[0].scored, rows.hours)
@@ -111,12 +111,12 @@ def _sweep(outcome: LabelledNight, thresholds: np.ndarray) -> _Sweep:
     return _Sweep(np.array(hits), np.array(detected), rows.units[:, 1].sum(), rows.hours)
 
 
-def _for_nearest_index(calibration: Calibration, outcomes: Sequence[LabelledNight]) -> Calibration:
+def _for_nearest_index(calibration: Calibration, labelled: Sequence[LabelledNight]) -> Calibration:
     """Choose the threshold and the event mass with the least error in events per hour."""
-    references = [outcome.count_coarse_events(outcome.estimate.curve()) for outcome in outcomes]
+    references = [night.count_coarse_events(night.estimate.curve()) for night in labelled]
     scored = np.array([reference.scored for reference in references])[:, None, None]
     hours = np.array([reference.hours for reference in references])[:, None, None]
-    detected = np.array([_detections_by_rule(outcome) for outcome in outcomes])
+    detected = np.array([_detections_by_rule(night) for night in labelled])
     absolute_error = (np.abs(detected - scored) / hours.clip(1e-6)).mean(axis=0)
     bias = np.abs((detected - scored).sum(axis=0)) / hours.sum(axis=0).clip(1e-6)
     # A few nights' absolute errors alone leave the minimum flat and noisy.
@@ -124,12 +124,12 @@ def _for_nearest_index(calibration: Calibration, outcomes: Sequence[LabelledNigh
     # Below the threshold of the most detections, events run into each other, and a count can be
     # right by accident.
     cost[: detected[..., 0].sum(axis=0).argmax()] = np.inf
-    if any((outcome.estimate.curve().values[:, 1] > 0.5).any() for outcome in outcomes):
-        cost[:, _EVENT_MASSES < _LEAST_MASS_IF_SURE] = np.inf
+    if any((night.estimate.curve().values[:, 1] > 0.5).any() for night in labelled):
+        cost[:, _EVENT_MASSES < _MIN_MASS_IF_SURE] = np.inf
     threshold, mass = np.unravel_index(cost.argmin(), cost.shape)
     nights = [
-        (outcome.subject, reference._replace(detected=counts[threshold, mass]))
-        for outcome, reference, counts in zip(outcomes, references, detected, strict=True)
+        (night.subject, reference._replace(detected=counts[threshold, mass]))
+        for night, reference, counts in zip(labelled, references, detected, strict=True)
     ]
     return replace(
         calibration,
@@ -139,13 +139,13 @@ def _for_nearest_index(calibration: Calibration, outcomes: Sequence[LabelledNigh
     )
 
 
-def _detections_by_rule(outcome: LabelledNight) -> np.ndarray:
+def _detections_by_rule(night: LabelledNight) -> np.ndarray:
     """The events ``(thresholds, event masses)`` that each pair of those would detect."""
-    curve = outcome.estimate.curve()
+    curve = night.estimate.curve()
     table = []
     for threshold in _THRESHOLDS:
-        detected = outcome.estimate.detect(curve, threshold)
-        masses = events.masses(curve, detected[outcome.in_scored_time(detected)])
+        detected = night.estimate.detect(curve, threshold)
+        masses = events.masses(curve, detected[night.in_scored_time(detected)])
         table.append(events.pieces(masses, _EVENT_MASSES[:, None]).sum(axis=1))
     return np.array(table, float)
 
@@ -193,23 +193,25 @@ class ScoredDips(NamedTuple):
 
     @classmethod
     def of(
-        cls, subject: str, criterion: int, dips: Dips, truth: Track, resolution: Resolution | None
+        cls, subject: str, criterion: int, dips: Dips, labels: Track, resolution: Resolution | None
     ) -> "ScoredDips":
-        """`truth` must be timed, or have a `resolution` that counts."""
+        """`labels` must be timed, or have a `resolution` that counts."""
         edges = np.append(0, np.ravel(dips.watched))
         unwatched = edges[:-1].reshape(-1, 2).tolist()
-        truth = truth.only(0, edges[-1], [(start, end) for start, end in unwatched if end > start])
+        labels = labels.only(
+            0, edges[-1], [(start, end) for start, end in unwatched if end > start]
+        )
         if resolution is None:
-            events = np.array([span[:2] for span in truth.spans(1)]).reshape(-1, 2)
+            events = np.array([span[:2] for span in labels.spans(1)]).reshape(-1, 2)
             windows = events[:, 1:] + _AFTER_END
         else:
             starts, ends = epochs(edges[-1], resolution.seconds)
-            events = np.column_stack([starts, ends])[truth.majority(starts, ends, 2) == 1]
+            events = np.column_stack([starts, ends])[labels.majority(starts, ends, 2) == 1]
             windows = events.mean(axis=1, keepdims=True) + _AFTER_MIDDLE
         partners = _partners(dips, windows)
         starts, ends = DipModel().spans(dips).T
-        is_counted = (truth.shares(starts, ends, 2).sum(axis=1) >= 0.5) | (partners >= 0)
-        seconds = sum(end - start for start, end, label in truth.spans() if label >= 0)
+        is_counted = (labels.shares(starts, ends, 2).sum(axis=1) >= 0.5) | (partners >= 0)
+        seconds = sum(end - start for start, end, label in labels.spans() if label >= 0)
         is_timed = resolution is None
         return cls(subject, criterion, dips, is_counted, partners, events, is_timed, seconds / 3600)
 
@@ -251,7 +253,7 @@ def _with_4_percent_rule(
     if (rule := _fit_rule(normal, patients, _MEASURES[4])) is None:
         return model
     candidates = [replace(model, by_4=rule, gain=gain) for gain in _GAINS]
-    return min(candidates, key=lambda own: _index_error(own, [*normal, *patients], 4))
+    return min(candidates, key=lambda candidate: _index_error(candidate, [*normal, *patients], 4))
 
 
 def _with_3_percent_rule(
@@ -262,7 +264,9 @@ def _with_3_percent_rule(
         return model
     candidates = [replace(model, by_3=rule, threshold=threshold) for threshold in _DIP_THRESHOLDS]
     groups = [group for group in (normal, patients) if group]
-    return min(candidates, key=lambda own: sum(_index_error(own, group, 3) for group in groups))
+    return min(
+        candidates, key=lambda candidate: sum(_index_error(candidate, group, 3) for group in groups)
+    )
 
 
 def _fit_rule(
@@ -290,7 +294,9 @@ def _fit_rule(
 def _index_error(model: DipModel, nights: Sequence[ScoredDips], criterion: int) -> float:
     """The mean absolute error, in events an hour."""
     counts = [night.counts(model, criterion) for night in nights]
-    return float(np.mean([abs(own.detected - own.scored) / own.hours for own in counts]))
+    return float(
+        np.mean([abs(of_night.detected - of_night.scored) / of_night.hours for of_night in counts])
+    )
 
 
 def _fit_lags(nights: Sequence[ScoredDips]) -> dict[str, Any]:

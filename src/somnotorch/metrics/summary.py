@@ -125,7 +125,11 @@ def _event_metrics(events: EventCounts, onset_errors: np.ndarray) -> dict[str, f
 def _index_metrics(subjects: Sequence[Counts]) -> dict[str, float]:
     """How far the model's events per hour are from the scorer's, over the subjects."""
     indices = [counts.event_index for counts in subjects if counts.event_index is not None]
-    errors = [own.detected / own.hours - own.scored / own.hours for own in indices if own.hours]
+    errors = [
+        index.detected / index.hours - index.scored / index.hours
+        for index in indices
+        if index.hours
+    ]
     if not errors:
         return {}
     return {"index_error": float(np.abs(errors).mean()), "index_bias": float(np.mean(errors))}
@@ -168,9 +172,11 @@ def bootstrap_events(subjects: Sequence[Counts]) -> dict[str, np.ndarray]:
 def _event_draws(subjects: Sequence[Counts], times_drawn: np.ndarray) -> dict[str, np.ndarray]:
     draws = {}
     if any(counts.events for counts in subjects):
-        hits, detected, scored = (times_drawn @ [own.events or (0, 0, 0) for own in subjects]).T
+        hits, detected, scored = (
+            times_drawn @ [subject.events or (0, 0, 0) for subject in subjects]
+        ).T
         draws["event_f1"] = 2 * hits / np.where(detected + scored > 0, detected + scored, np.nan)
-    errors = [_index_metrics([own]).get("index_error", np.nan) for own in subjects]
+    errors = [_index_metrics([subject]).get("index_error", np.nan) for subject in subjects]
     if np.isfinite(errors).any():
         draws["index_error"] = _weighted_mean(np.array(errors), times_drawn)
     return draws
@@ -181,7 +187,7 @@ def _bootstrap_areas(subjects: Sequence[Counts], times_drawn: np.ndarray) -> dic
     histograms = [_histograms_by_fold(counts) for counts in subjects]
     areas, weights = [], []
     for fold in sorted(set().union(*histograms)):
-        members = [number for number, own in enumerate(histograms) if fold in own]
+        members = [number for number, by_fold in enumerate(histograms) if fold in by_fold]
         stacked = np.array([histograms[number][fold] for number in members], float)
         areas.append(batched_auroc_auprc(np.tensordot(times_drawn[:, members], stacked, 1)))
         weights.append(times_drawn[:, members].mean(axis=1))
@@ -218,8 +224,8 @@ def summarise(
         summary |= names.keyed(group.prefix + split, metrics)
         if intervals and group.is_overall and 1 < len(subjects) < MIN_SUBJECTS_FOR_INTERVAL:
             for subject in sorted(subjects):
-                own = primary_metrics(subjects[subject])
-                summary |= names.keyed(f"subject_{subject}/{split}", own)
+                subject_metrics = primary_metrics(subjects[subject])
+                summary |= names.keyed(f"subject_{subject}/{split}", subject_metrics)
     return summary
 
 

@@ -184,8 +184,8 @@ class Model(pl.LightningModule):
         # Checkpoints are a layer above the models, but Lightning puts this method here.
         from somnotorch.inference.loading import load_module
 
-        lightnings_own = super().load_from_checkpoint
-        return load_module(cls, lightnings_own, checkpoint_path, *args, trust=trust, **kwargs)
+        by_lightning = super().load_from_checkpoint
+        return load_module(cls, by_lightning, checkpoint_path, *args, trust=trust, **kwargs)
 
     # Validation and testing
 
@@ -207,11 +207,11 @@ class Model(pl.LightningModule):
             self.night_metrics = NightMetrics(nights, self.calibrations, self._announce)
         self.night_metrics.update(batch["piece"], self.batch_probabilities(batch))
 
-    def _announce(self, windows: NightWindows, outcomes: Mapping[str, LabelledNight]) -> None:
+    def _announce(self, windows: NightWindows, by_output: Mapping[str, LabelledNight]) -> None:
         """Show a stitched night to each `NightCallback`."""
         for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
             if isinstance(callback, NightCallback):
-                callback.on_night_stitched(self.trainer, windows, outcomes)
+                callback.on_night_stitched(self.trainer, windows, by_output)
 
     def _log_metrics(self, split: str) -> None:
         metrics, self.night_metrics = self.night_metrics, None

@@ -30,9 +30,9 @@ _NO_LAYER = "has no linear or convolutional layer that could be its head."
 
 def check_shape(logits: object, wanted: tuple[int, ...], meaning: str, inputs: Tensor) -> None:
     """Refuse what a user's network gave, unless it has the shape that is `wanted`."""
-    found = tuple(logits.shape) if isinstance(logits, Tensor) else f"a {type(logits).__name__}"
-    if found != wanted:
-        cause = f"maps inputs {tuple(inputs.shape)} to {found}, but must give logits {wanted}"
+    given = tuple(logits.shape) if isinstance(logits, Tensor) else f"a {type(logits).__name__}"
+    if given != wanted:
+        cause = f"maps inputs {tuple(inputs.shape)} to {given}, but must give logits {wanted}"
         raise ConfigError("model.network", f"{cause}, which is {meaning}.")
 
 
@@ -101,8 +101,8 @@ class GradientModel(Model):
         """The penalty plus each output's weighted loss. A subclass may replace it."""
         total = inputs.new_zeros((), dtype=torch.float32) + self.penalty(len(inputs))
         for output, logits in self.logits_for(inputs, labels).items():
-            own = self._frame_loss(frames_of(output, logits, labels))
-            total = total + self.loss_weights.get(output, 1.0) * own
+            output_loss = self._frame_loss(frames_of(output, logits, labels))
+            total = total + self.loss_weights.get(output, 1.0) * output_loss
         return total
 
     def batch_loss(self, batch: Batch) -> Tensor:
@@ -278,8 +278,8 @@ class SequenceClassifier(GradientModel):
 
     def embed(self, inputs: Tensor) -> Tensor:
         """A network can choose the layer itself, in a method ``last_hidden_layer``."""
-        own = getattr(self.network, "last_hidden_layer", None)
-        return own(self._filled(inputs)) if own else super().embed(inputs)
+        networks_method = getattr(self.network, "last_hidden_layer", None)
+        return networks_method(self._filled(inputs)) if networks_method else super().embed(inputs)
 
     def logits_for(self, inputs: Tensor, labels: Mapping[str, Tensor]) -> dict[str, Tensor]:
         return self._shaped_by(labels, inputs, rate=1)

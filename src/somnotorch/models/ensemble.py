@@ -44,12 +44,12 @@ class Ensemble(Model):
     def explain(self, inputs: Tensor) -> Explanation:
         shared = self.shared(inputs)
         each = [member.explain(shared) for member in self.members]
-        probabilities = _mean([own.probabilities for own in each])
-        functions = [own.without for own in each if own.without]
+        probabilities = _mean([result.probabilities for result in each])
+        functions = [result.without for result in each if result.without]
 
         def without(seconds: Tensor) -> dict[str, dict[str, Tensor]]:
-            found = [function(seconds) for function in functions]
-            return {name: _mean([own[name] for own in found]) for name in found[0]}
+            of_members = [function(seconds) for function in functions]
+            return {name: _mean([result[name] for result in of_members]) for name in of_members[0]}
 
         return Explanation(probabilities, without if functions else None)
 
@@ -59,4 +59,6 @@ class Ensemble(Model):
 
 
 def _mean(members: Sequence[Mapping[str, Tensor]]) -> dict[str, Tensor]:
-    return {output: torch.stack([own[output] for own in members]).mean(0) for output in members[0]}
+    return {
+        output: torch.stack([member[output] for member in members]).mean(0) for output in members[0]
+    }

@@ -41,12 +41,12 @@ class BatchProbabilities(NamedTuple):
 
 
 def estimates(
-    task: Task, night: Night, answers: Sequence[BatchProbabilities]
+    task: Task, night: Night, predicted: Sequence[BatchProbabilities]
 ) -> dict[str, NightProbabilities]:
     """Each output's probabilities over the night, not yet calibrated."""
     pipeline = task.pipeline
     frames: dict[str, list[Frames]] = {}
-    for indices, probabilities in answers:
+    for indices, probabilities in predicted:
         for output, values in probabilities.items():
             if not np.isfinite(values).all():
                 remedy = "Train it again with a lower model.optimizer.lr, into another output=."
@@ -75,12 +75,12 @@ def estimates(
     }
 
 
-def outcomes(
-    task: Task, windows: NightWindows, answers: Sequence[BatchProbabilities]
+def labelled_nights(
+    task: Task, windows: NightWindows, predicted: Sequence[BatchProbabilities]
 ) -> dict[str, LabelledNight]:
     """Each output that the night has labels for, set against those."""
     night = windows.night
-    answered = np.concatenate([own.indices for own in answers])
+    answered = np.concatenate([batch.indices for batch in predicted])
     if len(answered) < len(windows.indices):  # the trainer has limited the batches
         windows = NightWindows(night, answered)
     labels = None if task.pipeline.has_chunks else windows.labels(task)
@@ -88,13 +88,13 @@ def outcomes(
         output: LabelledNight(
             night.subject,
             estimate,
-            night.truth[output],
+            night.labels[output],
             window_labels=None if labels is None else labels[output][:, 0],
             is_whole=windows.chosen is None,
             resolution=night.resolution if estimate.target.is_event else None,
         )
-        for output, estimate in estimates(task, night, answers).items()
-        if output in night.truth
+        for output, estimate in estimates(task, night, predicted).items()
+        if output in night.labels
     }
 
 
@@ -135,9 +135,11 @@ class NightMetrics(Metric):
         """Take a batch's ``piece`` and probabilities. A repeated batch has no piece."""
         if piece is None:
             return
-        answers = self._incomplete.setdefault(piece.night, [])
-        answers.append(BatchProbabilities.of(self.nights.indices(piece), probabilities))
-        if sum(len(own.indices) for own in answers) < len(self.nights.nights[piece.night].indices):
+        predicted = self._incomplete.setdefault(piece.night, [])
+        predicted.append(BatchProbabilities.of(self.nights.indices(piece), probabilities))
+        if sum(len(batch.indices) for batch in predicted) < len(
+            self.nights.nights[piece.night].indices
+        ):
             return
         for key, counts in self._count(piece.night, self._incomplete.pop(piece.night)).items():
             for name, array in counts.arrays().items():
@@ -166,13 +168,13 @@ class NightMetrics(Metric):
         super().reset()
         self._incomplete = {}
 
-    def _count(self, number: int, answers: list[BatchProbabilities]) -> _CountsByNight:
+    def _count(self, number: int, predicted: list[BatchProbabilities]) -> _CountsByNight:
         task = self.nights.task
-        in_order = sorted(answers, key=lambda night: night.indices[0])
+        in_order = sorted(predicted, key=lambda night: night.indices[0])
         windows = self.nights.nights[number]
         calibrated = {
             output: replace(night, estimate=night.estimate.calibrated(self.calibrations))
-            for output, night in outcomes(task, windows, in_order).items()
+            for output, night in labelled_nights(task, windows, in_order).items()
         }
         if self.on_night is not None and () in windows.counts_for:
             self.on_night(windows, calibrated)
@@ -188,7 +190,7 @@ class NightMetrics(Metric):
             for row in dim_zero_cat(state).cpu().numpy().reshape(-1, 2 + math.prod(shape)):
                 key = int(row[0]), int(row[1])
                 arrays.setdefault(key, {})[name] = row[2:].reshape(shape).astype(dtype)
-        return {key: Counts.from_arrays(own) for key, own in arrays.items()}
+        return {key: Counts.from_arrays(of_night) for key, of_night in arrays.items()}
 
     def _count_incomplete(self) -> _CountsByNight:
         """The nights that are split between processes, or that the trainer has cut short.
@@ -197,11 +199,11 @@ class NightMetrics(Metric):
         """
         nights: dict[int, list[BatchProbabilities]] = {}
         for incomplete in distributed.gather(self._incomplete):
-            for number, answers in incomplete.items():
-                nights.setdefault(number, []).extend(answers)
+            for number, predicted in incomplete.items():
+                nights.setdefault(number, []).extend(predicted)
         counted: _CountsByNight = {}
-        for number, answers in nights.items():
-            counted |= self._count(number, answers)
+        for number, predicted in nights.items():
+            counted |= self._count(number, predicted)
         return counted
 
 
@@ -214,6 +216,6 @@ class NightCallback(pl.Callback):
     """A callback that is shown each night of a validation or a test, once that is stitched."""
 
     def on_night_stitched(
-        self, trainer: pl.Trainer, windows: NightWindows, outcomes: Mapping[str, LabelledNight]
+        self, trainer: pl.Trainer, windows: NightWindows, nights: Mapping[str, LabelledNight]
     ) -> None:
-        """`outcomes` has each output's calibrated probabilities and labels."""
+        """`nights` has each output's calibrated probabilities and labels."""

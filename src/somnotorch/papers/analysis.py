@@ -173,14 +173,14 @@ class Variants:
         return x[y >= 0], y[y >= 0]
 
     @torch.no_grad()
-    def outcomes(
+    def labelled_nights(
         self, role: str, head: Callable[[Tensor], Tensor], columns: Sequence[int]
     ) -> list[LabelledNight]:
         """What a head that was fitted on `columns` makes of each of a role's nights."""
-        task, found = self.plan.task, list[LabelledNight]()
+        task, labelled = self.plan.task, list[LabelledNight]()
         for windows, features in self._nights[role]:
             batches = features[:, columns].to(self.plan.device).split(_BATCH_SIZE)
             probabilities = torch.cat([head(batch) for batch in batches])[:, None]
-            answers = BatchProbabilities.of(windows.indices, {task.outputs[0]: probabilities})
-            found += stitching.outcomes(task, windows, [answers]).values()
-        return found
+            predicted = BatchProbabilities.of(windows.indices, {task.outputs[0]: probabilities})
+            labelled += stitching.labelled_nights(task, windows, [predicted]).values()
+        return labelled

@@ -32,11 +32,11 @@ _RATES = np.linspace(0, 1, 101)  # of false alarms, at which ROC curves are aver
 
 def feature_sets(channels: int) -> dict[str, list[int]]:
     """The columns of features1, 2 and 3 among the univariate, cross and eigenvalue exponents."""
-    own, crossed = list(range(channels)), channels + channels * (channels - 1) // 2
+    univariate, crossed = list(range(channels)), channels + channels * (channels - 1) // 2
     return {
-        "features1": own,
+        "features1": univariate,
         "features2": list(range(crossed)),
-        "features3": own + [crossed + m for m in own],
+        "features3": univariate + [crossed + m for m in univariate],
     }
 
 
@@ -154,7 +154,7 @@ def _on_unseen_subjects(plan: Plan) -> dict[Any, float]:
         for key, scores in _scores(variants, x, plan.task.pipeline.montage.names).items():
             if len(set(y)) == 2:
                 areas[key].append(roc_auc_score(y, scores))
-    return {key: round(float(np.mean(own)), 4) for key, own in areas.items() if own}
+    return {key: round(float(np.mean(values)), 4) for key, values in areas.items() if values}
 
 
 def _spread(results: list[tuple[float, np.ndarray]]) -> tuple[float, float]:
@@ -182,11 +182,11 @@ def _draw_rocs(ax: Any, curves: dict[str, list[tuple[float, np.ndarray]]], title
 def _draw_window(plan: Plan, folder: Path, note: str) -> None:
     """The wavelet spectrum and the eigenvalues of the first labelled window."""
     pipeline, settings = plan.task.pipeline, plan.config.values["features"]
-    night, found = next(
+    night, indices = next(
         (n, w) for n in plan.nights if len(w := NightWindows(n).labelled(plan.task)[0])
     )
     recording, _ = next(record for record in plan.records if record.name == night.name).open()
-    window = torch.from_numpy(pipeline.open(recording, plan.device)[0].read(found[:1]))
+    window = torch.from_numpy(pipeline.open(recording, plan.device)[0].read(indices[:1]))
     result = selfsimilarity(fill_missing(window)[0], settings["j1"], settings["j2"])
     names, octaves = pipeline.montage.names, list(range(settings["j1"], settings["j2"] + 1))
     count = len(names)

@@ -97,7 +97,9 @@ def _area(results: folder.Results, area: str) -> Result:
         ]
         over = "folds"
     else:
-        subjects = next(own for group, own in results.test.items() if group.is_overall)
+        subjects = next(
+            by_subject for group, by_subject in results.test.items() if group.is_overall
+        )
         values, over = [primary_metrics(counts)[area] for counts in subjects.values()], "subjects"
     chance = 0.5 if area == "auroc" else metrics["test/prevalence"]
     return Result.mean_of(values, over, chance)._replace(value=metrics[f"test/{area}"])
@@ -110,8 +112,12 @@ def _distance_cnn(job: Job) -> Results:
     job = job._replace(settings=[setting for setting in job.settings if setting not in order])
     results = {}
     for model, features in product(("cnn_table1", "cnn_table3"), ("distance", "cwt")):
-        own = [f"features={features}", f"model={model}", *(order if features == "distance" else [])]
-        run = _trained(job, f"{features}_{model}", *own)
+        settings = [
+            f"features={features}",
+            f"model={model}",
+            *(order if features == "distance" else []),
+        ]
+        run = _trained(job, f"{features}_{model}", *settings)
         for area in ("auprc", "auroc"):
             results[f"{area.upper()} of {features} with {model}"] = _area(run, area)
     return results

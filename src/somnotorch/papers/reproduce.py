@@ -237,9 +237,9 @@ def reproduce_all(overrides: Sequence[str]) -> Reproduction:
             done.rows[name] = _not_run(name, f"there is no folder {' or '.join(paper.databases)}")
             continue
         log.info("Reproducing %s", name)
-        own = [*sources[name], *others, f"output={path / name}"]
+        paper_overrides = [*sources[name], *others, f"output={path / name}"]
         try:
-            done.rows[name] = reproduce(name, own, max_subjects=paper.subjects)[1]
+            done.rows[name] = reproduce(name, paper_overrides, max_subjects=paper.subjects)[1]
         except InputError as error:
             if (path / name / "paper.csv").exists():  # so the earlier tables stay as they are
                 raise
@@ -260,8 +260,8 @@ def _sources(data: Mapping, is_named: bool) -> dict[str, list[str]]:
     require(data["root"], "data.root", "is not set. Add data.root=DIR, or data=simulated.")
     folder_of_all, sources = Path(data["root"]).expanduser(), {}
     for name, paper in PAPERS.items():
-        if found := [base for base in paper.databases if (folder_of_all / base).is_dir()]:
-            sources[name] = [f"data={found[0]}", f"data.root={folder_of_all / found[0]}"]
+        if present := [base for base in paper.databases if (folder_of_all / base).is_dir()]:
+            sources[name] = [f"data={present[0]}", f"data.root={folder_of_all / present[0]}"]
     if not sources:
         known = ", ".join(sorted({base for paper in PAPERS.values() for base in paper.databases}))
         raise DataError(folder_of_all, f"has no folder with a database's name ({known}).")
@@ -269,8 +269,8 @@ def _sources(data: Mapping, is_named: bool) -> dict[str, list[str]]:
 
 
 def _check_free(path: Path) -> None:
-    found = [entry.name for entry in path.iterdir()] if path.is_dir() else []
-    if foreign := [name for name in found if name not in (*PAPERS, *_FILES) and name[0] != "."]:
+    entries = [entry.name for entry in path.iterdir()] if path.is_dir() else []
+    if foreign := [name for name in entries if name not in (*PAPERS, *_FILES) and name[0] != "."]:
         raise DataError(path, f"holds {foreign[0]}. Name a new or empty folder.")
 
 
@@ -280,9 +280,9 @@ def _not_run(paper: str, reason: str) -> list[Row]:
 
 
 def _write(path: Path, papers: Mapping[str, list[Row]]) -> None:
-    rows = [(name, *row) for name, own in papers.items() for row in own]
+    rows = [(name, *row) for name, paper_rows in papers.items() for row in paper_rows]
     write_table(path / "papers.csv", ("method", *HEADER), rows)
-    sections = "".join(_section(name, own) for name, own in papers.items())
+    sections = "".join(_section(name, paper_rows) for name, paper_rows in papers.items())
     write_text(path / "papers.html", plain_page("The papers beside ours", _INTRODUCTION + sections))
 
 
@@ -296,11 +296,15 @@ def conditions(rows: Sequence[Row]) -> list[tuple[str, str]]:
     first = next((row for row in rows if row.ours is not None), rows[0])
     if not first.our_data:
         return [("Not run", first.notes.removeprefix("not run: "))]
-    found = [("Data", first.our_data), ("Channels", first.channels), ("Overrides", first.overrides)]
+    described = [
+        ("Data", first.our_data),
+        ("Channels", first.channels),
+        ("Overrides", first.overrides),
+    ]
     if first.comparable == "no":
         reasons = first.notes.partition(";")[0].removeprefix("not comparable: ")
-        found.append(("Not comparable", reasons))
-    return found
+        described.append(("Not comparable", reasons))
+    return described
 
 
 def readable(rows: Sequence[Row]) -> tuple[list[str], list[list[str]]]:

@@ -88,10 +88,10 @@ def _test(variants: Variants, channels: set[str]) -> dict[str, list]:
     reducer: Any = variants.model.reducer
     columns = [column for column, source in enumerate(reducer.sources()) if source in channels]
     head = variants.fit(columns)
-    calibration = calibrate(variants.outcomes("val", head, columns))
+    calibration = calibrate(variants.labelled_nights("val", head, columns))
     confusions: dict[str, Any] = defaultdict(int)
-    for outcome in variants.outcomes("test", head, columns):
-        confusions[outcome.subject] += count(outcome.calibrated(calibration)).confusion
+    for night in variants.labelled_nights("test", head, columns):
+        confusions[night.subject] += count(night.calibrated(calibration)).confusion
     return {subject: matrix.tolist() for subject, matrix in confusions.items()}
 
 
@@ -121,7 +121,7 @@ def mean_shares(matrices: list[np.ndarray]) -> np.ndarray:
 
 def mann_whitney(confusions: dict[str, list[np.ndarray]]) -> list[tuple[Any, ...]]:
     """Whether the Sleep Index's metrics exceed each other index's, and whether they differ."""
-    samples = {name: list(map(_metrics, own)) for name, own in confusions.items()}
+    samples = {name: list(map(_metrics, values)) for name, values in confusions.items()}
 
     def defined(index: str, key: str) -> list[float]:
         return [metrics[key] for metrics in samples[index] if np.isfinite(metrics[key])]
@@ -129,12 +129,12 @@ def mann_whitney(confusions: dict[str, list[np.ndarray]]) -> list[tuple[Any, ...
     rows = []
     others = [name for name in samples if name != "Sleep"]
     for other, key in product(others, samples["Sleep"][0]):
-        own, theirs = defined("Sleep", key), defined(other, key)
-        if own and theirs:
-            greater = mannwhitneyu(own, theirs, alternative="greater")
-            different = mannwhitneyu(own, theirs, alternative="two-sided")
+        values, theirs = defined("Sleep", key), defined(other, key)
+        if values and theirs:
+            greater = mannwhitneyu(values, theirs, alternative="greater")
+            different = mannwhitneyu(values, theirs, alternative="two-sided")
             p_values = [float(f"{test.pvalue:.3g}") for test in (greater, different)]
-            rows.append((key, other, len(own), float(greater.statistic), *p_values))
+            rows.append((key, other, len(values), float(greater.statistic), *p_values))
     return rows
 
 
@@ -147,12 +147,16 @@ def _draw_by_subject(
         for ax, (kind, stage) in zip(axes, product(kinds, STAGES), strict=True):
             for shift, (name, matrices) in enumerate(confusions.items()):
                 values = np.array([_metrics(matrix)[f"{kind}_{stage}"] for matrix in matrices])
-                own = [values[np.array(owners[name]) == s] for s in sorted(set(owners[name]))]
-                means = np.array([_mean(v) for v in own])
-                spreads = [_mean((v - m) ** 2) ** 0.5 for v, m in zip(own, means, strict=True)]
-                places = np.arange(1, len(own) + 1) + 0.08 * (shift - 1)
+                subject_values = [
+                    values[np.array(owners[name]) == s] for s in sorted(set(owners[name]))
+                ]
+                means = np.array([_mean(v) for v in subject_values])
+                spreads = [
+                    _mean((v - m) ** 2) ** 0.5 for v, m in zip(subject_values, means, strict=True)
+                ]
+                places = np.arange(1, len(subject_values) + 1) + 0.08 * (shift - 1)
                 ax.errorbar(places, means, spreads, marker="o", markersize=3, label=name)
-            ax.set(title=stage, xlim=(0.5, len(own) + 0.5), ylim=(0, 1.02))
+            ax.set(title=stage, xlim=(0.5, len(subject_values) + 0.5), ylim=(0, 1.02))
             ax.set(xlabel="Subject", ylabel=kinds[kind])
             ax.label_outer()
             ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
@@ -219,7 +223,7 @@ def _draw_ridge(plan: Plan, name: str, path: Path, note: str) -> None:
     x = torch.from_numpy(
         bridged(channel.read(start, min(start + 300 * rate, channel.length)))
     ).float()
-    picture = synchrosqueeze((x - x.mean())[None], rate).coefficients[0].abs().T.numpy()
+    image = synchrosqueeze((x - x.mean())[None], rate).coefficients[0].abs().T.numpy()
     time = (start + np.arange(len(x))) / rate
     with figure(path, 2, 1, note=note, size=(8, 4.6), sharex=True, height_ratios=[1, 3]) as (
         top,
@@ -227,7 +231,7 @@ def _draw_ridge(plan: Plan, name: str, path: Path, note: str) -> None:
     ):
         top.plot(time, x, linewidth=0.7)
         top.set(ylabel=name)
-        ax.pcolormesh(time, np.arange(len(picture)) * STEP, picture**0.5, cmap="Greys")
+        ax.pcolormesh(time, np.arange(len(image)) * STEP, image**0.5, cmap="Greys")
         ax.plot(time, breathing(x, rate).frequency, color=COLOURS[1], linewidth=1, label="Ridge")
         ax.set(xlabel="Seconds", ylabel="Hz", ylim=(0, 1))
         ax.legend()

@@ -53,11 +53,11 @@ def analyse(plan: Plan, folder: Path, note: str) -> None:
         for variant, auprc in _validate(variants, len(selections[-1])):
             auprcs[variant].append(auprc)
     results = {
-        variant: (round(float(np.mean(own)), 4), round(float(np.std(own)), 4))
-        for variant, own in sorted(auprcs.items())
+        variant: (round(float(np.mean(values)), 4), round(float(np.std(values)), 4))
+        for variant, values in sorted(auprcs.items())
     }
     header = ["varied", "count", "smoothed", "val_auprc", "std_over_folds"]
-    write_table(folder / "auprc.csv", header, [(*key, *own) for key, own in results.items()])
+    write_table(folder / "auprc.csv", header, [(*key, *values) for key, values in results.items()])
     _draw_auprcs(results, folder / "auprc.png", note)
     selected = _describe(plan, selections[0])
     write_table(folder / "selected.csv", _Selected._fields, selected)
@@ -72,10 +72,10 @@ def _validate(variants: Variants, kept: int) -> Iterator[tuple[_Variant, float]]
         heads = {("features", number): head}
         if number == kept:
             heads |= {("forests", k): _first(head, k) for k in range(1, head.forests + 1)}
-        for (varied, size), own in heads.items():
-            outcomes = variants.outcomes("val", own, columns)
-            unsmoothed = [replace(o, estimate=replace(o.estimate, smoothing=0)) for o in outcomes]
-            yield _Variant(varied, size, True), _auprc(outcomes)
+        for (varied, size), variant_heads in heads.items():
+            nights = variants.labelled_nights("val", variant_heads, columns)
+            unsmoothed = [replace(o, estimate=replace(o.estimate, smoothing=0)) for o in nights]
+            yield _Variant(varied, size, True), _auprc(nights)
             yield _Variant(varied, size, False), _auprc(unsmoothed)
 
 
@@ -83,17 +83,17 @@ def _first(head: Any, forests: int) -> Callable[[Tensor], Tensor]:
     return lambda x: head.by_tree(x)[:, : forests * head.trees].mean(dim=1)
 
 
-def _auprc(outcomes: list[LabelledNight]) -> float:
-    return primary_metrics(counts.total(map(counts.count, outcomes)))["auprc"]
+def _auprc(nights: list[LabelledNight]) -> float:
+    return primary_metrics(counts.total(map(counts.count, nights)))["auprc"]
 
 
 def _draw_auprcs(results: dict[_Variant, tuple[float, float]], path: Path, note: str) -> None:
     with figure(path, 1, 2, note=note, sharey=True) as axes:
         for ax, varied in zip(axes, ("features", "forests"), strict=True):
             for smoothed, label in ((True, "smoothed"), (False, "not smoothed")):
-                own = [v for v in results if v.varied == varied and v.smoothed == smoothed]
-                means, deviations = np.array([results[variant] for variant in own]).T
-                ax.errorbar([v.number for v in own], means, deviations, marker="o", label=label)
+                shown = [v for v in results if v.varied == varied and v.smoothed == smoothed]
+                means, deviations = np.array([results[variant] for variant in shown]).T
+                ax.errorbar([v.number for v in shown], means, deviations, marker="o", label=label)
             ax.set(xlabel=f"Number of {varied}", ylabel="Validation AUPRC")
             ax.legend()
 
@@ -119,9 +119,9 @@ def _draw_selected(rows: list[_Selected], path: Path, note: str) -> None:
         groups = zip(("generic", "sensor-specific"), COLOURS, ("", "///"), strict=False)
         for group, colour, hatch in groups:
             style = {"color": colour, "hatch": hatch, "edgecolor": "white", "label": group}
-            own = [row for row in rows if row.group == group]
-            left.barh([row.rank for row in own], [row.relevance for row in own], **style)
-            by_sensor = Counter(row.sensor for row in own)
+            in_group = [row for row in rows if row.group == group]
+            left.barh([row.rank for row in in_group], [row.relevance for row in in_group], **style)
+            by_sensor = Counter(row.sensor for row in in_group)
             widths = [by_sensor[sensor] for sensor in sensors]
             right.barh(sensors, widths, left=stacked, **style)
             stacked = stacked + widths

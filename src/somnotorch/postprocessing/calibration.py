@@ -44,10 +44,10 @@ class Group(NamedTuple):
     @classmethod
     def from_stored(cls, name: str) -> "Group":
         """Undo ``str(group)``. Only the readers of stored files need this."""
-        found = re.fullmatch(r"(\S+)(?: from (.*?))?(?: in (.*))?", name, re.DOTALL)
-        if found is None:
+        match = re.fullmatch(r"(\S+)(?: from (.*?))?(?: in (.*))?", name, re.DOTALL)
+        if match is None:
             raise ValueError(f"{name!r} names no output")
-        output, channels, cohort = found.groups()
+        output, channels, cohort = match.groups()
         return cls(output, tuple(channels.split("+")) if channels else (), cohort or "")
 
 

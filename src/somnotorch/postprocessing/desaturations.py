@@ -94,8 +94,10 @@ def _count_within(nadirs: np.ndarray, seconds: int) -> np.ndarray:
 def _minima(level: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The second, the prominence and the width at half of that, of each minimum that stands out."""
     with warnings.catch_warnings(action="ignore"):  # of level stretches, which have no prominence
-        nadirs, found = find_peaks(-level, prominence=_SHALLOWEST, wlen=_WITHIN, distance=_APART)
-    prominences = found["prominences"], found["left_bases"], found["right_bases"]
+        nadirs, properties = find_peaks(
+            -level, prominence=_SHALLOWEST, wlen=_WITHIN, distance=_APART
+        )
+    prominences = properties["prominences"], properties["left_bases"], properties["right_bases"]
     return nadirs, prominences[0], peak_widths(-level, nadirs, prominence_data=prominences)[0]
 
 

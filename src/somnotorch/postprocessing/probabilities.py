@@ -79,8 +79,10 @@ class NightProbabilities:
         dips, model = self.dips, self.calibration.dips
         if dips is None or model is None:
             return curve
-        own = curve.values[:, 1] * np.where(curve.within(dips.watched), model.threshold / 2, 1)
-        faint = Curve(curve.edges, np.column_stack([1 - own, own]))
+        by_network = curve.values[:, 1] * np.where(
+            curve.within(dips.watched), model.threshold / 2, 1
+        )
+        faint = Curve(curve.edges, np.column_stack([1 - by_network, by_network]))
         return faint.raised(model.spans(dips), model.probabilities(dips, self.criterion))
 
     @property
@@ -117,7 +119,10 @@ class NightProbabilities:
             valid_seconds = self.duration - total_seconds(self.dead)
             if total_seconds(self.dips.watched) >= valid_seconds / 2:
                 return self._calibration_of_dips()
-        local = [(total_seconds(spans), own) for spans, own in self.local_calibrations]
+        local = [
+            (total_seconds(spans), local_calibration)
+            for spans, local_calibration in self.local_calibrations
+        ]
         rest = self.duration - total_seconds(self.dead) - sum(seconds for seconds, _ in local)
         return max([(rest, self.calibration), *local], key=lambda pair: pair[0])[1]
 

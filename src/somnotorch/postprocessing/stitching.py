@@ -84,8 +84,10 @@ class Curve:
         values = self.values[np.searchsorted(self.edges, edges[:-1], "right") - 1]
         places = np.searchsorted(np.ravel(spans), (edges[:-1] + edges[1:]) / 2)
         inside = places % 2 == 1
-        own = np.maximum(values[inside, 1], probabilities[places[inside] // 2])  # which keeps NaN
-        values[inside] = np.column_stack([1 - own, own])
+        highest = np.maximum(
+            values[inside, 1], probabilities[places[inside] // 2]
+        )  # which keeps NaN
+        values[inside] = np.column_stack([1 - highest, highest])
         return Curve(edges, values)
 
     def sample_edges(self, rate: float) -> np.ndarray:

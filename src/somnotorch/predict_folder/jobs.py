@@ -88,9 +88,9 @@ def score_folder(
             stack.enter_context(claimed(output.folder, wait=True))
         distributed.broadcast(None)  # the others wait for that
         failures: dict[str, str] = {}
-        own_records = distributed.scatter(records)
+        process_records = distributed.scatter(records)
         try:
-            done_before = _score_each(output, own_records, gpu_models, jobs, failures)
+            done_before = _score_each(output, process_records, gpu_models, jobs, failures)
         except BaseException:  # it was stopped, or the disk is full
             with contextlib.suppress(OSError):
                 write_summary(output.folder, failures)

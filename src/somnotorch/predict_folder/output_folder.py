@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from somnotorch.datasets.discovery import PREDICTION_MARK
+from somnotorch.datasets.discovery import STATUS_ENDING
 from somnotorch.datasets.record import Record
 from somnotorch.errors import DataError, InputError, InputWarning, require, suggest, warn
 from somnotorch.formats.read import read_recording
@@ -74,7 +74,7 @@ class _Plan(NamedTuple):
     lights: Sequence[float | str] | None
     origin: dict[str, str]
     reference: str | None
-    earlier_mark: dict[str, Any]
+    earlier_status: dict[str, Any]
     paths: dict[str, Path]
 
 
@@ -82,8 +82,8 @@ class _Plan(NamedTuple):
 class OutputFolder:
     """Writes `kinds` of file to `folder`. `model` identifies the checkpoint and its settings.
 
-    Each record has a mark, which says what its files were made from and whether they are whole.
-    Only files under a mark of the same recording and model are ever replaced.
+    Each record has a status, which says what its files were made from and whether they are whole.
+    Only files under a status of the same recording and model are ever replaced.
     """
 
     predictor: Predictor | Combination
@@ -117,26 +117,26 @@ class OutputFolder:
             raise DataError(record.path, "holds no recording (.edf, .bdf, .rec, .hea).")
         with noting_warnings() as caught:
             recording = read_recording(record.path)
-            file_doubts = [f"the file {cause}" for cause in _causes(caught)]
+            file_warnings = [f"the file {cause}" for cause in _causes(caught)]
             if (plan := self._plan(record, recording)) is None:
                 return None
             find = partial(self._findings, ready=ready)
             prediction = predict_night(recording, find, plan.stages, plan.lights)
-            prediction = prediction.renamed(plan.name, file_doubts)
+            prediction = prediction.renamed(plan.name, file_warnings)
             possible = exports.possible_kinds([o.target for o in prediction.outputs.values()])
             paths = {kind: path for kind, path in plan.paths.items() if kind in possible}
-            mark = {
+            status = {
                 "format": FORMAT,
                 **plan.origin,
                 "stamp": stamp_of(recording),
                 "bytes": contents_digest(recording.files),
                 "reference": plan.reference,
-                "files": _take_files(plan.earlier_mark, paths.values()),
+                "files": _take_files(plan.earlier_status, paths.values()),
                 "impossible": [kind for kind in exports.ENDINGS if kind not in possible],
             }
-            self._write_mark(plan.name, mark)
+            self._write_status(plan.name, status)
             self._export(prediction, recording, plan.scoring, paths, _causes(caught))
-        self._write_mark(plan.name, mark | _results(prediction))
+        self._write_status(plan.name, status | _results(prediction))
         return prediction.channels
 
     def _plan(self, record: Record, recording: Recording) -> _Plan | None:
@@ -218,23 +218,23 @@ class OutputFolder:
             "contents": _digest(contents),
         }
 
-    def _write_mark(self, name: str, mark: dict[str, Any]) -> None:
-        write_text(self.folder / f"{name}{PREDICTION_MARK}", to_json(mark))
+    def _write_status(self, name: str, status: dict[str, Any]) -> None:
+        write_text(self.folder / f"{name}{STATUS_ENDING}", to_json(status))
 
     def _claim(self, record: Record, origin: dict[str, str]) -> tuple[str, dict[str, Any]]:
-        """A name that no other recording has in the folder, and this one's earlier mark."""
+        """A name that no other recording has in the folder, and this one's earlier status."""
         for name in (record.name, f"{record.name}_{origin['source'][:6]}"):
-            path = self.folder / f"{name}{PREDICTION_MARK}"
-            mark = read_mark(path) if path.exists() else {}
-            is_reserved = not mark and f"{name}.html".casefold() == OVERVIEW
-            if is_reserved or (mark and mark.get("source") != origin["source"]):
+            path = self.folder / f"{name}{STATUS_ENDING}"
+            status = read_status(path) if path.exists() else {}
+            is_reserved = not status and f"{name}.html".casefold() == OVERVIEW
+            if is_reserved or (status and status.get("source") != origin["source"]):
                 continue
-            if mark and any(mark.get(key) != value for key, value in origin.items()):
+            if status and any(status.get(key) != value for key, value in origin.items()):
                 cause = (
                     "was scored with another checkpoint or other settings, or has changed since."
                 )
                 raise DataError(self.folder / name, f"{cause} Name another --out.")
-            return name, mark
+            return name, status
         raise DataError(path, "belongs to another recording. Name another --out.")
 
     def _export(
@@ -301,10 +301,10 @@ def stamp_of(recording: Recording) -> str:
     return _digest([entry[1:] for entry in fingerprint(recording.files)])
 
 
-def _check_same_bytes(name: Path, mark: dict[str, Any], recording: Recording) -> None:
-    """A file can be replaced by another of the same size and time. Earlier marks cannot tell."""
+def _check_same_bytes(name: Path, status: dict[str, Any], recording: Recording) -> None:
+    """A file can be replaced by another of the same size and time. Earlier statuses cannot tell."""
     stamp = stamp_of(recording)
-    if mark.get("stamp", stamp) != stamp and mark["bytes"] != contents_digest(recording.files):
+    if status.get("stamp", stamp) != stamp and status["bytes"] != contents_digest(recording.files):
         raise DataError(name, "was scored from a file that has changed since. Name another --out.")
 
 
@@ -316,16 +316,16 @@ def _scoring_digest(scoring: Scoring | None) -> str | None:
     return _digest([Path(scoring.source).name, scoring.stages.spans(), scoring.events, target])
 
 
-def _is_done(mark: dict[str, Any], paths: dict[str, Path]) -> bool:
-    """A mark gets its statistics last, when all the files that the night allows are whole."""
-    owned = mark.get("files", [])
-    due = [path for kind, path in paths.items() if kind not in mark.get("impossible", [])]
-    return "statistics" in mark and all(path.exists() and path.name in owned for path in due)
+def _is_done(status: dict[str, Any], paths: dict[str, Path]) -> bool:
+    """A status gets its statistics last, when all the files that the night allows are whole."""
+    owned = status.get("files", [])
+    due = [path for kind, path in paths.items() if kind not in status.get("impossible", [])]
+    return "statistics" in status and all(path.exists() and path.name in owned for path in due)
 
 
-def _take_files(mark: dict[str, Any], paths: Iterable[Path]) -> list[str]:
+def _take_files(status: dict[str, Any], paths: Iterable[Path]) -> list[str]:
     """The names of the files that the night will own. Someone else's file is never replaced."""
-    owned = set(mark.get("files", []))
+    owned = set(status.get("files", []))
     for path in paths:
         if path.exists() and path.name not in owned:
             raise DataError(path, "is there already, and is not this run's. Name another --out.")
@@ -373,13 +373,13 @@ def _eeg(recording: Recording) -> Channel | None:
     return None
 
 
-def read_mark(path: Path) -> dict[str, Any]:
+def read_status(path: Path) -> dict[str, Any]:
     try:
-        mark = json.loads(path.read_bytes())
+        status = json.loads(path.read_bytes())
     except ValueError as error:
         raise DataError(
             path, "is damaged. Remove it and its outputs, or name another --out."
         ) from error
-    if not isinstance(mark, dict) or mark.get("format") != FORMAT:
+    if not isinstance(status, dict) or status.get("format") != FORMAT:
         raise DataError(path, "was not written by this somnotorch. Name another --out.")
-    return mark
+    return status

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from somnotorch.datasets.discovery import PREDICTION_MARK
+from somnotorch.datasets.discovery import STATUS_ENDING
 from somnotorch.errors import DataError
-from somnotorch.predict_folder.output_folder import OVERVIEW, read_mark
+from somnotorch.predict_folder.output_folder import OVERVIEW, read_status
 from somnotorch.recording.statistics import titles
 from somnotorch.recording.targets import BUILT_IN
 from somnotorch.report.html import plain_page
@@ -58,23 +58,23 @@ def check_summary(folder: Path) -> None:
 
 def write_summary(folder: Path, failures: dict[str, str]) -> None:
     """A row for each night that is finished in the folder, and for each that just failed."""
-    done = _finished_marks(folder)
+    done = _finished_statuses(folder)
     columns = _columns(list(done.values()))
-    rows = [_summary_row(name, mark) for name, mark in done.items()]
+    rows = [_summary_row(name, status) for name, status in done.items()]
     for name, reason in failures.items():
         if name not in done:
             rows.append({"record": name, "status": "failed", "error": reason})
     cells = [[row.get(column, "") for column in columns] for row in rows]
     write_table(folder / "summary.csv", columns, cells)
-    reports = {name for name, mark in done.items() if f"{name}.html" in mark["files"]}
+    reports = {name for name, status in done.items() if f"{name}.html" in status["files"]}
     if reports and len(rows) > 1 and _is_free_or_ours(folder / OVERVIEW):
         write_text(folder / OVERVIEW, _page(rows, reports))
 
 
-def _columns(marks: list[dict[str, Any]]) -> list[str]:
-    outputs = [output for mark in marks for output in mark["targets"]]
-    found = {name for mark in marks for name in mark["statistics"]}
-    columns = [*_SUMMARY_HEAD, *(name for name in titles(outputs) if name in found)]
+def _columns(statuses: list[dict[str, Any]]) -> list[str]:
+    outputs = [output for status in statuses for output in status["targets"]]
+    present = {name for status in statuses for name in status["statistics"]}
+    columns = [*_SUMMARY_HEAD, *(name for name in titles(outputs) if name in present)]
     if any(BUILT_IN[output].is_respiratory for output in BUILT_IN.keys() & outputs):
         columns.append("severity")
     return [*columns, "note", "error"]
@@ -101,23 +101,23 @@ def _page(rows: list[dict[str, Any]], reports: set[str]) -> str:
     return plain_page(_TITLE, f"<p>{notice}</p><table>{body}</table>")
 
 
-def _finished_marks(folder: Path) -> dict[str, dict[str, Any]]:
-    marks = {}
-    for path in sorted(folder.glob(f"*{PREDICTION_MARK}")):
+def _finished_statuses(folder: Path) -> dict[str, dict[str, Any]]:
+    statuses = {}
+    for path in sorted(folder.glob(f"*{STATUS_ENDING}")):
         with contextlib.suppress(DataError):  # reported if its record is asked for
-            marks[path.name.removesuffix(PREDICTION_MARK)] = read_mark(path)
-    return {name: mark for name, mark in marks.items() if "statistics" in mark}
+            statuses[path.name.removesuffix(STATUS_ENDING)] = read_status(path)
+    return {name: status for name, status in statuses.items() if "statistics" in status}
 
 
-def _summary_row(name: str, mark: dict[str, Any]) -> dict[str, Any]:
-    defined = {key: value for key, value in mark["statistics"].items() if value is not None}
+def _summary_row(name: str, status: dict[str, Any]) -> dict[str, Any]:
+    defined = {key: value for key, value in status["statistics"].items() if value is not None}
     return {
         "record": name,
         "status": "ok",
-        "experiment": mark["trained"]["experiment"],
-        "target": next(iter(mark["targets"].values())),
-        "simulated_model": mark["trained"]["simulated"],
+        "experiment": status["trained"]["experiment"],
+        "target": next(iter(status["targets"].values())),
+        "simulated_model": status["trained"]["simulated"],
         **{key: round(value, 2) for key, value in defined.items()},
-        "severity": mark.get("severity") or "",
-        "note": " ".join(mark.get("notes", [])),
+        "severity": status.get("severity") or "",
+        "note": " ".join(status.get("notes", [])),
     }

@@ -102,8 +102,8 @@ class Spellings:
     def derivation(self, label: str) -> tuple[str, str] | None:
         """The electrode and the reference (``""`` if not stated) that a label names."""
         for form in sorted(_forms(label), key=len, reverse=True):
-            if found := self._pair.fullmatch(form):
-                first, second = found[1], found[2] or ""
+            if match := self._pair.fullmatch(form):
+                first, second = match[1], match[2] or ""
                 return self._electrodes.get(first, first), self._electrodes.get(second, second)
         return None
 
@@ -125,10 +125,10 @@ class Spellings:
         if pair := self.derivation(label):
             return _kind_of_electrode(pair[0])
         rests = [re.sub(rf"^(?:(?:{_TYPES})[\W_]+)+", "", text) for text in texts]
-        found = (
+        kinds = (
             k for text in [*rests, *texts] for k, pattern in self._patterns if pattern.search(text)
         )
-        return next(found, "other")
+        return next(kinds, "other")
 
     def find(self, wanted: str, labels: Sequence[str]) -> list[Match]:
         """The best ways to get `wanted` out of `labels`. More than one means it is ambiguous."""
@@ -152,10 +152,14 @@ class Spellings:
     def _by_electrodes(self, wanted: str, labels: Sequence[str]) -> list[Match]:
         if not (pair := self.derivation(wanted)):
             return []
-        pairs = {label: found for label in labels if (found := self.derivation(label))}
+        pairs = {label: electrodes for label in labels if (electrodes := self.derivation(label))}
         return (
-            [Match(label) for label, found in pairs.items() if found == pair]
-            or [Match(None, label) for label, found in pairs.items() if found == pair[::-1]]
+            [Match(label) for label, electrodes in pairs.items() if electrodes == pair]
+            or [
+                Match(None, label)
+                for label, electrodes in pairs.items()
+                if electrodes == pair[::-1]
+            ]
             or [
                 Match(plus, minus)
                 for plus, a in pairs.items()

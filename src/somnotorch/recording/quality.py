@@ -30,9 +30,9 @@ def signal_quality(channel: Channel) -> dict[str, float]:
     extremes: list[tuple[float, int, float, int]] = []
     for start in range(0, channel.length, block):
         values = channel.read(start, min(start + block, channel.length))
-        own_missing = np.count_nonzero(np.isnan(values))
-        missing += int(own_missing)
-        if channel.kind in _SLOW_KINDS or own_missing == len(values):
+        block_missing = np.count_nonzero(np.isnan(values))
+        missing += int(block_missing)
+        if channel.kind in _SLOW_KINDS or block_missing == len(values):
             continue
         stretches = values[: len(values) // size * size].reshape(-1, size)
         is_flat = (stretches == stretches[:, :1]).all(axis=1)

@@ -233,9 +233,9 @@ class Scoring(Staged):
         if self.resolution and not self.resolution.counts:
             return {}
         kinds = {"arousal": ("arousal", "rera"), "apnea": ("apnea",), "rera": ("rera",)}
-        found = {output: self.spans(*own) for output, own in kinds.items()}
+        by_output = {output: self.spans(*event_kinds) for output, event_kinds in kinds.items()}
         examined = kinds if self.complete else self.examined
-        return {output: spans for output, spans in found.items() if spans or output in examined}
+        return {output: spans for output, spans in by_output.items() if spans or output in examined}
 
     def event_table(self) -> dict[str, list[Any]]:
         """The columns ``onset``, ``duration``, ``kind`` and ``text`` of the events."""
@@ -253,8 +253,8 @@ class Scoring(Staged):
         if {meaning for _, meaning in self.labels} != {UNKNOWN}:
             return
         if not (wanted and any(map(wanted, self.events))):
-            found = listing({text: count for (text, _), count in self.labels.items()})
-            raise FormatError(self.source, f"has no label that is understood: {found}. {REMEDY}")
+            texts = listing({text: count for (text, _), count in self.labels.items()})
+            raise FormatError(self.source, f"has no label that is understood: {texts}. {REMEDY}")
 
     def spans(self, *kinds: str) -> list[tuple[float, float]]:
         """Events of some kinds. Those that overlap, as when marked on two channels, are one."""

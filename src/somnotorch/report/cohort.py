@@ -39,11 +39,11 @@ def write_pages(folder: Path, results: Results) -> None:
 
 
 def cohort_page(metrics: Mapping[str, Any], test: CountsByGroup, nights: Sequence[Row]) -> str:
-    facts = {key: metrics[key] for key in ("experiment", "data", "protocol", "test/subjects")}
-    body = table((), facts.items())
+    described = {key: metrics[key] for key in ("experiment", "data", "protocol", "test/subjects")}
+    body = table((), described.items())
     if metrics["simulated"]:
-        caveat = "Simulated data shows that the code works, not that a method does."
-        body += f"<p><strong>{caveat}</strong></p>"
+        message = "Simulated data shows that the code works, not that a method does."
+        body += f"<p><strong>{message}</strong></p>"
     if "warning" in metrics:
         body += f"<p><strong>Note: {html.escape(metrics['warning'])}.</strong></p>"
     outputs = metrics["outputs"].split(",")

@@ -90,18 +90,18 @@ def differences(runs: Sequence[Path]) -> list[dict[str, str]]:
     columns = [key for key in typed[0] if key in swept or key in _differing(typed)]
     further = [key for key in _hidden_differences(configs, typed, columns) if key not in columns]
     return [
-        {key: own[key] for key in columns} | {key: config.get(key, "-") for key in further}
-        for config, own in zip(configs, typed, strict=True)
+        {key: overridden[key] for key in columns} | {key: config.get(key, "-") for key in further}
+        for config, overridden in zip(configs, typed, strict=True)
     ]
 
 
 def _overridden(runs: Sequence[Path], configs: Sequence[_Settings]) -> list[_Settings]:
     """Each run's value for every key that any of their commands has set."""
     overrides = [read_overrides(run) or {} for run in runs]
-    keys = dict.fromkeys(key for own in overrides for key in own)
+    keys = dict.fromkeys(key for of_run in overrides for key in of_run)
     return [
-        {key: own.get(key, config.get(key, "default")) for key in keys}
-        for config, own in zip(configs, overrides, strict=True)
+        {key: of_run.get(key, config.get(key, "default")) for key in keys}
+        for config, of_run in zip(configs, overrides, strict=True)
     ]
 
 
@@ -110,8 +110,10 @@ def _hidden_differences(
 ) -> list[str]:
     """The settings that differ between runs which have the same overrides, but for the seed."""
     alike: dict[tuple[str, ...], list[_Settings]] = {}
-    for config, own in zip(configs, typed, strict=True):
-        alike.setdefault(tuple(own[key] for key in columns if key != "seed"), []).append(config)
+    for config, overridden in zip(configs, typed, strict=True):
+        alike.setdefault(tuple(overridden[key] for key in columns if key != "seed"), []).append(
+            config
+        )
     return [key for group in alike.values() for key in _differing(group)]
 
 
@@ -140,12 +142,12 @@ def _settings_as_text(run: Path) -> dict[str, str]:
 
 def job_names(runs: Sequence[Path]) -> list[str]:
     """Each job by its settings, and also by its number if those are not enough."""
-    found = [" ".join(f"{k}={v}" for k, v in own.items()) for own in differences(runs)]
+    names = [" ".join(f"{k}={v}" for k, v in settings.items()) for settings in differences(runs)]
     return [
         name
-        if name and found.count(name) == 1
+        if name and names.count(name) == 1
         else f"{name} job {run.resolve().parent.name}".strip()
-        for name, run in zip(found, runs, strict=True)
+        for name, run in zip(names, runs, strict=True)
     ]
 
 
@@ -158,7 +160,9 @@ def summarise(runs: Sequence[Path]) -> list[Summary]:
     in_order = sorted(keys, key=lambda key: (not key.startswith("val"), _rank(key), key))
     return [
         Summary(
-            dict(settings), len(group), {k: [own.get(k, np.nan) for own in group] for k in in_order}
+            dict(settings),
+            len(group),
+            {k: [run_metrics.get(k, np.nan) for run_metrics in group] for k in in_order},
         )
         for settings, group in groups.items()
     ]
@@ -274,12 +278,12 @@ def compare(runs: Sequence[ComparedRun]) -> list[Row]:
     return sorted(rows, key=lambda row: (row.output, COMPARED.index(row.figure)))
 
 
-def _differences(own: dict[str, Counts], base: dict[str, Counts]) -> dict[str, tuple[float, ...]]:
+def _differences(run: dict[str, Counts], base: dict[str, Counts]) -> dict[str, tuple[float, ...]]:
     """Each metric's difference and its interval, with both runs on the same resampled subjects."""
-    shared = own.keys() & base.keys()
+    shared = run.keys() & base.keys()
     if not shared:
         return {}
-    values, draws = _metrics_and_draws(own, shared)
+    values, draws = _metrics_and_draws(run, shared)
     base_values, base_draws = _metrics_and_draws(base, shared)
     return {
         name: (values[name] - base_values[name], *interval(draws[name] - base_draws[name]))
@@ -377,15 +381,17 @@ def write_page(
 ) -> None:
     """The tables and the curves in one self-contained page."""
     with tempfile.TemporaryDirectory() as scratch:
-        draw_comparison(runs, picture := Path(scratch, "curves.png"))
-        encoded = base64.b64encode(picture.read_bytes()).decode()
+        draw_comparison(runs, image := Path(scratch, "curves.png"))
+        encoded = base64.b64encode(image.read_bytes()).decode()
     tables = table(HEADER, _cells(rows))
     if subjects := by_subject(runs):
         tables += table(SUBJECT_HEADER, _cells(subjects))
-    facts = ("experiment", "data", "target", "protocol", "test/subjects")
-    about = [(run.name, *(run.metrics[key] for key in facts), "; ".join(run.notes)) for run in runs]
+    described = ("experiment", "data", "target", "protocol", "test/subjects")
+    about = [
+        (run.name, *(run.metrics[key] for key in described), "; ".join(run.notes)) for run in runs
+    ]
     body = table(*readable(over_seeds)) + "<h2>Each run</h2>" if over_seeds else ""
-    body += table(("run", *facts, "notes"), about)
+    body += table(("run", *described, "notes"), about)
     body += (
         f"<p>95% bootstrap intervals over test subjects, if there are "
         f"{MIN_SUBJECTS_FOR_INTERVAL}. Differences are from the first run, and paired.</p>"

@@ -46,9 +46,9 @@ def write_report(
     eeg: Channel | None = None,
 ) -> None:
     """`channels` are those that the models read, and `notes` what was warned of."""
-    truths = _truths(prediction, scoring)
+    labels = _reference_tracks(prediction, scoring)
     read = _without_repeats(channels, prediction)
-    data = _data(prediction, read, scoring, truths)
+    data = _data(prediction, read, scoring, labels)
     data["spectrogram"] = eeg and spectrogram(eeg)
     quality = [
         (c.label, prediction.channels[c.label], *(f"{100 * v:.1f}" for v in shares.values()))
@@ -62,9 +62,9 @@ def write_report(
         title=html.escape(prediction.name),
         simulated="" if is_simulated else "hidden",
         headline=summary(prediction),
-        statistics=_statistics(prediction, scoring, truths),
+        statistics=_statistics(prediction, scoring, labels),
         agreement=_agreement(prediction, scoring),
-        facts=table((), _facts(prediction, scoring)),
+        facts=table((), _description(prediction, scoring)),
         quality=table(("Channel", "In the file", "Missing %", "Flat %", "Clipped %"), quality),
         notes="".join(f"<li>{html.escape(note)}</li>" for note in notes),
         data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
@@ -89,7 +89,7 @@ def _label(output: Output) -> str:
     return "RERA" if output.target.is_rera else output.name
 
 
-def _truths(prediction: Prediction, scoring: Scoring | None) -> dict[str, Track]:
+def _reference_tracks(prediction: Prediction, scoring: Scoring | None) -> dict[str, Track]:
     """The reference's labels for each of the model's kinds of event, by the model's definition."""
     if scoring is None:
         return {}
@@ -104,7 +104,7 @@ def _data(
     prediction: Prediction,
     channels: list[Channel],
     scoring: Scoring | None,
-    truths: dict[str, Track],
+    labels: dict[str, Track],
 ) -> dict[str, Any]:
     """What ``night.js`` draws."""
     events = [
@@ -114,7 +114,7 @@ def _data(
     for event, awake in zip(events, prediction.in_wake, strict=True):
         event["inWake"] = bool(awake)  # training leaves wake out, so models may fire there
     reference, sleep = scoring.stages if scoring else prediction.context.stages, prediction.sleep
-    marked = {output: [span[:2] for span in track.spans(1)] for output, track in truths.items()}
+    marked = {output: [span[:2] for span in track.spans(1)] for output, track in labels.items()}
     return {
         "duration": prediction.duration,
         "clock": prediction.context.clock,
@@ -151,35 +151,35 @@ def _trend(channel: Channel, duration: float) -> dict[str, Any]:
     return {"name": TRENDS[channel.kind], "trace": trace(channel, 0, math.ceil(duration), rate)}
 
 
-def _facts(prediction: Prediction, scoring: Scoring | None) -> list[tuple[str, str]]:
+def _description(prediction: Prediction, scoring: Scoring | None) -> list[tuple[str, str]]:
     """Each model, with the outputs that it gave."""
-    facts = []
+    described = []
     for model, outputs in itertools.groupby(prediction.outputs.values(), lambda o: o.model):
-        facts += _model_facts(model, outputs)
+        described += _model_rows(model, outputs)
     if scoring:
-        facts.append(("Reference", f"the scoring in {Path(scoring.source).name}"))
-    return facts
+        described.append(("Reference", f"the scoring in {Path(scoring.source).name}"))
+    return described
 
 
-def _model_facts(model: Mapping[str, Any], outputs: Iterable[Output]) -> list[tuple[str, str]]:
+def _model_rows(model: Mapping[str, Any], outputs: Iterable[Output]) -> list[tuple[str, str]]:
     ensemble = f", an ensemble of {model['members']}" if model["members"] > 1 else ""
     data = f"simulated nights (data={model['data']})" if model["simulated"] else model["data"]
-    facts = [
+    described = [
         ("Model", f"{model['experiment']}{ensemble}, somnotorch {somnotorch.__version__}"),
         ("Trained on", f"{data}; protocol: {model['protocol']}"),
     ]
     for output in outputs:
         target = output.target
         definition = "" if target.name == output.name else f" (target {target.name})"
-        facts.append((f"Gives: {_label(output)}", f"{target.meaning}{definition}"))
+        described.append((f"Gives: {_label(output)}", f"{target.meaning}{definition}"))
         if "resolution" in model and target.is_event and not output.estimate.uses_dips:
-            caveat = "So a mark shows where an event is, not how long it lasts."
-            facts.append(("Training labels", f"{model['resolution']}. {caveat}"))
+            message = "So a mark shows where an event is, not how long it lasts."
+            described.append(("Training labels", f"{model['resolution']}. {message}"))
     if "parent" in model:
-        facts.append(
+        described.append(
             ("Starts from", f"{model['parent']}, which learnt from {model['parent_data']}")
         )
-    return facts
+    return described
 
 
 def _agreement(prediction: Prediction, scoring: Scoring | None) -> str:
@@ -190,9 +190,9 @@ def _agreement(prediction: Prediction, scoring: Scoring | None) -> str:
     return tables and f"<h2>Agreement with the reference</h2>{tables}"
 
 
-def _statistics(prediction: Prediction, scoring: Scoring | None, truths: dict[str, Track]) -> str:
+def _statistics(prediction: Prediction, scoring: Scoring | None, labels: dict[str, Track]) -> str:
     columns = {"Model": prediction.statistics}
-    if scoring is not None and (reference := _reference_statistics(prediction, scoring, truths)):
+    if scoring is not None and (reference := _reference_statistics(prediction, scoring, labels)):
         columns["Reference"] = reference
     reras = next((name for name, o in prediction.outputs.items() if o.target.is_rera), "rera")
     named = titles(prediction.outputs, reras)
@@ -207,16 +207,17 @@ def _statistics(prediction: Prediction, scoring: Scoring | None, truths: dict[st
 
 
 def _reference_statistics(
-    prediction: Prediction, scoring: Scoring, truths: dict[str, Track]
+    prediction: Prediction, scoring: Scoring, label_tracks: dict[str, Track]
 ) -> dict[str, float]:
     duration, lights = prediction.duration, prediction.context.lights
-    stages = scoring.stages.only(*(lights or (0, duration)), prediction.gaps)
+    off, on = lights or (0, duration)
+    stages = scoring.stages.only(off, on, prediction.gaps)
     events = {}
     # Coarse labels that do not count events only mark stretches of time.
     if scoring.resolution is None or scoring.resolution.counts:
-        for name, truth in truths.items():
+        for name, labels in label_tracks.items():
             if (target := prediction.outputs[name].target).is_event:
-                events[name] = EventList(target.events(scoring, truth), duration)
+                events[name] = EventList(target.events(scoring, labels), duration)
     return night_statistics(events, stages if stages.is_scored else None, duration, lights)
 
 
@@ -302,7 +303,7 @@ def _panels(prediction: Prediction) -> Iterator[Panel]:
 
     for output in outputs:
         if output not in breathing:
-            yield from _own_panel(output, by_sleep)
+            yield from _output_panel(output, by_sleep)
 
     per_hour = _PER_HOUR if sleep else _PER_RECORDED_HOUR
     oximetry = (
@@ -315,7 +316,7 @@ def _panels(prediction: Prediction) -> Iterator[Panel]:
     yield Panel("Oxygen", oximetry, [*by_sleep, *(o for o in outputs if o.target.is_respiratory)])
 
 
-def _own_panel(output: Output, by_sleep: Sequence[Output]) -> Iterator[Panel]:
+def _output_panel(output: Output, by_sleep: Sequence[Output]) -> Iterator[Panel]:
     """That of a state's total minutes or of an index, if the output has either."""
     name = output.name[0].upper() + output.name[1:]
     if key := output.target.duration_statistic:
@@ -342,7 +343,7 @@ def _panel(panel: Panel, prediction: Prediction, numbered: dict[str, int]) -> st
     numbers = [number for number in panel.numbers if number.key in statistics]
     if not numbers:
         return ""
-    doubts = [*prediction.context.doubts, *(d for one in panel.outputs for d in one.doubts())]
+    doubts = [*prediction.context.warnings, *(d for one in panel.outputs for d in one.warnings())]
     notes = []
     for doubt in doubts:
         if doubt not in numbered:

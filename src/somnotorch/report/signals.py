@@ -84,9 +84,9 @@ def spectrogram(eeg: Channel) -> dict[str, Any] | None:
         return None
     decibels = 10 * np.log10(np.where(power > 0, power, np.nan))
     low, high = np.nanpercentile(decibels, [2.5, 99])
-    picture = io.BytesIO()
+    drawn = io.BytesIO()
     image.imsave(
-        picture,
+        drawn,
         decibels.T,
         vmin=low,
         vmax=high,
@@ -99,7 +99,7 @@ def spectrogram(eeg: Channel) -> dict[str, Any] | None:
         "channel": eeg.label,
         "highest": power.shape[1] / _SEGMENT,
         "end": len(power) * _column_segments(eeg) * round(_SEGMENT * eeg.rate) / eeg.rate,
-        "png": base64.b64encode(picture.getvalue()).decode(),
+        "png": base64.b64encode(drawn.getvalue()).decode(),
     }
 
 

@@ -278,8 +278,8 @@ def _read_counts(path: Path) -> tuple[CountsByGroup, list[dict[str, Any]]]:
         for number, (group, subject, name) in enumerate(arrays["index"].tolist()):
             stored.setdefault((group, subject), {})[name] = arrays[str(number)]
     test: CountsByGroup = {}
-    for (group, subject), own in stored.items():
-        counts = _from_stored(migrations.upgrade_counts(own))
+    for (group, subject), of_subject in stored.items():
+        counts = _from_stored(migrations.upgrade_counts(of_subject))
         test.setdefault(Group.from_stored(group), {})[subject] = counts
     return test, nights
 

@@ -99,33 +99,33 @@ class Run:
 
 def sizes(role: str, nights: Sequence[NightWindows], task: Task) -> dict[str, int]:
     return {
-        f"{role}/subjects": len({own.night.subject for own in nights}),
-        f"{role}/records": len({own.night.name for own in nights}),
-        f"{role}/windows": sum(len(own.labelled(task)[0]) for own in nights),
+        f"{role}/subjects": len({windows.night.subject for windows in nights}),
+        f"{role}/records": len({windows.night.name for windows in nights}),
+        f"{role}/windows": sum(len(windows.labelled(task)[0]) for windows in nights),
     }
 
 
 def label_resolutions(nights: Iterable[Night]) -> dict[str, str]:
     """What the metrics of events count, if some labels are coarse."""
-    found = {
+    resolutions = {
         f"{night.cohort}: {night.resolution}" if night.cohort else str(night.resolution)
         for night in nights
         if night.resolution
     }
-    return {"resolution": "; ".join(sorted(found))} if found else {}
+    return {"resolution": "; ".join(sorted(resolutions))} if resolutions else {}
 
 
 def of_task(task: Task) -> dict[str, Any]:
     """What the metrics are about."""
     first = task.targets[0]
-    facts: dict[str, Any] = {
+    described: dict[str, Any] = {
         "target": first.name,
         "outputs": ",".join(task.outputs),
         "channels": ",".join(task.pipeline.montage.used),
     }
     if first.is_event:
-        facts["event_overlap"] = OVERLAP
-    return facts
+        described["event_overlap"] = OVERLAP
+    return described
 
 
 def night_rows(
@@ -165,14 +165,14 @@ class KeepProbabilities(NightCallback):
         self.folder = folder
 
     def on_night_stitched(
-        self, trainer: pl.Trainer, windows: NightWindows, outcomes: Mapping[str, LabelledNight]
+        self, trainer: pl.Trainer, windows: NightWindows, by_output: Mapping[str, LabelledNight]
     ) -> None:
         if windows.chosen is not None:
             return
         arrays: dict[str, Any] = {}
-        for output, outcome in outcomes.items():
-            curve = outcome.estimate.curve()
-            values = curve.values[:, 1] if outcome.estimate.target.is_binary else curve.values
+        for output, night in by_output.items():
+            curve = night.estimate.curve()
+            values = curve.values[:, 1] if night.estimate.target.is_binary else curve.values
             arrays |= {output: values.astype(np.float16), f"{output}.edges": curve.edges}
         path = probabilities_path(self.folder, windows.night.name)
         with atomic(path) as scratch, scratch.open("wb") as file:

@@ -53,7 +53,12 @@ def gather_scattered(results: list[T]) -> list[T]:
     """Undo `scatter`: every process's results, in the order of the items."""
     by_process = gather(results)
     longest = max(map(len, by_process))
-    return [own[turn] for turn in range(longest) for own in by_process if turn < len(own)]
+    return [
+        of_process[turn]
+        for turn in range(longest)
+        for of_process in by_process
+        if turn < len(of_process)
+    ]
 
 
 def broadcast(value: T) -> T:

@@ -45,12 +45,12 @@ class MarkCycles(Step):
 def _marks(channel: Channel) -> Channel:
     marks = np.zeros(channel.length, np.int8)
     if not channel.fault:
-        found = (
+        marked = (
             (detect_beats(channel), np.empty(0))
             if channel.kind == "ecg"
             else detect_breaths(channel)
         )
-        for times, value in zip(found, (1, -1), strict=True):
+        for times, value in zip(marked, (1, -1), strict=True):
             marks[np.minimum(np.round(times * channel.rate).astype(int), channel.length - 1)] = (
                 value
             )

@@ -39,21 +39,25 @@ def detect_beats(ecg: Channel) -> np.ndarray:
     if not _SLOWEST <= ecg.rate <= _FASTEST:
         ecg = ecg.at_rate(_SLOWEST if ecg.rate < _SLOWEST else _FASTEST / 2)
     block, margin = round(_BLOCK * ecg.rate), round(_MARGIN * ecg.rate)
-    found = [np.empty(0)]
+    pieces = [np.empty(0)]
     for start in range(0, ecg.length, block):
         first = max(start - margin, 0)
         values = ecg.read(first, min(start + block + margin, ecg.length))
         for begin, end in _live_stretches(values, ecg.rate):
             beats = first + begin + _sound_beats(bridged(values[begin:end]), ecg.rate)
-            found.append(beats[(beats >= start) & (beats < start + block)])
-    return np.concatenate(found) / ecg.rate
+            pieces.append(beats[(beats >= start) & (beats < start + block)])
+    return np.concatenate(pieces) / ecg.rate
 
 
 def _live_stretches(values: np.ndarray, rate: float) -> list[tuple[int, int]]:
     """The stretches of over 3 s between the places where the lead is flat or missing for 10 s."""
     moving = np.flatnonzero(np.abs(np.diff(values)) > 0)
     stretches = np.split(moving, np.flatnonzero(np.diff(moving) > 10 * rate) + 1)
-    return [(own[0], own[-1]) for own in stretches if len(own) and own[-1] - own[0] > 3 * rate]
+    return [
+        (stretch[0], stretch[-1])
+        for stretch in stretches
+        if len(stretch) and stretch[-1] - stretch[0] > 3 * rate
+    ]
 
 
 @functools.cache

@@ -181,10 +181,10 @@ class _Scaler:
         knots = knots.to(self._page(first // self.page))
         tents = torch.from_numpy(self.tents(np.arange(self.size))).to(knots)
         # ``knots @ tents`` would round differently in a short read than in a long one.
-        centres, spreads = (sliding_product(own.flatten(), tents, len(tents)) for own in knots)
+        centres, spreads = (sliding_product(row.flatten(), tents, len(tents)) for row in knots)
         pages = list(self._blocks(first, last))
-        for page, own in zip(pages, centres.split([len(page) for page in pages]), strict=True):
-            torch.sub(page, own, out=own)
+        for page, row in zip(pages, centres.split([len(page) for page in pages]), strict=True):
+            torch.sub(page, row, out=row)
         result = centres.div_(spreads).clamp_(-_LARGEST, _LARGEST)
         self._forget_pages_before(last - _OVERLAP)
         return result.reshape(-1)[start % self.size :][: stop - start]

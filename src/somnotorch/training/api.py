@@ -49,7 +49,7 @@ def train(
     scratch = tempfile.TemporaryDirectory() if config["trainer"].get("fast_dev_run") else None
     output = scratch.name if scratch else config["output"] or default_path(config)
     config["output"] = str(output)
-    launch("train", lambda own: train_config(own, records, list(callbacks or ())), config)
+    launch("train", lambda launched: train_config(launched, records, list(callbacks or ())), config)
     finished = Run(config["output"])
     if scratch:  # the folder lasts as long as the object does
         weakref.finalize(finished, scratch.cleanup)

@@ -84,8 +84,8 @@ def _outputs_to_keep(plan: Plan, nights: Sequence[NightWindows]) -> list[str]:
 
 
 def _subjects_and_events(target: Target, nights: Sequence[NightWindows]) -> tuple[int, int]:
-    scored = [own.night for own in nights if target.output in own.night.truth]
-    labels = [label for night in scored for *_, label in night.truth[target.output].spans()]
+    scored = [windows.night for windows in nights if target.output in windows.night.labels]
+    labels = [label for night in scored for *_, label in night.labels[target.output].spans()]
     return len({night.subject for night in scored}), sum(label > 0 for label in labels)
 
 
@@ -97,16 +97,18 @@ def _with_dips(
     if target is None:
         return dict(calibrations)
     group = Group(target.output)
-    own = calibrations.get(group, Calibration())
+    calibration = calibrations.get(group, Calibration())
     if not plan.task.desaturations:
-        return {**calibrations, group: replace(own, dips=None)}
-    if target.output in kept and own.dips is not None:
+        return {**calibrations, group: replace(calibration, dips=None)}
+    if target.output in kept and calibration.dips is not None:
         return dict(calibrations)
-    inherited = plan.pretrained.calibrations.get(group, own).dips if plan.pretrained else None
+    inherited = (
+        plan.pretrained.calibrations.get(group, calibration).dips if plan.pretrained else None
+    )
     nights = _scored_dips(target, [*fold["train"], *fold["val"]])
     return {
         **calibrations,
-        group: replace(own, dips=fit_dip_model(nights, inherited or DipModel())),
+        group: replace(calibration, dips=fit_dip_model(nights, inherited or DipModel())),
     }
 
 
@@ -115,13 +117,13 @@ def _scored_dips(target: Target, nights: Sequence[NightWindows]) -> list[ScoredD
 
     The rest of a night that a split cuts through is for the test, so such a night teaches nothing.
     """
-    found = []
+    labelled = []
     for windows in nights:
         night = windows.night
         is_countable = night.resolution is None or night.resolution.counts
-        truth = night.truth.get(target.output)
-        if windows.chosen is None and night.dips and truth is not None and is_countable:
-            found.append(
-                ScoredDips.of(night.subject, night.criterion, night.dips, truth, night.resolution)
+        labels = night.labels.get(target.output)
+        if windows.chosen is None and night.dips and labels is not None and is_countable:
+            labelled.append(
+                ScoredDips.of(night.subject, night.criterion, night.dips, labels, night.resolution)
             )
-    return found
+    return labelled

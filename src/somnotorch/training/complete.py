@@ -56,7 +56,7 @@ class Completer(Predictor):
         night = self._night
         [guessed] = self.run(night)
         starts, ends = epochs(night.duration)
-        scored = night.truth[guessed.name].majority(starts, ends, len(STAGES))
+        scored = night.labels[guessed.name].majority(starts, ends, len(STAGES))
         values = np.where(scored[:, None] >= 0, np.eye(len(STAGES))[scored], guessed.curve.values)
         known = np.isfinite(values[:, 0])
         frames = Frames(starts[known], ends[known], values[known])

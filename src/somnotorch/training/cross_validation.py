@@ -115,15 +115,15 @@ class FoldRunner:
 
 def _kept_epochs(members: Sequence[Trained]) -> dict[str, Any]:
     """Which epoch each network has kept, for ``metrics.json``."""
-    found: dict[str, Any] = {}
+    epochs: dict[str, Any] = {}
     for number, member in enumerate(members):
         if member.kept is None:
             continue
         prefix = f"member_{number}/" if len(members) > 1 else ""
-        found[f"{prefix}kept_epoch"] = member.kept.epoch
+        epochs[f"{prefix}kept_epoch"] = member.kept.epoch
         if member.kept.is_averaged:
-            found["averaged"] = True
-    return found
+            epochs["averaged"] = True
+    return epochs
 
 
 def check_fold(fold: Fold, task: Task, *, alone: bool) -> None:
@@ -148,8 +148,8 @@ def _check_classes(role: str, windows: WindowDataset) -> None:
     if any((counts > 0).sum() > 1 for counts in windows.counts.values()):
         return
     target = windows.task.targets[0]
-    found = [target.classes[i] for i in np.flatnonzero(windows.counts[target.output])]
-    problem = f"has only one class ({found[0]})" if found else "has no labelled window"
+    present = [target.classes[i] for i in np.flatnonzero(windows.counts[target.output])]
+    problem = f"has only one class ({present[0]})" if present else "has no labelled window"
     names = ", ".join(night.name for night in windows.nights[:3]) or "no records"
     raise DataError(
         f"the {role} split ({names}{', ...' if len(windows.nights) > 3 else ''})",
@@ -175,7 +175,9 @@ def cross_validate(runner: FoldRunner, path: Path) -> Results:
     test = merge_folds({number: result.test for number, result in results.items()})
     folds = {number: result.metrics for number, result in results.items()}
     metrics = _sizes(plan, folds) | summarise("test", test, plan.task.outputs, intervals=True)
-    nights = [row | {"fold": number} for number, own in results.items() for row in own.nights]
+    nights = [
+        row | {"fold": number} for number, of_fold in results.items() for row in of_fold.nights
+    ]
     return Results(metrics | _mean_and_spread(folds) | _each_fold(plan, folds), test, nights)
 
 
@@ -199,8 +201,8 @@ def _ensemble(paths: Sequence[Path]) -> Checkpoint:
     folds = [Checkpoint.load(path, trust=True) for path in paths]
     calibrations = {}
     for group in dict.fromkeys(group for fold in folds for group in fold.calibrations):
-        own = [fold.calibrations[group] for fold in folds if group in fold.calibrations]
-        calibrations[group] = mean_calibration(own)
+        of_folds = [fold.calibrations[group] for fold in folds if group in fold.calibrations]
+        calibrations[group] = mean_calibration(of_folds)
     members = [member for fold in folds for member in fold.members]
     return replace(folds[0], members=members, calibrations=calibrations)
 
@@ -221,25 +223,27 @@ def _sizes(plan: Plan, folds: _Folds) -> dict[str, Any]:
 
 
 def _mean_and_spread(folds: _Folds) -> dict[str, float]:
-    found = {}
+    summary = {}
     for key in (f"{role}/{name}" for role in ("val", "test") for name in PRIMARY_METRICS):
-        values = [own[key] for own in folds.values() if np.isfinite(own.get(key, np.nan))]
+        values = [
+            metrics[key] for metrics in folds.values() if np.isfinite(metrics.get(key, np.nan))
+        ]
         if values:
-            found[f"{key}_mean"] = float(np.mean(values))
-            found[f"{key}_std"] = float(np.std(values, ddof=1)) if len(values) > 1 else np.nan
-    return found
+            summary[f"{key}_mean"] = float(np.mean(values))
+            summary[f"{key}_std"] = float(np.std(values, ddof=1)) if len(values) > 1 else np.nan
+    return summary
 
 
 def _each_fold(plan: Plan, folds: _Folds) -> dict[str, Any]:
     names = (*PRIMARY_METRICS, "subjects", "windows")
     shown = {f"{role}/{name}" for role in ROLES for name in names}
-    found: dict[str, Any] = {}
+    by_key: dict[str, Any] = {}
     for number, metrics in folds.items():
         if plan.split.name == "cohort":
-            found[f"fold_{number}/cohort"] = plan.folds[number]["test"][0].night.cohort
+            by_key[f"fold_{number}/cohort"] = plan.folds[number]["test"][0].night.cohort
         for key, value in metrics.items():
             if key in shown or key.endswith(("kept_epoch", "calibration_kept")):
-                found[f"fold_{number}/{key}"] = value
+                by_key[f"fold_{number}/{key}"] = value
         if metrics.get("averaged"):
-            found["averaged"] = True
-    return found
+            by_key["averaged"] = True
+    return by_key

@@ -52,9 +52,9 @@ def warn_of_untimed_events(task: Task, nights: Sequence[Night]) -> None:
 
 
 def _has_untimed_events(night: Night, output: str) -> bool:
-    if night.resolution or output not in night.truth:
+    if night.resolution or output not in night.labels:
         return False
-    events = np.array([span[:2] for span in night.truth[output].spans(1)]).reshape(-1, 2)
+    events = np.array([span[:2] for span in night.labels[output].spans(1)]).reshape(-1, 2)
     events = events[events[:, 1] < night.duration]  # the night's end may cut the last one short
     in_epochs = events / _EPOCH
     return len(events) >= _MIN_EVENTS and np.abs(in_epochs - in_epochs.round()).max() < 1e-3

@@ -97,9 +97,9 @@ def _evaluate(
     metrics |= of_task(task) | label_resolutions(nights)
     metrics |= {"protocol": f"evaluate:{subset}", "data": data_name(config["data"])}
     metrics["simulated"] |= any(record.is_simulated for record in records)
-    if caveat := predictor.checkpoint.caveat:
-        warn(name, caveat)
-        metrics["warning"] = caveat
+    if message := predictor.checkpoint.warning:
+        warn(name, message)
+        metrics["warning"] = message
     metrics |= sizes("test", tested, task)
     metrics |= summarise("test", test, task.outputs, intervals=True)
     if output and distributed.is_first():

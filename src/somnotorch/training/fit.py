@@ -101,9 +101,9 @@ class Fitting:
             log.info("Resuming from %s", last)
             callbacks = without_finder(callbacks)
         checkpointer = self._checkpointer(model)
-        own = [ShowSuggestion(), SeedEachEpoch(data.seed), AverageBuffers(), checkpointer]
+        built_in = [ShowSuggestion(), SeedEachEpoch(data.seed), AverageBuffers(), checkpointer]
         frozen = [fine_tuning.FreezeTrunk()] if self.plan.config.freeze else []
-        callbacks = [*frozen, LogFigures(), *callbacks, *own]
+        callbacks = [*frozen, LogFigures(), *callbacks, *built_in]
         with reporting_faults(), compiled(model, self.plan.config.compile):
             trainer = make_trainer(settings, callbacks, self.loggers, self.folder)
             trainer.fit(model, datamodule=data, ckpt_path=last if is_resuming else None)

@@ -57,8 +57,8 @@ def writer_of(loggers: Sequence[Logger]) -> Any:
     return boards[0].experiment if boards and distributed.is_first() else None
 
 
-def show_picture(writer: Any, tag: str, picture: np.ndarray, step: int) -> None:
-    writer.add_image(tag, picture, step, dataformats="HWC")
+def show_image(writer: Any, tag: str, image: np.ndarray, step: int) -> None:
+    writer.add_image(tag, image, step, dataformats="HWC")
 
 
 def show_counts(
@@ -73,8 +73,8 @@ def show_counts(
         counts = total(subjects.values())
         if counts.confusion is not None and images:
             title = "Epochs by the scorer (rows) and the model (columns)"
-            picture = figures.confusion(title, STAGES, counts.confusion)
-            show_picture(writer, f"{split}/{group}/confusion", picture, step)
+            image = figures.confusion(title, STAGES, counts.confusion)
+            show_image(writer, f"{split}/{group}/confusion", image, step)
         elif counts.histogram is not None:
             _show_pr_curve(writer, f"{split}/{group}", counts.histogram, step)
 
@@ -143,17 +143,17 @@ class LogFigures(NightCallback):
             writer.add_scalar("train/learning_rate", rate, step)
 
     def on_night_stitched(
-        self, trainer: pl.Trainer, windows: NightWindows, outcomes: Mapping[str, LabelledNight]
+        self, trainer: pl.Trainer, windows: NightWindows, by_output: Mapping[str, LabelledNight]
     ) -> None:
         if not (trainer.validating and self._draws) or not (writer := writer_of(trainer.loggers)):
             return
-        for output, outcome in outcomes.items():
+        for output, night in by_output.items():
             if output not in self._stretches:
-                self._stretches[output] = windows.night.name, _liveliest_stretch(outcome)
+                self._stretches[output] = windows.night.name, _liveliest_stretch(night)
             name, edges = self._stretches[output]
             if name == windows.night.name:
-                picture = _stretch_picture(name, outcome, edges)
-                show_picture(writer, f"val/{output}/night", picture, _last_step(trainer))
+                image = _stretch_image(name, night, edges)
+                show_image(writer, f"val/{output}/night", image, _last_step(trainer))
 
     def on_validation_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         if not trainer.sanity_checking:
@@ -166,22 +166,22 @@ def _last_step(trainer: pl.Trainer) -> int:
     return max(trainer.global_step - 1, 0)
 
 
-def _liveliest_stretch(outcome: LabelledNight) -> np.ndarray:
+def _liveliest_stretch(night: LabelledNight) -> np.ndarray:
     """The edges of a picture's points, over the stretch in which the labels change most often."""
-    estimate = outcome.estimate
+    estimate = night.estimate
     seconds = min(_EVENT_SECONDS if estimate.target.is_event else _STATE_SECONDS, estimate.duration)
     starts = np.arange(0, estimate.duration - seconds + 1, 30)
-    edges = outcome.truth.edges
+    edges = night.labels.edges
     changes = np.searchsorted(edges, starts + seconds) - np.searchsorted(edges, starts)
     is_predicted = np.isfinite(estimate.curve().means(starts, starts + seconds)[:, 0])
     start = starts[np.argmax((changes + 1) * is_predicted)]
     return np.linspace(start, start + seconds, figures.WIDTH + 1)
 
 
-def _stretch_picture(night: str, outcome: LabelledNight, edges: np.ndarray) -> np.ndarray:
-    target = outcome.estimate.target
-    probabilities = outcome.estimate.curve().means(edges[:-1], edges[1:])
-    labels = outcome.truth.majority(edges[:-1], edges[1:], len(target.classes))
+def _stretch_image(night: str, labelled: LabelledNight, edges: np.ndarray) -> np.ndarray:
+    target = labelled.estimate.target
+    probabilities = labelled.estimate.curve().means(edges[:-1], edges[1:])
+    labels = labelled.labels.majority(edges[:-1], edges[1:], len(target.classes))
     shown = list(enumerate(target.classes))[1 if target.is_binary else 0 :]
     return figures.lanes(
         f"{night}: probability (line, 0 to 1) over the scorer's labels (shaded)",
@@ -203,11 +203,11 @@ def show_inputs(loggers: Sequence[Logger], windows: WindowDataset, device: torch
         night, window = windows.nights[windows.night[position]], windows.window[position]
         start, end = night.inputs.grid.starts[window], night.inputs.grid.ends[window]
         title = f"{classes[label]}: {night.name} from {start:g} s to {end:g} s"
-        picture = _input_picture(title, values, windows.task.pipeline, (start, end))
-        show_picture(writer, f"inputs/{classes[label]}", picture, 0)
+        image = _input_image(title, values, windows.task.pipeline, (start, end))
+        show_image(writer, f"inputs/{classes[label]}", image, 0)
 
 
-def _input_picture(
+def _input_image(
     title: str, values: np.ndarray, pipeline: Pipeline, seconds: tuple[float, float]
 ) -> np.ndarray:
     if names := pipeline.value_names(values.shape):
@@ -241,15 +241,15 @@ def show_notes(loggers: Sequence[Logger], notes: Mapping[str, Any]) -> None:
     if not (writer := writer_of(loggers)):
         return
     charts: dict[str, tuple[str, dict[str, float]]] = {}
-    for key, found in notes.items():
+    for key, note in notes.items():
         if key == "selected":
-            relevances = {feature["name"]: feature["relevance"] for feature in found}
+            relevances = {feature["name"]: feature["relevance"] for feature in note}
             charts[key] = "The chosen features in order, and their relevance", relevances
         elif key == "importances":
-            charts[key] = "The features' shares of the forest's decrease in impurity", found
-        elif isinstance(found, Mapping) and "eigenvalues" in found:
-            values = {f"eigenvalue {n}": one for n, one in enumerate(found["eigenvalues"], 1)}
+            charts[key] = "The features' shares of the forest's decrease in impurity", note
+        elif isinstance(note, Mapping) and "eigenvalues" in note:
+            values = {f"eigenvalue {n}": one for n, one in enumerate(note["eigenvalues"], 1)}
             charts[f"diffusion/{key}"] = f"The diffusion map of {key}", values
     for tag, (title, named) in charts.items():
-        picture = figures.bars(title, dict(list(named.items())[:_MAX_BARS]))
-        show_picture(writer, f"features/{tag}", picture, 0)
+        image = figures.bars(title, dict(list(named.items())[:_MAX_BARS]))
+        show_image(writer, f"features/{tag}", image, 0)

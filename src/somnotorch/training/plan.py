@@ -92,16 +92,16 @@ class Plan:
         reducer = self.method.model.get("reducer") or {}
         return self.split.within_nights and bool(reducer.get("whole_night"))
 
-    def caveats(self) -> list[str]:
+    def protocol_warnings(self) -> list[str]:
         """What makes this protocol's metrics better than those on someone new."""
-        caveats = []
+        messages = []
         if self.split.name == "random_windows":
-            caveats.append(LEAK)
+            messages.append(LEAK)
         if not self.split.within_nights and any(map(_shares_people, self.folds.values())):
-            caveats.append(SHARED)
+            messages.append(SHARED)
         if self.is_transductive:
-            caveats.append(TRANSDUCTIVE)
-        return caveats
+            messages.append(TRANSDUCTIVE)
+        return messages
 
     def seed(self, member: int) -> int:
         return self.config.seed + 1000 * member
@@ -172,7 +172,7 @@ def _without_unlabelled_outputs(
 ) -> tuple[Method, Task]:
     """Drop the outputs that no training night has labels for."""
     nights = [windows.night for fold in folds.values() for windows in fold["train"]]
-    labelled = {output for night in nights for output in night.truth}
+    labelled = {output for night in nights for output in night.labels}
     unlabelled = [output for output in task.outputs if output not in labelled]
     if not labelled or not unlabelled:
         return method, task

@@ -100,7 +100,9 @@ class Tester:
 
     def _data(self, nights: Sequence[NightWindows]) -> SleepDataModule:
         pipeline = self.task.pipeline
-        versions = [version for own in nights for version in own.with_channel_subsets(pipeline)]
+        versions = [
+            version for windows in nights for version in windows.with_channel_subsets(pipeline)
+        ]
         loader = LoaderConfig(
             batch_size=1, workers=self.workers
         )  # the size is only that of training
@@ -114,7 +116,7 @@ class Tester:
         return make_trainer(settings | {"inference_mode": False}, callbacks, loggers, self.folder)
 
 
-def _outcomes_by_group(
+def _nights_by_group(
     batches: NightDataset, predicted: Iterable[_Predicted]
 ) -> dict[Group, list[LabelledNight]]:
     """The outcomes that each group is calibrated on.
@@ -131,14 +133,16 @@ def _outcomes_by_group(
         Group(output): [] for output in batches.task.outputs
     }
     stand_ins: dict[Group, list[LabelledNight]] = {group: [] for group in groups}
-    for number, own in answers.items():
+    for number, night_batches in answers.items():
         windows = batches.nights[number]
-        for output, outcome in stitching.outcomes(batches.task, windows, own).items():
+        for output, night in stitching.labelled_nights(
+            batches.task, windows, night_batches
+        ).items():
             for channels in windows.counts_for:
                 is_only_a_subset = not channels and len(windows.counts_for) > 1
                 chosen = stand_ins if is_only_a_subset else groups
-                chosen.setdefault(Group(output, channels), []).append(outcome)
-    return {group: outcomes or stand_ins[group] for group, outcomes in groups.items()}
+                chosen.setdefault(Group(output, channels), []).append(night)
+    return {group: nights or stand_ins[group] for group, nights in groups.items()}
 
 
 def fit_calibrations(predictions: Predictions) -> dict[Group, Calibration]:
@@ -149,6 +153,6 @@ def fit_calibrations(predictions: Predictions) -> dict[Group, Calibration]:
     batches = [
         batch for of_process in distributed.gather(predictions.batches) for batch in of_process
     ]
-    groups = _outcomes_by_group(predictions.dataset, batches)
+    groups = _nights_by_group(predictions.dataset, batches)
     fitted = {group: calibrate(nights) for group, nights in groups.items()}
     return {group: one for group, one in fitted.items() if one.biases or group.is_overall}

@@ -96,7 +96,7 @@ def _run(runner: FoldRunner, path: Path) -> dict[str, Any]:
     else:
         results = cross_validation.cross_validate(runner, path)
     results = results._replace(
-        metrics=_facts(plan) | results.metrics | _metrics_before_tuning(plan)
+        metrics=_description(plan) | results.metrics | _metrics_before_tuning(plan)
     )
     if distributed.is_first():
         loggers.show_results(runner.loggers(path), plan.config.values, results)
@@ -153,7 +153,7 @@ def _metrics_before_tuning(plan: Plan) -> dict[str, float]:
         for k, fold in plan.folds.items()
     }
     counts = merge_folds(tested) if len(tested) > 1 else next(iter(tested.values()))
-    overall = {group: own for group, own in counts.items() if group.is_overall}
+    overall = {group: subjects for group, subjects in counts.items() if group.is_overall}
     return summarise("parent/test", overall, task.outputs, intervals=False)
 
 
@@ -168,23 +168,23 @@ def _warn_if_tuning_has_hurt(metrics: Mapping[str, Any]) -> None:
 def _warn_if_at_chance(metrics: Mapping[str, Any]) -> None:
     """Each output's validation AUROC or kappa, or their mean over the folds, must beat chance."""
     for key, value in metrics.items():
-        found = re.fullmatch(r"val/(?:\w+_)?(auroc|kappa)(?:_mean)?", key)
-        if found and value <= _CHANCE[found[1]] + _CHANCE_MARGIN and distributed.is_first():
-            cause = f"is {value:.3f}, which is no better than chance ({_CHANCE[found[1]]:g})."
+        match = re.fullmatch(r"val/(?:\w+_)?(auroc|kappa)(?:_mean)?", key)
+        if match and value <= _CHANCE[match[1]] + _CHANCE_MARGIN and distributed.is_first():
+            cause = f"is {value:.3f}, which is no better than chance ({_CHANCE[match[1]]:g})."
             remedy = (
                 "Check the labels, the features, the model's settings and the number of epochs."
             )
             warn(key, f"{cause} {remedy}")
 
 
-def _facts(plan: Plan) -> dict[str, Any]:
-    found = plan.origin | of_task(plan.task) | {"seed": plan.config.seed}
-    if caveats := plan.caveats():
-        found["warning"] = "; ".join(caveats)
+def _description(plan: Plan) -> dict[str, Any]:
+    described = plan.origin | of_task(plan.task) | {"seed": plan.config.seed}
+    if messages := plan.protocol_warnings():
+        described["warning"] = "; ".join(messages)
     if plan.is_transductive:
-        found["transductive"] = True
+        described["transductive"] = True
     if any(plan.split.final(fold) is not fold for fold in plan.folds.values()):
-        found["refit"] = True
+        described["refit"] = True
     if plan.config.tags:
-        found["tags"] = ",".join(map(str, plan.config.tags))
-    return found
+        described["tags"] = ",".join(map(str, plan.config.tags))
+    return described

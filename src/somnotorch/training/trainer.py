@@ -52,7 +52,7 @@ def make_trainer(
     for key, (value, reason) in _FIXED.items():
         require(settings.get(key, value) == value, f"trainer.{key}", f"cannot be set: {reason}.")
     torch.utils.deterministic.fill_uninitialized_memory = False  # type: ignore[attr-defined]
-    own = {
+    fixed = {
         "callbacks": _with_progress(callbacks) if settings["enable_progress_bar"] else [*callbacks],
         "logger": list(loggers) or False,
         "plugins": _plugins(settings.get("plugins")),
@@ -61,8 +61,8 @@ def make_trainer(
         # Under SLURM, Lightning resumes from any hpc_ckpt_*.ckpt that lies in this folder.
         "default_root_dir": folder,
     }
-    arguments: dict[str, Any] = {"num_sanity_val_steps": 0, "enable_model_summary": False} | own
-    for key in settings.keys() - own.keys():
+    arguments: dict[str, Any] = {"num_sanity_val_steps": 0, "enable_model_summary": False} | fixed
+    for key in settings.keys() - fixed.keys():
         arguments[key] = instantiate(settings[key], f"trainer.{key}")
     try:
         trainer = construct(pl.Trainer, arguments, "trainer")
@@ -91,8 +91,8 @@ def _with_progress(callbacks: Sequence[pl.Callback]) -> list[pl.Callback]:
 def _plugins(settings: Any) -> list[Any]:
     key = "trainer.plugins"
     plugins = [instantiate(one, key) for one in listed(settings, key)]
-    has_own_io = any(isinstance(plugin, CheckpointIO) for plugin in plugins)
-    require(not has_own_io, key, "cannot have a CheckpointIO: a run writes its own.")
+    has_checkpoint_io = any(isinstance(plugin, CheckpointIO) for plugin in plugins)
+    require(not has_checkpoint_io, key, "cannot have a CheckpointIO: a run writes its own.")
     if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
         plugins += slurm.environment()
     return [_CheckedIO(), *plugins]

@@ -36,18 +36,18 @@ def run(arguments: list[str]) -> None:
 
     options = {name: getattr(given, name) for name in READING}
     whose = given.scorers or [given.scorer] * 2
-    found, nights = agreement_of_paths(given.sides, given.recording, whose, **options)
+    metrics, nights = agreement_of_paths(given.sides, given.recording, whose, **options)
     if given.out:
         scorers = given.scorers or ["", ""]
         names = [
             f"{side.name} {who}".strip() for side, who in zip(given.sides, scorers, strict=True)
         ]
-        write_text(given.out, agreement_page(names, found, nights))
+        write_text(given.out, agreement_page(names, metrics, nights))
     if given.json:
         by_name = {night["record"]: night for night in nights}
-        print(to_json({**found, "records": by_name} if nights else found), end="")
+        print(to_json({**metrics, "records": by_name} if nights else metrics), end="")
     else:
-        _show(found, nights)
+        _show(metrics, nights)
 
 
 def _check(given: argparse.Namespace) -> None:
@@ -63,17 +63,17 @@ def _check(given: argparse.Namespace) -> None:
             raise DataError(given.out, "is there already. Name another --out.")
 
 
-def _show(found: dict[str, Any], nights: list[dict[str, Any]]) -> None:
+def _show(metrics: dict[str, Any], nights: list[dict[str, Any]]) -> None:
     from somnotorch.inference.agreement import confusion_of
     from somnotorch.recording.scoring import STAGES
     from somnotorch.report import agreement as tables
 
-    shown: list[tuple[Any, Any]] = [tables.epoch_table(found)]
-    if "kappa" in found:
-        rows = [[name, *row] for name, row in zip(STAGES, confusion_of(found), strict=True)]
+    shown: list[tuple[Any, Any]] = [tables.epoch_table(metrics)]
+    if "kappa" in metrics:
+        rows = [[name, *row] for name, row in zip(STAGES, confusion_of(metrics), strict=True)]
         shown.append((["reference", *STAGES], rows))
-    shown.append(tables.event_table(found))
-    shown.append(tables.nights_table(nights) if nights else tables.statistics_table(found))
+    shown.append(tables.event_table(metrics))
+    shown.append(tables.nights_table(nights) if nights else tables.statistics_table(metrics))
     for header, rows in shown:
         if rows:
             console.table(header, rows)

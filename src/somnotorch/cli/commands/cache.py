@@ -49,9 +49,11 @@ def _show(folder: Path, limit: float) -> None:
     for file in files:
         by_contents[store.describe(file.path)].append(file)
     rows = []
-    for contents, own in by_contents.items():
-        last_used = datetime.date.fromtimestamp(own[-1].used)
-        rows.append((len(own), format_bytes(sum(file.size for file in own)), last_used, contents))
+    for contents, entries in by_contents.items():
+        last_used = datetime.date.fromtimestamp(entries[-1].used)
+        rows.append(
+            (len(entries), format_bytes(sum(file.size for file in entries)), last_used, contents)
+        )
     if rows:
         console.table(("entries", "size", "last used", "contents"), rows)
     total = format_bytes(sum(file.size for file in files))

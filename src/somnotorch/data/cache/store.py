@@ -46,7 +46,7 @@ DEFAULT_LIMIT = 200
 #: What `describe` calls a file that no run will ask for again.
 STALE = "stale: damaged, of an earlier release, or of nights that have changed or gone"
 
-_OWN = re.compile(r"[0-9a-f]{40}\.array|\.[0-9a-f]{32}\.part")
+_CACHE_FILE = re.compile(r"[0-9a-f]{40}\.array|\.[0-9a-f]{32}\.part")
 _ABANDONED = 86_400  # seconds after which a scratch file is no longer being written
 
 log = logging.getLogger("somnotorch")
@@ -213,9 +213,9 @@ def write_entry(
                 part, data = data[:room], data[room:]
                 checksums[-1], room = zlib.crc32(part, checksums[-1]), room - len(part)
         entry = Entry(path, (rows, *block.shape[1:]), block.dtype.str, notes)
-        facts = {"name": path.stem, "shape": entry.shape, "dtype": entry.dtype, "notes": notes}
+        described = {"name": path.stem, "shape": entry.shape, "dtype": entry.dtype, "notes": notes}
         file.write(np.array(checksums, "<u4").tobytes())
-        footer = json.dumps({**facts, **about, "start": file.tell()}).encode()
+        footer = json.dumps({**described, **about, "start": file.tell()}).encode()
         file.write(footer + _TRAILER.pack(len(footer), zlib.crc32(footer)))
     return entry
 
@@ -258,14 +258,14 @@ def limit_bytes(limit: object = None) -> float:
 
 def stored(folder: Path) -> list[Stored]:
     """The entries and the abandoned scratch files, the least recently used first."""
-    found = []
+    files = []
     for path in folder.absolute().glob("[0-9a-f][0-9a-f]/*"):
         with contextlib.suppress(OSError):  # another process has just removed it
             status = path.stat()
             is_busy = path.suffix == ".part" and time.time() - status.st_mtime < _ABANDONED
-            if _OWN.fullmatch(path.name) and not is_busy:
-                found.append(Stored(status.st_mtime, status.st_size, path))
-    return sorted(found)
+            if _CACHE_FILE.fullmatch(path.name) and not is_busy:
+                files.append(Stored(status.st_mtime, status.st_size, path))
+    return sorted(files)
 
 
 def describe(path: Path) -> str:

@@ -62,12 +62,12 @@ class Series(NamedTuple):
 def _positions(marked: Tensor, limit: int) -> Series:
     """The first `limit` marked samples."""
     length = marked.shape[-1]
-    found = (
+    positions = (
         torch.where(marked, torch.arange(length, device=marked.device), length)
         .topk(limit, largest=False)
         .values
     )
-    return Series(found.clamp_max(length - 1), found < length)
+    return Series(positions.clamp_max(length - 1), positions < length)
 
 
 def _at(x: Tensor, index: Tensor) -> Tensor:

@@ -187,12 +187,12 @@ class Reading:
 
     def stage(self, text: str) -> int | None:
         """The stage that a word names."""
-        own = self.own(text)
-        if not own:
+        users_meaning = self.own(text)
+        if not users_meaning:
             return vocabulary.to_stage(text)
-        if own[0] == "unscored":
+        if users_meaning[0] == "unscored":
             return UNSCORED
-        return STAGE_NAMES.index(own[0]) if own[0] in STAGE_NAMES else None
+        return STAGE_NAMES.index(users_meaning[0]) if users_meaning[0] in STAGE_NAMES else None
 
     def meanings(self, text: str) -> tuple[str, ...]:
         """What an event's label means."""
@@ -412,7 +412,7 @@ def _has_scored_events(labels: Counter[tuple[str, str]]) -> bool:
 
 def _without_measurements(mark: Mark) -> Mark:
     """A log's ``Arousal - Dur: 4.5 sec. - Spontaneous`` has its duration in its text."""
-    if not (found := _DURATION.search(mark.text[:300])):
+    if not (match := _DURATION.search(mark.text[:300])):
         return mark
-    text = _MEASUREMENT.sub("", mark.text[: found.start()] + mark.text[found.end() : 300])
-    return mark._replace(duration=mark.duration or to_number(found[1]), text=text.strip())
+    text = _MEASUREMENT.sub("", mark.text[: match.start()] + mark.text[match.end() : 300])
+    return mark._replace(duration=mark.duration or to_number(match[1]), text=text.strip())

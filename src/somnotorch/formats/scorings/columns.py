@@ -69,10 +69,12 @@ def find_columns(reading: Reading, names: list[str], rows: list[Row]) -> dict[st
 
 
 def _named_columns(reading: Reading, names: list[str], rows: list[Row]) -> dict[str, int]:
-    found = [known_name(name) for name in names]
+    known_names = [known_name(name) for name in names]
     columns = {}
     for role, spellings in WORDS["columns"].items():
-        matches = [i for spelling in spellings for i, name in enumerate(found) if name == spelling]
+        matches = [
+            i for spelling in spellings for i, name in enumerate(known_names) if name == spelling
+        ]
         matches = _best_first(reading, role, matches, rows)
         if len(matches) > 1 and names[matches[0]].casefold() == names[matches[1]].casefold():
             raise FormatError(reading.path, f"has two columns {names[matches[0]]!r}. Remove one.")
@@ -181,12 +183,12 @@ def guess_names(reading: Reading, rows: list[Row]) -> list[str]:
     for pattern, layout in _LAYOUTS.items():
         if re.fullmatch(pattern, shape) and not _numbers_leave_doubt(reading, rows, shape):
             return list(layout)
-    found = (
+    guessed = (
         f"a row is {', '.join(rows[0].cells)[:60]!r}" if rows else "no row has a time or a stage"
     )
     raise FormatError(
         reading.path,
-        f"is not a scoring that can be read without guessing: {found}. Give it one stage a line, "
+        f"is not a scoring that can be read without guessing: {guessed}. Give it one stage a line, "
         "or a first row that names its columns: onset, duration, and stage or event.",
     )
 

@@ -191,8 +191,8 @@ def _end(reading: Reading, row: Row, start: float, clock: Stamp | None, text: st
 
 def _seconds(reading: Reading, row: Row, text: str, back: int) -> float:
     """Of seconds, ``0+hh:mm:ss`` or ``e:N``, which is `back` epochs before that one's end."""
-    if found := re.fullmatch(r"e:(?:(\d{1,4}):)?(\d{1,7})", text):
-        return (int(found[2]) - back) * float(found[1] or reading.epoch_seconds)
+    if match := re.fullmatch(r"e:(?:(\d{1,4}):)?(\d{1,7})", text):
+        return (int(match[2]) - back) * float(match[1] or reading.epoch_seconds)
     stamp = to_stamp(text[2:]) if text.startswith("0+") else None
     if (value := stamp.seconds if stamp else to_number(text.removeprefix("0+"))) is None:
         cause = f"line {row.line} has {text[:40]!r} where a time belongs. Correct or remove it."
@@ -318,14 +318,14 @@ def read_visbrain(reading: Reading, lines: Lines) -> Scoring | None:
     if not rows or not rows[0][1]:
         return None
     marks, start = [], 0.0
-    for number, found in rows:
-        if not found or (end := to_number(found[2])) is None or end < start:
+    for number, match in rows:
+        if not match or (end := to_number(match[2])) is None or end < start:
             cause = (
                 f"line {number} must be a stage and the second at which it ends, as in visbrain."
             )
             raise FormatError(reading.path, cause)
         if end > start:
-            marks.append(Mark(start, end - start, found[1], is_stage=True))
+            marks.append(Mark(start, end - start, match[1], is_stage=True))
         start = end
     return reading.scoring(marks)
 
@@ -377,5 +377,5 @@ def read_text_scoring(reading: Reading) -> Scoring:
         raise FormatError(reading.path, "is not JSON: it starts with text. Remove that.")
     check_marks(reading.path, max(text.count("\n"), text.count("\r")) - HEADER_WITHIN)
     lines = filled_lines(reading.path, text)
-    found = (scoring for read in _DIALECTS if (scoring := read(reading, lines)) is not None)
-    return next(found, None) or read_scoring_table(reading, lines)
+    scorings = (scoring for read in _DIALECTS if (scoring := read(reading, lines)) is not None)
+    return next(scorings, None) or read_scoring_table(reading, lines)

@@ -64,8 +64,8 @@ def read_scoring_table(reading: Reading, lines: Lines) -> Scoring:
 def _stated_start(title: list[str]) -> float | None:
     """The time of day from which a table's seconds count, if a line above it says so."""
     for text in title:
-        if found := re.search(WORDS["start_of_table"], folded(text)):
-            stamp = to_stamp(folded(text)[found.end() :].strip(' ,;"'))
+        if match := re.search(WORDS["start_of_table"], folded(text)):
+            stamp = to_stamp(folded(text)[match.end() :].strip(' ,;"'))
             if stamp and not stamp.date.startswith("1970"):
                 return stamp.seconds
     return None
@@ -101,14 +101,14 @@ class _Table:
             if not np.isnan(onset)
         ]
         coding = _WISCONSIN if self.name("stage") == "userdefinedstage" else None
-        marks = self.reading.aligned(self._marks(timed), self._own_start(timed))
+        marks = self.reading.aligned(self._marks(timed), self._stated_start_time(timed))
         scoring = self.reading.scoring(marks, coding=coding, lists_events="label" in self.columns)
         if self.name("stage") in ("stageai", "castdefinedstage"):
             note = f"has only a program's stages ({self.names[self.columns['stage']]})."
             return replace(scoring, notes=(f"{path.name} {note}",))
         return scoring
 
-    def _own_start(self, timed: list[_TimedRow]) -> float | None:
+    def _stated_start_time(self, timed: list[_TimedRow]) -> float | None:
         """The time of day from which the onsets count, unless they are times of day themselves."""
         rows, onsets = [one.row for one in timed[:20]], self.columns.get("onset")
         if not rows or (onsets is not None and times.has_stamps(rows, onsets)):
@@ -299,8 +299,12 @@ def with_words_for_codes(reading: Reading, names: list[str], rows: list[Row]) ->
 
     levels = read_levels(reading.path)
     for column, name in enumerate(names):
-        own = levels.get(name, {})
-        words = {_plain(code): word for code, word in own.items() if word and not is_known(code)}
+        column_levels = levels.get(name, {})
+        words = {
+            _plain(code): word
+            for code, word in column_levels.items()
+            if word and not is_known(code)
+        }
         if any(map(reading.kind_of, words.values())):
             for row in rows:
                 if cell := row.cell(column):
@@ -318,9 +322,9 @@ def read_levels(table: Path) -> dict[str, dict[str, str]]:
     levels: dict[str, dict[str, str]] = {}
     for sidecar in reversed(_sidecars(table)):
         for column, entry in _read(sidecar).items():
-            own = entry.get("Levels") if isinstance(entry, dict) else None
-            if isinstance(own, dict):
-                levels[column] = {code: _word(level) for code, level in own.items()}
+            described = entry.get("Levels") if isinstance(entry, dict) else None
+            if isinstance(described, dict):
+                levels[column] = {code: _word(level) for code, level in described.items()}
     return levels
 
 
@@ -330,15 +334,15 @@ def _word(level: Any) -> str:
 
 def _sidecars(table: Path) -> list[Path]:
     """The one beside the table, and those above it whose names' parts are all in the table's."""
-    found = [table.with_suffix(".json")] if table.suffix.lower() == ".tsv" else []
+    sidecars = [table.with_suffix(".json")] if table.suffix.lower() == ".tsv" else []
     folders = list(table.absolute().parents[:_FOLDERS_UP])
     roots = [k for k, one in enumerate(folders) if (one / "dataset_description.json").is_file()]
-    if found and roots:
+    if sidecars and roots:
         parts = set(table.stem.split("_"))
         for folder in folders[: roots[0] + 1]:
             shared = sorted(folder.glob("*events.json"), key=lambda file: -len(file.name))
-            found += [file for file in shared if set(file.stem.split("_")) <= parts]
-    return [file for file in found if file.is_file()]
+            sidecars += [file for file in shared if set(file.stem.split("_")) <= parts]
+    return [file for file in sidecars if file.is_file()]
 
 
 def _read(sidecar: Path) -> dict[str, Any]:

@@ -115,10 +115,10 @@ def _meaning(text: str) -> str | None:
 
 def _meanings(text: str) -> tuple[str, ...]:
     for joint, both in (("without", False), ("with", True)):
-        if (found := re.search(WORDS[joint], text)) and _meaning(
-            text[: found.start()].strip()
+        if (match := re.search(WORDS[joint], text)) and _meaning(
+            text[: match.start()].strip()
         ) == "apnea":
-            aroused = both and _meaning(text[found.end() :].strip()) == "arousal"
+            aroused = both and _meaning(text[match.end() :].strip()) == "arousal"
             return ("apnea", "arousal") if aroused else ("apnea",)
     return (meaning,) if (meaning := _meaning(text)) else ()
 

@@ -22,7 +22,9 @@ _DRCNN_SUMS = (
     "7e029d741a62c71afdfdf8e91ec34b144fbf2b6e94ac0c349cbfe03ad74c9447",
 )
 #: The SHA-256 of each file, by its name.
-DRCNN_FILES = {f"Model_Auxiliary{k}_stateDict.pkl": own for k, own in enumerate(_DRCNN_SUMS, 1)}
+DRCNN_FILES = {
+    f"Model_Auxiliary{k}_stateDict.pkl": digest for k, digest in enumerate(_DRCNN_SUMS, 1)
+}
 _DRCNN_BYTES = 3_799_829  # of each file
 _UNET_FILE = "arousal_unet_v2.onnx"
 _UNET_SUM = "9a084f8814a517f5d0dc550261d70c88cf82289c6518e30eceae236060e219b3"
@@ -37,10 +39,12 @@ _OFFLINE = (
 
 def drcnn_contents() -> list[bytes]:
     """The four files: from ``$SOMNOTORCH_MODELS``, else from the cache, else downloaded to it."""
-    own = {name: _from_users_folder("drcnn", name, digest) for name, digest in DRCNN_FILES.items()}
+    from_user = {
+        name: _from_users_folder("drcnn", name, digest) for name, digest in DRCNN_FILES.items()
+    }
     cache = default_cache_folder() / "models" / "drcnn"
-    _fetch_lacking([name for name in own if own[name] is None], cache, DRCNN_ADDRESS)
-    return [own[name] or _checked(cache / name, DRCNN_FILES[name]) for name in own]
+    _fetch_lacking([name for name in from_user if from_user[name] is None], cache, DRCNN_ADDRESS)
+    return [from_user[name] or _checked(cache / name, DRCNN_FILES[name]) for name in from_user]
 
 
 def download_drcnn(folder: Path, mirror: str | None = None) -> None:

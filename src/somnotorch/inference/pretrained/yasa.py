@@ -36,7 +36,7 @@ class Staging(Step):
         Where the EOG or the EMG is lost, the epochs are staged without that channel.
         """
         epochs = {c.kind: _epochs(c) for c in channels if not c.fault}
-        is_live = {kind: np.isfinite(own).mean(axis=1) > 0.5 for kind, own in epochs.items()}
+        is_live = {kind: np.isfinite(rows).mean(axis=1) > 0.5 for kind, rows in epochs.items()}
         table = np.full((len(epochs["eeg"]), len(STAGES)), 1 / len(STAGES))
         is_waiting = is_live["eeg"].copy()
         for kinds in _CHOICES:
@@ -60,7 +60,7 @@ def _stage(epochs: dict[str, np.ndarray]) -> np.ndarray:
     """The probabilities ``(N, stages)`` of each kind's epochs, laid end to end."""
     yasa, mne = optional("yasa", "yasa"), optional("mne", "yasa")
     info = mne.create_info([kind.upper() for kind in epochs], _RATE, list(epochs))
-    volts = 1e-6 * np.stack([bridged(own.ravel()) for own in epochs.values()])
+    volts = 1e-6 * np.stack([bridged(rows.ravel()) for rows in epochs.values()])
     raw = mne.io.RawArray(volts, info, verbose="error")
     with warnings.catch_warnings(action="ignore"):  # of the release that fitted its trees
         staging = yasa.SleepStaging(raw, **{f"{kind}_name": kind.upper() for kind in epochs})

@@ -94,8 +94,10 @@ class DiffusionEmbedding(Reducer):
         self.channels = list(rows)
         self.owners = [names[i].rpartition(": ")[0] for i in self.plain]
         self.maps: Any = nn.ModuleList(
-            _ChannelMap(own[0], sum(kinds[i] == "observation" for i in own), own[-1] + 1)
-            for own in rows.values()
+            _ChannelMap(
+                columns[0], sum(kinds[i] == "observation" for i in columns), columns[-1] + 1
+            )
+            for columns in rows.values()
         )
 
     def fit(self, data: SleepDataModule, device: torch.device) -> None:
@@ -155,7 +157,9 @@ class DiffusionEmbedding(Reducer):
     def sources(self) -> list[str]:
         """The channel behind each coordinate of the index."""
         pairs = zip(self.channels, self.maps, strict=True)
-        return self.owners + [name for name, own in pairs for _ in range(own.vectors.shape[1])]
+        return self.owners + [
+            name for name, diffusion_map in pairs for _ in range(diffusion_map.vectors.shape[1])
+        ]
 
     def notes(self) -> dict[str, Any]:
         return {

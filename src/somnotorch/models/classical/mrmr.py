@@ -100,8 +100,8 @@ class Mrmr(Reducer):
             np.concatenate([rng.choice(group, each, replace=False) for group in groups])
         )
         table = data.windows.table(positions, device).flatten(1).float()
-        truth = torch.from_numpy(labels[positions]).to(device)
-        chosen, relevance, score = select(table, truth, self.count, self.bins, self.criterion)
+        track = torch.from_numpy(labels[positions]).to(device)
+        chosen, relevance, score = select(table, track, self.count, self.bins, self.criterion)
         self.keep(chosen=chosen, relevance=relevance, score=score)
 
     def forward(self, features: Tensor) -> Tensor:

@@ -154,7 +154,7 @@ class Drcnn(nn.Module):
         if self.head is None:
             return outputs
         logits = self.head(hidden).float()
-        for output, own in CLASS_OF.items():
-            others = torch.cat([logits[..., :own], logits[..., own + 1 :]], dim=-1)
-            outputs[output] = torch.stack([others.logsumexp(-1), logits[..., own]], dim=1)
+        for output, number in CLASS_OF.items():
+            others = torch.cat([logits[..., :number], logits[..., number + 1 :]], dim=-1)
+            outputs[output] = torch.stack([others.logsumexp(-1), logits[..., number]], dim=1)
         return outputs

@@ -63,12 +63,12 @@ class Augment:
             shift = (shift + float(torch.rand(()))) // 1
         kept = self._kept(signals)
         augmented = {}
-        for kind, own in signals.items():
+        for kind, of_kind in signals.items():
             mask = torch.where(kept[kind], 1.0, torch.nan)[..., None]
-            samples = self._samples(kind, forms[kind], own, mask)
-            levels = own.levels + self.gain * _normal(samples)
+            samples = self._samples(kind, forms[kind], of_kind, mask)
+            levels = of_kind.levels + self.gain * _normal(samples)
             levels = levels.masked_fill(_chance(self.drop, samples), torch.nan)
-            if columns := round(shift * own.rate):
+            if columns := round(shift * of_kind.rate):
                 samples = samples.roll(columns, -1)
             augmented[kind] = Signals(samples, levels)
         return augmented
@@ -84,8 +84,8 @@ class Augment:
 
     def _kept(self, signals: dict[str, Signals]) -> dict[str, Tensor]:
         """Which channels ``(B, C)`` of each kind stay."""
-        present = torch.cat([own.present.amax(-1) > 0 for own in signals.values()], 1)
-        counts = [own.samples.shape[1] for own in signals.values()]
+        present = torch.cat([of_kind.present.amax(-1) > 0 for of_kind in signals.values()], 1)
+        counts = [of_kind.samples.shape[1] for of_kind in signals.values()]
         kinds = [kind for kind, count in zip(signals, counts, strict=True) for _ in range(count)]
         subsets = _subset_masks(tuple(kinds), present.device)
         chosen = subsets[torch.randint(len(subsets), (len(present),), device=present.device)]

@@ -58,11 +58,11 @@ class NightModel(GradientModel):
 
     def prepare(self, data: SleepDataModule) -> None:
         """Note which channels training has, and fit the encoders' scalers."""
-        found = {name for night in data.windows.nights for name in night.mapping}
+        present = {name for night in data.windows.nights for name in night.mapping}
         channels = list(zip(self.network.names, self.network.kinds, strict=True))
         # Channels of a kind share their weights, but each effort belt has some of its own.
-        trained_kinds = {kind for name, kind in channels if name in found} - {"effort"}
-        seen = [name in found or kind in trained_kinds for name, kind in channels]
+        trained_kinds = {kind for name, kind in channels if name in present} - {"effort"}
+        seen = [name in present or kind in trained_kinds for name, kind in channels]
         self.seen = self.seen.new_tensor(seen)
         positions = data.windows.sample(_SCALER_CHUNKS, np.random.default_rng(data.seed))
         self.network.fit_scalers(data.windows.stream(positions, self.device))
@@ -131,7 +131,7 @@ class NightModel(GradientModel):
         """What `LeaveOut` gives, the plain way and for all seconds."""
         all_but_one = 1 - torch.eye(len(self.seen), device=self.device)
         each = [self.network.decide(vectors, present * kept[:, None]) for kept in all_but_one]
-        return {output: torch.stack([own[output] for own in each], 1) for output in outputs}
+        return {output: torch.stack([decided[output] for decided in each], 1) for output in outputs}
 
     def explained(self, inputs: Tensor | Measured) -> dict[str, Tensor]:
         """`explain` in its released form: one dictionary, with ``OUTPUT without CHANNEL``."""
@@ -181,8 +181,10 @@ class LeaveOut:
     def _fine_logits(self, x: Tensor, has_any: Tensor, outputs: Sequence[str]) -> dict[str, Tensor]:
         rows = max(1, _FRAMES_ON_CPU // x.shape[1]) if x.is_cpu else len(x)
         pieces = list(zip(x.split(rows), has_any.split(rows), strict=True))
-        each = map_on_cores(lambda own: self.network.fine_logits(*own, outputs), pieces, x.device)
-        return {output: torch.cat([own[output] for own in each]) for output in outputs}
+        each = map_on_cores(
+            lambda piece: self.network.fine_logits(*piece, outputs), pieces, x.device
+        )
+        return {output: torch.cat([piece[output] for piece in each]) for output in outputs}
 
     def _frames_around(self, seconds: Tensor, frames: int) -> Tensor:
         """The numbers of the frames on which the logits of those `seconds` depend."""
@@ -228,6 +230,6 @@ class LeaveOut:
         """``(C, statistics, width)``; zeros for a channel whose group is not summarised."""
         network = self.network
         assert network.summary is not None
-        own = network.summary.mix.weight.T.unflatten(0, (len(network.summarised), -1))
-        weights = own.new_zeros(len(network.membership), *own.shape[1:])
-        return weights.index_copy(0, network.summarised, own)[group_of]
+        mixing = network.summary.mix.weight.T.unflatten(0, (len(network.summarised), -1))
+        weights = mixing.new_zeros(len(network.membership), *mixing.shape[1:])
+        return weights.index_copy(0, network.summarised, mixing)[group_of]

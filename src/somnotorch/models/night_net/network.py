@@ -178,12 +178,14 @@ class NightNetwork(nn.Module):
                 if len(present):
                     sample = present[:: 1 + len(present) // _SCALER_SECONDS]
                     tables.setdefault(kind, []).append(sample.clone())
-        for kind, own in tables.items():
-            self.encoders[kind].scaler.fit(own)
+        for kind, rows in tables.items():
+            self.encoders[kind].scaler.fit(rows)
 
     def measure(self, signals: dict[str, Signals]) -> Measured:
         """Run the encoders' first stage."""
-        return Measured(signals, {k: self.encoders[k].measure(own) for k, own in signals.items()})
+        return Measured(
+            signals, {k: self.encoders[k].measure(of_kind) for k, of_kind in signals.items()}
+        )
 
     def encode(self, measured: Measured) -> tuple[Tensor, Tensor]:
         """Each channel's vectors ``(B, C, F, width)``, and their presence ``(B, C, F)``."""
@@ -257,11 +259,13 @@ class NightNetwork(nn.Module):
         logits = logits.float()
         before = torch.cat([logits[:, :1], logits[:, :-1]], 1)[:, :, None]
         after = torch.cat([logits[:, 1:], logits[:, -1:]], 1)[:, :, None]
-        own = logits[:, :, None]
+        repeated = logits[:, :, None]
         seconds = torch.arange(self.stride, device=logits.device)[:, None]
         offsets = (seconds + 0.5) / self.stride - 0.5  # from the frame's middle, in frames
         by_second = (
-            own + offsets.clamp(min=0) * (after - own) + offsets.clamp(max=0) * (own - before)
+            repeated
+            + offsets.clamp(min=0) * (after - repeated)
+            + offsets.clamp(max=0) * (repeated - before)
         )
         return by_second.flatten(1, 2)
 
