@@ -38,7 +38,7 @@ from somnotorch.diagnostics import machine
 from somnotorch.features import cwt, diffusion, distance, synchrosqueezing
 from somnotorch.features.diffusion import local_geometry
 from somnotorch.inference.pretrained import checkpoints
-from somnotorch.models.networks.convolution import channels_last, convolve
+from somnotorch.models.networks.convolution import convolve, fast_layout
 from somnotorch.postprocessing.calibration import Calibration, Group
 from somnotorch.predict_folder.jobs import default_jobs
 from somnotorch.runtime.devices import CPU, ieee_float32, pick_device
@@ -49,7 +49,7 @@ from somnotorch.training.trainer import make_trainer
 #: The seconds after which a section is stopped. With the start, they come to under eight minutes.
 LIMITS = {"features": 85, "kernels": 35, "training": 190, "predict": 125}
 NETWORKS = ("arousal_distance_cnn", "night_net", "drcnn", "arousal_unet", "usleep")
-NETWORKS += ("arousal_cwt_cnn", "arousal_dwt_mlp", "apnea")
+NETWORKS += ("arousal_cwt_cnn", "arousal_dwt_mlp", "apnea", "night_net loader.batch_size=32")
 #: These networks are also timed with another choice for each default of ``trainer=gpu``.
 VARIED = ("night_net", "drcnn", "arousal_unet")
 VARIANTS = {"16_mixed": {"precision": "16-mixed"}, "not_deterministic": {"deterministic": False}}
@@ -113,6 +113,12 @@ def timed(work: Callable[[], Tensor], device: torch.device) -> tuple[float, Tens
     return float(np.median(times)), result.cpu().double()
 
 
+def peak_memory(device: torch.device) -> Measures:
+    if device.type != "cuda":
+        return {}
+    return {"peak_gpu_megabytes": torch.cuda.max_memory_allocated() >> 20}
+
+
 def largest_difference(result: Tensor, reference: Tensor) -> float:
     """Relative to the reference's largest value. The reference may have only the first rows."""
     return float((result[: len(reference)] - reference).abs().max() / reference.abs().max())
@@ -130,6 +136,7 @@ def feature_cases(bench: Bench) -> Cases:
         """Plain torch and the CPU get only the first `few` rows, to save memory and time."""
         on_device, some = x.to(bench.device), x[: 1 if few and bench.quick else few]
         seconds, result = timed(partial(ours, on_device), bench.device)
+        peak = peak_memory(bench.device)  # before the peer has its turn
         plain_seconds, by_plain = timed(partial(plain, some.to(bench.device)), bench.device)
         cpu_seconds, by_cpu = timed(partial(ours, x if few is None else x[: 8 * few]), CPU)
         rate = len(x) / seconds
@@ -140,6 +147,7 @@ def feature_cases(bench: Bench) -> Cases:
             "ratio_to_two_cpu_threads": rate / (len(by_cpu) / cpu_seconds),
             "difference_from_plain_torch": largest_difference(result, by_plain),
             "difference_from_cpu": largest_difference(result, by_cpu),
+            **peak,
         }
 
     def distance_images() -> Measures:
@@ -212,11 +220,12 @@ def kernel_cases(bench: Bench) -> Cases:
         conv = torch.nn.Conv1d(96, 96, 51, padding=25, groups=96).to(bench.device)
         x = torch.randn(1, 96, round(bench.hours * 3600 * 50), device=bench.device)
         with torch.no_grad():
-            ours, _ = timed(partial(convolve, channels_last(x), conv), bench.device)
-            plain, _ = timed(partial(conv, x), bench.device)
-        return {"seconds": ours, "ratio_to_channels_first": plain / ours}
+            ours, _ = timed(partial(convolve, fast_layout(x), conv), bench.device)
+            last = x[:, :, None].contiguous(memory_format=torch.channels_last)
+            other, _ = timed(partial(convolve, last, conv), bench.device)
+        return {"seconds": ours, "ratio_to_channels_last": other / ours}
 
-    yield "drcnn's widest depthwise convolution, with the channels last", depthwise_layouts
+    yield "drcnn's widest depthwise convolution", depthwise_layouts
     try:
         from somnotorch.features._kernels.distance_triton import TILINGS, block_sums
     except ModuleNotFoundError:
@@ -254,11 +263,13 @@ class Throughput(pl.Callback):
 
 
 def training_cases(bench: Bench) -> Cases:
-    def train(experiment: str) -> Measures:
+    def train(name: str) -> Measures:
+        experiment, *settings = name.split()
         overrides = [f"experiment={experiment}", "data=folder", f"cache={bench.scratch}/cache"]
         overrides += ["trainer=cpu" if bench.device == CPU else "trainer=gpu"]
         overrides += ["trainer.enable_progress_bar=false", "+trainer.limit_val_batches=0"]
         overrides += ["loader.epoch_size=null", "loader.least_batches=5000"]  # one long epoch
+        overrides += settings
         if bench.quick:
             overrides += ["loader.batch_size=1", "loader.batch_seconds=0", "loader.balance=none"]
             overrides += ["windows.hop=30"] * experiment.endswith("_cnn")
@@ -282,13 +293,13 @@ def training_cases(bench: Bench) -> Cases:
             on_device = fit(resident, warm_up=3).per_second
             measures |= {"windows_per_second": loaded.per_second, "on_the_device": on_device}
             measures["share"] = loaded.per_second / on_device
-            is_varied = experiment in (VARIED[:1] if bench.quick else VARIED)
-            for name, settings in VARIANTS.items() if is_varied else ():
-                measures[f"on_the_device_{name}"] = fit(resident, 3, **settings).per_second
+            is_varied = name in (VARIED[:1] if bench.quick else VARIED)
+            for variant, changes in VARIANTS.items() if is_varied else ():
+                measures[f"on_the_device_{variant}"] = fit(resident, 3, **changes).per_second
         return measures
 
-    for experiment in NETWORKS:
-        yield experiment, partial(train, experiment)
+    for name in NETWORKS:
+        yield name, partial(train, name)
 
 
 def predict_cases(bench: Bench) -> Cases:
@@ -352,8 +363,7 @@ def run_section(section: str, bench: Bench, out: Path) -> None:
             if on_gpu:
                 torch.cuda.reset_peak_memory_stats()
             measures = measure()
-            if on_gpu:
-                measures["peak_gpu_megabytes"] = torch.cuda.max_memory_allocated() >> 20
+            measures = peak_memory(bench.device) | measures
         except Exception as error:  # the other cases are still worth having
             traceback.print_exc()
             measures = {"error": f"{type(error).__name__}: {error}"[:500]}

@@ -44,7 +44,7 @@ def test_recovers_after_an_apnea():
 def test_chunks_leave_no_seam(monkeypatch):
     x = torch.from_numpy(modulated(4, 0.25)[3])
     whole = features.breathing(x, 4)
-    monkeypatch.setattr(synchrosqueezing, "_CHUNK", 97)
+    monkeypatch.setattr(synchrosqueezing, "_CPU_CHUNK", 97)
     torch.testing.assert_close(features.breathing(x, 4), whole, atol=1e-3, rtol=0)
 
 

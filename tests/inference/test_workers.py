@@ -1,5 +1,6 @@
 """Work in worker processes looks to the caller as if it had been done in order, and here."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -160,3 +161,29 @@ def test_available_memory_heeds_the_control_groups(group, limits, expected, tmp_
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     assert available_memory(tmp_path) == expected
+
+
+class Garbage:
+    """It stands for a GPU's tensor, which only the process that made it can free."""
+
+    def __init__(self, file):
+        self.file, self.cycle = file, self
+
+    def __del__(self):
+        self.file.write_text(str(os.getpid()))
+
+
+def collect(file):
+    gc.collect()
+    return file.exists()
+
+
+def test_a_forked_worker_frees_none_of_its_parents_garbage(tmp_path):
+    gc.disable()
+    try:
+        Garbage(file := tmp_path / "freed")
+        with map_in_workers(collect, [file], 1) as results:
+            assert list(results) == [False]
+    finally:
+        gc.enable()
+    assert collect(file)

@@ -20,7 +20,9 @@ SLOWEST, FASTEST = 0.09, 0.9
 SIGMA = 4.0
 
 _WORK_RATE = 4.0
-_CHUNK = 512  # frames at a time; each sees its whole window, so chunks leave no seam
+#: Frames at a time: of each row on a CPU, and of all rows together on a GPU. Each frame sees its
+#: whole window, so chunks leave no seam.
+_CPU_CHUNK, _GPU_CHUNK = 512, 2**17
 _BAND = 3  # bins on each side of the ridge that belong to the breath
 _PENALTY = 0.25  # for each squared bin a second
 
@@ -80,16 +82,18 @@ def synchrosqueeze(rows: Tensor, rate: float) -> Squeezed:
     fused, shape = rows.device.type == "cpu" and not rows.requires_grad, (*rows.shape, bins, 4)
     # NumPy asks for huge pages, which makes the first touch of a night's array much cheaper.
     sums = torch.from_numpy(np.zeros(shape, np.float32)) if fused else rows.new_zeros(shape)
-    for start in range(0, rows.shape[-1], _CHUNK):
-        transform, part = (
-            frames[:, start : start + _CHUNK] @ kernel,
-            sums[:, start : start + _CHUNK],
-        )
+    chunk = _chunk_length(rows)
+    for start in range(0, rows.shape[-1], chunk):
+        transform, part = frames[:, start : start + chunk] @ kernel, sums[:, start : start + chunk]
         if fused:
             reassign(transform.numpy(), part.numpy())
         else:
             torch_reassign(transform, part)
     return Squeezed(torch.view_as_complex(sums[..., :2]), sums[..., 2], sums[..., 3])
+
+
+def _chunk_length(rows: Tensor) -> int:
+    return _CPU_CHUNK if rows.is_cpu else max(_GPU_CHUNK // max(len(rows), 1), 1)
 
 
 def torch_reassign(transform: Tensor, sums: Tensor) -> None:
@@ -110,13 +114,13 @@ def ridge(coefficients: Tensor, rate: float) -> Tensor:
 
     The search is sequential, so it runs on the CPU whatever the device.
     """
-    first = math.ceil(SLOWEST / STEP)
-    energies = [_energy(part, first) for part in coefficients.split(4 * _CHUNK, dim=1)]
+    first, chunk = math.ceil(SLOWEST / STEP), 4 * _chunk_length(coefficients)
+    energies = [_energy(part, first) for part in coefficients.split(chunk, dim=1)]
     # In an apnea everything lies under the floor, and the ridge waits where it was.
     total = torch.cat([energy.sum(-1) for energy in energies], dim=1)[:, None]
     half_width = round(30 * rate)
     floor = 0.01 * avg_pool1d(reflected(total, half_width, half_width), 2 * half_width + 1, 1)
-    floors = (floor.mT + 1e-37).split(4 * _CHUNK, dim=1)
+    floors = (floor.mT + 1e-37).split(chunk, dim=1)
     scores = (
         torch.cat([(e + f).log() for e, f in zip(energies, floors, strict=True)], 1).cpu().numpy()
     )

@@ -23,6 +23,7 @@ from somnotorch.runtime import distributed
 
 #: The most training windows that a scaler is fitted to.
 _SCALER_WINDOWS = 200_000
+_STEPS_PER_SHOWN_LOSS = 20
 
 _LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d)
 _NO_LAYER = "has no linear or convolutional layer that could be its head."
@@ -111,7 +112,9 @@ class GradientModel(Model):
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         loss = self.batch_loss(batch)
         size = len(batch["inputs"])
-        self.log("train/loss", loss, prog_bar=True, on_epoch=True, batch_size=size, sync_dist=True)
+        self.log("train/loss", loss, on_epoch=True, batch_size=size, sync_dist=True)
+        if batch_idx % _STEPS_PER_SHOWN_LOSS == 0:  # prog_bar=True would wait for a GPU every step
+            self.trainer.progress_bar_metrics["train/loss"] = loss.item()
         return loss
 
     def configure_optimizers(self) -> Any:

@@ -1,10 +1,12 @@
 """Mapping a function over items: in threads, or in the worker processes of a DataLoader."""
 
 import contextlib
+import gc
 import multiprocessing
 import os
 import pickle
 import signal
+import sys
 import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -29,6 +31,11 @@ Result = TypeVar("Result")
 _MAX_THREADS = 8
 
 _IDLE = -1
+
+# A forked worker inherits this process's garbage. If it collected a GPU's tensor or event among
+# that, CUDA would abort it.
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=gc.freeze)
 
 
 def map_on_cores(

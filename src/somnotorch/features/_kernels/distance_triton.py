@@ -7,7 +7,7 @@ from torch import Tensor
 
 #: The states along each side of the tile that a program holds in registers, and its warps.
 #: The first is used. ``benchmarks/gpu.py`` times them all.
-TILINGS = ((64, 4), (64, 8), (32, 4))
+TILINGS = ((32, 4), (64, 4), (64, 8))
 
 
 @triton.jit

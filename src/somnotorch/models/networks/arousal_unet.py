@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate, max_pool2d, pad
 
 from somnotorch.data.task import Interface
-from somnotorch.models.networks.convolution import channels_last, convolve, in_pieces
+from somnotorch.models.networks.convolution import convolve, fast_layout, in_pieces
 
 RATE = 50
 
@@ -64,7 +64,7 @@ class ArousalUnet(nn.Module):
     @staticmethod
     def _in_pieces(layers: Callable[[Tensor], Tensor], inputs: Tensor) -> Tensor:
         length = inputs.shape[-1]
-        x = channels_last(pad(inputs, (0, -length % _STRIDE)))
+        x = fast_layout(pad(inputs, (0, -length % _STRIDE)))
         return in_pieces(layers, x, length=_PIECE, context=_RECEPTIVE_FIELD)[:, :, 0, :length]
 
     def _decode(self, x: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Running convolutions over a night in pieces that stay in the processor's cache.
 
-The tensors here are ``(B, C, 1, T)`` with the channels last in memory. torch's convolutions are
-several times as fast on those as on ``(B, C, T)``.
+The tensors here are ``(B, C, 1, T)``, so that the channels can lie last in memory. A CPU's
+convolutions are several times as fast on those. A GPU's depthwise ones are nine times as slow.
 """
 
 from collections.abc import Callable
@@ -10,15 +10,19 @@ import torch
 from torch import Tensor, nn
 
 
-def channels_last(x: Tensor) -> Tensor:
+def _memory_format(x: Tensor) -> torch.memory_format:
+    return torch.channels_last if x.is_cpu else torch.contiguous_format
+
+
+def fast_layout(x: Tensor) -> Tensor:
     """Turn ``(B, C, T)`` into this module's layout. It also suits a convolution's weights."""
-    return x[:, :, None].contiguous(memory_format=torch.channels_last)
+    return x[:, :, None].contiguous(memory_format=_memory_format(x))
 
 
 def convolve(x: Tensor, conv: nn.Conv1d) -> Tensor:
     """Apply a convolution that keeps the length."""
     padding, dilation = int(conv.padding[0]), conv.dilation[0]
-    weight = channels_last(conv.weight)
+    weight = fast_layout(conv.weight)
     if dilation > 1:  # left to pad, a dilated convolution falls back to code 25 times as slow
         x, padding = nn.functional.pad(x, (padding, padding)), 0
     return nn.functional.conv2d(
@@ -39,10 +43,13 @@ def in_pieces(
         return layers(x)
     for start in range(0, total, length):
         first, last = max(start - context, 0), min(start + length + context, total)
-        piece = layers(x[..., first:last].contiguous(memory_format=torch.channels_last))
+        piece = layers(x[..., first:last].contiguous(memory_format=_memory_format(x)))
         pooling = (last - first) // piece.shape[-1]
         if start == 0:  # filling one tensor takes half the memory of joining many
-            result = piece.new_empty(len(x), 1, total // pooling, piece.shape[1]).movedim(-1, 1)
+            shape = (*piece.shape[:-1], total // pooling)
+            result = torch.empty(
+                shape, dtype=piece.dtype, device=x.device, memory_format=_memory_format(x)
+            )
         core = piece[..., (start - first) // pooling :][..., : length // pooling]
         result[..., start // pooling : (start + length) // pooling] = core
     return result

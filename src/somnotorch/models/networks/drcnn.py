@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import conv2d, max_pool2d, selu
 
 from somnotorch.data.task import Interface
-from somnotorch.models.networks.convolution import channels_last, convolve, in_pieces
+from somnotorch.models.networks.convolution import convolve, fast_layout, in_pieces
 from somnotorch.runtime.devices import no_cudnn
 
 RATE = 50
@@ -85,7 +85,7 @@ class SeparableLayer(nn.Module):
         weight = self.pointwise.weight * gain[:, None, None]
         assert self.pointwise.bias is not None
         bias = self.pointwise.bias * gain + offset
-        return selu(conv2d(x, channels_last(weight), bias), inplace=True)
+        return selu(conv2d(x, fast_layout(weight), bias), inplace=True)
 
 
 class DenseUnit(nn.Module):
@@ -138,7 +138,7 @@ class Drcnn(nn.Module):
 
     def last_hidden_layer(self, inputs: Tensor) -> Tensor:
         """``(B, seconds, 128)``."""
-        features = self.units(channels_last(inputs))[:, :, 0].mT
+        features = self.units(fast_layout(inputs))[:, :, 0].mT
         is_too_long = features.is_cuda and features.shape[1] > _CUDNN_STEPS
         with no_cudnn() if is_too_long else nullcontext():
             remembered, _ = self.lstm(features)
