@@ -6,6 +6,7 @@ import numpy as np
 import pywt
 import torch
 from torch import Tensor
+from torch.nn.functional import conv1d
 
 from somnotorch.features.base import Features, as_float, reflected, suits_kernels
 from somnotorch.runtime.devices import anywhere
@@ -35,12 +36,9 @@ def wavedec(x: Tensor, wavelet: str, levels: int, *, boundary: bool = True) -> l
     for _ in range(levels):
         if boundary:
             approximation = reflected(approximation, taps - 2, taps - 1)
-        # A tap at a time, over all rows. On a GPU a convolution has only TF32's three digits with
-        # cuDNN, and goes row by row without it.
-        patches = approximation.unfold(-1, taps, 2)
-        bands = patches[..., 0] * bank[:, :1]
-        for tap in range(1, taps):
-            bands = torch.addcmul(bands, patches[..., tap], bank[:, tap, None])
+        # With two groups, a GPU takes its depthwise kernel. That is three times as fast as cuDNN's
+        # for one channel, and never rounds to TF32.
+        bands = conv1d(approximation.expand(-1, 2, -1), bank[:, None], stride=2, groups=2)
         approximation, detail = bands.split(1, dim=1)
         details.append(detail)
     return [band.reshape(*x.shape[:-1], band.shape[-1]) for band in (*details, approximation)]

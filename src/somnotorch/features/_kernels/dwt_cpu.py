@@ -22,7 +22,7 @@ def band_moments(rows: Tensor, bank: np.ndarray, levels: int) -> Tensor:
 
 
 def bands(x: Tensor, bank: np.ndarray, levels: int) -> list[Tensor]:
-    """The same as `dwt.wavedec`, with the same rounding."""
+    """The same as `dwt.wavedec`."""
     low, high = (tuple(taps) for taps in torch.from_numpy(bank).to(x.dtype).numpy())
     lengths = [x.shape[-1]]
     for _ in range(levels):
