@@ -1,5 +1,7 @@
 """Made-up nights with two states that any method can tell apart."""
 
+import warnings
+
 import numpy as np
 from scipy.signal import lfilter
 from support import QUICK, signal, write_edf
@@ -37,4 +39,7 @@ def train(settings, records, output, *overrides, **options):
     experiment, *own = settings.split()
     common = ["channels=[C3-M2]", f"rate={RATE}", "logger=none", f"output={output}"]
     overrides = [*QUICK, *common, *own, *overrides]
-    return somnotorch.train(experiment, *overrides, records=records, **options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*fitted in one go")  # QUICK is meant for networks
+        warnings.filterwarnings("ignore", "stage: no training window")  # two stages are planted
+        return somnotorch.train(experiment, *overrides, records=records, **options)

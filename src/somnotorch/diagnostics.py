@@ -62,6 +62,8 @@ Work = Callable[[torch.device], Tensor]
 
 
 class Result(NamedTuple):
+    """How one component did on one device, and its largest relative difference from the CPU."""
+
     component: str
     device: str
     seconds: float

@@ -92,7 +92,8 @@ def test_visibility_graph_against_networkx(seed, count):
     degrees = [degree for _, degree in graph.degree]
     expected = {"mean degree": np.mean(degrees), "degree deviation": np.std(degrees)}
     expected |= {"clustering": networkx.average_clustering(graph)}
-    expected |= {"assortativity": networkx.degree_pearson_correlation_coefficient(graph)}
+    correlation = networkx.degree_pearson_correlation_coefficient(graph)
+    expected |= {"assortativity": np.nan_to_num(correlation)}  # undefined if all degrees are equal
     assert {name: float(own[name]) for name in expected} == pytest.approx(expected, abs=1e-9)
 
 

@@ -166,6 +166,7 @@ def test_overrides_change_the_events(signals, tmp_path, monkeypatch):
             somnotorch.load("drcnn", events=wrong)
 
 
+@pytest.mark.filterwarnings("ignore:.*skips its moving scaling")
 def test_evaluate_scores_the_vec_that_predict_writes(cohort, tmp_path, monkeypatch, capsys):
     made_up_weights.install(monkeypatch, tmp_path)
     data = next(cohort.glob("training/*2"))

@@ -29,7 +29,8 @@ def parent():
 
 
 def tuned(root, output, *overrides):
-    return somnotorch.train("apnea", "init=apnea", root, *SMALL, f"output={output}", *overrides)
+    with pytest.warns(somnotorch.InputWarning, match="each file counts as a person"):
+        return somnotorch.train("apnea", "init=apnea", root, *SMALL, f"output={output}", *overrides)
 
 
 def test_few_nights_keep_the_parents_calibration_and_its_credit(

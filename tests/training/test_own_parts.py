@@ -277,6 +277,7 @@ def state():
     return modes, torch.get_rng_state().tolist(), random.getstate()
 
 
+@pytest.mark.filterwarnings("ignore:model.optimizer. torch.optim.RAdam takes the place")
 def test_lightnings_parts_take_effect_and_the_callers_state_stays(lab, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "mylab", sys.modules[__name__])
     counting, before = Counting(), state()

@@ -1,6 +1,7 @@
 """Every feature with every head: each pair trains and predicts, or is refused with the reason."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -100,6 +101,8 @@ def test_only_the_sleep_index_has_its_papers_width():
 
 
 @pytest.mark.parametrize(("sigma", "warns"), [(1e-6, True), ("scale", False)])
-def test_a_run_at_chance_warns(sigma, warns, records, tmp_path, caplog):
+def test_a_run_at_chance_warns(sigma, warns, records, tmp_path, recwarn):
+    warnings.simplefilter("always")
     train(BASE, records, tmp_path, "model=svm", f"model.head.sigma={sigma}")
-    assert ("val/auroc: is 0.500, which is no better than chance" in caplog.text) == warns
+    said = " ".join(str(warning.message) for warning in recwarn)
+    assert ("val/auroc: is 0.500, which is no better than chance" in said) == warns

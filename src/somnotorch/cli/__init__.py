@@ -51,16 +51,7 @@ def _run(arguments: list[str] | None, *, owns_process: bool) -> int:
         arguments = completion.for_hydra(arguments, COMMANDS)
         if arguments is None:
             return 0
-    parser = argparse.ArgumentParser(
-        prog="somnotorch",
-        description="Learn to score overnight sleep recordings.",
-        epilog="commands:\n" + "\n".join(f"  {name:10}{text}" for name, text in COMMANDS.items()),
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        usage="somnotorch COMMAND [--help] ...",
-    )
-    parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="one of those below")
-    parser.add_argument("--version", action="version", version=somnotorch.__version__)
-    command = parser.parse_args(arguments[:1] or ["--help"]).command
+    command = _command_in(arguments)
     with console.reporting(), signals.handled():
         try:
             module = importlib.import_module(f"somnotorch.cli.commands.{command}")
@@ -83,6 +74,20 @@ def _run(arguments: list[str] | None, *, owns_process: bool) -> int:
             console.error("stopped by SIGTERM. Run the same command again to continue.")
             return 143
     return 1
+
+
+def _command_in(arguments: list[str]) -> str:
+    """The first argument. If that is no command, this prints the help or an error, and exits."""
+    parser = argparse.ArgumentParser(
+        prog="somnotorch",
+        description="Learn to score overnight sleep recordings.",
+        epilog="commands:\n" + "\n".join(f"  {name:10}{text}" for name, text in COMMANDS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        usage="somnotorch COMMAND [--help] ...",
+    )
+    parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="one of those below")
+    parser.add_argument("--version", action="version", version=somnotorch.__version__)
+    return parser.parse_args(arguments[:1] or ["--help"]).command
 
 
 def script() -> NoReturn:

@@ -242,7 +242,7 @@ def warn_of_unused(name: str, config: Mapping[str, Any], overrides: Sequence[str
     """`name` is that of the command's config: ``config`` for training, or the command's own."""
     if not overrides:
         return
-    keys = [override.lstrip("+").partition("=")[0] for override in overrides]
+    keys = dict.fromkeys(override.lstrip("+").partition("=")[0] for override in overrides)
     for pattern, reason in _rules(name, config):
         if unused := [key for key in keys if re.fullmatch(pattern, key)]:
             warn(", ".join(unused), f"has no effect, because {reason}.")

@@ -12,7 +12,7 @@ Settings = Mapping[str, Any]
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """All that decides how a recording becomes probabilities, apart from what is fitted.
+    """The settings that turn a recording into probabilities, without anything that is fitted.
 
     The fields are the keys of the same names in ``conf/config.yaml``, which explains each. Only
     `units` is not set there: it holds the units that a method which depends on scale was trained

@@ -1,7 +1,7 @@
 """The Lightning DataModule: of a user's own loop, and of every run of ours."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from os import PathLike
@@ -33,6 +33,7 @@ from somnotorch.runtime.slurm import cpus_per_process
 from somnotorch.steps.base import Step
 
 _MAX_WORKERS = 8
+_SMALL_TENSOR = 2**16  # bytes, which CUDA copies without waiting even if they are not pinned
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -299,11 +300,14 @@ class SleepDataModule(pl.LightningDataModule):
         suits_a_gpu = pipeline.features is not None or bool(pipeline.rows_per_channel)
         finishes_later = suits_a_gpu and self._device != CPU
         workers = self._workers()
+        collate: Callable[[Batch], Batch] = partial(finish_batch, pipeline=pipeline)
+        if finishes_later:
+            collate = _small_tensors_as_arrays if workers else dict
         return _LazyLoader(
             dataset,
             batch_size=None,  # the sampler gives whole batches
             sampler=sampler,
-            collate_fn=dict if finishes_later else partial(finish_batch, pipeline=pipeline),
+            collate_fn=collate,
             num_workers=workers,
             persistent_workers=workers > 0,  # under spawn, starting one takes seconds
             pin_memory=self._device.type == "cuda",
@@ -327,7 +331,22 @@ class _LazyLoader(DataLoader):
     """
 
     def __iter__(self) -> Any:
-        yield from super().__iter__()
+        for batch in super().__iter__():
+            yield _arrays_as_tensors(batch)
+
+
+def _small_tensors_as_arrays(value: Any) -> Any:
+    """A worker sends each tensor through a connection of its own, and arrays with the batch."""
+    if isinstance(value, dict):
+        return {key: _small_tensors_as_arrays(item) for key, item in value.items()}
+    is_small = isinstance(value, torch.Tensor) and value.nbytes <= _SMALL_TENSOR
+    return value.numpy() if is_small else value
+
+
+def _arrays_as_tensors(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _arrays_as_tensors(item) for key, item in value.items()}
+    return torch.from_numpy(value) if isinstance(value, np.ndarray) else value
 
 
 def worker_count(asked: int | None, device: torch.device, processes: int) -> int:

@@ -51,9 +51,9 @@ class WindowDataset(Dataset):
         self._seconds = task.pipeline.windows.padded_length(grids, align)
         windows, labels = [], []
         for night, of_night in zip(self.nights, nights, strict=True):
-            indices, own_labels = NightWindows(night, of_night.chosen).labelled(task)
+            indices, night_labels = NightWindows(night, of_night.chosen).labelled(task)
             windows.append(indices)
-            labels.append({o: padded_labels(v, self._seconds) for o, v in own_labels.items()})
+            labels.append({o: padded_labels(v, self._seconds) for o, v in night_labels.items()})
         self.night = np.repeat(np.arange(len(nights), dtype=np.int32), list(map(len, windows)))
         self.window = np.concatenate([np.empty(0, int), *windows])
         onsets = [grid.starts[of_night] for grid, of_night in zip(grids, windows, strict=True)]

@@ -164,6 +164,7 @@ class NightWindows:
 
     @property
     def indices(self) -> np.ndarray:
+        """The windows' numbers in the night's grid."""
         return np.arange(len(self.night.inputs.grid)) if self.chosen is None else self.chosen
 
     def labels(self, task: Task) -> dict[str, np.ndarray]:

@@ -63,6 +63,7 @@ class Split:
 
     @property
     def within_nights(self) -> bool:
+        """Whether one night's windows can be on both sides of the split."""
         return self.name in WITHIN_NIGHTS
 
     def settled(self, records: Sequence[Record], *, shares_people: bool = False) -> "Split":

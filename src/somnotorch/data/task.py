@@ -81,7 +81,9 @@ class Interface:
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """`smoothing` is the seconds of a moving average over the stitched probabilities.
+    """What is to be learnt: a `pipeline` that makes the inputs, and the `targets` of the outputs.
+
+    `smoothing` is the seconds of a moving average over the stitched probabilities.
 
     With `desaturations`, the apneas of a night that has SpO2 are made of its dips. A task without
     `targets` takes nights that have no scoring.

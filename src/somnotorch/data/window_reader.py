@@ -218,6 +218,7 @@ class WindowReader:
 
     @property
     def is_available(self) -> bool:
+        """Whether this process can read the night. A cache on another node's disk is not."""
         return all(entry.path.exists() for entry in (self.rows, self.features) if entry)
 
 

@@ -29,7 +29,11 @@ class Chunking(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Each window's start and end in seconds. `cores` ``(N, 2)`` are the parts it answers for."""
+    """Where a night's N windows lie: their `starts` and `ends` ``(N,)`` in seconds.
+
+    A chunk also has a core, which is the chunk without its context. Only the core gets labels and
+    predictions. `cores` ``(N, 2)`` are their starts and ends.
+    """
 
     starts: np.ndarray
     ends: np.ndarray
@@ -40,6 +44,7 @@ class Grid:
 
     @property
     def longest(self) -> float:
+        """The seconds of the longest window."""
         return float((self.ends - self.starts).max())
 
     def without_context(self) -> "Grid":
@@ -82,6 +87,7 @@ class Windows:
 
     @property
     def stride(self) -> float:
+        """The seconds from one window's start to the next."""
         return self.length if self.hop is None else self.hop
 
     @property
@@ -89,6 +95,7 @@ class Windows:
         return self.length
 
     def grid(self, duration: float, gaps: Spans) -> Grid:
+        """The windows of a night of `duration` seconds. None reaches into a gap."""
         rules_apply = duration >= max(self.rules_from, self.skip_start + self.length)
         earliest = self.skip_start if rules_apply else 0
         edges = [0.0, *(time for gap in gaps for time in gap), duration]
@@ -110,6 +117,7 @@ class Windows:
         return 0
 
     def commonest(self, track: Track, grid: Grid, indices: np.ndarray, classes: int) -> np.ndarray:
+        """The label ``(N, 1)`` that takes most of each window, whatever the `purity`."""
         return track.majority(grid.starts[indices], grid.ends[indices], classes)[:, None]
 
     def labels(self, track: Track, grid: Grid, indices: np.ndarray, classes: int) -> np.ndarray:
@@ -156,6 +164,7 @@ class Chunks:
             raise ValueError(f"frame_rate must be a whole number, not {self.frame_rate}")
 
     def grid(self, duration: float, gaps: Spans) -> Grid:
+        """The chunks of a night of `duration` seconds. They run through its gaps."""
         end = math.ceil(duration - 1e-6) if duration >= self.shortest else 0
         firsts = np.arange(0, end, self.length, dtype=float)
         cores = np.column_stack([firsts, np.minimum(firsts + self.length, end)])

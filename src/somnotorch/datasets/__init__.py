@@ -1,1 +1,1 @@
-"""Where a database keeps its records and subjects; download; the simulator."""
+"""Finding a database's records and subjects, and downloading the public ones."""

@@ -14,6 +14,8 @@ _SPLITS |= dict.fromkeys(["val", "valid", "validation"], "val")
 
 @dataclass(frozen=True)
 class ManifestRow:
+    """One record's row in a manifest. `further` has its other columns."""
+
     line: int
     record: str
     subject: str

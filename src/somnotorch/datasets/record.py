@@ -108,10 +108,12 @@ class Record:
 
     @property
     def path(self) -> Path:
+        """The recording's file."""
         return Path(self.recording).expanduser()
 
     @property
     def scorings(self) -> tuple[Path, ...]:
+        """The scorings' files. There can be none, one or several."""
         files = [self.scoring] if isinstance(self.scoring, str | PathLike) else self.scoring
         return tuple(Path(file).expanduser() for file in files or ())
 
@@ -145,6 +147,7 @@ class Record:
 
 
 def subjects_of(database: str, names: Sequence[str]) -> list[str]:
+    """The subject of each of a database's records, by the records' `names`."""
     subjects = [_subject(database, name) for name in names]
     # In study1_night1 to study1_night40, the number is more likely the person's.
     is_one_long_series = len(names) > 2 and len(set(subjects)) == 1

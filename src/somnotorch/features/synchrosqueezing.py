@@ -28,7 +28,10 @@ _PENALTY = 0.25  # for each squared bin a second
 
 
 class Breathing(NamedTuple):
-    """`frequency` in Hz, and the `amplitude` of the fundamental in the signal's unit."""
+    """The breathing at each sample.
+
+    `frequency` in Hz, and the `amplitude` of the fundamental in the signal's unit.
+    """
 
     frequency: Tensor
     amplitude: Tensor

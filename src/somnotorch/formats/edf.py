@@ -86,7 +86,10 @@ class MappedFile:
 
 @dataclass(frozen=True)
 class SignalHeader:
-    """`ranges` are the physical and the digital minimum and maximum, as written."""
+    """What an EDF header says of one signal.
+
+    `ranges` are the physical and the digital minimum and maximum, as written.
+    """
 
     label: str
     unit: str
@@ -124,7 +127,10 @@ class SignalHeader:
 
 @dataclass(frozen=True)
 class EdfHeader:
-    """`width` is the bytes of a sample, and `records` the data records that are really there."""
+    """The header of an EDF or BDF file, by which its data records are read.
+
+    `width` is the bytes of a sample, and `records` the data records that are really there.
+    """
 
     path: Path
     width: int

@@ -49,7 +49,10 @@ _INTERVALS = 238
 
 
 class Beats(NamedTuple):
-    """Each interval `ends` at a beat, in seconds from the recording's start."""
+    """A series of heartbeats.
+
+    Each interval `ends` at a beat, in seconds from the recording's start.
+    """
 
     ends: np.ndarray
     intervals: np.ndarray

@@ -95,6 +95,8 @@ def to_clock(text: str) -> float | None:
 
 
 class Row(NamedTuple):
+    """The `cells` of one row of a table, and the `line` of the file that it is on."""
+
     line: int
     cells: list[str]
 

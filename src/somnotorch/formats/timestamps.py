@@ -21,8 +21,11 @@ _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM
 
 
 class Stamp(NamedTuple):
-    """`seconds` after midnight or since a start, the `date` as written, and whether it `is_clock`
-    for certain, as it has AM or PM."""
+    """A time as a text file has written it.
+
+    `seconds` after midnight or since a start, the `date` as written, and whether it `is_clock`
+    for certain, as it has AM or PM.
+    """
 
     seconds: float
     date: str

@@ -38,6 +38,8 @@ _BITS |= {"16": 16, "24": 24, "32": 32, "524": 24}
 
 @dataclass(frozen=True)
 class SignalLine:
+    """What a WFDB header says of one signal."""
+
     file: str
     format: str
     per_frame: int
@@ -51,7 +53,10 @@ class SignalLine:
 
 @dataclass(frozen=True)
 class WfdbHeader:
-    """`segments` are the names and lengths of the parts of a multi-segment record."""
+    """The contents of a ``.hea`` file. `rate` is in frames per second.
+
+    `segments` are the names and lengths of the parts of a multi-segment record.
+    """
 
     rate: float
     frames: int | None

@@ -27,6 +27,8 @@ _ST_EVENTS |= {"A": ("arousal",), "LA": ("arousal",), "L": ("limb movement",), "
 
 @dataclass(frozen=True)
 class Annotations:
+    """A WFDB annotation file: each annotation's sample at `rate` Hz, its code and its note."""
+
     samples: list[int]
     codes: list[int]
     notes: list[str]

@@ -26,7 +26,7 @@ def describe_checkpoint(path: Path) -> dict[str, Any]:
         return {
             "Model": f"{origin['experiment']}, with {len(checkpoint.members)} set(s) of weights, "
             f"written by somnotorch {checkpoint.version}",
-            "WindowReader": _inputs(checkpoint),
+            "Inputs": _inputs(checkpoint),
             "Outputs": [f"{o}: {label['meaning']}" for o, label in checkpoint.labels.items()],
             "Training data": data,
             **_of_parent(origin),

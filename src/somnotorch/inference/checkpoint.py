@@ -34,7 +34,7 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, RuntimeError, OSError, EOFError, Valu
 
 @dataclass(frozen=True, kw_only=True)
 class Checkpoint:
-    """All that is needed to predict.
+    """A trained model as it is stored: its method, its members' weights and its calibration.
 
     Attributes
     ----------

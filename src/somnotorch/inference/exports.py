@@ -46,6 +46,7 @@ def _output_for(kind: str, prediction: Prediction) -> Output:
 
 
 def export_vec(prediction: Prediction, path: Path) -> None:
+    """Write the Challenge's file: the probability of an arousal for each sample at 200 Hz."""
     output = _output_for("vec", prediction)
     if output.unscored:
         warn(path, "has 0 in gaps and flat stretches: the format needs a number for every sample.")
@@ -71,6 +72,7 @@ def describe_attributions(event: Detection) -> str:
 
 
 def export_events(prediction: Prediction, path: Path) -> None:
+    """Write the events as CSV, a row each."""
     header = ["onset", "duration", "trial_type", "probability", "target", "drivers", "in_wake"]
     clock = prediction.context.clock
     rows = [
@@ -104,6 +106,7 @@ def export_hypnogram(prediction: Prediction, path: Path) -> None:
 
 
 def export_drowsiness(prediction: Prediction, path: Path) -> None:
+    """Write the probability of drowsiness over time as CSV."""
     probabilities = _output_for("drowsiness", prediction).probability()
     rows = [(30 * number, *_cells(value)) for number, value in enumerate(probabilities)]
     write_table(path, ["onset", "probability"], rows)

@@ -48,7 +48,7 @@ class Detection(_DetectionFields):
 
 @dataclass(frozen=True, eq=False)
 class Output:
-    """Carries all that is its own, so that the outputs of several models can stand side by side.
+    """One output of one model over a night: its probabilities, and where they came from.
 
     Attributes
     ----------
@@ -102,6 +102,7 @@ class Output:
 
     @functools.cached_property
     def curve(self) -> Curve:
+        """The calibrated probabilities over the night."""
         return self.estimate.curve()
 
     @functools.cached_property
@@ -111,6 +112,7 @@ class Output:
 
     @property
     def valid_seconds(self) -> float:
+        """How much of the night has a prediction."""
         return self.estimate.duration - total_seconds(self.unscored)
 
     def probability(self) -> np.ndarray:

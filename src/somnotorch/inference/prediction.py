@@ -95,7 +95,7 @@ def _seconds(time: str, recording: Recording) -> float:
 
 
 class Sleep(NamedTuple):
-    """When the person slept.
+    """When the person slept, as a track over the night.
 
     Attributes
     ----------

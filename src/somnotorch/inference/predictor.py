@@ -304,7 +304,7 @@ class Predictor(BasePredictor):
 
 
 class ReadNight(NamedTuple):
-    """All that a predictor makes of a recording without its device.
+    """A recording that has been read for a predictor, and is ready for the device's work.
 
     `saturation` is SpO2 at 1 Hz, and `dips` are its desaturations, if the model uses them.
     """

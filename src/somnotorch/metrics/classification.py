@@ -44,6 +44,8 @@ def by_class(confusion: np.ndarray, classes: Sequence[str]) -> dict[str, float]:
 
 
 class AurocAuprc(NamedTuple):
+    """The areas under the ROC curve and under the precision-recall curve."""
+
     auroc: float
     auprc: float
 
@@ -57,7 +59,7 @@ def to_bins(probabilities: Tensor) -> Tensor:
 
 
 def histogram(probabilities: Tensor, labels: Tensor, weight: Tensor | None = None) -> Tensor:
-    """Counts ``(2, BINS)`` of negatives and positives. Truth below 0 is ignored."""
+    """Counts ``(2, BINS)`` of negatives and positives. Labels below 0 are ignored."""
     if probabilities.shape != labels.shape:
         raise ValueError(f"{probabilities.numel()} predictions do not fit {labels.numel()} labels")
     cell = (to_bins(probabilities) + BINS * (labels > 0)).flatten()

@@ -26,9 +26,10 @@ _ONSET_BINS = 600
 
 
 class Rows(NamedTuple):
-    """`probabilities` ``(N, classes)``, and how many scored units of each class each row covers.
+    """A night's predictions and labels as a table, with a row for each stretch of time.
 
-    A unit is what the target counts: a sample at 200 Hz, an epoch or a window.
+    `probabilities` are ``(N, classes)``. `units` ``(N, classes)`` count the scored units of each
+    class in each row. A unit is a sample at 200 Hz, an epoch or a window, as the target says.
     """
 
     probabilities: np.ndarray
@@ -50,7 +51,7 @@ class IndexCounts(NamedTuple):
 
 @dataclass(frozen=True)
 class LabelledNight:
-    """An `estimate` beside the `labels`.
+    """One output's probabilities over a night (`estimate`), beside the scorer's `labels`.
 
     Attributes
     ----------
@@ -147,6 +148,8 @@ class LabelledNight:
 
 
 class EventCounts(NamedTuple):
+    """How many events were `detected` and `scored`, and how many pairs of those are `hits`."""
+
     hits: int
     detected: int
     scored: int
@@ -227,7 +230,7 @@ CountsByGroup = dict[Group, dict[str, Counts]]
 
 
 def count(night: LabelledNight) -> Counts:
-    """Count one night."""
+    """The histograms, confusion matrix and event counts of one night."""
     rows = night.rows()
     log_loss = -(rows.units * np.log(rows.probabilities + 1e-7)).sum()
     counts = Counts(reliability=reliability(*rows), log_loss=Mean(log_loss, rows.units.sum()))

@@ -109,6 +109,7 @@ def _calibration_error(counts: Counts, units: float) -> float:
 
 
 def event_scores(events: EventCounts) -> dict[str, float]:
+    """The precision, recall and F1 of matched events."""
     return {
         "event_precision": ratio(events.hits, events.detected),
         "event_recall": ratio(events.hits, events.scored),

@@ -38,7 +38,9 @@ def check_shape(logits: object, wanted: tuple[int, ...], meaning: str, inputs: T
 
 
 class GradientModel(Model):
-    """Subclasses give `logits`. Each output's loss counts only its scored frames.
+    """A model that learns by gradient descent. A subclass gives `logits`.
+
+    Each output's loss counts only its scored frames.
 
     `loss` takes their logits ``(N, classes)`` and labels ``(N,)``; the default is cross-entropy.
     `scheduler` makes a learning-rate scheduler of the optimiser.
@@ -83,6 +85,7 @@ class GradientModel(Model):
         return self.logits(inputs)
 
     def batch_logits(self, batch: Batch) -> dict[str, Tensor]:
+        """`logits` of a batch of `SleepDataModule`."""
         return self.logits_for(self.inputs_of(batch), batch["labels"])
 
     def probabilities(self, inputs: Tensor) -> dict[str, Tensor]:
@@ -107,6 +110,7 @@ class GradientModel(Model):
         return total
 
     def batch_loss(self, batch: Batch) -> Tensor:
+        """`loss` of a batch of `SleepDataModule`."""
         return self.loss(self.inputs_of(batch), Labels(batch))
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:

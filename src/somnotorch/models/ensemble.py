@@ -13,7 +13,7 @@ from somnotorch.postprocessing.calibration import Calibration, Group
 
 
 class Ensemble(Model):
-    """What predicts a night, and what ``trainer.test`` is given. It often has only one member.
+    """The mean of one or more trained models. It predicts nights, and ``trainer.test`` gets it.
 
     The `calibrations` are applied to stitched nights, so `probabilities` comes before them.
     """

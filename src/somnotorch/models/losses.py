@@ -25,7 +25,10 @@ class Labels(dict[str, Tensor]):
 
 
 class WeightedFrames(NamedTuple):
-    """`logits` ``(B, frames, classes)``, with their `labels` and `weights` ``(B, frames)``."""
+    """What a loss is taken over: `logits` ``(B, frames, classes)``, labels and weights.
+
+    `labels` and `weights` are ``(B, frames)``.
+    """
 
     logits: Tensor
     labels: Tensor

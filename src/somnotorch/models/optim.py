@@ -14,7 +14,10 @@ _SCHEDULES = ("constant", "cosine")
 
 @dataclass(frozen=True, kw_only=True)
 class Optimizer:
-    """`weight_decay` acts on weights, not on biases. The ``cosine`` schedule is `WarmupCosine`."""
+    """The settings of a network's optimiser and of its learning rate's schedule.
+
+    `weight_decay` acts on weights, not on biases. The ``cosine`` schedule is `WarmupCosine`.
+    """
 
     name: str = "adamw"
     lr: float = 1e-3

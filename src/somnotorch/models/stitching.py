@@ -216,6 +216,6 @@ class NightCallback(pl.Callback):
     """A callback that is shown each night of a validation or a test, once that is stitched."""
 
     def on_night_stitched(
-        self, trainer: pl.Trainer, windows: NightWindows, nights: Mapping[str, LabelledNight]
+        self, trainer: pl.Trainer, windows: NightWindows, by_output: Mapping[str, LabelledNight]
     ) -> None:
-        """`nights` has each output's calibrated probabilities and labels."""
+        """`by_output` has each output's calibrated probabilities and labels."""

@@ -137,7 +137,10 @@ class _Reduced(NamedTuple):
 
 
 class Variants:
-    """`x` and `y` are the training table, and `model` has its reducer fitted."""
+    """Fits variants of a classical model to one fold, for a paper's tables.
+
+    `x` and `y` are the training table, and `model` has its reducer fitted.
+    """
 
     def __init__(self, plan: Plan, fold: Fold, roles: Sequence[str]) -> None:
         check_fold(fold, plan.task, alone=False)

@@ -87,6 +87,7 @@ class NightProbabilities:
 
     @property
     def uses_dips(self) -> bool:
+        """Whether the events are made of SpO2's dips, and not of the curve alone."""
         return self.dips is not None and self.calibration.dips is not None
 
     def coarse_curve(self, resolution: float) -> Curve:

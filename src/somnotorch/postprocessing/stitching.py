@@ -32,7 +32,10 @@ class Frames:
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """`values[i]` holds from `edges[i]` to `edges[i + 1]`. NaN is no prediction."""
+    """Class probabilities ``(N, classes)`` over a night, constant between `edges` ``(N + 1,)``.
+
+    `values[i]` holds from `edges[i]` to `edges[i + 1]`. NaN is no prediction.
+    """
 
     edges: np.ndarray
     values: np.ndarray
@@ -91,6 +94,7 @@ class Curve:
         return Curve(edges, values)
 
     def sample_edges(self, rate: float) -> np.ndarray:
+        """The `edges` as numbers of samples at `rate` Hz."""
         return np.round(self.edges * rate).astype(np.int64)
 
 

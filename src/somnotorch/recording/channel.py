@@ -34,6 +34,7 @@ class DigitReader(SparseReader):
         return self._converted(self.digits(start, stop), dtype)
 
     def at(self, index: np.ndarray) -> np.ndarray:
+        """The physical values at ascending sample positions."""
         digits = self.digits(int(index[0]), int(index[-1]) + 1)
         return self._converted(digits[index - index[0]], np.float64)
 
@@ -103,6 +104,7 @@ class Channel:
         return np.concatenate([self.read(start, start + size) for start in starts])
 
     def scaled(self, factor: float, unit: str) -> "Channel":
+        """The signal times `factor`, in another `unit`."""
         if factor == 1:
             return replace(self, unit=unit)
         step = self.step and self.step * abs(factor)
@@ -122,6 +124,7 @@ class Channel:
         return replace(self, rate=rate, length=int(self.length * ratio + 1e-6), reader=reader)
 
     def minus(self, other: "Channel") -> "Channel":
+        """This signal less `other`, as when an electrode is referenced."""
         rate = max(self.rate, other.rate)
         first, second = self.at_rate(rate), other.at_rate(rate)
         reader = partial(_difference, first.read, second.read)

@@ -125,7 +125,10 @@ def listing(counts: Mapping[str, int], limit: int = 20) -> str:
 
 
 class Event(NamedTuple):
-    """`kind` is arousal, rera, airway (the Challenge's other targets), apnea or other."""
+    """A scored event, with its `onset` and `duration` in seconds, and its label as `text`.
+
+    `kind` is arousal, rera, airway (the Challenge's other targets), apnea or other.
+    """
 
     onset: float
     duration: float

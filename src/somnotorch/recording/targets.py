@@ -21,7 +21,9 @@ CHALLENGE_RATE = 200
 
 @dataclass(frozen=True)
 class EventRule:
-    """The stretches in which a probability reaches its threshold are the candidates.
+    """How a curve of probabilities becomes events. Its times are in seconds.
+
+    The stretches in which a probability reaches its threshold are the candidates.
 
     The defaults follow the AASM's 3 s for an arousal. All lengths are in seconds.
 
@@ -93,6 +95,7 @@ def apneas(scoring: Scoring, duration: float) -> Track:
 
 
 def stages(scoring: Scoring, duration: float) -> Track:
+    """The five stages of the AASM, as 0 to 4 for W, N1, N2, N3 and R."""
     return scoring.stages
 
 
@@ -127,7 +130,7 @@ def _none(event: Event) -> bool:
 
 @dataclass(frozen=True)
 class Target:
-    """What one output of a model means. Code asks a target for its traits, and not for its name.
+    """What one output of a model means: its classes, its labels' source and its events' rule.
 
     Attributes
     ----------

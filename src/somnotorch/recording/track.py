@@ -15,7 +15,10 @@ Spans = Sequence[tuple[float, float]]
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """`values[i]` holds from `edges[i]` to `edges[i + 1]` seconds. The rest is `UNSCORED`."""
+    """A label for every moment of a night: `values` ``(N,)`` between `edges` ``(N + 1,)``.
+
+    `values[i]` holds from `edges[i]` to `edges[i + 1]` seconds. The rest is `UNSCORED`.
+    """
 
     edges: np.ndarray
     values: np.ndarray
@@ -34,6 +37,7 @@ class Track:
 
     @classmethod
     def from_samples(cls, labels: np.ndarray, rate: float) -> "Track":
+        """The track of one label for each sample, at `rate` Hz."""
         starts = np.append(0, np.flatnonzero(labels[1:] != labels[:-1]) + 1)
         return cls(np.append(starts, len(labels)) / rate, labels[starts].astype(np.int8))
 
@@ -72,6 +76,7 @@ class Track:
 
     @property
     def is_scored(self) -> bool:
+        """Whether any moment has a label."""
         return bool((self.values != UNSCORED).any())
 
 
@@ -106,4 +111,5 @@ def mask_of(runs: Iterable[Iterable[float]], length: int) -> np.ndarray:
 
 
 def ratio(numerator: float, denominator: float) -> float:
+    """The quotient, or NaN if the `denominator` is 0."""
     return float(numerator / denominator) if denominator else np.nan

@@ -227,7 +227,10 @@ SUBJECT_HEADER = ("output", "figure", "subject", "run", "value")
 
 
 class ComparedRun(NamedTuple):
-    """`notes` say in what way the run is not comparable with the first."""
+    """One run of a comparison, with its metrics and its test's counts.
+
+    `notes` say in what way the run is not comparable with the first.
+    """
 
     name: str
     metrics: dict[str, Any]
@@ -349,18 +352,25 @@ def compare_folders(folders: Sequence[Path], out: Path | None) -> list[tuple[Any
         jobs += _jobs_of(folder) if is_sweep(folder) else [folder]
     runs = read_runs(jobs)  # which warns of those that are not comparable
     summaries = summarise(jobs) if has_sweep else []
-    ending = out.suffix.lower() if out else None
-    rows = compare(runs) if ending == ".html" or not has_sweep else []
-    if out and ending == ".csv":
-        write_table(out, *(numeric(summaries) if has_sweep else (HEADER, rows)))
-    elif out and ending == ".html":
-        write_page(runs, rows, out, summaries)
-    elif out:
-        draw_comparison(runs, out)
+    rows = [] if has_sweep else compare(runs)
+    if out:
+        _write_comparison(runs, rows, summaries, out)
     if has_sweep:
         return [readable(summaries)]
     subjects = by_subject(runs)
     return [(HEADER, rows), (SUBJECT_HEADER, subjects)] if subjects else [(HEADER, rows)]
+
+
+def _write_comparison(
+    runs: Sequence[ComparedRun], rows: list[Row], summaries: Sequence[Summary], out: Path
+) -> None:
+    ending = out.suffix.lower()
+    if ending == ".csv":
+        write_table(out, *(numeric(summaries) if summaries else (HEADER, rows)))
+    elif ending == ".html":
+        write_page(runs, rows or compare(runs), out, summaries)
+    else:
+        draw_comparison(runs, out)
 
 
 def _jobs_of(folder: Path) -> list[Path]:

@@ -78,8 +78,8 @@ def _without_repeats(channels: list[Channel], prediction: Prediction) -> list[Ch
     shown: dict[str, Channel] = {}
     for channel in channels:
         origin = prediction.channels[channel.label]
-        is_own_name = bool(load_spellings().find(channel.label, [origin]))
-        if origin not in shown or is_own_name:
+        is_its_name = bool(load_spellings().find(channel.label, [origin]))
+        if origin not in shown or is_its_name:
             shown[origin] = channel
     return list(shown.values())
 

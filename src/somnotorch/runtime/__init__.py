@@ -1,1 +1,1 @@
-"""Devices, processes, files, progress and errors. Nothing here knows about sleep."""
+"""Devices, processes, files and progress. Nothing here knows about sleep."""

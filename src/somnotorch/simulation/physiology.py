@@ -24,7 +24,10 @@ _PROPENSITY = {W: 0.0, N1: 1.6, N2: 1.0, N3: 0.35, R: 1.0}
 
 @dataclass(frozen=True)
 class Course:
-    """`events` include the look-alikes; each has a `strength` of about 1."""
+    """What happens in a simulated night of `duration` seconds: its stages and its events.
+
+    `events` include the look-alikes; each has a `strength` of about 1.
+    """
 
     duration: int
     hypnogram: np.ndarray

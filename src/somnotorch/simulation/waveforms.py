@@ -26,7 +26,10 @@ _RHYTHMS = (
 
 @dataclass(frozen=True)
 class Waveforms:
-    """`signals` has `CHANNELS` and BP, in µV, % and mmHg. `beats` are in seconds."""
+    """The signals of a simulated night.
+
+    `signals` has `CHANNELS` and BP, in µV, % and mmHg. `beats` are in seconds.
+    """
 
     signals: dict[str, np.ndarray]
     beats: np.ndarray

@@ -1,1 +1,1 @@
-"""A run, and the validation protocols over runs."""
+"""A run: planning it, fitting and calibrating each fold's models, and testing them."""

@@ -35,7 +35,10 @@ _Folds = Mapping[int, Mapping[str, Any]]
 
 @dataclass(frozen=True)
 class FoldRunner:
-    """`callbacks` are a Python caller's, beside those of the config."""
+    """Fits, calibrates and tests the models of a plan, fold by fold.
+
+    `callbacks` are a Python caller's, beside those of the config.
+    """
 
     plan: Plan
     callbacks: Sequence[pl.Callback] = ()

@@ -42,7 +42,10 @@ TRANSDUCTIVE = (
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """All that a run knows before it trains. `pretrained` is the checkpoint in ``init``, if any."""
+    """A run before it trains: its config, its task, and its prepared and split nights.
+
+    `pretrained` is the checkpoint in ``init``, if any.
+    """
 
     config: RunConfig
     method: Method
@@ -89,6 +92,7 @@ class Plan:
 
     @property
     def is_transductive(self) -> bool:
+        """Whether the model's inputs were computed with the test's signals among them."""
         reducer = self.method.model.get("reducer") or {}
         return self.split.within_nights and bool(reducer.get("whole_night"))
 
@@ -113,6 +117,7 @@ class Plan:
         return build_model(self.method, interface).to(self.device)
 
     def data(self, fold: Fold, model: Model, member: int = 0) -> SleepDataModule:
+        """The DataModule with which one `member` is trained on a `fold`."""
         return self.config.loader.datamodule(self.task, fold, model.chunking, self.seed(member))
 
     def checkpoint(self, model: Model) -> Checkpoint:

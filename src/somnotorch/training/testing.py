@@ -124,16 +124,16 @@ def _nights_by_group(
     A night that has only a subset of the channels would pull the calibration for all channels its
     way. So it counts for that only if no night has more.
     """
-    answers: dict[int, list[BatchProbabilities]] = {}
+    by_night: dict[int, list[BatchProbabilities]] = {}
     for piece, probabilities in predicted:
         if piece is not None:
-            of_night = answers.setdefault(piece.night, [])
+            of_night = by_night.setdefault(piece.night, [])
             of_night.append(BatchProbabilities.of(batches.indices(piece), probabilities))
     groups: dict[Group, list[LabelledNight]] = {
         Group(output): [] for output in batches.task.outputs
     }
     stand_ins: dict[Group, list[LabelledNight]] = {group: [] for group in groups}
-    for number, night_batches in answers.items():
+    for number, night_batches in by_night.items():
         windows = batches.nights[number]
         for output, night in stitching.labelled_nights(
             batches.task, windows, night_batches

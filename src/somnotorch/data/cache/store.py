@@ -139,7 +139,10 @@ _read_at = getattr(os, "preadv", _seek_and_read)
 
 @dataclass(frozen=True)
 class Entry:
-    """`notes` are plain values that were stored with the array. `rebuild` writes its file again."""
+    """An array in a file of the cache, whose rows are read on demand.
+
+    `notes` are plain values that were stored with the array. `rebuild` writes its file again.
+    """
 
     path: Path
     shape: tuple[int, ...]
@@ -308,7 +311,9 @@ def prune(folder: Path, size: float, unused_since: float) -> int:
 
 
 class Cache:
-    """Safe under concurrent writers: each writes its own scratch file, and renames it.
+    """A folder of arrays, each computed once and named by what it was made from.
+
+    Several processes can write at once: each writes its own scratch file, and renames it.
 
     `limit` is in GB; None takes the default.
     """

@@ -28,6 +28,8 @@ AROUND = " around: "
 
 
 class Series(NamedTuple):
+    """Rows of `values` of unequal length, padded. `valid` is False in the padding."""
+
     values: Tensor
     valid: Tensor
 

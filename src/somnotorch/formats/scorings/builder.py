@@ -35,6 +35,8 @@ _OTHER_EPOCHS = (20, 15, 10, 5, 4, 2, 1)
 
 
 class TimedStage(NamedTuple):
+    """A stage from its `onset` in seconds. Without a `duration`, the file gave none."""
+
     onset: float
     duration: float | None
     stage: int
@@ -177,17 +179,17 @@ class Reading:
         return self.epoch or (self.coding.epoch if self.coding else vocabulary.EPOCH)
 
     @functools.cached_property
-    def _own(self) -> dict[str, tuple[str, ...]]:
+    def _users_meanings(self) -> dict[str, tuple[str, ...]]:
         return {folded(text): tuple(meanings) for text, meanings in self.labels.items()}
 
-    def own(self, text: str) -> tuple[str, ...]:
+    def users_meaning(self, text: str) -> tuple[str, ...]:
         """What the user says that a label, or any part of it between bars, means."""
-        parts = [text, *text[:300].split("|")] if self._own else []
-        return next(filter(None, (self._own.get(folded(part)) for part in parts)), ())
+        parts = [text, *text[:300].split("|")] if self._users_meanings else []
+        return next(filter(None, (self._users_meanings.get(folded(part)) for part in parts)), ())
 
     def stage(self, text: str) -> int | None:
         """The stage that a word names."""
-        users_meaning = self.own(text)
+        users_meaning = self.users_meaning(text)
         if not users_meaning:
             return vocabulary.to_stage(text)
         if users_meaning[0] == "unscored":
@@ -196,7 +198,7 @@ class Reading:
 
     def meanings(self, text: str) -> tuple[str, ...]:
         """What an event's label means."""
-        return self.own(text) or vocabulary.event_meanings(text)
+        return self.users_meaning(text) or vocabulary.event_meanings(text)
 
     def is_learnt(self, text: str) -> bool:
         """Whether a label names an event that models learn, such as an arousal or an apnea."""
@@ -208,14 +210,16 @@ class Reading:
             return "stage"
         return self.meanings(text)[0] if self.is_learnt(text) else ""
 
-    def seconds_before_recording(self, own_clock: float, *, is_expected: bool = False) -> float:
+    def seconds_before_recording(self, file_clock: float, *, is_expected: bool = False) -> float:
         """How long before the recording a file starts that states its own time of day."""
         if self.clock is None or self.times == "elapsed":
             return 0.0
-        lead = -float(nearest_to_recording(own_clock, self.clock, min(self.duration or 0, DAY / 2)))
+        lead = -float(
+            nearest_to_recording(file_clock, self.clock, min(self.duration or 0, DAY / 2))
+        )
         if abs(lead) < 1:
             return lead
-        if own_clock == 0 or self.clock == 0:  # what anonymisers and writers put for "unknown"
+        if file_clock == 0 or self.clock == 0:  # what anonymisers and writers put for "unknown"
             cause = "it or its recording starts at 00:00:00; the two are taken to start together."
             warn(self.path, cause)
             return 0.0
@@ -225,9 +229,9 @@ class Reading:
             warn(self.path, f"starts {when} its recording, and is moved by as much. {remedy}")
         return lead
 
-    def aligned(self, marks: Iterable[Mark], own_clock: float | None) -> list[Mark]:
+    def aligned(self, marks: Iterable[Mark], file_clock: float | None) -> list[Mark]:
         """Marks that count from the file's own start, as seconds of the recording."""
-        lead = 0.0 if own_clock is None else self.seconds_before_recording(own_clock)
+        lead = 0.0 if file_clock is None else self.seconds_before_recording(file_clock)
         if abs(lead) < 1:  # such files round their start to a second
             return list(marks)
         return [mark._replace(onset=mark.onset - lead) for mark in marks]
@@ -330,13 +334,13 @@ class Reading:
     def _meanings_of(self, mark: Mark) -> tuple[str, ...]:
         """The user's word counts first, then the vocabulary's, then what the format implies."""
         meanings = self.meanings(mark.text)
-        if self.own(mark.text) or self.is_learnt(mark.text):
+        if self.users_meaning(mark.text) or self.is_learnt(mark.text):
             return meanings
         return mark.implied or meanings
 
     def _names_a_stage(self, text: str) -> bool:
         stage, words = self.stage(text), folded(text)
-        if self.own(text) or stage not in (None, UNSCORED):
+        if self.users_meaning(text) or stage not in (None, UNSCORED):
             return stage is not None
         if stage is None:
             return bool(re.match(r"sleep.?stage|stage ?[-:]", words))
@@ -349,7 +353,7 @@ class Reading:
         codes = {}
         for word, stage in stage_of.items():
             code = to_code(word.rpartition("|")[2])  # NSRR's are such as "Stage 2 sleep|2"
-            if stage is None and code is not None and not self.own(word):
+            if stage is None and code is not None and not self.users_meaning(word):
                 codes[word] = code
         if codes:
             coding = self.coding or default or self._evident_coding(stage_of, codes)

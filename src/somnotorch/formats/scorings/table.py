@@ -137,7 +137,7 @@ class _Table:
         return events + self._stage_column(timed, labels)
 
     def _is_code(self, label: str) -> bool:
-        return to_code(label) is not None and not self.reading.own(label)
+        return to_code(label) is not None and not self.reading.users_meaning(label)
 
     def _are_all_stages(self, labels: set[str]) -> bool:
         return all(self._is_code(text) or self.reading.stage(text) is not None for text in labels)

@@ -188,8 +188,8 @@ def place(
     times, known = np.full(len(stamps), np.nan), [stamp for stamp in stamps if stamp]
     if known:
         pairs = zip(labels or [""] * len(stamps), stamps, strict=True)
-        own_labels = [label for label, stamp in pairs if stamp]
-        placed = _placed(reading, known, own_labels, reading.times or kind)
+        stamped_labels = [label for label, stamp in pairs if stamp]
+        placed = _placed(reading, known, stamped_labels, reading.times or kind)
         times[[stamp is not None for stamp in stamps]] = placed
     return times
 

@@ -22,7 +22,9 @@ _SUBSETS = (
 
 @dataclass(frozen=True, kw_only=True)
 class Augment:
-    """Each setting at 0 turns its part off.
+    """Random changes to a training batch's channels.
+
+    Each setting at 0 turns its part off.
 
     Parameters
     ----------

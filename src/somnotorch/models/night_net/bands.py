@@ -87,7 +87,10 @@ def _log_amplitudes(samples: Tensor, present: Tensor) -> Tensor:
 
 
 class GaborBands(NamedTuple):
-    """`bands` from `low` to `high` Hz. A filter lasts `seconds`, and moves by `hop` samples."""
+    """A bank of Gabor filters.
+
+    `bands` from `low` to `high` Hz. A filter lasts `seconds`, and moves by `hop` samples.
+    """
 
     rate: int
     seconds: int

@@ -39,7 +39,7 @@ def weights(path):
     return torch.load(path, weights_only=True)["state_dict"][FIRST]
 
 
-class LogFigures(pl.Callback):
+class Watch(pl.Callback):
     def __init__(self):
         self.at_start, self.after_step, self.batches, self.rates = [], [], [], []
         self.tested, self.scores = [], []
@@ -63,7 +63,7 @@ class LogFigures(pl.Callback):
 
 def test_the_stochastic_average_is_tested_and_saved(records, tmp_path):
     watch, swa = (
-        LogFigures(),
+        Watch(),
         StochasticWeightAveraging(0.01, swa_epoch_start=2, annealing_epochs=1),
     )
     settings = ["trainer.max_epochs=5", "patience=1"]
@@ -80,7 +80,7 @@ def test_the_stochastic_average_is_tested_and_saved(records, tmp_path):
 
 
 def test_weight_averaging_too_and_for_each_member(records, tmp_path):
-    watch = LogFigures()
+    watch = Watch()
     done = train(MLP, records, tmp_path, "ensemble=2", callbacks=[watch, WeightAveraging()])
     stored = torch.load(done.checkpoint)
     members = [stored["state_dict"], *stored["ensemble"]]
@@ -90,7 +90,7 @@ def test_weight_averaging_too_and_for_each_member(records, tmp_path):
 
 @pytest.mark.parametrize("split", ["split.val=0.2", "split.val=0"])
 def test_an_average_that_never_began_leaves_the_model_trained(split, records, tmp_path):
-    watch, late = LogFigures(), StochasticWeightAveraging(0.01, swa_epoch_start=9)
+    watch, late = Watch(), StochasticWeightAveraging(0.01, swa_epoch_start=9)
     with pytest.warns(somnotorch.InputWarning, match="has no average"):
         done = train(MLP, records, tmp_path, split, "trainer.max_epochs=1", callbacks=[watch, late])
     torch.testing.assert_close(weights(done.checkpoint), watch.after_step[-1])
@@ -117,7 +117,7 @@ def test_the_profiler_reports(records, tmp_path, caplog, monkeypatch):
 
 
 def test_overfitting_repeats_the_same_batches(records, tmp_path):
-    watch = LogFigures()
+    watch = Watch()
     settings = ["+trainer.overfit_batches=2", "trainer.max_epochs=4", "patience=1"]
     done = train(MLP, records, tmp_path, *settings, callbacks=[watch])
     assert watch.batches == 4 * watch.batches[:2]
@@ -128,14 +128,14 @@ def test_overfitting_repeats_the_same_batches(records, tmp_path):
 @pytest.mark.parametrize("schedule", ["constant", "cosine"])
 def test_the_learning_rate_that_is_found_is_used(schedule, records, tmp_path, caplog):
     caplog.set_level(logging.INFO, "somnotorch")
-    watch, finder = LogFigures(), LearningRateFinder(min_lr=1e-5, num_training_steps=20)
+    watch, finder = Watch(), LearningRateFinder(min_lr=1e-5, num_training_steps=20)
     settings = [f"model.optimizer.schedule={schedule}", "trainer.max_epochs=4"]
     train(MLP, records, tmp_path, *settings, callbacks=[finder, watch])
     found = finder.optimal_lr.suggestion()
     assert f"The suggested learning rate is {found:.3g}, and training uses it." in caplog.text
     assert len(watch.rates) == 4 * 6
     assert max(watch.rates) == pytest.approx(found, rel=0.05)
-    more = LogFigures()
+    more = Watch()
     settings += ["trainer.max_epochs=8", "resume=true"]
     train(MLP, records, tmp_path, *settings, callbacks=[LearningRateFinder(), more])
     assert len(more.rates) == 4 * 6
@@ -152,7 +152,7 @@ def test_a_fast_dev_run_takes_a_batch_and_keeps_nothing(
     assert run(*command(records, *settings, "output=run")) == 0
     assert "fast_dev_run has passed" in capsys.readouterr().err
     if model == "mlp":
-        watch = LogFigures()
+        watch = Watch()
         done = train(MLP, records, "run", *settings, "ensemble=2", callbacks=[watch])
         assert (len(watch.batches), len(watch.scores), len(watch.tested)) == (1, 1, 1)
         assert done.checkpoint.exists()
@@ -199,7 +199,7 @@ def test_a_path_resumes_from_that_file(records, tmp_path):
     last = first.folder / "last.ckpt"
     for file, output in ((last, "other"), (moved, "moved"), (last, "first")):
         assert before == {path: path.read_bytes() for path in first.folder.rglob("*.*")}
-        watch, settings = LogFigures(), ["trainer.max_epochs=4", f"resume={file}"]
+        watch, settings = Watch(), ["trainer.max_epochs=4", f"resume={file}"]
         train(MLP, records, tmp_path / output, *settings, callbacks=[watch])
         assert len(watch.at_start) == 2
         ours, theirs = (weights(own / "last.ckpt") for own in (tmp_path / output, whole.folder))

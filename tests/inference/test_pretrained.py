@@ -182,7 +182,7 @@ def test_the_weights_are_small_safe_and_those_of_the_cards_command(capsys):
         said = capsys.readouterr().out
         assert all(
             part in said
-            for part in ("WindowReader", "Training data", "Results", "Limits", "research only")
+            for part in ("Inputs", "Training data", "Results", "Limits", "research only")
         )
     assert run("models") == 0
     assert re.findall(r"(?m)^(\w+)  ", capsys.readouterr().out) == ["name", *pretrained.NAMES]
