@@ -300,7 +300,7 @@ class SleepDataModule(pl.LightningDataModule):
         suits_a_gpu = pipeline.features is not None or bool(pipeline.rows_per_channel)
         finishes_later = suits_a_gpu and self._device != CPU
         workers = self._workers()
-        collate: Callable[[Batch], Batch] = partial(finish_batch, pipeline=pipeline)
+        collate: Callable[[Any], Batch] = partial(finish_batch, pipeline=pipeline)
         if finishes_later:
             collate = _small_tensors_as_arrays if workers else dict
         return _LazyLoader(
