@@ -39,7 +39,7 @@ def fitted(experiment, *overrides, data=None):
     return [head(torch.from_numpy(rows))[:, 1].numpy() for rows in (x, overlapping(1)[0])]
 
 
-@pytest.mark.filterwarnings("ignore:split.test. has no effect")
+@pytest.mark.filterwarnings("ignore:split.*has no effect")
 def test_the_papers_own_values_are_the_defaults():
     expected = {
         CNN: "windows.length=30 windows.hop=5 features.delay=37 features.dimension=2 "

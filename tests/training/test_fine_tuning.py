@@ -46,9 +46,7 @@ def test_few_nights_keep_the_parents_calibration_and_its_credit(
     before = somnotorch.evaluate("apnea", "data=folder", few, records=records_tested(done))
     for name in ("auroc", "event_f1", "index_error"):
         assert done.metrics[f"parent/test/{name}"] == pytest.approx(before[f"test/{name}"])
-    again = somnotorch.train(
-        "apnea", f"init={done.checkpoint}", few, *SMALL, f"output={tmp_path / 'next'}"
-    )
+    again = tuned(few, tmp_path / "next", f"init={done.checkpoint}")
     assert run("inspect", again.checkpoint) == 0
     said = " ".join(capsys.readouterr().out.split())
     assert "child/best.ckpt (apnea), from apnea" in said
