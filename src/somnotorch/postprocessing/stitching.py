@@ -87,9 +87,8 @@ class Curve:
         values = self.values[np.searchsorted(self.edges, edges[:-1], "right") - 1]
         places = np.searchsorted(np.ravel(spans), (edges[:-1] + edges[1:]) / 2)
         inside = places % 2 == 1
-        highest = np.maximum(
-            values[inside, 1], probabilities[places[inside] // 2]
-        )  # which keeps NaN
+        # np.maximum keeps NaN, so time without a prediction stays so.
+        highest = np.maximum(values[inside, 1], probabilities[places[inside] // 2])
         values[inside] = np.column_stack([1 - highest, highest])
         return Curve(edges, values)
 

@@ -103,9 +103,7 @@ class Tester:
         versions = [
             version for windows in nights for version in windows.with_channel_subsets(pipeline)
         ]
-        loader = LoaderConfig(
-            batch_size=1, workers=self.workers
-        )  # the size is only that of training
+        loader = LoaderConfig(batch_size=1, workers=self.workers)  # only training uses the size
         return loader.datamodule(self.task, {"test": versions}, self.models[0].chunking)
 
     def _trainer(
