@@ -1,6 +1,7 @@
 """Each formula has its own test. These check that a run hands it the right arguments."""
 
 import copy
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -8,9 +9,10 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from planted import draw_signals, train, write_night
-from support import oximetry_night
+from support import QUICK, oximetry_night
 
 import somnotorch
+from somnotorch.training import testing
 
 SECONDS = 30
 MLP = f"arousal_dwt_mlp windows.length={SECONDS} loader.batch_size=4 model.optimizer.lr=0.01"
@@ -107,3 +109,31 @@ def test_the_nights_of_one_subject_are_resampled_together(tmp_path):
     assert single["test/auroc_low"] < single["test/auroc_high"]
     for key in ("test/auroc_low", "test/auroc_high", "test/auprc_low"):
         assert double[key] == pytest.approx(single[key])
+
+
+def test_a_sample_of_the_nights_calibrates_and_all_of_them_are_counted(
+    records, tmp_path, monkeypatch
+):
+    nights = [records[0], *(replace(record, split="val") for record in records[1:3]), records[3]]
+    whole = train(MLP, nights, tmp_path / "whole").metrics
+    monkeypatch.setattr(testing, "_CALIBRATION_SECONDS", 20 * SECONDS)  # room for one night
+    sampled = train(MLP, nights, tmp_path / "sampled").metrics
+    assert sampled["threshold"] != whole["threshold"]
+    assert sampled["val/records"] == whole["val/records"] == 2
+
+
+@pytest.mark.filterwarnings("ignore::somnotorch.InputWarning")
+def test_a_night_with_only_a_subset_does_not_move_the_calibration_of_all_channels(tmp_path):
+    def record(number, split, channels=("SpO2", "Pulse")):
+        path = oximetry_night(tmp_path / f"n{number}.edf", number, seconds=1800, channels=channels)
+        return somnotorch.Record(path, tmp_path / f"n{number}_events.tsv", split=split)
+
+    def calibrations(name, records):
+        settings = [*QUICK, "loader.epoch_size=2", "logger=none", f"output={tmp_path / name}"]
+        return somnotorch.train("apnea", *settings, records=records).load().calibrations
+
+    complete = [record(0, "train"), record(1, "val"), record(2, "test")]
+    before = calibrations("complete", complete)
+    after = calibrations("more", [*complete, record(3, "val", channels=("Pulse",))])
+    assert after["apnea"].biases == before["apnea"].biases
+    assert after["apnea from heart_rate"].biases != before["apnea from heart_rate"].biases
