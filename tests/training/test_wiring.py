@@ -1,7 +1,6 @@
 """Each formula has its own test. These check that a run hands it the right arguments."""
 
 import copy
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -114,12 +113,14 @@ def test_the_nights_of_one_subject_are_resampled_together(tmp_path):
 def test_a_sample_of_the_nights_calibrates_and_all_of_them_are_counted(
     records, tmp_path, monkeypatch
 ):
-    nights = [records[0], *(replace(record, split="val") for record in records[1:3]), records[3]]
-    whole = train(MLP, nights, tmp_path / "whole").metrics
+    labels = (np.arange(16) < 12).astype(int)  # so that half of all validation windows are arousals
+    signals = draw_signals(labels, SECONDS, seed=4)
+    nights = [*records, write_night(tmp_path, "n4", signals, labels, SECONDS, split="val")]
+    whole = train(MLP, nights, tmp_path / "whole")
     monkeypatch.setattr(testing, "_CALIBRATION_SECONDS", 20 * SECONDS)  # room for one night
-    sampled = train(MLP, nights, tmp_path / "sampled").metrics
-    assert sampled["threshold"] != whole["threshold"]
-    assert sampled["val/records"] == whole["val/records"] == 2
+    sampled = train(MLP, nights, tmp_path / "sampled")
+    assert sampled.load().calibrations != whole.load().calibrations
+    assert sampled.metrics["val/prevalence"] == whole.metrics["val/prevalence"] == 0.5
 
 
 @pytest.mark.filterwarnings("ignore::somnotorch.InputWarning")
