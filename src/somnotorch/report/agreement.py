@@ -23,9 +23,9 @@ def _cell(value: Any, digits: int = 3) -> str:
 
 
 def epoch_table(metrics: Metrics) -> Table:
-    return list(_OF_EPOCHS), [
-        [_cell(metrics[key]) for key in _OF_EPOCHS]
-    ] if "kappa" in metrics else []
+    if "kappa" not in metrics:
+        return list(_OF_EPOCHS), []
+    return list(_OF_EPOCHS), [[_cell(metrics[key]) for key in _OF_EPOCHS]]
 
 
 def event_table(metrics: Metrics) -> Table:

@@ -191,11 +191,9 @@ def _reflected_through_ends(values: Tensor, before: int, after: int) -> Tensor:
     while before or after:  # a short signal takes several turns
         head = 2 * values[0] - values[1 : before + 1].flip(0)
         tail = 2 * values[-1] - values[-after - 1 : -1].flip(0)
-        values, before, after = (
-            torch.cat([head, values, tail]),
-            before - len(head),
-            after - len(tail),
-        )
+        values = torch.cat([head, values, tail])
+        before -= len(head)
+        after -= len(tail)
     return values
 
 

@@ -38,9 +38,7 @@ def run(arguments: list[str]) -> int:
     record = Record(given.file, given.scoring, **predict.reading_options(config, given))
     with session():
         completer = Completer(config, record, float64_device(join_processes(config["trainer"])))
-        model, kinds = (
-            file_fingerprint(given.scoring, config),
-            kinds_to_write(completer, given.write),
-        )
+        model = file_fingerprint(given.scoring, config)
+        kinds = kinds_to_write(completer, given.write)
         output = OutputFolder(completer, model, given.out, kinds)
         return predict.score_all(output, [record], gpu_models={})
