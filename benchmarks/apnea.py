@@ -12,12 +12,15 @@ from pathlib import Path
 
 import numpy as np
 from apnea_events import baseline
+from scipy.ndimage import uniform_filter1d
+from scipy.signal import find_peaks
 
 import somnotorch
 from somnotorch.metrics.classification import agreement
 from somnotorch.recording.oximetry import clean_saturation
-from somnotorch.recording.statistics import SEVERITIES, severity
+from somnotorch.recording.severity import SEVERITIES, severity
 from somnotorch.report.figures import COLOURS, figure
+from somnotorch.steps.base import bridged
 
 
 def held_out(run: Path, records: list[somnotorch.Record], channels: list[str] | None) -> list[dict]:
@@ -34,6 +37,14 @@ def held_out(run: Path, records: list[somnotorch.Record], channels: list[str] | 
 
 def column(nights: list[dict], name: str = "apneas_per_recorded_hour") -> np.ndarray:
     return np.array([night.get(name, np.nan) for night in nights])
+
+
+def surge_index(record: somnotorch.Record) -> float:
+    """The simplest rule: the heart rate's surges of ten beats a minute or more, 30 s apart."""
+    recording = somnotorch.read_recording(record.path)
+    heart_rate = somnotorch.load("apnea").signals(recording)[0].at_rate(1).read()
+    surges, _ = find_peaks(uniform_filter1d(bridged(heart_rate), 10), prominence=10, distance=30)
+    return 3600 * len(surges) / recording.duration
 
 
 def describe(
@@ -92,12 +103,12 @@ def main(run: Path, hugcdn: Path, apnea_ecg: Path, plot: Path) -> None:
     indices = {row[0]: row[7] for row in rows if len(row) == 12}
     records = somnotorch.find_records("apnea_ecg", apnea_ecg)
     nights = held_out(run, records, None)
-    describe(
-        "Apnea-ECG, beats, against its AHI",
-        column(nights),
-        np.array([float(indices[r.name]) for r in records]),
-        nights,
-    )
+    true = np.array([float(indices[record.name]) for record in records])
+    describe("Apnea-ECG, beats, against its AHI", column(nights), true, nights)
+    describe("Apnea-ECG, baseline of surges", np.array(list(map(surge_index, records))), true)
+    subjects = sorted({record.subject for record in records})
+    unseen = np.array([subjects.index(record.subject) % 2 == 1 for record in records])
+    describe("Apnea-ECG, not used for the design", column(nights)[unseen], true[unseen])
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from somnotorch.config.build import build_task
 from somnotorch.config.compose import compose
 from somnotorch.config.method import Method
 from somnotorch.data.montage import MontageSettings
-from somnotorch.postprocessing.desaturations import find_dips
+from somnotorch.recording.oximetry import find_desaturations
 
 PICTURES = Path(__file__).parents[1] / "docs" / "methods"
 BEFORE, SHOWN = 60, 150  # seconds before an event, and in all
@@ -48,16 +48,17 @@ def band_powers(night: somnotorch.Recording, scoring: somnotorch.Scoring) -> Non
     figure.savefig(PICTURES / "night_net.png", dpi=80)
 
 
-def dips(night: somnotorch.Recording, scoring: somnotorch.Scoring) -> None:
+def desaturations(night: somnotorch.Recording, scoring: somnotorch.Scoring) -> None:
     saturation = night.signal("SpO2", rate=1)
-    nadirs, apneas = find_dips(saturation).nadirs.astype(int), scoring.spans("apnea")
+    falls = find_desaturations(saturation)
+    nadirs, apneas = falls.nadirs[falls.reach(3)], scoring.spans("apnea")
     figure, ax = plt.subplots(figsize=(8, 2.4), layout="constrained")
     ax.plot(saturation)
     ax.plot(nadirs, saturation[nadirs], "kv")
     for start, end in apneas:
         ax.axvspan(start, end, color="C1", alpha=0.4)
     ax.set(xlim=(apneas[0][0] - 100, apneas[0][0] + 700), xlabel="seconds", ylabel="SpO2, %")
-    ax.set(title="The dips of SpO2 (marked), and the apneas that cause them (shaded)")
+    ax.set(title="The desaturations (marked), and the apneas that cause them (shaded)")
     figure.savefig(PICTURES / "apnea.png", dpi=80)
 
 
@@ -72,7 +73,7 @@ def main(folder: str) -> None:
     )
     traces("baselines", "U-Sleep's inputs", *inputs_of("usleep", night, apnea))
     band_powers(night, scoring)
-    dips(night, scoring)
+    desaturations(night, scoring)
 
 
 if __name__ == "__main__":

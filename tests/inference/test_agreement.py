@@ -1,11 +1,12 @@
 """Comparing two scorings, against scikit-learn and YASA."""
 
 import json
+import re
 
 import numpy as np
 import pytest
 from sklearn.metrics import cohen_kappa_score, confusion_matrix, f1_score
-from support import failure, run
+from support import failure, oximetry_night, run
 
 import somnotorch
 
@@ -121,3 +122,73 @@ def test_scorings_with_nothing_in_common_are_refused(tmp_path, capsys):
     stages = table(tmp_path / "a.tsv", [0, 2, 2])
     events = table(tmp_path / "b.tsv", events=[(5, 20, "apnea")])
     assert "in common" in failure(capsys, "agree", stages, events)
+
+
+def agreed(capsys, *sides, status=0):
+    """What ``agree --json`` prints, and what it says."""
+    capsys.readouterr()
+    assert run("agree", *sides, "--json") == status
+    printed = capsys.readouterr()
+    return json.loads(printed.out), printed.err
+
+
+def test_a_night_in_which_one_side_finds_nothing_stays_in_the_pool(tmp_path, capsys):
+    arousal, apneas = [(100, 5, "arousal")], [(50 * k, 25, "apnea") for k in range(40)]
+    for name, found in (("found", apneas), ("overlooked", [])):
+        table(tmp_path / "ann" / f"{name}.tsv", [2] * 120, arousal + apneas)
+        table(tmp_path / "bob" / f"{name}.tsv", [2] * 120, arousal + found)
+    table(tmp_path / "ann" / "staged.tsv", [2] * 120, apneas)
+    table(tmp_path / "bob" / "staged.tsv", [2] * 120)  # a hypnogram says nothing of events
+    found, said = agreed(capsys, tmp_path / "ann", tmp_path / "bob")
+    assert (found["apnea_event_recall"], found["apnea_event_missed"]) == (0.5, 40)
+    assert "staged: one side is not known to have scored apnea" in said
+
+
+def test_a_models_night_without_events_has_missed_the_scorers(tmp_path, capsys):
+    night = oximetry_night(tmp_path / "nights" / "a.edf", 0, an_hour=0)
+    table(night.with_name("a_events.tsv"), events=[(900, 12, "Hypopnea")])
+    assert run("predict", "apnea", night, "--out", tmp_path / "out", "--write", "events") == 0
+    found, _ = agreed(capsys, night.parent, tmp_path / "out")
+    assert (found["apnea_event_missed"], found["records"]["a"]["apneas"]) == (1, 0)
+
+
+def test_a_corrected_prediction_is_read_as_it_now_stands(tmp_path, capsys):
+    night = oximetry_night(tmp_path / "nights" / "a.edf", 0)
+    assert run("predict", "apnea", night, "--out", tmp_path / "out", "--write", "events") == 0
+    written = tmp_path / "out" / "a_events.tsv"
+    before = somnotorch.agreement(night.with_name("a_events.tsv"), written)
+    lines = written.read_text().splitlines()
+    lines.remove(next(line for line in lines if "\tapnea\t" in line))
+    written.write_text("\n".join(lines))
+    after = somnotorch.agreement(night.with_name("a_events.tsv"), written)
+    assert (before["apneas"], after["apneas"]) == (30, 29)
+    assert ("hypoxic_burden" in before, "hypoxic_burden" in after) == (True, False)
+
+
+def test_a_bad_file_stops_no_other_night(tmp_path, capsys):
+    for who in ("ann", "bob"):
+        table(tmp_path / who / "n1.tsv", [0, 2, 2, 4])
+        for name in ("README.txt", "notes.txt"):
+            (tmp_path / who / name).write_text(f"Scored by {who} in March, by the AASM's rules.")
+    found, said = agreed(capsys, tmp_path / "ann", tmp_path / "bob")
+    assert (list(found["records"]), "README" in said) == (["n1"], False)
+    assert "notes.txt: is taken for no night" in said
+    table(tmp_path / "ann" / "n2.tsv", [0, 2, 2, 4])
+    (tmp_path / "bob" / "n2.tsv").write_bytes(bytes(range(256)))
+    found, said = agreed(capsys, tmp_path / "ann", tmp_path / "bob", status=1)
+    assert list(found["records"]) == ["n1"]
+    assert re.search(r"error: .*n2\.tsv", said)
+
+
+def test_the_table_of_nights_sets_an_rei_only_beside_an_rei(tmp_path, capsys):
+    night = oximetry_night(tmp_path / "nights" / "a.edf", 0)
+    planted = somnotorch.read_scoring(night.with_name("a_events.tsv")).events
+    table(night.with_name("a_events.tsv"), [0] * 60 + [2] * 60, [e[:3] for e in planted])
+    assert run("predict", "apnea", night, "--out", tmp_path / "out") == 0
+    capsys.readouterr()
+    assert run("agree", night.parent, tmp_path / "out") == 0
+    shown = dict(
+        zip(*map(str.split, capsys.readouterr().out.strip().splitlines()[-2:]), strict=True)
+    )
+    assert shown["apneas_per_recorded_hour"] == shown["apneas_per_recorded_hour_reference"]
+    assert "apnea_index_reference" not in shown

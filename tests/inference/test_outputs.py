@@ -7,7 +7,7 @@ import pytest
 
 from somnotorch import Prediction
 from somnotorch.inference import exports
-from somnotorch.inference.output import Output
+from somnotorch.postprocessing.output import Output
 from somnotorch.postprocessing.probabilities import NightProbabilities
 from somnotorch.postprocessing.stitching import Frames
 from somnotorch.recording.targets import BUILT_IN, EventRule

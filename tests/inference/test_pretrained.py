@@ -1,15 +1,17 @@
 """The shipped models. The nights are made up, so this shows only that they run."""
 
 import csv
+import json
 import re
 import shlex
 import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pytest
 import torch
-from support import REAL, ROOT, failure, oximetry_night, run
+from support import REAL, ROOT, failure, oximetry_night, run, signal, write_edf
 
 import somnotorch
 from somnotorch import InputError, InputWarning, Recording
@@ -17,7 +19,7 @@ from somnotorch.config.compose import compose
 from somnotorch.config.trust import check_trusted
 from somnotorch.formats.wfdb_annotations import read_beats
 from somnotorch.inference import pretrained
-from somnotorch.inference.output import Detection
+from somnotorch.postprocessing.output import Detection
 
 
 @pytest.fixture(scope="module")
@@ -71,8 +73,7 @@ def test_the_report_and_the_summary_have_the_same_results(oximetry, model, tmp_p
     ):
         assert float(row[name]) == pytest.approx(results[name], abs=0.006)
         assert f"<td>{results[name]:.1f}</td>" in page
-    assert row["severity"] == "uncertain"  # 30 events an hour lie between two classes
-    assert "The severity class is uncertain" in page
+    assert row["severity"] == "severe"
     assert "not an AHI" in page
     assert "expert" not in page.lower()
 
@@ -274,14 +275,91 @@ def test_a_settled_class_is_shown_in_bold(tmp_path):
     assert f"Severity class: <strong>{row['severity']}" in page
 
 
-def test_a_doubtful_class_is_not_shown_in_bold(tmp_path):
-    night = oximetry_night(tmp_path / "night.edf", 1, seconds=7200, an_hour=16)
+@pytest.mark.parametrize(
+    ("an_hour", "name", "others"),
+    [(8, "mild", "normal and moderate"), (20, "moderate", "mild and severe")],
+)
+def test_a_class_comes_with_the_others_that_its_interval_reaches(an_hour, name, others, tmp_path):
+    night = oximetry_night(tmp_path / "night.edf", 1, seconds=7200, an_hour=an_hour)
     assert run("predict", "apnea", night, "--out", tmp_path / "out") == 0
     [row], page = summary(tmp_path / "out"), (tmp_path / "out" / "night.html").read_text()
-    assert row["severity"] == "uncertain"
-    assert "spans the classes from mild to severe" in row["note"]
-    assert "The severity class is uncertain" in page
-    assert "Severity class: <strong>" not in page
+    assert row["severity"] == name
+    assert f"also reaches {others}" in row["note"]
+    assert f"<strong>{name}</strong>. The 95% interval also reaches {others}." in page
+
+
+def test_a_night_without_spo2_is_not_called_normal(tmp_path):
+    night = oximetry_night(tmp_path / "n.edf", 1, seconds=7200, an_hour=0, channels=["Pulse"])
+    assert run("predict", "apnea", night, "--out", tmp_path / "out") == 0
+    [row], page = summary(tmp_path / "out"), (tmp_path / "out" / "n.html").read_text()
+    assert (float(row["apneas_per_recorded_hour"]) < 5, row["severity"]) == (True, "uncertain")
+    assert "uncertain, because sleep apnea cannot be ruled out without SpO2" in page
+
+
+@pytest.fixture(scope="module")
+def mixed(tmp_path_factory):
+    """Two hours with 20 falls each of 2, 3, 4 and 8 points."""
+    shape = np.interp(np.arange(90), [40, 60, 66, 76], [0, 1, 1, 0])
+    values = np.concatenate([97 - depth * shape for depth in [2, 3, 4, 8] * 20]).round()
+    path = tmp_path_factory.mktemp("mixed") / "night.edf"
+    return write_edf(path, [signal("SpO2", values, 1, "%")])
+
+
+def test_the_apneas_are_the_desaturations_and_those_are_exported(mixed, tmp_path):
+    assert run("predict", "apnea", mixed, "--out", tmp_path) == 0
+    [row] = summary(tmp_path)
+    keys = ("apneas_per_recorded_hour", "odi3", "apneas_per_recorded_hour_4pct", "odi4")
+    assert [float(row[key]) for key in keys] == [30, 30, 20, 20]
+    assert "overrides" not in row
+    table = pandas.read_csv(tmp_path / "night_events.tsv", sep="\t")
+    falls = table[table["trial_type"] == "desaturation"]
+    assert falls["desaturation"].tolist() == [3, 4, 8] * 20
+    assert falls["lowest_spo2"].tolist() == [94, 93, 89] * 20
+    assert (falls["onset"] % 90).tolist() == pytest.approx([42] * 60, abs=1)
+    marks = somnotorch.read_scoring(tmp_path / "night_annotations.edf").events
+    assert [mark.onset for mark in marks if mark.text == "desaturation"] == falls["onset"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("override", "recorded", "apneas"),
+    [
+        ("data.criterion=4", "events.apnea.criterion=4", 40),
+        ("events.apnea.threshold=0.9", "events.apnea.threshold=0.9", 20),
+        ("events.apnea.shortest=60", "events.apnea.shortest=60", 0),
+    ],
+)
+def test_an_override_that_changes_the_events_is_recorded(
+    mixed, override, recorded, apneas, tmp_path
+):
+    assert run("predict", "apnea", mixed, "--out", tmp_path, override) == 0
+    [row] = summary(tmp_path)
+    assert (int(row["apneas"]), row["overrides"]) == (apneas, recorded)
+    assert recorded in (tmp_path / "night.html").read_text()
+    status = json.loads((tmp_path / "night_prediction.json").read_text())
+    assert list(status["overrides"]) == [recorded.partition("=")[0]]
+
+
+@pytest.mark.parametrize(
+    ("name", "override"),
+    [
+        ("apnea", "events.apnea.shortest=5"),
+        ("drowsiness", "events.drowsiness.criterion=4"),
+        (ROOT / "tests/stored/format_2/night_net/best.ckpt", "data.criterion=4"),
+    ],
+)
+def test_an_override_that_can_have_no_effect_is_refused(mixed, name, override, tmp_path, capsys):
+    said = failure(capsys, "predict", name, mixed, "--out", tmp_path / "out", override)
+    assert "has no effect" in said
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.realdata
+@pytest.mark.parametrize(("name", "truth"), [("a01", 69.6), ("x19", 56.2)])
+def test_breathing_resumes_between_the_events_from_real_heartbeats(model, name, truth):
+    prediction = model.predict(REAL / "apnea-ecg-beats" / f"{name}.hea")
+    starts, ends = np.array([event.span for event in prediction.events]).T
+    assert (starts[1:] - ends[:-1]).min() >= 3
+    assert prediction.apnea_index == pytest.approx(truth, rel=0.45)
 
 
 def intervals(path, values):

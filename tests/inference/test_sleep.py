@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import somnotorch
-from somnotorch.inference.output import Output
-from somnotorch.inference.prediction import Context, Prediction, lights_of, placed_lights
+from somnotorch.inference.prediction import Context, Prediction, placed_lights
+from somnotorch.postprocessing.output import Output
 from somnotorch.postprocessing.probabilities import NightProbabilities
 from somnotorch.postprocessing.stitching import Frames
 from somnotorch.recording.scoring import N2, Event, R, Scoring, W
@@ -73,6 +73,30 @@ def test_sleep_that_a_model_could_not_watch_does_not_dilute_its_index():
     found = night(stages=STAGES, dead=[(2 * HOUR, 6 * HOUR)]).statistics
     assert (found["apnea_index"], found["total_sleep_min"]) == (15, 360)
     assert np.isnan(found["apnea_index_nrem"])
+    assert found["hypoxic_burden"] == pytest.approx(2 * 15, rel=0.01)
+    assert found["odi3"] == pytest.approx(50 / 6)  # which needs only SpO2
+
+
+def test_a_rera_on_an_apnea_is_none():
+    reras = output("arousal", [(7490, 7505), (7800, 7815), (8120, 8135)], "challenge")
+    prediction = night(reras, stages=STAGES)
+    assert [e.onset for e in prediction.events if e.kind == "arousal"] == [7800, 8120]
+    assert prediction.statistics["rdi"] == pytest.approx(52 / 6)
+
+
+def test_new_models_keep_the_aasms_shortest_apnea_and_its_sleep_before_an_arousal():
+    spans = [(9000, 9009), (9018, 9028), (9038, 9048)]
+    assert [e.span for e in output("apnea", spans).detect()] == spans[1:]
+    assert [e.span for e in output("arousal", spans).detect()] == [(9000, 9028), spans[2]]
+
+
+def test_a_model_that_was_never_validated_says_so_beside_its_class():
+    prediction = night(stages=STAGES)
+    assert (prediction.shown_severity, "apnea_index_low" in prediction.statistics) == (
+        "mild",
+        False,
+    )
+    assert "has not been validated" in prediction.severity_doubt
 
 
 def test_the_lights_bound_the_time_in_bed():
@@ -105,7 +129,7 @@ def test_close_arousals_are_joined_but_never_one_in_wake_to_one_in_sleep():
 )
 def test_lights_in_a_scoring(notes, wanted):
     events = tuple(Event(onset, 0, "other", text) for onset, text in notes.items())
-    assert lights_of(Scoring("s", events=events), 1000) == wanted
+    assert Scoring("s", events=events).lights(1000) == wanted
 
 
 def test_lights_by_the_clock_cross_midnight():

@@ -16,6 +16,7 @@ from somnotorch.postprocessing.calibration import Group, fit_calibration, reliab
 from somnotorch.postprocessing.probabilities import NightProbabilities
 from somnotorch.postprocessing.stitching import Curve, Frames, stitch
 from somnotorch.recording.scoring import Resolution
+from somnotorch.recording.statistics import EventList, ScoredNight
 from somnotorch.recording.targets import EventRule, find_target
 from somnotorch.recording.track import Track
 
@@ -135,9 +136,10 @@ def test_event_results_and_the_threshold():
         [(0, 1800, 0), (100, 110, 1), (500, 510, 1), (700, 710, 1), (1200, 1210, 1)]
     )
     frames = Frames(np.arange(3600.0), np.arange(3600.0) + 1, binary(p))
-    outcome = LabelledNight(
-        "s", NightProbabilities(find_target("arousal", "all"), frames, 3600), truth, np.empty(0)
-    )
+    spans = [span[:2] for span in truth.spans(1)]
+    reference = ScoredNight(3600, {"arousal": EventList(spans)}, Track.paint([(0, 1800, 2)]))
+    estimate = NightProbabilities(find_target("arousal", "all"), frames, 3600)
+    outcome = LabelledNight("s", estimate, truth, None, reference=reference)
     own = all_metrics({"s": count(outcome.calibrated(calibrate([outcome])))})
     expected = {
         "event_precision": 2 / 3,
@@ -165,7 +167,8 @@ def test_a_stages_confusion_has_the_scorer_in_its_rows():
 
 def test_coarse_steps_are_right_or_wrong_and_their_events_are_counted():
     p, truth = [0.9, 0.01, 0.9, 0.01, 0.01, 0.01], [(0, 180, 0), (0, 30, 1), (90, 150, 1)]
-    own = counted("apnea", binary(p), truth, resolution=Resolution(30, "end"))
+    reference = ScoredNight(180, {"apnea": EventList([(0, 30), (90, 120), (120, 150)])})
+    own = counted("apnea", binary(p), truth, resolution=Resolution(30, "end"), reference=reference)
     assert own.event_index == pytest.approx([2, 3, 0.05])
     own = counted(
         "apnea", binary([0.6, *[0.01] * 7]), [(0, 240, 0), *truth], resolution=Resolution(30, "any")

@@ -1,19 +1,29 @@
+import apnea_events as benchmark
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from pobm.obm.desat import DesaturationsMeasures
 from support import REAL
 
 import somnotorch
 from somnotorch.recording.channel import array_channel
 from somnotorch.recording.oximetry import (
+    Oximetry,
     clean_saturation,
-    desaturations,
+    find_desaturations,
     hypoxic_burden,
-    oximetry_statistics,
 )
-from somnotorch.recording.statistics import index_interval, severity, severity_doubt
+from somnotorch.recording.severity import index_interval, severity, severity_doubt
+from somnotorch.recording.statistics import EventList, ScoredNight
+
+
+def statistics(saturation):
+    events = {"apnea": EventList([], is_respiratory=True)}
+    return ScoredNight(len(saturation), events, oximetry=Oximetry(saturation)).statistics.values
+
+
+def count(saturation, points=3):
+    return find_desaturations(saturation).reach(points).sum()
 
 
 def dips(depths, every=120):
@@ -22,85 +32,87 @@ def dips(depths, every=120):
     return np.concatenate([97 - depth * shape for depth in depths])
 
 
-def by_pobm(saturation, drop, monkeypatch):
-    monkeypatch.setattr(np, "RankWarning", np.exceptions.RankWarning, raising=False)
-    monkeypatch.setattr(np, "int8", np.int64)  # in which it numbers the events
-    return DesaturationsMeasures(ODI_Threshold=drop).compute(saturation).ODI
-
-
 def falls(depths, seconds=12, every=240):
-    """Square falls from a level of 97, each at the end of its stretch."""
-    shape = np.arange(every) >= every - seconds
+    """Square falls from a level of 97, each from 100 s into its stretch."""
+    shape = (np.arange(every) >= 100) & (np.arange(every) < 100 + seconds)
     return np.concatenate([97.0 - depth * shape for depth in depths])
 
 
 def test_a_hand_built_hour():
     saturation = falls([2, 3.5, 5, 10, 0] * 3)
-    results = oximetry_statistics(saturation, np.empty(0))
+    results = statistics(saturation)
     assert (results["odi3"], results["odi4"], results["lowest_spo2"]) == (9, 6, 87)
     assert results["t90_min"] * 60 == pytest.approx(3 * 12)
     assert results["mean_spo2"] == pytest.approx(97 - 3 * 20.5 * 12 / 3600)
-    saturation[1200:] = np.nan
-    assert oximetry_statistics(saturation, np.empty(0))["odi4"] == 3 * 2
+    saturation[2400:] = np.nan
+    assert statistics(saturation)["odi4"] == 6
 
 
-def plainly(saturation, drop):
-    """The definition, second by second."""
-    found, run, is_armed = [], 0, True
-    for second in range(1, len(saturation)):
-        fall = saturation[max(second - 120, 0) : second].mean() - saturation[second]
-        run = run + 1 if fall >= drop - 0.05 else 0
-        is_armed |= fall <= drop / 2
-        if run == 8 and is_armed:
-            found.append(second - 7)
-            is_armed = False
-    return found
+@pytest.mark.parametrize("period", [30, 45, 60, 90])
+def test_every_fall_of_a_run_is_measured_from_the_peak_before_it(period):
+    phase = np.arange(7200) % period / period
+    saturation = np.round(96 - 5 * np.minimum(phase / 0.7, (1 - phase) / 0.3))
+    results = statistics(saturation)
+    assert (results["odi3"], results["odi4"]) == pytest.approx([3600 / period] * 2, abs=0.5)
 
 
-@given(st.integers(0, 1000), st.sampled_from([3, 4]))
-def test_desaturations_follow_their_definition(seed, drop):
+@given(st.integers(0, 1000))
+def test_planted_falls_are_found_with_their_times_and_depths(seed):
     rng = np.random.default_rng(seed)
-    saturation = falls(rng.integers(0, 12, 8), rng.integers(4, 60), 150) + rng.normal(0, 0.7, 1200)
-    assert desaturations(saturation, drop).tolist() == plainly(saturation, drop)
+    knots, planted, time = [(0, 96)], [], 20
+    for depth in rng.integers(3, 25, 12):
+        descent, floor, ascent, rest = rng.integers([14, 6, 6, 6], [40, 12, 20, 60])
+        planted.append((time, time + descent + floor / 2, depth))
+        steps = np.cumsum([time, descent, floor, ascent])
+        knots += zip(steps, [96, 96 - depth, 96 - depth, 96], strict=True)
+        time = steps[-1] + rest
+    found = find_desaturations(np.interp(np.arange(time), *np.transpose(knots)))
+    starts, nadirs, depths = np.transpose(planted)
+    assert found.depths == pytest.approx(depths)
+    assert found.starts == pytest.approx(starts, abs=4)
+    assert found.nadirs == pytest.approx(nadirs, abs=3)
 
 
-def test_a_fall_must_last_8_s():
-    assert [len(desaturations(falls([9], seconds), 3)) for seconds in (7, 8)] == [0, 1]
+def test_a_fall_must_last_10_s_and_recover_within_two_minutes():
+    assert [count(falls([9], seconds, 600)) for seconds in (9, 10, 230, 250)] == [0, 1, 1, 0]
+
+
+def test_a_fall_must_lose_3_points_within_45_s():
+    def ramp(seconds):
+        return np.interp(np.arange(300), np.cumsum([50, seconds, 5, 10]), [97, 93, 93, 97])
+
+    assert [count(ramp(seconds)) for seconds in (58, 64)] == [1, 0]
 
 
 @pytest.mark.parametrize("held", [1, 2, 4])
 def test_the_flicker_of_whole_percents_is_no_desaturation(held):
     flicker = np.repeat(np.random.default_rng(0).integers(-2, 3, 28_800 // held), held)
-    assert oximetry_statistics(95.0 + flicker, np.empty(0))["odi3"] < 0.5
-    with_falls = falls([8] * 120, 20) + flicker
-    assert oximetry_statistics(with_falls, np.empty(0))["odi4"] == 15
+    assert statistics(95.0 + flicker)["odi3"] < 1
+    assert statistics(falls([8] * 120, 20) + flicker)["odi4"] == pytest.approx(15, abs=0.6)
 
 
-def test_a_slow_drift_and_a_fall_across_a_hole_are_no_desaturations():
-    assert not len(desaturations(np.linspace(98, 88, 1200), 3))
-    assert not len(desaturations(np.repeat([97, np.nan, 92], 60), 3))
+def test_a_slow_drift_and_a_fall_within_a_hole_are_no_desaturations():
+    assert not count(np.interp(np.arange(2400), [0, 1200, 2400], [98, 88, 98]))
+    assert not count(np.repeat([97, np.nan, 92, 97], [60, 30, 20, 60]))
+    assert count(np.repeat([97, np.nan, 92, 97], [60, 5, 20, 60])) == 1
 
 
-@pytest.mark.parametrize("drop", [3, 4])
-def test_odi_equals_pobms(drop, monkeypatch):
+@pytest.mark.parametrize("points", [3, 4])
+def test_odi_equals_pobms(points):
     saturation = dips(np.random.default_rng(0).choice([0, 1, 8, 9, 12], 60)).round()
-    assert 3600 * len(desaturations(saturation, drop)) / len(saturation) == by_pobm(
-        saturation, drop, monkeypatch
-    )
+    assert statistics(saturation)[f"odi{points}"] == benchmark.pobms_odi(saturation, points)
 
 
 @pytest.mark.realdata
-def test_odi_follows_pobms_on_real_nights(monkeypatch):
-    """pobm's falls have no baseline and no minimum duration, so the two only go together."""
-    pairs = []
-    for path in sorted((REAL / "hugcdn-oximetry").glob("*.edf"))[::9]:
-        values = clean_saturation(somnotorch.read_recording(path).pick("SpO2")[0]).read().round()
-        values = values[np.isfinite(values)]
-        pairs.append(
-            (3600 * len(desaturations(values, 4)) / len(values), by_pobm(values, 4, monkeypatch))
-        )
-    ours, theirs = np.transpose(pairs)
-    assert np.corrcoef(ours, theirs)[0, 1] > 0.9
+@pytest.mark.filterwarnings("ignore")
+def test_the_odi_of_real_nights():
+    nights = list(map(benchmark.read, somnotorch.find_records("hugcdn", REAL / "hugcdn-oximetry")))
+    controls = [night for night in nights if night.scored.subject.startswith("C")]
+    assert sum(benchmark.our_odi(night, 3) >= 5 for night in controls) <= 6
+    pairs = [(benchmark.our_odi(n, 4), benchmark.pobms_odi(n.saturation, 4)) for n in nights[::6]]
+    assert np.corrcoef(np.transpose(pairs))[0, 1] > 0.9
+    tao06 = benchmark.read(somnotorch.find_records(REAL / "tao-oximetry")[0])
+    assert benchmark.pobms_odi(tao06.saturation, 3) < benchmark.our_odi(tao06, 3) < tao06.index
 
 
 def test_the_hypoxic_burden_is_the_area_of_the_dips_that_have_events():
@@ -143,15 +155,19 @@ def test_severity_and_the_interval():
 
 
 @pytest.mark.parametrize(
-    ("index", "interval", "odi3", "doubt"),
+    ("index", "interval", "odi", "has_spo2", "reason", "withholds"),
     [
-        (20, (16, 40), 9, None),
-        (2, (0, 9), np.nan, None),
-        (20, (14, 40), 9, "from mild to severe"),
-        (8, (np.nan, np.nan), 20, "disagree"),
-        (20, (16, 25), 1, "disagree"),
+        (40, (31, 60), 35, True, None, None),
+        (20, (16, 40), 19, True, "also reaches severe", False),
+        (20, (14, 40), 19, True, "also reaches mild and severe", False),
+        (40, None, 35, True, "not been validated", False),
+        (8, (5, 12), 20, True, "disagree", True),
+        (20, (16, 25), 1, True, "disagree", True),
+        (2, (0, 4), np.nan, False, "cannot be ruled out", True),
+        (40, (31, 60), np.nan, False, "without SpO2", False),
     ],
 )
-def test_when_the_class_is_in_doubt(index, interval, odi3, doubt):
-    said = severity_doubt(index, interval, odi3)
-    assert said is None if doubt is None else doubt in said
+def test_when_the_class_is_in_doubt(index, interval, odi, has_spo2, reason, withholds):
+    doubt = severity_doubt(index, interval, odi, has_spo2=has_spo2)
+    assert doubt is None if reason is None else reason in doubt.reason
+    assert withholds == (doubt and doubt.withholds)

@@ -13,8 +13,8 @@ from support import metrics, run, train
 
 import somnotorch
 from somnotorch.inference import exports
-from somnotorch.inference.output import Detection, Output
 from somnotorch.postprocessing.calibration import Group
+from somnotorch.postprocessing.output import Detection, Output
 from somnotorch.recording.channel import array_channel
 from somnotorch.report import comparison, figures
 from somnotorch.report.night import write_report

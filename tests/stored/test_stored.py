@@ -19,6 +19,7 @@ from planted import draw_signals, write_night
 from support import metrics, run, train
 
 import somnotorch
+from somnotorch.config.migrations import upgrade_description
 from somnotorch.inference.checkpoint import FORMAT
 from somnotorch.models.night_net import bands
 
@@ -37,21 +38,29 @@ SMALL = {
     "drowsiness_heart_rate": "model.head.trees=12 events.drowsiness.shortest=60",
 }
 #: What each format has changed or added. The rest of format 1's samples stands for it too.
-SAMPLES = {1: list(SMALL), 2: ["night_net", "apnea", "usleep"], 3: ["drowsiness_heart_rate"]}
+SAMPLES = {
+    1: list(SMALL),
+    2: ["night_net", "apnea", "usleep"],
+    3: ["drowsiness_heart_rate"],
+    4: ["apnea"],
+}
 SMALL["apnea"] = "model.network.width=8 model.network.channel_width=4 model.network.spans=[1,2]"
 SMALL["usleep"] = "channels=[C3-M2] model.network.depth=2 windows.length=120 rate=32"
 SMALL["usleep"] += " model.optimizer.lr=0.03"
 KEPT = ("best.ckpt", "metrics.json", "counts.npz", "splits.csv")
 
 
-def probabilities(folder):
-    """Of a few simulated minutes, which are stored too, because the simulator may change."""
-    signals = np.load(folder.parent / "night.npz")
+def stored_night(folder):
+    """A few simulated minutes, which are stored too, because the simulator may change."""
+    signals = np.load(folder / "night.npz")
     units = ["%" if label == "SaO2" else "uV" for label in signals]
-    night = somnotorch.Recording.from_array(
+    return somnotorch.Recording.from_array(
         np.stack(list(signals.values())), rate=200, unit=units, labels=list(signals)
     )
-    prediction = somnotorch.load(folder / "best.ckpt").predict(night)
+
+
+def probabilities(folder):
+    prediction = somnotorch.load(folder / "best.ckpt").predict(stored_night(folder.parent))
     found = {output: prediction.probability(output) for output in prediction.targets}
     return {output: values[:: 1 + len(values) // 500] for output, values in found.items()}
 
@@ -75,6 +84,36 @@ def test_a_stored_run_predicts_and_compares_as_it_did(number, name, capsys):
 def test_format_3_keeps_how_events_are_made():
     stored = [somnotorch.load(HERE / f"format_{k}/drowsiness_heart_rate/best.ckpt") for k in (1, 3)]
     assert [model.targets[0].event_rule.shortest for model in stored] == [3, 60]
+
+
+def test_earlier_formats_keep_their_own_rules_for_events():
+    prediction = somnotorch.load(HERE / "format_2/night_net/best.ckpt").predict(
+        stored_night(HERE / "format_2")
+    )
+    assert [e.duration for e in prediction.events if e.kind == "apnea"] == [
+        196,
+        7,
+        11,
+        12,
+        4,
+        11,
+        4,
+    ]
+    description = {"format": 3, "config": {"outputs": ["arousal", "stage"], "target": "all"}}
+    assert upgrade_description(description)["config"]["events"] == {"arousal": {"separation": 0}}
+    assert somnotorch.load(HERE / "format_4/apnea/best.ckpt").targets[0].event_rule.shortest == 10
+
+
+def test_format_3_keeps_its_model_of_the_dips_and_its_event_mass():
+    """The last 20 minutes have only the pulse."""
+    stored = np.load(HERE / "format_3_dips/night.npz")
+    night = somnotorch.Recording.from_array(
+        stored["signals"], rate=1, unit=["%", "bpm"], labels=["SpO2", "Pulse"]
+    )
+    with pytest.warns(somnotorch.InputWarning, match="no signal in SpO2"):
+        prediction = somnotorch.load(HERE / "format_3_dips/best.ckpt").predict(night)
+    np.testing.assert_allclose([e.span for e in prediction.events], stored["events"], atol=0.2)
+    assert prediction.statistics["apneas_4pct"] == stored["apneas_4pct"]
 
 
 def test_the_default_night_net_predicts_what_it_did():
@@ -138,10 +177,12 @@ def test_a_night_net_run_of_format_1_trains_on_with_its_own_method(tmp_path):
     config = yaml.safe_load((folder / "config.yaml").read_text())
     del config["rates"], config["subsets"], config["steps"]["scale"]["absolute"], config["tags"]
     del config["montages"], config["model"]["network"]["coarse_from"], config["split"]["refit"]
+    del config["config_version"]
     (folder / "config.yaml").write_text(yaml.safe_dump(config))
     for epochs in (3, 4):
         train("night_net", nights, folder, *small, "resume=true", f"trainer.max_epochs={epochs}")
     assert somnotorch.load(folder / "best.ckpt").pipeline.montage.rates == {}
+    assert somnotorch.load(folder / "best.ckpt").targets[1].event_rule.shortest == 3
     tuned = tmp_path / "tuned"
     train(
         "night_net",

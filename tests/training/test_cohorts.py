@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+import wfdb
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.metrics import roc_auc_score
@@ -17,11 +18,12 @@ from somnotorch.data.cohort import open_nights
 from somnotorch.data.splits import Split
 from somnotorch.metrics.counts import LabelledNight
 from somnotorch.metrics.fitting import calibrate
-from somnotorch.models.losses import pooled
+from somnotorch.models.losses import Labels, frames_of, pooled
 from somnotorch.postprocessing.calibration import Calibration, Group
 from somnotorch.postprocessing.probabilities import NightProbabilities
 from somnotorch.postprocessing.stitching import Curve, Frames
 from somnotorch.recording.scoring import Event, Resolution, Scoring
+from somnotorch.recording.statistics import EventList, ScoredNight
 from somnotorch.recording.targets import find_target
 from somnotorch.recording.track import Track
 from somnotorch.runs.folder import read_splits
@@ -58,14 +60,26 @@ def test_training_and_evaluation_pool_alike_and_as_the_formula_says(seed, step, 
     )
 
 
-def test_a_long_detection_is_cut_into_events_of_equal_mass():
-    p = np.repeat([0, 0.5, 0, 0.9, 0.3, 0], [10, 6, 10, 20, 120, 10])
+def test_earlier_checkpoints_cut_a_long_detection_into_events_of_equal_mass():
+    p = np.repeat([0, 0.5, 0, 0.9, 0.3, 0], [4, 12, 10, 20, 120, 10])
     seconds = np.arange(len(p))
     frames = Frames(seconds, seconds + 1, np.column_stack([1 - p, p]))
     estimate = NightProbabilities(APNEA, frames, len(p), calibration=Calibration(threshold=0.2))
-    assert estimate.detect(estimate.curve()).tolist() == [[10, 16], [26, 166]]
+    assert estimate.detect(estimate.curve()).tolist() == [[4, 16], [26, 166]]
     estimate = replace(estimate, calibration=Calibration(threshold=0.2, event_mass=17))
-    assert estimate.detect(estimate.curve()).tolist() == [[10, 16], [26, 46], [46, 106], [106, 166]]
+    assert estimate.detect(estimate.curve()).tolist() == [[4, 16], [26, 46], [46, 106], [106, 166]]
+
+
+@pytest.mark.parametrize("period", [35, 50, 80])
+def test_a_run_of_events_that_is_never_in_doubt_has_one_for_each_cycle(period):
+    seconds = np.arange(7200)
+    p = 0.9 + 0.09 * np.sin(2 * np.pi * seconds / period)
+    frames = Frames(seconds, seconds + 1, np.column_stack([1 - p, p]))
+    estimate = NightProbabilities(APNEA, frames, 7200, calibration=Calibration(event_spacing=30))
+    starts, ends = estimate.detect(estimate.curve()).T
+    assert len(starts) == pytest.approx(7200 / period, abs=1)
+    assert (ends[2:-1] % period) == pytest.approx(period / 4, abs=1)
+    assert (starts[1:] - ends[:-1]).min() >= 10
 
 
 def test_the_index_grows_with_runs_of_events_whose_moments_the_model_cannot_tell():
@@ -75,15 +89,35 @@ def test_the_index_grows_with_runs_of_events_whose_moments_the_model_cannot_tell
         estimate = NightProbabilities(
             APNEA, Frames(seconds, seconds + 1, np.column_stack([1 - p, p])), 7200
         )
-        truth = Track.paint([(0, 7200, 0), *[(60 * k, 60 * k + 30, 1) for k in range(events)]])
+        spans = [(60 * k, 60 * k + 30) for k in range(events)]
+        truth = Track.paint([(0, 7200, 0), *[(*span, 1) for span in spans]])
+        reference = ScoredNight(7200, {"apnea": EventList(spans)})
         outcomes.append(
-            LabelledNight(str(events), estimate, truth, None, True, Resolution(30, "end"))
+            LabelledNight(
+                str(events), estimate, truth, None, True, Resolution(30, "end"), reference
+            )
         )
     calibration = calibrate(outcomes)
     for outcome in (outcome.calibrated(calibration) for outcome in outcomes):
-        found, true, hours = outcome.count_coarse_events(outcome.estimate.curve())
+        found, true, hours = outcome.index_counts()
         assert (true, hours) == (int(outcome.subject), 2)
         assert found == pytest.approx(true, rel=0.1)
+
+
+def test_apnea_ecgs_label_stands_for_the_minute_around_its_stamp(tmp_path):
+    wfdb.wrann("a", "apn", 6000 * np.arange(5), list("ANNAN"), fs=100, write_dir=str(tmp_path))
+    scoring = somnotorch.read_scoring(tmp_path / "a.apn")
+    assert scoring.spans("apnea") == [(0, 30), (150, 210)]
+    track = APNEA.labels(scoring, 300)
+    assert track.spans() == [(0, 30, 1), (30, 150, 0), (150, 210, 1), (210, 270, 0), (270, 300, -1)]
+
+    batch = {"labels": {"apnea": torch.from_numpy(track.samples(1, 300)).long()[None]}}
+    batch |= {"onset": torch.zeros(1), "resolution": torch.tensor([60])}
+    logits = torch.zeros(1, 300, 2)
+    pooled_labels = frames_of("apnea", logits, Labels(batch | {"label_lead": torch.tensor([30])}))[
+        1
+    ]
+    assert pooled_labels[pooled_labels >= 0].tolist() == [0, 0, 1, 0]
 
 
 def test_each_stretch_gets_the_calibration_and_threshold_of_its_channels():

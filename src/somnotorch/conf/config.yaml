@@ -12,6 +12,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+config_version: 2  # of the defaults; a run that is resumed keeps those that it started with
 experiment_name: ${hydra:runtime.choices.experiment}
 tags: []           # words of your own, kept in config.yaml, metrics.json and the logger
 seed: 0

@@ -264,6 +264,7 @@ def _rules(name: str, config: Mapping[str, Any]) -> Iterator[_Rule]:
     if name == "predict":
         files = r"cache(_limit)?|output|data\.(name|root|also|split|cohort)"
         yield files, "predict takes files and --out"
+        yield r"data\.scored", "predict learns from no scoring"
 
 
 def _model_rules(config: Mapping[str, Any]) -> Iterator[_Rule]:
@@ -272,6 +273,8 @@ def _model_rules(config: Mapping[str, Any]) -> Iterator[_Rule]:
         read += "|profiler|fast_dev_run" + ("|max_epochs" if config["init"] else "")
         unused = rf"patience|compile.*|loader\..*|trainer\.(?!({read})\b).*"
         yield unused, "this model is fitted in one go"
+    if not config["desaturations"] and not config["init"]:
+        yield r"data\.criterion", "only a model with desaturations=true reads it"
     if config["init"]:
         kept = "|".join(INPUT_KEYS) + r"|model\.network\.(front_end|coarse_from)"
         yield rf"({kept})\b.*", "init= keeps the checkpoint's own"

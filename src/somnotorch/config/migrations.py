@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from somnotorch.config.method import KEYS, Method
+from somnotorch.config.method import KEYS, Method, output_names
 from somnotorch.recording.targets import CHALLENGE_RATE
 
 #: The name under which every release's ``last.ckpt`` holds the state of the `Checkpointer`.
@@ -28,6 +28,9 @@ _DEFAULTS_OF_FORMAT_3: dict[str, tuple[tuple, Any]] = {
     "ensemble": ((1, 3), None),
     "features.decimated": ((True,), False),
 }
+#: A run's config without this key is from before the AASM's rules for events were the defaults.
+_SIGN_OF_FORMAT_4 = "config_version"
+_EARLIER_EVENT_RULES = {"arousal": {"separation": 0.0}, "apnea": {"shortest": 3.0}}
 _UNNAMED_FEATURE_SETTINGS: dict[str, dict[str, Any]] = {
     "DistanceImage": {"normalise": "image"},
     "SelfSimilarity": {"decimated": True},
@@ -41,7 +44,27 @@ def upgrade_description(description: Mapping[str, Any]) -> dict[str, Any]:
         return dict(description)
     # Each format also added settings of some components, whose defaults are the earlier behaviour.
     config = {**_ADDED_IN_FORMAT_2, **_ADDED_IN_FORMAT_3, **config}
-    return {"feature_state": {}, **description, "format": 3, "config": config}
+    if description["format"] < 4:
+        config = _with_earlier_event_rules(config)
+    return {"feature_state": {}, **description, "format": 4, "config": config}
+
+
+def _with_earlier_event_rules(config: Mapping[str, Any]) -> dict[str, Any]:
+    """A method's config that names the rules which were the defaults up to format 3."""
+    events = dict(config.get("events") or {})
+    # The outputs of a run that fine-tunes are its parent's, and need not be those of its config.
+    outputs = config.get("new_outputs") if config.get("init") else config.get("outputs")
+    for output in output_names(outputs or ()):
+        if output in _EARLIER_EVENT_RULES:
+            events[output] = {**_EARLIER_EVENT_RULES[output], **events.get(output, {})}
+    return {**config, "events": events}
+
+
+def with_event_rules_of(config: Mapping[str, Any], stored: Mapping[str, Any]) -> Mapping[str, Any]:
+    """`config`, with the earlier rules for events if the `stored` run was started with those."""
+    if _SIGN_OF_FORMAT_4 in stored:
+        return config
+    return _with_earlier_event_rules({k: v for k, v in config.items() if k != _SIGN_OF_FORMAT_4})
 
 
 def upgrade_counts(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -63,6 +86,12 @@ def upgrade_run_config(stored: Mapping[str, Any]) -> dict[str, Any]:
 
 def as_started(config: Mapping[str, Any], stored: Mapping[str, Any]) -> Mapping[str, Any]:
     """The config to resume with. An earlier release's run keeps its own method and split."""
+    return with_event_rules_of(_with_earlier_defaults(config, stored), stored)
+
+
+def _with_earlier_defaults(
+    config: Mapping[str, Any], stored: Mapping[str, Any]
+) -> Mapping[str, Any]:
     if _SIGN_OF_FORMAT_3 not in stored:
         changed = {key.partition(".")[0] for key in _changed_in_format_3(config, stored)}
         config = {key: value for key, value in config.items() if key != _SIGN_OF_FORMAT_3}

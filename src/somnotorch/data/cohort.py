@@ -19,7 +19,7 @@ from somnotorch.data.task import Task
 from somnotorch.datasets.record import Record
 from somnotorch.errors import DataError, InputError, UnusableError, counted, warn
 from somnotorch.formats.read import read_recording
-from somnotorch.postprocessing.desaturations import Dips
+from somnotorch.recording.oximetry import Oximetry
 from somnotorch.recording.scoring import REMEDY, Scoring, listing
 from somnotorch.runtime import distributed
 from somnotorch.runtime.devices import CPU
@@ -137,7 +137,7 @@ class _ReadNight(NamedTuple):
     record: Record
     signals: NightSignals
     scoring: Scoring | None
-    dips: Dips | None
+    oximetry: Oximetry | None
 
 
 def _read(
@@ -150,16 +150,16 @@ def _read(
         signals = task.pipeline.scan(signals)
     elif in_worker and isinstance(source, NightCache) and not source.holds(signals):
         signals = task.pipeline.scan(signals.decoded())
-    dips = task.dips(task.saturation(recording)) if task.desaturations else None
-    return _ReadNight(record, signals, scoring, dips)
+    oximetry = task.oximetry(task.saturation(recording)) if task.desaturations else None
+    return _ReadNight(record, signals, scoring, oximetry)
 
 
 def _prepare(
     read: _ReadNight, source: Pipeline | NightCache, task: Task, device: torch.device
 ) -> Night:
-    record, signals, scoring, dips = read
+    record, signals, scoring, oximetry = read
     recording = signals.recording
-    night = replace(Night.of(recording, source.prepare(signals, device), record), dips=dips)
+    night = replace(Night.of(recording, source.prepare(signals, device), record), oximetry=oximetry)
     if not scoring:
         return night
     if scoring.source != recording.source:  # a recording's own annotations may be mere notes

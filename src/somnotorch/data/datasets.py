@@ -240,7 +240,8 @@ def raw_batch(
     }
     if pipeline.has_chunks and any(night.resolution for night in nights):
         resolutions = [night.resolution.seconds if night.resolution else 1 for night in nights]
-        batch["resolution"] = torch.tensor(resolutions)
+        leads = [night.resolution.lead if night.resolution else 0 for night in nights]
+        batch |= {"resolution": torch.tensor(resolutions), "label_lead": torch.tensor(leads)}
     if nights[0].inputs.features:
         return batch | {"inputs": inputs.float()}
     return batch | {"is_raw": True}

@@ -1,7 +1,8 @@
 """A prepared night with its labels, a choice of its windows, and what its channels allow."""
 
+import functools
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,9 +15,11 @@ from somnotorch.data.window_reader import BATCH_VALUES, WindowReader
 from somnotorch.data.windows import Chunking, Chunks
 from somnotorch.datasets.record import Record
 from somnotorch.errors import counted
-from somnotorch.postprocessing.desaturations import Dips
+from somnotorch.recording.oximetry import Oximetry
 from somnotorch.recording.recording import Recording
-from somnotorch.recording.scoring import UNKNOWN, Event, Resolution, Scoring
+from somnotorch.recording.reference import reference_night
+from somnotorch.recording.scoring import Event, Resolution, Scoring
+from somnotorch.recording.statistics import ScoredNight
 from somnotorch.recording.targets import Target
 from somnotorch.recording.track import UNSCORED, Spans, Track, total_seconds, union
 from somnotorch.runtime import released
@@ -45,8 +48,10 @@ class Night:
         Whether its scoring has any event at all.
     unused_labels : Counter
         The texts of the events that belong to no output.
-    dips : Dips or None
-        Those of its SpO2, if the task makes its apneas of them.
+    reference : ScoredNight or None
+        Its scorer's stages, lights and events, for its statistics.
+    oximetry : Oximetry or None
+        Its SpO2, if the task makes its apneas of that.
     criterion : int
         The percent of desaturation by which its scorer counts a hypopnea.
     """
@@ -67,7 +72,8 @@ class Night:
     presumed: dict[str, Track] = field(default_factory=dict)
     has_events: bool = False
     unused_labels: Counter[str] = field(default_factory=Counter)
-    dips: Dips | None = None
+    reference: ScoredNight | None = None
+    oximetry: Oximetry | None = None
     criterion: int = 3
 
     @classmethod
@@ -88,33 +94,43 @@ class Night:
         self, scoring: Scoring, targets: Sequence[Target], scored: Sequence[str] | None = None
     ) -> "Night":
         """A copy with labels. `scored` names the outputs for which no event means none."""
-        labels = self._tracks(scoring, targets, scored or ())
-        unused = [e for e in scoring.events if not any(target.uses(e) for target in targets)]
-        presumed = {}
-        if scored is None and len(labels) < len(targets) and _may_list_all(scoring, unused):
-            examined = self._tracks(scoring, targets, [target.output for target in targets])
-            presumed = {output: track for output, track in examined.items() if output not in labels}
+
+        def is_used(event: Event) -> bool:
+            return any(target.uses(event) for target in targets)
+
+        scoring = replace(scoring.examined_for(scored or ()), duration=self.duration)
+        labels, presumed = self._tracks(scoring, targets), {}
+        if scored is None and len(labels) < len(targets) and scoring.may_list_all(is_used):
+            lacking = [target for target in targets if target.output not in labels]
+            scoring = scoring.examined_for(target.output for target in lacking)
+            presumed = self._tracks(scoring, lacking)
+        unused = [event for event in scoring.events if not is_used(event)]
         return replace(
             self,
             labels=labels,
+            reference=reference_night(scoring, targets),
             resolution=scoring.resolution,
             presumed=presumed,
             has_events=bool(scoring.events),
             unused_labels=Counter(event.text for event in unused if event.kind == "other"),
         )
 
-    def _tracks(
-        self, scoring: Scoring, targets: Sequence[Target], examined: Iterable[str]
-    ) -> dict[str, Track]:
-        """Each output's labels, if the whole night was `examined` for those outputs."""
-        whole_night = dict.fromkeys(examined, (0.0, self.duration))
-        scoring = replace(scoring, examined={**whole_night, **scoring.examined})
+    def _tracks(self, scoring: Scoring, targets: Sequence[Target]) -> dict[str, Track]:
+        """The labels of each output that has any."""
         tracks = {}
         for target in targets:
             track = target.labels(scoring, self.duration).only(0, self.duration, self.gaps)
             if track.is_scored:
                 tracks[target.output] = track
         return tracks
+
+    @functools.cached_property
+    def counted_reference(self) -> ScoredNight | None:
+        """The `reference`, with the events of those outputs alone that the night has labels for."""
+        if self.reference is None:
+            return None
+        events = {kind: one for kind, one in self.reference.events.items() if kind in self.labels}
+        return replace(self.reference, events=events)
 
     def only(self, channels: Sequence[str], pipeline: Pipeline) -> "Night":
         """The night as it would be with these channels alone."""
@@ -123,7 +139,7 @@ class Night:
         has_spo2 = not set(channels).isdisjoint(pipeline.montage.of_kind("spo2"))
         return replace(
             self,
-            dips=self.dips if has_spo2 else None,
+            oximetry=self.oximetry if has_spo2 else None,
             inputs=replace(self.inputs, hidden=pipeline.rows_beyond(channels)),
             mapping={name: self.mapping[name] for name in channels},
             coverage=Coverage(union([*self.coverage.dead, *without_any]), silent),
@@ -137,17 +153,6 @@ class Night:
     def without_context(self) -> "Night":
         """The night with its chunks as training takes them."""
         return replace(self, inputs=replace(self.inputs, grid=self.inputs.grid.without_context()))
-
-
-def _may_list_all(scoring: Scoring, unused: Sequence[Event]) -> bool:
-    """Whether a scoring is a list of events from which the absence of a kind can be inferred.
-
-    A label that is not understood may be just the event that the list seems to lack.
-    """
-    unknown = {text for text, meaning in scoring.labels if meaning == UNKNOWN}
-    if any(event.duration and event.text in unknown for event in unused):
-        return False
-    return scoring.lists_events or len(unused) < len(scoring.events)
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,6 +238,14 @@ def unscored(pipeline: Pipeline, night: Night, output: str) -> Spans:
         return night.coverage.dead
     present = [name for name in montage.of_kind(kind) if name in night.mapping]
     return union([*night.coverage.dead, *night.coverage.lost(present, night.duration, kind)])
+
+
+def lacking_channel(pipeline: Pipeline, night: Night, output: str) -> str | None:
+    """A channel that this one output relies on, if the night has none of its kind."""
+    montage = pipeline.montage
+    kind = montage.rules.relies_on.get(output) if montage.rules else None
+    names = montage.of_kind(kind) if kind else []
+    return in_words(names[0]) if names and night.mapping.keys().isdisjoint(names) else None
 
 
 def has_all_channels(pipeline: Pipeline, night: Night) -> bool:

@@ -9,8 +9,7 @@ import numpy as np
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.windows import Chunks, Windows
 from somnotorch.errors import InputWarning, require
-from somnotorch.postprocessing.desaturations import Dips, find_dips
-from somnotorch.recording.oximetry import clean_saturation
+from somnotorch.recording.oximetry import Oximetry, clean_saturation
 from somnotorch.recording.recording import Recording
 from somnotorch.recording.targets import Target
 from somnotorch.steps.base import Layout
@@ -85,7 +84,7 @@ class Task:
 
     `smoothing` is the seconds of a moving average over the stitched probabilities.
 
-    With `desaturations`, the apneas of a night that has SpO2 are made of its dips. A task without
+    With `desaturations`, the apneas of a night that has SpO2 are made of its falls. A task without
     `targets` takes nights that have no scoring.
     """
 
@@ -123,9 +122,11 @@ class Task:
             oximeters = montage.pick(recording, "spo2").present
         return clean_saturation(oximeters[0]).read() if oximeters else None
 
-    def dips(self, saturation: np.ndarray | None) -> Dips | None:
-        """Those of a night's `saturation`, if the task makes its apneas of them."""
-        return find_dips(saturation) if self.desaturations and saturation is not None else None
+    def oximetry(self, saturation: np.ndarray | None) -> Oximetry | None:
+        """A night's `saturation`, if it has any reading, and the task makes its apneas of that."""
+        if not self.desaturations or saturation is None or np.isnan(saturation).all():
+            return None
+        return Oximetry(saturation)
 
     def with_outputs(self, outputs: Container[str]) -> "Task":
         """A copy with only these outputs."""

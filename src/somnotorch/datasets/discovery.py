@@ -72,8 +72,8 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "hugcdn": {"resolution": 30, "marks": "end", "criterion": 4}
 }
 
-#: The tables that a folder of ours has beside its nights.
-_NO_NIGHTS = ("records", "summary", "nights")
+#: The tables and the texts that a folder has beside its nights.
+_NO_NIGHTS = ("records", "summary", "nights", "participants", "readme", "license", "changes")
 
 
 def walk(root: Path) -> list[Path]:

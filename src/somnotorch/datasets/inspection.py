@@ -105,7 +105,7 @@ def _mapping(recording: Recording) -> dict[str, str]:
 
 def _scoring(scoring: Scoring, duration: float) -> dict[str, Any]:
     hypnogram = scoring.hypnogram(duration).tolist()
-    arousals = scoring.spans("arousal", "rera")
+    arousals = scoring.arousals()
     if scoring.target is not None and not scoring.complete:
         arousals = [span[:2] for span in scoring.target.spans(1)]
     return {

@@ -136,7 +136,8 @@ class Record:
             return None
         scoring = functools.reduce(Scoring.joined, scorings)
         if self.resolution:
-            scoring = replace(scoring, resolution=Resolution(self.resolution, self.marks))
+            lead = scoring.resolution.lead % self.resolution if scoring.resolution else 0
+            scoring = replace(scoring, resolution=Resolution(self.resolution, self.marks, lead))
         sleep = [span for span in scoring.stages.spans() if span[2] > W]
         if self.trim_wake is None or not sleep:
             return scoring

@@ -115,7 +115,11 @@ def read_st(reading: Reading) -> Scoring:
 
 
 def read_apn(reading: Reading) -> Scoring:
-    """Apnea-ECG's labels: one at the start of each minute, A for apnea or hypopnea and else N."""
+    """Apnea-ECG's labels: one every minute, A for apnea or hypopnea and else N.
+
+    PhysioNet's corrected description says that A marks an event in progress at that moment. So each
+    label stands for the minute around it, and not for the minute after it.
+    """
     path, annotations = reading.path, read_annotations(reading.path, 100)
     pairs = zip(annotations.samples, annotations.codes, strict=True)
     codes = [
@@ -127,11 +131,16 @@ def read_apn(reading: Reading) -> Scoring:
     regular = codes and minutes == list(range(minutes[0], minutes[0] + len(codes)))
     if not regular or {code for _, code in codes} - {_NORMAL, _APNEA}:
         raise FormatError(path, "does not hold one A or N for every minute. Download it again.")
-    marks = [Mark(60.0 * m, 60.0, "A", False, ("apnea",)) for m, code in codes if code == _APNEA]
+    spans = [(max(60.0 * minute - 30, 0.0), 60.0 * minute + 30) for minute in minutes]
+    marks = [
+        Mark(start, end - start, "A", False, ("apnea",))
+        for (start, end), (_, code) in zip(spans, codes, strict=True)
+        if code == _APNEA
+    ]
     return replace(
         reading.scoring(marks),
-        examined={"apnea": (60.0 * minutes[0], 60.0 * minutes[-1] + 60)},
-        resolution=Resolution(60),
+        examined={"apnea": (spans[0][0], spans[-1][1])},
+        resolution=Resolution(60, lead=30),
         notes=(
             f"{path.name} marks minutes with apnea, so its count is of minutes and not of events.",
         ),

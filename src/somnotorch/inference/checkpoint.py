@@ -23,7 +23,7 @@ from somnotorch.features.base import Joined, Wrapped
 from somnotorch.postprocessing.calibration import Calibration, Group
 from somnotorch.runtime.files import atomic
 
-FORMAT = 3
+FORMAT = 4
 #: The key of the description, beside Lightning's own keys.
 KEY = "somnotorch"
 

@@ -1,8 +1,9 @@
 """A prediction as the files that other tools read."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,14 +11,15 @@ import torch
 from somnotorch.errors import warn
 from somnotorch.formats.challenge import write_vec
 from somnotorch.formats.edf import write_annotations
-from somnotorch.inference.output import Detection, Output
 from somnotorch.inference.prediction import Prediction
 from somnotorch.metrics.classification import to_bins
-from somnotorch.recording.scoring import STAGES
+from somnotorch.postprocessing.output import Detection, Output
+from somnotorch.recording.scoring import MODELS_NOTE, STAGES
 from somnotorch.recording.targets import CHALLENGE_RATE, Target
 from somnotorch.recording.track import UNSCORED
 from somnotorch.runtime.files import write_table
 
+DESATURATION = "desaturation"
 #: What follows a record's name in each kind of file.
 ENDINGS = {
     "vec": ".vec",
@@ -71,25 +73,52 @@ def describe_attributions(event: Detection) -> str:
     return ", ".join(falls[:3])
 
 
+def describe_overrides(overrides: Mapping[str, Any]) -> str:
+    """The settings as a user would type them."""
+    typed = {k: f"[{','.join(v)}]" if isinstance(v, list) else v for k, v in overrides.items()}
+    return " ".join(f"{key}={value}" for key, value in typed.items())
+
+
 def export_events(prediction: Prediction, path: Path) -> None:
-    """Write the events as CSV, a row each."""
-    header = ["onset", "duration", "trial_type", "probability", "target", "drivers", "in_wake"]
-    clock = prediction.context.clock
-    rows = [
-        (
-            round(event.onset, 3),
-            round(event.duration, 3),
-            event.kind,
-            round(event.probability, 3),
-            prediction.targets[event.kind],
-            describe_attributions(event) or "n/a",
-            "n/a" if awake is None else str(awake).lower(),
-            event.stage or "n/a",
-            "n/a" if clock is None else time_of_day(clock + event.onset),
+    """Write the events and the desaturations in the order of their onsets, a row each."""
+    rows = []
+    for event, awake in zip(prediction.events, prediction.in_wake, strict=True):
+        row = _event_row(prediction, event.span, event.kind, awake, event.stage)
+        row["probability"] = round(event.probability, 3)
+        row["target"] = prediction.targets[event.kind]
+        rows.append(row | {"drivers": describe_attributions(event) or "n/a"})
+    falls = prediction.desaturations
+    spans = [(fall.onset, fall.onset + fall.duration) for fall in falls]
+    for fall, span, stage in zip(falls, spans, prediction.stages_at(spans), strict=True):
+        row = _event_row(prediction, span, DESATURATION, fall.in_wake, stage)
+        row |= {"probability": 1.0, "target": DESATURATION}  # a fall is measured, and not inferred
+        rows.append(
+            row | {"desaturation": round(fall.depth, 1), "lowest_spo2": round(fall.lowest, 1)}
         )
-        for event, awake in zip(prediction.events, prediction.in_wake, strict=True)
-    ]
-    write_table(path, [*header, "stage", "clock_time"], rows)
+    rows.sort(key=lambda row: row["onset"])
+    header = ["onset", "duration", "trial_type", "probability", "target", "drivers", "in_wake"]
+    header += ["stage", "clock_time"]
+    if prediction.night.oximetry is not None:
+        header += ["desaturation", "lowest_spo2"]
+    write_table(path, header, [[row.get(column, "n/a") for column in header] for row in rows])
+
+
+def _event_row(
+    prediction: Prediction,
+    span: tuple[float, float],
+    kind: str,
+    awake: bool | None,
+    stage: str | None,
+) -> dict[str, Any]:
+    (start, end), clock = span, prediction.context.clock
+    return {
+        "onset": round(start, 3),
+        "duration": round(end - start, 3),
+        "trial_type": kind,
+        "in_wake": "n/a" if awake is None else str(awake).lower(),
+        "stage": stage or "n/a",
+        "clock_time": "n/a" if clock is None else time_of_day(clock + start),
+    }
 
 
 def _cells(values: np.ndarray) -> list[object]:
@@ -129,6 +158,7 @@ def export_edf(prediction: Prediction, path: Path, clock: float | None) -> None:
         marks.append((onset, duration, event.kind))
         if awake:
             marks.append((onset, duration, "in wake"))
+    marks += [(fall.onset, fall.duration, DESATURATION) for fall in prediction.desaturations]
     if prediction.staging:
         for start, end, stage in prediction.staging.stage_track().spans():
             if stage != UNSCORED:
@@ -139,5 +169,5 @@ def export_edf(prediction: Prediction, path: Path, clock: float | None) -> None:
 def _note(prediction: Prediction) -> str:
     """Names the model and its target, but no event: a reader would take the note for one."""
     targets = [f"{output}={name}" for output, name in prediction.targets.items() if output != name]
-    note = f"somnotorch {prediction.model['experiment']} {', '.join(targets)}"
+    note = f"{MODELS_NOTE}{prediction.model['experiment']} {', '.join(targets)}"
     return re.sub(r"arousal_|apnea ?|,? rera=\w+", "", note.replace("arousal=", "target=")).strip()

@@ -2,7 +2,7 @@
 
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 from os import PathLike
@@ -20,7 +20,9 @@ from somnotorch.inference.checkpoint import KEY, Checkpoint, blaming, read_plain
 from somnotorch.inference.predictor import Combination, Member, Predictor, names_in_combination
 from somnotorch.inference.pretrained.checkpoints import open_checkpoint, open_named
 from somnotorch.models.base import Model
+from somnotorch.postprocessing.calibration import Group
 from somnotorch.recording.channel_names import load_spellings, squash
+from somnotorch.recording.targets import SHORTEST_APNEA, Target
 from somnotorch.runtime.devices import pick_device
 from somnotorch.steps.heart import HEART_RATE
 
@@ -60,7 +62,8 @@ def load(
     montage : dict, optional
         ``map`` and ``units``, each by the model's channel names, and a ``spellings`` file.
     events : dict, optional
-        Changes to how each output makes events: ``{"apnea": {"threshold": 0.4, "shortest": 8}}``.
+        Changes to how each output makes events: ``{"apnea": {"threshold": 0.4, "shortest": 15}}``.
+        The prediction records them, and one that can have no effect is refused.
     """
     try:
         settings = MontageSettings(**(montage or {}))
@@ -88,10 +91,51 @@ def load_one(path: Source, **options: Any) -> Predictor:
 
 
 def _predictor(
-    checkpoint: Checkpoint, settings: MontageSettings, events: EventSettings, device: torch.device
+    checkpoint: Checkpoint,
+    settings: MontageSettings,
+    events: EventSettings,
+    device: torch.device,
+    names: Mapping[str, str] | None = None,
 ) -> Predictor:
+    """`names` are those that the outputs have for the user, if they have others than their own."""
     method = checkpoint.method.with_events(events)
-    return Predictor(replace(checkpoint, method=method), settings, device)
+    overrides = {}
+    for before, after in zip(build_targets(checkpoint.method), build_targets(method), strict=True):
+        prefix = f"events.{(names or {}).get(after.output, after.output)}"
+        changes = _changes(before, after, events.get(after.output, {}))
+        _check_effect(checkpoint, after, changes, prefix)
+        overrides[after.output] = _channel_overrides(settings)
+        overrides[after.output] |= {f"{prefix}.{key}": value for key, value in changes.items()}
+    return Predictor(replace(checkpoint, method=method), settings, device, overrides)
+
+
+def _changes(before: Target, after: Target, keys: Iterable[str]) -> dict[str, Any]:
+    """The settings that differ from the model's own. To repeat one of those changes nothing."""
+    given = {key: getattr(after.event_rule, key) for key in keys}
+    return {key: value for key, value in given.items() if value != getattr(before.event_rule, key)}
+
+
+def _check_effect(
+    checkpoint: Checkpoint, target: Target, changes: Mapping[str, Any], prefix: str
+) -> None:
+    """Refuse a change that no night's events could show."""
+    calibration = checkpoint.calibrations.get(Group(target.output))
+    model = f"the model {checkpoint.origin['experiment']}"
+    if calibration is None or calibration.dips is None:
+        cause = f"has no effect, because {model} does not count desaturations. Leave it out."
+        require("criterion" not in changes, f"{prefix}.criterion (data.criterion)", cause)
+    elif changes.get("shortest", SHORTEST_APNEA) < SHORTEST_APNEA:
+        cause = f"has no effect, because {model} makes no event under {SHORTEST_APNEA:g} s."
+        raise ConfigError(f"{prefix}.shortest", f"{cause} Leave it out.")
+
+
+def _channel_overrides(settings: MontageSettings) -> dict[str, Any]:
+    overrides: dict[str, Any] = {"channels": list(settings.only)} if settings.only else {}
+    overrides |= {f"montage.map.{n}": label for n, label in settings.map.items() if label != n}
+    overrides |= {f"montage.units.{name}": unit for name, unit in settings.units.items()}
+    if settings.spellings:
+        overrides["montage.spellings"] = Path(settings.spellings).name
+    return overrides
 
 
 def _combination(
@@ -120,10 +164,14 @@ def _combination(
         event_settings = {output: events[name] for output, name in names.items() if name in events}
         with blaming(model):
             predictor = _predictor(
-                checkpoint, _share_of(settings, checkpoint), event_settings, device
+                checkpoint, _share_of(settings, checkpoint), event_settings, device, names
             )
         members.append(Member(model, predictor, names))
-    for key, cause in _unused_settings(members, settings, events):
+    outputs = {name for member in members for name in member.outputs.values()}
+    for name in events:
+        cause = f"has no effect, because it is no output of these models. {suggest(name, outputs)}"
+        require(name in outputs, f"events.{name}", cause)
+    for key, cause in _unused_settings(members, settings):
         require(unavailable, key, cause)
         warn(key, f"has no effect, because it {cause}")
     if not is_psg:
@@ -154,23 +202,17 @@ def _share_of(settings: MontageSettings, checkpoint: Checkpoint) -> MontageSetti
 
 
 def _unused_settings(
-    members: Sequence[Member], settings: MontageSettings, events: EventSettings
+    members: Sequence[Member], settings: MontageSettings
 ) -> Iterator[tuple[str, str]]:
     """Each setting that no member reads, and why. It may be meant for a model that is absent."""
     channels: dict[str, str] = {}
-    outputs: set[str] = set()
     for member in members:
         channels |= settable_names(member.predictor.checkpoint.method.channels)
-        outputs.update(member.outputs.values())
     for table, values in (("map", settings.map), ("units", settings.units)):
         for name in values:
             cause = f"is no channel of these models. {suggest(name, channels.values())}"
             if squash(str(name)) not in channels:
                 yield f"montage.{table}.{name}", cause
-    for name in events:
-        cause = f"is no output of these models. {suggest(name, outputs)}"
-        if name not in outputs:
-            yield f"events.{name}", cause
 
 
 def _warn_of_idle(members: Sequence[Member]) -> None:

@@ -172,7 +172,7 @@ def _after_the_graph(task: Task) -> list[str]:
         stitching += f", and smoothing over {task.smoothing:g} s"
     lines = [stitching, "calibration: softmax(slope * log(p + 0.002) + biases)"]
     if task.desaturations and task.respiratory:
-        lines.append("where there is SpO2, the model of its dips replaces the graph's apneas")
+        lines.append("where there is SpO2, its desaturations replace the graph's apneas")
     return [*lines, "events, at the calibration's threshold"]
 
 

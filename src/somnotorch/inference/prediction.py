@@ -1,7 +1,6 @@
 """A prediction: the outputs of one or more models for a night, with its events and statistics."""
 
 import functools
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,52 +11,22 @@ import numpy as np
 from somnotorch.errors import ConfigError, DataError, require, warn
 from somnotorch.formats.text import to_clock, to_number
 from somnotorch.formats.timestamps import DAY, nearest_to_recording
-from somnotorch.inference.output import MIN_INDEX_SECONDS, Detection, Output
-from somnotorch.recording.oximetry import oximetry_statistics
-from somnotorch.recording.recording import Recording
-from somnotorch.recording.scoring import Scoring, Staged, W
-from somnotorch.recording.statistics import (
-    SLEEP,
-    EventList,
-    in_wake,
-    index_interval,
-    night_statistics,
-    seconds_in,
-    severity,
-    severity_doubt,
-    stages_of,
-    titles,
-    valid_stages,
+from somnotorch.postprocessing.night import (
+    Sleep,
+    find_events,
+    predicted_night,
+    sleep_by_model,
+    unscored_by_all,
 )
+from somnotorch.postprocessing.output import Detection, Output
+from somnotorch.recording.oximetry import Oximetry
+from somnotorch.recording.recording import Recording
+from somnotorch.recording.scoring import Staged
+from somnotorch.recording.severity import Doubt, severity, severity_doubt
+from somnotorch.recording.statistics import ScoredNight, in_wake, index_key, stages_of
 from somnotorch.recording.track import Spans, Track, epochs, total_seconds
-from somnotorch.recording.words import folded
 
 Lights = tuple[float, float]
-
-_LIGHT = r"(?<![a-z])(?:lights?|licht|lumieres?)[\W_]*"
-_OFF = re.compile(rf"{_LIGHT}(?:off|out|aus|uit|eteintes?)\b")
-_ON = re.compile(rf"{_LIGHT}(?:on|an|ein|aan|allumees?)\b")
-
-_OXIMETRY_INDICES = ("odi3", "odi4", "hypoxic_burden")
-
-Events = list[tuple[float, float]]
-
-
-def lights_of(scoring: Scoring, duration: float) -> Lights | None:
-    """From the first lights off to the last lights on. The recording's ends fill in for either."""
-    texts = [(event.onset, folded(event.text)) for event in scoring.events]
-    offs = [onset for onset, text in texts if _OFF.search(text)]
-    ons = [onset for onset, text in texts if _ON.search(text)]
-    if not offs and not ons:
-        return None
-    off = max(min(offs, default=0.0), 0.0)
-    on = min(max(ons, default=duration), duration)
-    if on <= off or (offs and max(offs) > on):  # they were last put out, and stayed so
-        on = duration
-    if on <= off:
-        warn(scoring.source, "has its lights off after the recording's end, so they are not used.")
-        return None
-    return off, on
 
 
 def check_lights(given: Sequence[float | str]) -> None:
@@ -94,107 +63,17 @@ def _seconds(time: str, recording: Recording) -> float:
     return nearest_to_recording(to_clock(time) or 0, recording.clock, recording.duration)
 
 
-class Sleep(NamedTuple):
-    """When the person slept, as a track over the night.
+class Desaturation(NamedTuple):
+    """A fall of SpO2 by `depth` points, down to `lowest` percent. It lasts until half is regained.
 
-    Attributes
-    ----------
-    track : Track
-        The stages. Unless `has_stages`, it only tells wake from sleep.
-    lights : (float, float) or None
-        The seconds at which the lights went off and on.
-    output : Output or None
-        The output that says so, or None for a person's hypnogram.
+    `in_wake` is None if the sleep is not known.
     """
 
-    track: Track
-    has_stages: bool
-    lights: tuple[float, float] | None
-    output: Output | None
-
-    @property
-    def in_bed(self) -> Track:
-        """The track while the lights are off. Only that sleep counts."""
-        return self.track.only(*self.lights) if self.lights else self.track
-
-    def statistics(self, duration: float) -> dict[str, float]:
-        """The sleep statistics of a recording of `duration` seconds."""
-        return _shared_statistics({}, self, duration)
-
-
-def respiratory_disturbance(
-    outputs: Sequence[Output], statistics: Mapping[str, float]
-) -> dict[str, float]:
-    """The RERA index, whatever its output is called, and the RDI, which adds the AHI to it."""
-    indices = {}
-    for output in outputs:
-        if output.target.is_rera and f"{output.name}_index" in statistics:
-            indices["rera_index"] = statistics[f"{output.name}_index"]
-    if indices and "apnea_index" in statistics:
-        indices["rdi"] = statistics["apnea_index"] + indices["rera_index"]
-    return indices
-
-
-def index_key(name: str, statistics: Mapping[str, float]) -> str:
-    """An index is per hour of sleep if that is known, and else per recorded hour."""
-    return f"{name}_index" if f"{name}_index" in statistics else f"{name}s_per_recorded_hour"
-
-
-def _shared_statistics(
-    events: Mapping[str, EventList], sleep: Sleep | None, duration: float
-) -> dict[str, float]:
-    if sleep is None:
-        return night_statistics(events, None, duration)
-    return night_statistics(
-        events, sleep.track, duration, sleep.lights, has_stages=sleep.has_stages
-    )
-
-
-def _event_list(output: Output, spans: Events) -> EventList:
-    """A night that cannot give an index gets none for REM or NREM sleep either."""
-    by_stage = output.target.is_respiratory and not output.why_no_index()
-    return EventList(spans, output.valid_seconds, output.unscored, is_respiratory=by_stage)
-
-
-def _index_with_interval(
-    output: Output, statistics: Mapping[str, float], sleep: Sleep | None
-) -> dict[str, float]:
-    """The index's 95% interval, or NaN in the index's place if the night is too poor for one."""
-    key, spread = index_key(output.name, statistics), output.estimate.main_calibration.spread
-    if output.why_no_index():
-        return {key: np.nan}
-    if spread is None or not np.isfinite(statistics[key]):
-        return {}
-    seconds = output.valid_seconds
-    if sleep and key == f"{output.name}_index":
-        seconds = seconds_in(valid_stages(sleep.track, sleep.lights, output.unscored), SLEEP)
-    low, high = index_interval(statistics[key], seconds / 3600, spread)
-    return {f"{output.name}_index_low": low, f"{output.name}_index_high": high}
-
-
-def _by_4_percent(output: Output, sleep: Sleep | None) -> dict[str, float]:
-    """The count and the index by the stricter criterion for a hypopnea."""
-    estimate = replace(output.estimate, criterion=4)
-    spans = estimate.detect(estimate.curve(), stages=sleep.track if sleep else None).tolist()
-    events = {output.name: _event_list(output, spans)}
-    statistics = _shared_statistics(events, sleep, estimate.duration)
-    key = index_key(output.name, statistics)
-    index = np.nan if output.why_no_index() else statistics[key]
-    return {f"{output.name}s_4pct": len(spans), f"{key}_4pct": index}
-
-
-def _oximetry(
-    output: Output, events: Events, sleep: Sleep | None, saturation: np.ndarray
-) -> dict[str, float]:
-    ends, asleep = np.array([end for _, end in events]), None
-    if sleep:
-        ends = ends[~in_wake(events, sleep.in_bed)]
-        asleep = sleep.in_bed.samples(1, len(saturation)) > W
-    statistics = oximetry_statistics(saturation, ends, asleep)
-    needed_seconds = min(MIN_INDEX_SECONDS, output.estimate.duration / 2)
-    if output.why_no_index() or np.isfinite(saturation).sum() < needed_seconds:
-        statistics |= {name: np.nan for name in _OXIMETRY_INDICES if name in statistics}
-    return statistics
+    onset: float
+    duration: float
+    depth: float
+    lowest: float
+    in_wake: bool | None
 
 
 @dataclass(frozen=True)
@@ -245,6 +124,8 @@ class Prediction(Staged):
         Of several models it names them all, and `models` has each output's own.
     targets : dict
         What each output means. For ``arousal`` it is ``challenge`` or ``all``.
+    overrides : dict
+        The settings by which the user has changed the models' channels or events.
     """
 
     def __init__(
@@ -263,7 +144,8 @@ class Prediction(Staged):
         self.targets = {output.name: output.target.name for output in outputs}
         self.estimates = {output.name: output.estimate for output in outputs}
         self.curves = {output.name: output.curve for output in outputs}
-        self.unscored = _common_to_all([output.unscored for output in outputs], self.duration)
+        self.unscored = unscored_by_all(outputs)
+        self.overrides = {k: v for output in outputs for k, v in output.overrides.items()}
         #: The output that gives the stages, and the one that gives the apnea index, or None.
         self.staging = next((o for o in outputs if o.target.is_staging), None)
         self.respiratory = next((o for o in outputs if o.target.is_respiratory), None)
@@ -320,32 +202,40 @@ class Prediction(Staged):
 
     @functools.cached_property
     def sleep(self) -> Sleep | None:
-        """When the person slept: by a given hypnogram, a model's stages, or else a model's wake.
-
-        A model's wake is poor without the channels that it was trained on, and then does not count.
-        """
+        """When the person slept: by a given hypnogram, a model's stages, or else a model's wake."""
         stages, lights = self.context.stages, self.context.lights
         if stages is not None:
             return Sleep(stages.only(0, self.duration, self.gaps), True, lights, None)
-        wakes = [o for o in self.outputs.values() if o.target.is_wake and o.had_all_channels]
-        output = self.staging or next(iter(wakes), None)
-        if output is None:
-            return None
-        return Sleep(output.stage_track(), output is self.staging, lights, output)
+        return sleep_by_model(list(self.outputs.values()), lights)
 
     @functools.cached_property
     def events(self) -> list[Detection]:
         """Where a probability reaches its threshold. Those in wake are among them."""
-        stages = self.sleep.track if self.sleep else None
         events = []
-        for output in self.outputs.values():
-            events += output.only_where_meant(self.stage_track()).detect(stages)
+        for name, spans in find_events(list(self.outputs.values()), self.sleep).items():
+            events += self.outputs[name].detections(spans)
         events.sort(key=lambda event: (event.onset, event.duration, event.kind))
+        stages = self.stages_at([event.span for event in events])
+        return [event.in_stage(stage) for event, stage in zip(events, stages, strict=True)]
+
+    def stages_at(self, spans: Spans) -> list[str | None]:
+        """The `Detection.stage` of an event at each of the `spans`."""
         if self.sleep is None:
-            return events
+            return [None] * len(spans)
         names = (*self.NAMES, "unscored") if self.sleep.has_stages else ("W", "sleep", "unscored")
-        codes = stages_of([event.span for event in events], self.sleep.track)
-        return [event.in_stage(names[code]) for event, code in zip(events, codes, strict=True)]
+        return [names[code] for code in stages_of(spans, self.sleep.track)]
+
+    @functools.cached_property
+    def night(self) -> ScoredNight:
+        """The events, the sleep and the valid time that the `statistics` are made of."""
+        outputs, saturation = list(self.outputs.values()), self.context.saturation
+        spans = {
+            output.name: [event.span for event in self.events if event.kind == output.name]
+            for output in outputs
+            if output.target.event_rule is not None
+        }
+        oximetry = Oximetry(saturation) if self.respiratory and saturation is not None else None
+        return predicted_night(outputs, spans, self.sleep, oximetry)
 
     @property
     def in_wake(self) -> list[bool | None]:
@@ -353,6 +243,23 @@ class Prediction(Staged):
         if self.sleep is None:
             return [None] * len(self.events)
         return in_wake([event.span for event in self.events], self.sleep.in_bed).tolist()
+
+    @property
+    def desaturations(self) -> list[Desaturation]:
+        """The falls of SpO2 by 3 points or more. The ODI counts those that are not in wake."""
+        if (oximetry := self.night.oximetry) is None:
+            return []
+        falls, are_in_wake = oximetry.desaturations, self.night.falls_in_wake()
+        return [
+            Desaturation(
+                onset=float(falls.starts[k]),
+                duration=float(falls.ends[k] - falls.starts[k]),
+                depth=float(falls.depths[k]),
+                lowest=float(np.nanmin(oximetry.saturation[falls.starts[k] : falls.ends[k]])),
+                in_wake=None if self.sleep is None else bool(are_in_wake[k]),
+            )
+            for k in np.flatnonzero(falls.reach(3))
+        ]
 
     def event_table(self) -> dict[str, list[Any]]:
         """The columns ``onset``, ``duration``, ``kind``, ``probability`` and ``in_wake``.
@@ -369,6 +276,11 @@ class Prediction(Staged):
     @property
     def doubts(self) -> list[str]:
         """What a user must know before trusting this night's results."""
+        return list(dict.fromkeys([*self.input_doubts, *self.night.statistics.doubts]))
+
+    @property
+    def input_doubts(self) -> list[str]:
+        """Those of the `doubts` that are about the recording or a model, and so are warned of."""
         doubts = [*self.context.warnings, *self.context.left_out]
         doubts += [doubt for output in self.outputs.values() for doubt in output.warnings()]
         return list(dict.fromkeys(doubts))
@@ -392,30 +304,7 @@ class Prediction(Staged):
         Where sleep is known, an index is for each hour of sleep. Otherwise it is for each hour that
         has a valid signal, under a name that ends in ``_per_recorded_hour``.
         """
-        return dict(self._statistics)
-
-    @functools.cached_property
-    def _statistics(self) -> dict[str, float]:
-        """`night_statistics`, and what only a model has: intervals, and its SpO2's statistics."""
-        spans = {name: [e.span for e in self.events if e.kind == name] for name in self.outputs}
-        outputs = [o for o in self.outputs.values() if o.target.event_rule is not None]
-        counted = [output for output in outputs if not output.target.duration_statistic]
-        events = {output.name: _event_list(output, spans[output.name]) for output in counted}
-        statistics = _shared_statistics(events, self.sleep, self.duration)
-        statistics["recording_min"] = self.duration / 60
-        statistics["valid_min"] = (self.duration - total_seconds(self.unscored)) / 60
-        for output in outputs:
-            if name := output.target.duration_statistic:
-                statistics[name] = total_seconds(spans[output.name]) / 60
-        saturation = self.context.saturation
-        for output in counted:
-            statistics |= _index_with_interval(output, statistics, self.sleep)
-            if output.estimate.uses_dips:
-                statistics |= _by_4_percent(output, self.sleep)
-            if output.target.is_respiratory and saturation is not None:
-                statistics |= _oximetry(output, spans[output.name], self.sleep, saturation)
-        statistics |= respiratory_disturbance(outputs, statistics)
-        return {name: statistics[name] for name in titles(self.outputs) if name in statistics}
+        return dict(self.night.statistics.values)
 
     @property
     def apnea_index(self) -> float:
@@ -429,7 +318,9 @@ class Prediction(Staged):
         """
         if self.respiratory is None:
             return np.nan
-        return self._statistics[index_key(self.respiratory.name, self._statistics)]
+        name = self.respiratory.name
+        knows_sleep = self.night.counted_sleep(name) is not None
+        return self.statistics[index_key(name, per_hour_of_sleep=knows_sleep)]
 
     @property
     def severity(self) -> str | None:
@@ -438,15 +329,33 @@ class Prediction(Staged):
 
     @property
     def severity_doubt(self) -> str | None:
-        """Why `severity` should not be relied on for this night, or None.
+        """Why the night's class may be another than `severity`, or None.
 
-        Either the index and the ODI disagree badly, or the interval spans three classes or more.
+        It names the other classes that the index's interval reaches. It also says if the model has
+        no interval, if there was no SpO2, and if the index and the ODI disagree badly.
         """
-        if self.respiratory is None or self.severity is None:
+        doubt = self._severity_doubt()
+        return doubt.reason if doubt else None
+
+    @property
+    def shown_severity(self) -> str | None:
+        """`severity` as the report and ``summary.csv`` give it: ``uncertain`` if it is withheld."""
+        doubt = self._severity_doubt()
+        return "uncertain" if doubt and doubt.withholds else self.severity
+
+    def _severity_doubt(self) -> Doubt | None:
+        if (output := self.respiratory) is None or self.severity is None:
             return None
-        keys = (f"{self.respiratory.name}_index_low", f"{self.respiratory.name}_index_high", "odi3")
-        low, high, odi3 = (self._statistics.get(key, np.nan) for key in keys)
-        return severity_doubt(self.apnea_index, (low, high), odi3)
+        statistics, oximetry = self.statistics, self.night.oximetry
+        interval = None
+        if f"{output.name}_index_low" in statistics:
+            interval = (
+                statistics[f"{output.name}_index_low"],
+                statistics[f"{output.name}_index_high"],
+            )
+        odi = statistics.get(f"odi{output.estimate.counted_criterion}", np.nan)
+        has_spo2 = bool(oximetry and total_seconds(oximetry.watched) >= output.valid_seconds / 2)
+        return severity_doubt(self.apnea_index, interval, odi, has_spo2=has_spo2)
 
 
 def joined_origin(origins: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
@@ -457,12 +366,3 @@ def joined_origin(origins: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
         joined[key] = values[0] if len(values) == 1 else " + ".join(map(str, values))
     joined["simulated"] = any(origin["simulated"] for origin in origins)
     return joined
-
-
-def _common_to_all(span_lists: Sequence[Spans], duration: float) -> list[tuple[float, float]]:
-    """The stretches that every one of the lists covers."""
-    common = Track.paint((start, end, 0) for start, end in span_lists[0])
-    for spans in span_lists[1:]:
-        others = Track.paint([(0, duration, 0), *((start, end, 1) for start, end in spans)])
-        common = common.only(0, duration, [(start, end) for start, end, _ in others.spans(0)])
-    return [(start, end) for start, end, _ in common.spans(0)]

@@ -18,7 +18,7 @@ from torch.nn.functional import adaptive_avg_pool1d
 from somnotorch.config.build import build_model, build_task
 from somnotorch.data.datasets import batches_of_night
 from somnotorch.data.montage import MontageSettings
-from somnotorch.data.night import Night, channel_warnings, has_all_channels
+from somnotorch.data.night import Night, channel_warnings
 from somnotorch.data.pipeline import NightSignals
 from somnotorch.data.task import Task
 from somnotorch.data.windows import Chunking, Grid
@@ -34,13 +34,11 @@ from somnotorch.errors import (
 )
 from somnotorch.formats.read import read_recording, read_scoring
 from somnotorch.inference.checkpoint import Checkpoint
-from somnotorch.inference.output import Output
 from somnotorch.inference.prediction import (
     Context,
     Lights,
     Prediction,
     joined_origin,
-    lights_of,
     placed_lights,
 )
 from somnotorch.inference.pretrained.checkpoints import models_that_suit
@@ -49,13 +47,14 @@ from somnotorch.models.base import Explanation, Model
 from somnotorch.models.ensemble import Ensemble
 from somnotorch.models.stitching import BatchProbabilities
 from somnotorch.postprocessing.calibration import Calibration
-from somnotorch.postprocessing.desaturations import SHORTEST_EVENT, Dips
+from somnotorch.postprocessing.output import Output
 from somnotorch.postprocessing.probabilities import NightProbabilities
 from somnotorch.recording.channel import Channel
+from somnotorch.recording.oximetry import Oximetry
 from somnotorch.recording.recording import Recording
 from somnotorch.recording.scoring import STAGES, Scoring
 from somnotorch.recording.statistics import seconds_in
-from somnotorch.recording.targets import Target
+from somnotorch.recording.targets import SHORTEST_APNEA, Target
 from somnotorch.recording.track import Track, total_seconds
 from somnotorch.runtime import released
 from somnotorch.runtime.devices import float64_device
@@ -131,7 +130,7 @@ def predict_night(
     if lights is not None:
         in_bed = placed_lights(lights, recording)
     elif scoring is not None:
-        in_bed = lights_of(scoring, recording.duration)
+        in_bed = scoring.lights(recording.duration)
 
     findings = find(recording)
     context = Context(
@@ -143,7 +142,7 @@ def predict_night(
         left_out=findings.left_out,
     )
     prediction = Prediction(recording.name, findings.outputs, context)
-    for doubt in prediction.doubts:
+    for doubt in prediction.input_doubts:
         warn(recording.source, doubt)
     if lights is not None and prediction.sleep is None:
         warn("lights", "have no effect, because nothing says when the person slept.")
@@ -184,11 +183,18 @@ class Predictor(BasePredictor):
         One, or the members of an ensemble.
     origin : dict
         The ``experiment``, the ``data`` it was trained on, and whether that was ``simulated``.
+    overrides : dict
+        For each output, the settings by which the user has changed it.
     """
 
     def __init__(
-        self, checkpoint: Checkpoint, settings: MontageSettings, device: torch.device
+        self,
+        checkpoint: Checkpoint,
+        settings: MontageSettings,
+        device: torch.device,
+        overrides: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
+        self.overrides = overrides or {}
         self.checkpoint = checkpoint
         self.settings = settings
         self.device = device
@@ -273,7 +279,7 @@ class Predictor(BasePredictor):
         without: dict[str, dict[str, NightProbabilities]] = {}
         for channel, batches in predicted_without.items():
             is_oximeter = channel in self.pipeline.montage.of_kind("spo2")
-            lesser = replace(night, dips=None) if is_oximeter else night
+            lesser = replace(night, oximetry=None) if is_oximeter else night
             for name, estimate in self._stitched(lesser, batches).items():
                 without.setdefault(name, {})[channel] = estimate
         input_warnings = channel_warnings(
@@ -282,14 +288,12 @@ class Predictor(BasePredictor):
         if self.checkpoint.warning:
             input_warnings.append(self.checkpoint.warning)
         return [
-            Output(
-                estimate,
-                self.origin,
-                night.mapping,
-                night.gaps,
+            replace(
+                stitching.as_output(self.task, night, estimate),
+                model=self.origin,
                 without=without.get(name, {}),
                 input_warnings=input_warnings,
-                had_all_channels=has_all_channels(self.pipeline, night),
+                overrides=self.overrides.get(name, {}),
             )
             for name, estimate in self._stitched(night, predicted).items()
         ]
@@ -306,12 +310,12 @@ class Predictor(BasePredictor):
 class ReadNight(NamedTuple):
     """A recording that has been read for a predictor, and is ready for the device's work.
 
-    `saturation` is SpO2 at 1 Hz, and `dips` are its desaturations, if the model uses them.
+    `saturation` is SpO2 at 1 Hz, which is also the `oximetry` if the model counts its falls.
     """
 
     signals: NightSignals
     saturation: np.ndarray | None
-    dips: Dips | None
+    oximetry: Oximetry | None
 
 
 def read_night(predictor: Predictor, recording: Recording, *, decode: bool = False) -> ReadNight:
@@ -324,13 +328,13 @@ def read_night(predictor: Predictor, recording: Recording, *, decode: bool = Fal
         raise LackingChannelError(error.source, error.lack, f"{error.remedy} {hint}") from None
     signals = predictor.pipeline.scan(signals.decoded() if decode else signals)
     saturation = predictor.task.saturation(recording)
-    return ReadNight(signals, saturation, predictor.task.dips(saturation))
+    return ReadNight(signals, saturation, predictor.task.oximetry(saturation))
 
 
 def score_night(predictor: Predictor, read: ReadNight, *, explain: bool) -> Findings:
     """The device's half of `Predictor.findings`: the night steps, the features and the models."""
     opened = predictor.pipeline.prepare(read.signals, float64_device(predictor.device))
-    night = replace(Night.of(read.signals.recording, opened), dips=read.dips)
+    night = replace(Night.of(read.signals.recording, opened), oximetry=read.oximetry)
     return Findings(predictor.run(night, explain=explain), read.saturation)
 
 
@@ -416,12 +420,17 @@ class Combination(BasePredictor):
     def combine(
         self, recording: Recording, findings_of: Callable[[Predictor], Findings]
     ) -> Findings:
-        """Join the members' findings. One that would add no output is not asked for them."""
+        """Join the members' findings. One that would add no output is not asked for them.
+
+        If it is `forgiving`, apneas that give no index make way for a later model's that do.
+        """
         outputs: dict[str, Output] = {}
         saturation = None
         reasons = dict(self.unavailable)
+        replaced = []
         for member in self.members:
-            if set(member.outputs.values()) <= set(outputs):
+            settled = {name for name, output in outputs.items() if not self._may_replace(output)}
+            if set(member.outputs.values()) <= settled:
                 continue
             try:
                 findings = findings_of(member.predictor)
@@ -432,14 +441,21 @@ class Combination(BasePredictor):
                 continue
             for output in findings.outputs:
                 name = member.outputs[output.name]
-                outputs.setdefault(name, output.renamed(name))
+                if name not in outputs:
+                    outputs[name] = output.renamed(name)
+                elif name not in settled and not output.why_no_index():
+                    replaced.append(_why_replaced(outputs[name], member.name))
+                    outputs[name] = output.renamed(name)
             if saturation is None:
                 saturation = findings.saturation
         left_out = [f"the model {name} is left out: {why}" for name, why in reasons.items()]
         if not outputs:
             cause = " ".join(f"For {name}, {why}" for name, why in reasons.items())
             raise DataError(recording.source, f"can be scored by none of the models. {cause}")
-        return Findings(list(outputs.values()), saturation, left_out)
+        return Findings(list(outputs.values()), saturation, left_out + replaced)
+
+    def _may_replace(self, output: Output) -> bool:
+        return self.forgiving and output.target.is_respiratory and bool(output.why_no_index())
 
     def signals(self, recording: Recording, kind: str | None = None) -> list[Channel]:
         channels: dict[str, Channel] = {}
@@ -448,6 +464,11 @@ class Combination(BasePredictor):
                 for channel in member.predictor.signals(recording, kind):
                     channels.setdefault(channel.label, channel)
         return list(channels.values())
+
+
+def _why_replaced(output: Output, successor: str) -> str:
+    model = output.model["experiment"]
+    return f"the apneas are those of the model {successor}. For {model}, {output.why_no_index()}"
 
 
 def _reason(error: InputError, recording: Recording) -> str:
@@ -470,7 +491,8 @@ def seconds_near_events(
         if rule := estimate.target.event_rule:
             margin = estimate.smoothing + rule.smoothing + 1
             if estimate.calibration.dips is not None:
-                margin += SHORTEST_EVENT
+                margin += SHORTEST_APNEA
+            margin += estimate.main_calibration.event_spacing or 0
             edge = margin + rule.shortest + rule.shortest_pause + rule.separation
             spans += [(a - margin, b + margin) for a, b in estimate.detect(estimate.curve())]
             spans += [(time - edge, time + edge) for time in (cores.min(), cores.max())]

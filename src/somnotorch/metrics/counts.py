@@ -3,7 +3,8 @@
 Counts add up over nights, subjects, folds and processes.
 """
 
-from collections.abc import Iterable, Mapping
+import functools
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,14 +12,14 @@ import numpy as np
 import torch
 
 from somnotorch.metrics.classification import BINS, histogram, to_bins
-from somnotorch.postprocessing import events
 from somnotorch.postprocessing.calibration import RELIABILITY_BINS, Calibration, Group, reliability
-from somnotorch.postprocessing.events import Matches
+from somnotorch.postprocessing.events import Matches, Pairing
 from somnotorch.postprocessing.probabilities import NightProbabilities
 from somnotorch.postprocessing.stitching import Curve
 from somnotorch.recording.scoring import STAGES, Resolution
+from somnotorch.recording.statistics import EventList, ScoredNight, shared_index_key, side_by_side
 from somnotorch.recording.targets import CHALLENGE_RATE
-from somnotorch.recording.track import Track
+from somnotorch.recording.track import Track, complement
 
 #: Onset errors are counted in bins of this many seconds. The last bin takes all longer ones.
 ONSET_BIN = 0.1
@@ -35,14 +36,9 @@ class Rows(NamedTuple):
     probabilities: np.ndarray
     units: np.ndarray
 
-    @property
-    def hours(self) -> float:
-        """The scored time, if the units are samples."""
-        return self.units.sum() / CHALLENGE_RATE / 3600
-
 
 class IndexCounts(NamedTuple):
-    """The model's and the scorer's events, and the scored hours in which they were counted."""
+    """The model's and the scorer's index, each times the `hours` of the scorer's. These add up."""
 
     detected: float
     scored: float
@@ -61,6 +57,8 @@ class LabelledNight:
         False if only some of the night's windows were predicted.
     resolution : Resolution or None
         That of `labels`, if its events have no times of their own.
+    reference, predicted : ScoredNight or None
+        The scorer's account of the night, and that of all the model's outputs together.
     """
 
     subject: str
@@ -69,11 +67,13 @@ class LabelledNight:
     window_labels: np.ndarray | None
     is_whole: bool = True
     resolution: Resolution | None = None
+    reference: ScoredNight | None = None
+    predicted: ScoredNight | None = None
 
     def calibrated(self, calibration: Calibration) -> "LabelledNight":
         """A copy in which one calibration holds for the whole night."""
         estimate = replace(self.estimate, calibration=calibration, local_calibrations=())
-        return replace(self, estimate=estimate)
+        return replace(self, estimate=estimate, predicted=None)
 
     def rows(self) -> Rows:
         """All that has both a prediction and a label."""
@@ -84,9 +84,8 @@ class LabelledNight:
     def _all_rows(self) -> Rows:
         estimate = self.estimate
         if self.resolution:
-            seconds = self.resolution.seconds
-            probabilities, units = self._epoch_rows(estimate.coarse_curve(seconds))
-            return Rows(probabilities, units * seconds * CHALLENGE_RATE)
+            probabilities, units = self._epoch_rows(estimate.coarse_curve(self.resolution))
+            return Rows(probabilities, units * self.resolution.seconds * CHALLENGE_RATE)
         if estimate.target.is_event:
             return self._sample_rows()
         if self.window_labels is None or (estimate.target.is_staging and self.is_whole):
@@ -124,27 +123,56 @@ class LabelledNight:
         """Whether the labels are coarse, but still tell how many events there were."""
         return self.is_whole and self.resolution is not None and self.resolution.counts
 
-    def match_events(self, curve: Curve, threshold: float | None = None) -> Matches:
-        """Pair the detections in `curve` with the scored events.
+    def detections(self, threshold: float | None = None) -> EventList:
+        """The model's events, by its calibration or else by another `threshold`."""
+        if self.predicted is not None and threshold is None:
+            return self.predicted.events[self._output]
+        sleep = self.reference.sleep if self.reference else None
+        spans = self.estimate.detect(self._curve, threshold, sleep).tolist()
+        return EventList(spans, self.estimate.dead)
 
-        A detection that finds nothing and lies mostly in unscored time is not counted.
-        """
-        detected = self.estimate.detect(curve, threshold)
-        scored = np.array([span[:2] for span in self.labels.spans(1)]).reshape(-1, 2)
-        return events.match_events(
-            detected, scored, lambda spans: ~self.in_scored_time(spans), keep_hits=True
-        )
+    def match_events(self, threshold: float | None = None) -> Matches:
+        """Pair the `detections` with the scored events."""
+        return self._pairing.match(self.detections(threshold).spans)
 
-    def in_scored_time(self, spans: np.ndarray) -> np.ndarray:
-        """Which of the `spans` ``(N, 2)`` lie at least half in scored time."""
-        return self.labels.shares(spans[:, 0], spans[:, 1], 2).sum(axis=1) >= 0.5
+    def index_counts(self, threshold: float | None = None) -> IndexCounts | None:
+        """The two sides' indices as their statistics give them, or None if either has none."""
+        reference, output = self.reference, self._output
+        if reference is None or output not in reference.events:
+            return None
+        predicted = self.predicted
+        if predicted is None or threshold is not None:
+            listed = self.detections(threshold)
+            unscored = [*listed.unscored, *reference.events[output].unscored]
+            predicted = replace(reference, events={output: listed._replace(unscored=unscored)})
+        both = side_by_side(reference, predicted)
+        key = shared_index_key(output, both)
+        hours = reference.counted_seconds(output) / 3600
+        counts = IndexCounts(hours * both[key], hours * both[f"{key}_reference"], hours)
+        return counts if np.isfinite(counts).all() else None
 
-    def count_coarse_events(self, curve: Curve) -> IndexCounts:
-        """Count the detections in `curve`, and each positive coarse label as one event."""
-        assert self.resolution is not None
-        detected = self.in_scored_time(self.estimate.detect(curve)).sum()
-        seconds = self.rows().units.sum(axis=0) / CHALLENGE_RATE
-        return IndexCounts(detected, seconds[1] / self.resolution.seconds, seconds.sum() / 3600)
+    @property
+    def _output(self) -> str:
+        return self.estimate.target.output
+
+    @functools.cached_property
+    def _curve(self) -> Curve:
+        return self.estimate.curve()
+
+    @functools.cached_property
+    def _pairing(self) -> Pairing:
+        """The Challenge's target is paired with its labels, also where they are derived."""
+        reference, duration = self.reference, self.estimate.duration
+        if reference is None or self.estimate.target.is_rera:
+            spans = [(start, end) for start, end, _ in self.labels.spans(1)]
+            labels = (
+                self.labels.only(*reference.lights)
+                if reference and reference.lights
+                else self.labels
+            )
+            listed = EventList(spans, masked=complement(labels.scored, duration))
+            reference = ScoredNight(duration, {self._output: listed})
+        return Pairing(reference, self._output, self.estimate.dead)
 
 
 class EventCounts(NamedTuple):
@@ -229,6 +257,14 @@ _TABLES: dict[str, Any] = {
 CountsByGroup = dict[Group, dict[str, Counts]]
 
 
+class RecordResults(NamedTuple):
+    """A record's `counts` by output, and its two sides' `statistics` with their `doubts`."""
+
+    counts: Mapping[str, Counts]
+    statistics: Mapping[str, float] = {}
+    doubts: Sequence[str] = ()
+
+
 def count(night: LabelledNight) -> Counts:
     """The histograms, confusion matrix and event counts of one night."""
     rows = night.rows()
@@ -244,15 +280,15 @@ def count(night: LabelledNight) -> Counts:
     if night.resolution:
         counts = counts._replace(coarse_accuracy=_accuracy(rows))
     if night.has_coarse_count:
-        return counts._replace(event_index=night.count_coarse_events(night.estimate.curve()))
+        return counts._replace(event_index=night.index_counts())
     if not night.has_timed_events:
         return counts
-    errors, detected, scored = night.match_events(night.estimate.curve())
+    errors, detected, scored = night.match_events()
     bins = np.minimum((np.abs(errors) / ONSET_BIN).round().astype(int), _ONSET_BINS - 1)
     return counts._replace(
         events=EventCounts(len(errors), detected, scored),
         onset_errors=np.bincount(bins, minlength=_ONSET_BINS),
-        event_index=IndexCounts(detected, scored, rows.hours),
+        event_index=night.index_counts(),
     )
 
 

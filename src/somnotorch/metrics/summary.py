@@ -14,7 +14,7 @@ from somnotorch.metrics.classification import (
 )
 from somnotorch.metrics.counts import ONSET_BIN, Counts, CountsByGroup, EventCounts, total
 from somnotorch.recording.scoring import STAGES
-from somnotorch.recording.statistics import SEVERITIES, severity
+from somnotorch.recording.severity import SEVERITIES, severity
 from somnotorch.recording.track import ratio
 
 PRIMARY_METRICS = ("auroc", "auprc", "accuracy", "kappa", "macro_f1")

@@ -14,7 +14,7 @@ from somnotorch.data.night import NightWindows
 from somnotorch.data.task import Interface
 from somnotorch.data.windows import Chunking
 from somnotorch.errors import ConfigError
-from somnotorch.metrics.counts import Counts, CountsByGroup, LabelledNight
+from somnotorch.metrics.counts import CountsByGroup, LabelledNight, RecordResults
 from somnotorch.metrics.summary import logged_metrics
 from somnotorch.models.fitted import Standardise
 from somnotorch.models.stitching import NightCallback, NightMetrics
@@ -61,7 +61,7 @@ class Model(pl.LightningModule):
         self.calibrations = calibrations or {}
         self.night_metrics: NightMetrics | None = None
         self.latest_counts: CountsByGroup = {}
-        self.latest_counts_by_record: dict[str, dict[str, Counts]] = {}
+        self.latest_counts_by_record: dict[str, RecordResults] = {}
         self._has_state = False
 
     # What a model predicts

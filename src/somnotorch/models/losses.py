@@ -16,12 +16,17 @@ Loss = Callable[[Tensor, Tensor], Tensor]
 
 
 class Labels(dict[str, Tensor]):
-    """A batch's labels by output, which also know each row's onset and label resolution."""
+    """A batch's labels by output, which also know each row's onset and label resolution.
+
+    The `onsets` count from the start of the night's first coarse label.
+    """
 
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch["labels"])
         self.onsets = batch.get("onset")
         self.resolutions = batch.get("resolution")
+        if "label_lead" in batch:
+            self.onsets = batch["onset"] + batch["label_lead"]
 
 
 class WeightedFrames(NamedTuple):

@@ -1,8 +1,8 @@
 """Putting a model's probabilities back onto each night's time axis, and counting them there."""
 
 import math
+from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +13,32 @@ from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
 from somnotorch.data.datasets import NightDataset, Piece
-from somnotorch.data.night import Night, NightWindows, outputs_left_out, unscored
+from somnotorch.data.night import (
+    Night,
+    NightWindows,
+    has_all_channels,
+    lacking_channel,
+    outputs_left_out,
+    unscored,
+)
 from somnotorch.data.task import Task
 from somnotorch.data.windows import Chunks
 from somnotorch.errors import DataError
-from somnotorch.metrics.counts import ARRAYS, Counts, CountsByGroup, LabelledNight, by_group, count
+from somnotorch.metrics.counts import (
+    ARRAYS,
+    Counts,
+    CountsByGroup,
+    LabelledNight,
+    RecordResults,
+    by_group,
+    count,
+)
 from somnotorch.postprocessing.calibration import Calibration, Group
+from somnotorch.postprocessing.night import Sleep, find_events, predicted_night, sleep_by_model
+from somnotorch.postprocessing.output import Output
 from somnotorch.postprocessing.probabilities import NightProbabilities
 from somnotorch.postprocessing.stitching import Frames
+from somnotorch.recording.statistics import ScoredNight, doubts_of_both, side_by_side
 from somnotorch.runtime import distributed
 
 #: Counts by the number of their night, and the number of their output.
@@ -67,7 +85,7 @@ def estimates(
             dead=unscored(pipeline, night, output),
             subsets=subsets,
             interpolates=isinstance(windows, Chunks) and windows.interpolate,
-            dips=night.dips if targets[output].is_respiratory else None,
+            oximetry=night.oximetry if targets[output].is_respiratory else None,
             criterion=night.criterion,
         )
         for output, pieces in frames.items()
@@ -75,15 +93,38 @@ def estimates(
     }
 
 
+def as_output(task: Task, night: Night, estimate: NightProbabilities) -> Output:
+    """An estimate with what the night's channels mean for it. It does not yet name its model."""
+    return Output(
+        estimate,
+        {},
+        night.mapping,
+        night.gaps,
+        had_all_channels=has_all_channels(task.pipeline, night),
+        lacks=lacking_channel(task.pipeline, night, estimate.target.output),
+    )
+
+
 def labelled_nights(
-    task: Task, windows: NightWindows, predicted: Sequence[BatchProbabilities]
+    task: Task,
+    windows: NightWindows,
+    predicted: Sequence[BatchProbabilities],
+    calibrations: Mapping[Group, Calibration] | None = None,
 ) -> dict[str, LabelledNight]:
-    """Each output that the night has labels for, set against those."""
+    """Each output that the night has labels for, set against those.
+
+    With `calibrations`, a whole night also gets the model's account of it.
+    """
     night = windows.night
     answered = np.concatenate([batch.indices for batch in predicted])
     if len(answered) < len(windows.indices):  # the trainer has limited the batches
         windows = NightWindows(night, answered)
     labels = None if task.pipeline.has_chunks else windows.labels(task)
+    by_output, account = estimates(task, night, predicted), None
+    if calibrations is not None:
+        by_output = {output: one.calibrated(calibrations) for output, one in by_output.items()}
+        if windows.chosen is None and by_output:
+            account = _account([as_output(task, night, one) for one in by_output.values()], night)
     return {
         output: LabelledNight(
             night.subject,
@@ -92,10 +133,21 @@ def labelled_nights(
             window_labels=None if labels is None else labels[output][:, 0],
             is_whole=windows.chosen is None,
             resolution=night.resolution if estimate.target.is_event else None,
+            reference=night.counted_reference,
+            predicted=account,
         )
-        for output, estimate in estimates(task, night, predicted).items()
+        for output, estimate in by_output.items()
         if output in night.labels
     }
+
+
+def _account(outputs: Sequence[Output], night: Night) -> ScoredNight:
+    """As `predict` gives it. A model that does not tell the sleep gets the scorer's stages."""
+    reference = night.reference or ScoredNight(night.duration)
+    sleep = sleep_by_model(outputs, reference.lights)
+    if sleep is None and reference.sleep is not None:
+        sleep = Sleep(reference.sleep, True, reference.lights, None)
+    return predicted_night(outputs, find_events(outputs, sleep), sleep, night.oximetry)
 
 
 class NightMetrics(Metric):
@@ -110,7 +162,7 @@ class NightMetrics(Metric):
     on_night : callable or None
         Is shown each night's calibrated outcomes, in the process that has stitched the night.
     by_record : dict
-        After `compute`: each record's counts with all its channels, by output.
+        After `compute`: each record's results with all its channels.
     """
 
     full_state_update = False
@@ -126,7 +178,8 @@ class NightMetrics(Metric):
         self.nights = nights
         self.calibrations = calibrations or {}
         self.on_night = on_night
-        self.by_record: dict[str, dict[str, Counts]] = {}
+        self.by_record: dict[str, RecordResults] = {}
+        self._statistics: dict[int, RecordResults] = {}
         self._incomplete: dict[int, list[BatchProbabilities]] = {}
         for name in ARRAYS:
             self.add_state(name, [], dist_reduce_fx="cat")
@@ -150,13 +203,18 @@ class NightMetrics(Metric):
         """The counts of all processes' nights, by group and subject."""
         entries = []
         by_night = self._counted() | self._count_incomplete()
+        statistics = dict(ChainMap(*distributed.gather(self._statistics)))
         for night_number, output_number in sorted(by_night):
             counts = by_night[night_number, output_number]
             windows = self.nights.nights[night_number]
             night = windows.night
             output = self.nights.task.outputs[output_number]
             if () in windows.counts_for:
-                self.by_record.setdefault(night.name, {})[output] = counts
+                results = self.by_record.get(night.name) or statistics.get(night_number)
+                results = results or RecordResults({})
+                self.by_record[night.name] = results._replace(
+                    counts={**results.counts, output: counts}
+                )
             for channels in windows.counts_for:
                 group = Group(output, channels)
                 entries.append((group, night.subject, counts))
@@ -166,16 +224,19 @@ class NightMetrics(Metric):
 
     def reset(self) -> None:
         super().reset()
-        self._incomplete = {}
+        self._incomplete, self._statistics = {}, {}
 
     def _count(self, number: int, predicted: list[BatchProbabilities]) -> _CountsByNight:
         task = self.nights.task
         in_order = sorted(predicted, key=lambda night: night.indices[0])
         windows = self.nights.nights[number]
-        calibrated = {
-            output: replace(night, estimate=night.estimate.calibrated(self.calibrations))
-            for output, night in labelled_nights(task, windows, in_order).items()
-        }
+        calibrated = labelled_nights(task, windows, in_order, self.calibrations)
+        first = next(iter(calibrated.values()), None)
+        if first and first.reference and first.predicted and () in windows.counts_for:
+            sides = first.reference, first.predicted
+            self._statistics[number] = RecordResults(
+                {}, side_by_side(*sides), doubts_of_both(*sides)
+            )
         if self.on_night is not None and () in windows.counts_for:
             self.on_night(windows, calibrated)
         return {(number, task.outputs.index(o)): count(night) for o, night in calibrated.items()}

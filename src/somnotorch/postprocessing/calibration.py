@@ -10,7 +10,8 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
 
-from somnotorch.postprocessing.desaturations import DipModel, mean_dip_model
+from somnotorch.postprocessing.desaturations import DesaturationRule, mean_rule
+from somnotorch.postprocessing.legacy_dips import DipModel
 
 _FLOOR = 2e-3  # a forest's unanimous vote must not count as certainty
 RELIABILITY_BINS = 10
@@ -57,8 +58,10 @@ class Calibration:
 
     With no `biases` it changes nothing. `threshold` is the probability at which an event starts.
     `spread` is the standard error of the root of a night's index, if validation could measure it.
-    With an `event_mass`, in probability times seconds, a long detection is several events.
-    With `dips`, the events come from the dips of SpO2 wherever a night has that.
+    With an `event_spacing`, each peak of the probability is an event, unless a higher one is within
+    so many seconds. Earlier checkpoints have an `event_mass` instead, in probability times seconds,
+    by which a long detection is cut into several events.
+    With `dips`, the events come from the desaturations wherever a night has SpO2.
     """
 
     slope: float = 1.0
@@ -66,12 +69,14 @@ class Calibration:
     threshold: float = 0.5
     spread: float | None = None
     event_mass: float | None = None
-    dips: DipModel | None = None
+    dips: DesaturationRule | DipModel | None = None
+    event_spacing: float | None = None
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> "Calibration":
         """Undo ``dataclasses.asdict``."""
-        dips = DipModel.from_stored(stored["dips"]) if stored.get("dips") else None
+        if dips := stored.get("dips"):
+            dips = DipModel.from_stored(dips) if "by_3" in dips else DesaturationRule(**dips)
         return cls(**{**stored, "dips": dips})
 
     def __call__(self, probabilities: np.ndarray) -> np.ndarray:
@@ -83,7 +88,8 @@ class Calibration:
 def mean_calibration(calibrations: Sequence[Calibration]) -> Calibration:
     """The mean of those that were fitted."""
     dip_models = [c.dips for c in calibrations if c.dips]
-    dips = mean_dip_model(dip_models) if dip_models else None
+    rules = [model for model in dip_models if isinstance(model, DesaturationRule)]
+    dips = mean_rule(rules) if rules else next(iter(dip_models), None)
     if not (fitted := [c for c in calibrations if c.biases]):
         return Calibration(threshold=calibrations[0].threshold, dips=dips)
     slope, threshold = np.mean([(c.slope, c.threshold) for c in fitted], axis=0).tolist()
@@ -92,7 +98,8 @@ def mean_calibration(calibrations: Sequence[Calibration]) -> Calibration:
     spread = float(np.mean(squares) ** 0.5) if squares else None
     masses = [c.event_mass for c in fitted if c.event_mass]
     mass = harmonic_mean(masses) if masses else None
-    return Calibration(slope, biases, threshold, spread, mass, dips)
+    spacing = max((c.event_spacing for c in fitted if c.event_spacing), default=None)
+    return Calibration(slope, biases, threshold, spread, None if spacing else mass, dips, spacing)
 
 
 def fit_calibration(probabilities: np.ndarray, counts: np.ndarray, subjects: int) -> Calibration:

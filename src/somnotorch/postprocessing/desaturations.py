@@ -1,224 +1,63 @@
-"""Finding the desaturations of SpO2, and the model that says which are apneas or hypopneas."""
+"""Apneas and hypopneas from SpO2: each desaturation that reaches the criterion is one."""
 
-import math
-import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import median_low
+from typing import ClassVar
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
-from scipy.signal import find_peaks, peak_widths
 from scipy.special import expit
 
-from somnotorch.recording.track import Spans, runs_of
+from somnotorch.recording.oximetry import ROUNDING, Oximetry
+from somnotorch.recording.targets import SHORTEST_APNEA
 
-_SMOOTHING = 1.5  # seconds; it evens out an oximeter's whole percents
-_SHALLOWEST = 1.45  # points of prominence after smoothing, which a fall of two points has
-_WITHIN, _APART = 121, 15  # seconds in which a prominence is measured, and between two dips
-_LONGEST_FALL = 90  # seconds
-_LEVEL = 0.3  # points under its highest value, within which SpO2 has not begun to fall
-_NEAR, _FAR = 180, 900  # seconds to each side
-_USUAL_WIDTH = 20  # seconds at half the depth
-_USUAL_LOG_DEPTH = 0.7  # of two points; it counts as one more dip, for a night that has few
-_CROWDED = 33  # dips an hour
-#: A hole in the SpO2 of this many seconds or more is left to the other channels.
-_LONG_HOLE = 300
-
-#: The AASM's shortest apnea or hypopnea, in seconds.
-SHORTEST_EVENT = 10.0
 _PAUSE = 3.0  # seconds between two events, or an `EventRule` would join them
-#: A dip of so many points is an event by any criterion, unless its ``odd_width`` is above this.
-_SURE_DEPTH, _SURE_WIDTH = 5.0, 0.7
-#: So much of each dip's probability is not counted, or a healthy night's flicker would add up.
-_BACKGROUND = 0.12
-
-
-class Dips(NamedTuple):
-    """A night's dips, in order.
-
-    Attributes
-    ----------
-    tops, nadirs : array
-        The seconds at which each one's fall begins, and at which it is lowest.
-    measures : dict
-        A value for each dip, by the measure's name. `find_dips` defines them.
-    watched : list of (float, float)
-        The stretches in which the night has SpO2, but for short holes.
-    """
-
-    tops: np.ndarray
-    nadirs: np.ndarray
-    measures: dict[str, np.ndarray]
-    watched: Spans
-
-
-def find_dips(saturation: np.ndarray) -> Dips | None:
-    """The dips of SpO2 at 1 Hz, or None if it is NaN throughout.
-
-    Their measures are these.
-
-    - ``depth`` is the log of the prominence.
-    - ``night_depth`` is the mean of that over the night's other dips.
-    - ``neighbours`` and ``density`` are the logs of the dips within 3 and 15 minutes, itself too.
-    - ``odd_width`` is the squared log of the width, relative to the usual 20 s.
-    - ``crowding`` is the log of the night's dips an hour relative to 33, or 0 if it has fewer.
-    """
-    is_valid = np.isfinite(saturation)
-    if not is_valid.any():
-        return None
-    seconds = np.arange(len(saturation))
-    level = gaussian_filter1d(
-        np.interp(seconds, seconds[is_valid], saturation[is_valid]), _SMOOTHING
-    )
-    nadirs, depths, widths = _minima(level.round(4))
-    is_seen = is_valid[nadirs]
-    nadirs, log_depths, widths = nadirs[is_seen], np.log(depths[is_seen]), widths[is_seen]
-
-    per_hour = 3600 * max(len(nadirs), 1) / is_valid.sum()
-    measures = {
-        "depth": log_depths,
-        "night_depth": (log_depths.sum() - log_depths + _USUAL_LOG_DEPTH) / max(len(nadirs), 1),
-        "neighbours": np.log(_count_within(nadirs, _NEAR)),
-        "density": np.log(_count_within(nadirs, _FAR)),
-        "odd_width": np.log(widths / _USUAL_WIDTH) ** 2,
-        "crowding": np.full(len(nadirs), max(0.0, np.log(per_hour / _CROWDED))),
-    }
-    return Dips(_tops(level, nadirs), nadirs, measures, _watched(is_valid))
-
-
-def _count_within(nadirs: np.ndarray, seconds: int) -> np.ndarray:
-    return np.searchsorted(nadirs, nadirs + seconds + 1) - np.searchsorted(nadirs, nadirs - seconds)
-
-
-def _minima(level: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The second, the prominence and the width at half of that, of each minimum that stands out."""
-    with warnings.catch_warnings(action="ignore"):  # of level stretches, which have no prominence
-        nadirs, properties = find_peaks(
-            -level, prominence=_SHALLOWEST, wlen=_WITHIN, distance=_APART
-        )
-    prominences = properties["prominences"], properties["left_bases"], properties["right_bases"]
-    return nadirs, prominences[0], peak_widths(-level, nadirs, prominence_data=prominences)[0]
-
-
-def _tops(level: np.ndarray, nadirs: np.ndarray) -> np.ndarray:
-    """For each dip, the last second at which SpO2 is near its highest since the dip before."""
-    tops = []
-    for before, nadir in zip(np.append(0, nadirs), nadirs, strict=False):
-        first = max(before, nadir - _LONGEST_FALL)
-        fall = level[first : nadir + 1]
-        tops.append(first + np.flatnonzero(fall >= fall.max() - _LEVEL)[-1])
-    return np.array(tops, int)
-
-
-def _watched(is_valid: np.ndarray) -> Spans:
-    is_watched = np.ones(len(is_valid), bool)
-    for start, end in runs_of(~is_valid, _LONG_HOLE):
-        is_watched[start:end] = False
-    return [(float(start), float(end)) for start, end in runs_of(is_watched)]
 
 
 @dataclass(frozen=True)
-class DipRule:
-    """A logistic regression on some of the dips' measures."""
-
-    weights: Mapping[str, float]
-    bias: float
-
-    @classmethod
-    def by_depth(cls, points: float) -> "DipRule":
-        """The rule that takes every dip of so many whole points, and needs no training."""
-        steepness = 20.0
-        return cls({"depth": steepness}, -steepness * math.log(points - 0.5))
-
-    def probabilities(self, dips: Dips) -> np.ndarray:
-        terms = [weight * dips.measures[name] for name, weight in self.weights.items()]
-        return expit(self.bias + np.sum(terms, axis=0))
-
-
-@dataclass(frozen=True)
-class DipModel:
-    """Scorers count a hypopnea by a fall of 3% or of 4%, and each criterion has its rule here.
-
-    By 3%, a dip is an event if its probability reaches the `threshold`. By 4%, many dips are near
-    even odds, and a threshold would take all or none of a night's. So their probabilities are
-    summed, and multiplied by the `gain`. That many of the likeliest are the events.
+class DesaturationRule:
+    """Counts the desaturations that the ODI counts, and places an event before each.
 
     Attributes
     ----------
+    deeper : float
+        The points that are added to the criterion's 3 or 4, for a scorer who counts differently.
     onset_lag, end_lag : float
-        The seconds by which an event's onset precedes the start of its dip's fall, and by which its
-        end precedes the dip's lowest point.
+        The seconds by which an event's onset precedes the start of its fall, and by which its end
+        precedes the fall's lowest point.
     spread : float or None
         The standard error of the root of a night's index.
     """
 
-    by_3: DipRule = field(default_factory=lambda: DipRule.by_depth(3))
-    threshold: float = 0.5
-    by_4: DipRule = field(default_factory=lambda: DipRule.by_depth(4))
-    gain: float = 1 / (1 - _BACKGROUND)
+    deeper: float = 0.0
     onset_lag: float = 15.0
     end_lag: float = 20.0
     spread: float | None = None
+    threshold: ClassVar[float] = 0.5
 
-    @classmethod
-    def from_stored(cls, stored: Mapping[str, Any]) -> "DipModel":
-        rules: dict[str, Any] = {name: DipRule(**stored[name]) for name in ("by_3", "by_4")}
-        return cls(**{**stored, **rules})
+    def candidates(self, oximetry: Oximetry, criterion: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each fall, its event's start and end ``(N, 2)``, and a probability. None overlap.
 
-    def probabilities(self, dips: Dips, criterion: int) -> np.ndarray:
-        """Each dip's probability. The criterion's events are those that reach the `threshold`.
-
-        An event by the stricter criterion is always one by the other, so it gets at least that.
+        The probability is no fitted one. It grows with the depth, and is at the `threshold` where
+        the fall just reaches the criterion.
         """
-        probabilities = self.by_3.probabilities(dips)
-        others = probabilities if criterion == 3 else 0.0
-        return np.where(self._by_4_percent(dips), probabilities.clip(min=self.threshold), others)
-
-    def _by_4_percent(self, dips: Dips) -> np.ndarray:
-        is_sure = dips.measures["depth"] > math.log(_SURE_DEPTH)
-        is_sure &= dips.measures["odd_width"] < _SURE_WIDTH
-        probabilities = self.by_4.probabilities(dips)
-        expected = (probabilities[~is_sure] - _BACKGROUND).clip(0).sum()
-        count = is_sure.sum() + round(self.gain * expected)
-        likeliest_first = np.argsort(-(is_sure + probabilities), kind="stable")
-        return np.isin(np.arange(len(is_sure)), likeliest_first[:count])
-
-    def spans(self, dips: Dips) -> np.ndarray:
-        """The start and the end ``(N, 2)`` that each dip's event would have. None overlap."""
-        ends = dips.nadirs - round(self.end_lag)
-        starts = np.minimum(dips.tops - round(self.onset_lag), ends - SHORTEST_EVENT)
-        starts[1:] = np.maximum(starts[1:], ends[:-1] + _PAUSE)
-        return np.column_stack([starts, ends])
+        falls = oximetry.desaturations
+        spans, free_from = [], 0.0
+        for start, nadir in zip(falls.starts.tolist(), falls.nadirs.tolist(), strict=True):
+            end = nadir - round(self.end_lag)
+            onset = max(min(start - round(self.onset_lag), end - SHORTEST_APNEA), free_from)
+            spans.append((onset, max(end, onset + SHORTEST_APNEA)))
+            free_from = spans[-1][1] + _PAUSE
+        excess = falls.depths - (criterion + self.deeper - ROUNDING)
+        return np.array(spans, float).reshape(-1, 2), expit(excess)
 
 
-def mean_dip_model(models: Sequence[DipModel]) -> DipModel:
-    """One model for the folds of a cross-validation.
-
-    A fold with too few events has kept a rule on depth alone. It is on another scale than the
-    fitted ones, and is left out of their mean.
-    """
-    for_3 = _with_most_weights(models, [model.by_3 for model in models])
-    for_4 = _with_most_weights(models, [model.by_4 for model in models])
-    squares = [model.spread**2 for model in models if model.spread is not None]
-    return DipModel(
-        by_3=_mean_rule([model.by_3 for model in for_3]),
-        threshold=float(np.mean([model.threshold for model in for_3])),
-        by_4=_mean_rule([model.by_4 for model in for_4]),
-        gain=float(np.mean([model.gain for model in for_4])),
-        onset_lag=float(np.mean([model.onset_lag for model in models])),
-        end_lag=float(np.mean([model.end_lag for model in models])),
+def mean_rule(rules: Sequence[DesaturationRule]) -> DesaturationRule:
+    """One rule for the folds of a cross-validation."""
+    squares = [rule.spread**2 for rule in rules if rule.spread is not None]
+    return DesaturationRule(
+        deeper=median_low(rule.deeper for rule in rules),
+        onset_lag=float(np.mean([rule.onset_lag for rule in rules])),
+        end_lag=float(np.mean([rule.end_lag for rule in rules])),
         spread=float(np.mean(squares) ** 0.5) if squares else None,
     )
-
-
-def _with_most_weights(models: Sequence[DipModel], rules: Sequence[DipRule]) -> list[DipModel]:
-    most = max(len(rule.weights) for rule in rules)
-    return [model for model, rule in zip(models, rules, strict=True) if len(rule.weights) == most]
-
-
-def _mean_rule(rules: Sequence[DipRule]) -> DipRule:
-    weights = {
-        name: np.mean([rule.weights[name] for rule in rules]).item() for name in rules[0].weights
-    }
-    return DipRule(weights, np.mean([rule.bias for rule in rules]).item())

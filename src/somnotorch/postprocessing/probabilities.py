@@ -8,11 +8,20 @@ import numpy as np
 
 from somnotorch.postprocessing import events
 from somnotorch.postprocessing.calibration import Calibration, Group
-from somnotorch.postprocessing.desaturations import SHORTEST_EVENT, Dips
 from somnotorch.postprocessing.stitching import Curve, Frames, stitch
+from somnotorch.recording.oximetry import Oximetry
+from somnotorch.recording.scoring import Resolution
 from somnotorch.recording.statistics import in_wake
-from somnotorch.recording.targets import CHALLENGE_RATE, EventRule, Target
-from somnotorch.recording.track import Spans, Track, epochs, runs_of, total_seconds
+from somnotorch.recording.targets import CHALLENGE_RATE, SHORTEST_APNEA, EventRule, Target
+from somnotorch.recording.track import (
+    Spans,
+    Track,
+    epochs,
+    runs_of,
+    share_within,
+    total_seconds,
+    union,
+)
 
 
 @dataclass(frozen=True)
@@ -31,10 +40,10 @@ class NightProbabilities:
         Those stretches that have a calibration of their own, each with that calibration.
     interpolates : bool
         Whether `samples` lie on straight lines between the centres of the frames.
-    dips : Dips or None
-        Those of the night's SpO2. They count if the calibration has a model of them.
+    oximetry : Oximetry or None
+        The night's SpO2. Its desaturations count if the calibration has a rule for them.
     criterion : int
-        Whether the dips make events by the 3% or by the 4% criterion.
+        Whether they make events by the 3% or by the 4% criterion, unless the target's rule says.
     """
 
     target: Target
@@ -46,7 +55,7 @@ class NightProbabilities:
     subsets: Mapping[tuple[str, ...], Spans] = field(default_factory=dict)
     local_calibrations: Sequence[tuple[Spans, Calibration]] = ()
     interpolates: bool = False
-    dips: Dips | None = None
+    oximetry: Oximetry | None = None
     criterion: int = 3
 
     def calibrated(self, calibrations: Mapping[Group, Calibration]) -> "NightProbabilities":
@@ -72,30 +81,40 @@ class NightProbabilities:
         return self._by_epoch(self.raw.means, *epochs(self.duration))
 
     def _with_dips(self, curve: Curve) -> Curve:
-        """Where there is SpO2, each dip gives its probability to its event's span.
+        """Where there is SpO2, each desaturation gives its probability to its event's span.
 
         The network's own is scaled down there, so that it shows but makes no event.
         """
-        dips, model = self.dips, self.calibration.dips
-        if dips is None or model is None:
+        oximetry, model = self.oximetry, self.calibration.dips
+        if oximetry is None or model is None:
             return curve
-        by_network = curve.values[:, 1] * np.where(
-            curve.within(dips.watched), model.threshold / 2, 1
-        )
+        scale = np.where(curve.within(oximetry.watched), model.threshold / 2, 1)
+        by_network = scale * curve.values[:, 1]
         faint = Curve(curve.edges, np.column_stack([1 - by_network, by_network]))
-        return faint.raised(model.spans(dips), model.probabilities(dips, self.criterion))
+        return faint.raised(*model.candidates(oximetry, self.counted_criterion))
 
     @property
     def uses_dips(self) -> bool:
-        """Whether the events are made of SpO2's dips, and not of the curve alone."""
-        return self.dips is not None and self.calibration.dips is not None
+        """Whether the events are made of SpO2's desaturations, and not of the curve alone."""
+        return self.oximetry is not None and self.calibration.dips is not None
 
-    def coarse_curve(self, resolution: float) -> Curve:
-        """The calibrated probability of an event in each stretch of `resolution` seconds.
+    @property
+    def counted_criterion(self) -> int:
+        """The points that a desaturation must reach."""
+        rule = self.target.event_rule
+        return rule.criterion if rule and rule.criterion else self.criterion
+
+    def by_criterion(self, criterion: int) -> "NightProbabilities":
+        """A copy whose desaturations must reach so many points."""
+        rule = self.target.event_rule and replace(self.target.event_rule, criterion=criterion)
+        return replace(self, target=replace(self.target, event_rule=rule))
+
+    def coarse_curve(self, resolution: Resolution) -> Curve:
+        """The calibrated probability of an event in each step of coarse labels.
 
         It is the network's own, without the dips, because that is what coarse labels train.
         """
-        return self._by_epoch(self.raw.pooled, *epochs(self.duration, resolution))
+        return self._by_epoch(self.raw.pooled, *resolution.steps(self.duration))
 
     def _by_epoch(
         self, pool: Callable[..., np.ndarray], starts: np.ndarray, ends: np.ndarray
@@ -116,9 +135,9 @@ class NightProbabilities:
     @property
     def main_calibration(self) -> Calibration:
         """The calibration that holds for most of the night."""
-        if self.dips is not None and self.uses_dips:
+        if self.oximetry is not None and self.uses_dips:
             valid_seconds = self.duration - total_seconds(self.dead)
-            if total_seconds(self.dips.watched) >= valid_seconds / 2:
+            if total_seconds(self.oximetry.watched) >= valid_seconds / 2:
                 return self._calibration_of_dips()
         local = [
             (total_seconds(spans), local_calibration)
@@ -163,28 +182,34 @@ class NightProbabilities:
         rule = self.target.event_rule
         if rule is None:
             return np.empty((0, 2))
-        curve = curve.smoothed(rule.smoothing)
-        if threshold is None:
-            detected = self._detect_as_calibrated(curve, rule)
-        else:
-            detected = events.detect(curve, threshold, rule)
+        detected = self._detect(curve.smoothed(rule.smoothing), rule, threshold or rule.threshold)
         if self.calibration.dips is not None:
-            detected = events.lengthened(detected, SHORTEST_EVENT, self.duration)
+            detected = events.lengthened(detected, SHORTEST_APNEA, self.duration)
         if not rule.separation:
             return detected
-        is_awake = None if stages is None else in_wake(detected.tolist(), stages)
+        is_awake = None if stages is None else in_wake(detected, stages)
         return events.join(detected, rule.separation, is_awake)
 
-    def _detect_as_calibrated(self, curve: Curve, rule: EventRule) -> np.ndarray:
-        thresholds = np.full(len(curve.values), self.calibration.threshold)
-        event_masses = np.full(len(curve.values), self.calibration.event_mass or np.inf)
-        stretches = list(self.local_calibrations)
-        if self.dips is not None and self.uses_dips:
-            stretches.append((self.dips.watched, self._calibration_of_dips()))
+    def _detect(self, curve: Curve, rule: EventRule, threshold: float | None) -> np.ndarray:
+        """Each stretch of the night makes its events as its own calibration says."""
+        stretches = [([(0.0, self.duration)], self.calibration), *self.local_calibrations]
+        if self.oximetry is not None and self.uses_dips:
+            stretches.append((self.oximetry.watched, self._calibration_of_dips()))
+        thresholds, spacings = np.ones(len(curve.values)), np.zeros(len(curve.values))
+        event_masses = np.full(len(curve.values), np.inf)
         for spans, calibration in stretches:
             inside = curve.within(spans)
-            thresholds[inside] = calibration.threshold
+            thresholds[inside] = threshold or calibration.threshold
+            spacings[inside] = calibration.event_spacing or 0
             event_masses[inside] = calibration.event_mass or np.inf
-        detected = events.detect(curve, rule.threshold or thresholds, rule)
-        onsets = np.searchsorted(curve.edges, detected[:, 0])
+
+        candidates = events.above(curve, np.where(spacings > 0, np.inf, thresholds))
+        if spacings.any():
+            peaks = events.at_peaks(
+                curve, np.where(spacings > 0, thresholds, np.inf), spacings.max()
+            )
+            peaks = peaks[share_within(peaks, self.dead) == 0]
+            candidates = np.reshape(union([*candidates.tolist(), *peaks.tolist()]), (-1, 2))
+        detected = events.by_rule(candidates, rule)
+        onsets = np.searchsorted(curve.edges, detected[:, 0], side="right") - 1
         return events.divide(curve, detected, event_masses[onsets])

@@ -66,7 +66,7 @@ def models_for_gpu(output: OutputFolder, device: torch.device) -> dict[int, Pred
     The models of `output` stay on the CPU, because the workers get them.
     """
     return {
-        number: Predictor(model.checkpoint, model.settings, device)
+        number: Predictor(model.checkpoint, model.settings, device, model.overrides)
         for number, model in enumerate(output.models)
         if device.type != "cpu" and model.pipeline.values_per_second >= _MIN_GPU_VALUES
     }

@@ -14,8 +14,8 @@ from somnotorch.datasets.discovery import STATUS_ENDING
 from somnotorch.datasets.record import Record
 from somnotorch.errors import DataError, InputError, InputWarning, require, suggest, warn
 from somnotorch.formats.read import read_recording
-from somnotorch.inference import exports, pretrained
-from somnotorch.inference.prediction import Prediction, lights_of
+from somnotorch.inference import exports, pretrained, written
+from somnotorch.inference.prediction import Prediction
 from somnotorch.inference.predictor import Combination, Findings, Predictor, predict_night
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.recording import Recording
@@ -203,7 +203,7 @@ class OutputFolder:
     ) -> Sequence[float | str] | None:
         if self.sleep.lights or scoring is None or not self._tells_sleep:
             return self.sleep.lights
-        return lights_of(scoring, recording.duration)
+        return scoring.lights(recording.duration)
 
     def _origin(
         self, recording: Recording, stages: Scoring | None, lights: Sequence[float | str] | None
@@ -317,10 +317,13 @@ def _scoring_digest(scoring: Scoring | None) -> str | None:
 
 
 def _is_done(status: dict[str, Any], paths: dict[str, Path]) -> bool:
-    """A status gets its statistics last, when all the files that the night allows are whole."""
+    """A status gets its statistics last, when all the files that the night allows are whole.
+
+    One without a ``night`` is of a release that defined some statistics otherwise.
+    """
     owned = status.get("files", [])
     due = [path for kind, path in paths.items() if kind not in status.get("impossible", [])]
-    return "statistics" in status and all(path.exists() and path.name in owned for path in due)
+    return "night" in status and all(path.exists() and path.name in owned for path in due)
 
 
 def _take_files(status: dict[str, Any], paths: Iterable[Path]) -> list[str]:
@@ -340,7 +343,7 @@ def _causes(caught: list[warnings.WarningMessage]) -> list[str]:
 
 
 def _results(prediction: Prediction) -> dict[str, Any]:
-    """What ``summary.csv`` needs of a night."""
+    """What ``summary.csv`` and `agreement` need of a night."""
     doubt = prediction.severity_doubt
     return {
         "targets": prediction.targets,
@@ -348,8 +351,10 @@ def _results(prediction: Prediction) -> dict[str, Any]:
         "trained": prediction.model,
         "models": {output: model["experiment"] for output, model in prediction.models.items()},
         "statistics": prediction.statistics,
-        "severity": "uncertain" if doubt else prediction.severity,
+        "severity": prediction.shown_severity,
+        "overrides": prediction.overrides,
         "notes": prediction.doubts + prediction.remarks + ([f"{doubt}."] if doubt else []),
+        "night": written.description(prediction),
     }
 
 
@@ -359,7 +364,7 @@ def _reference(scoring: Scoring | None, prediction: Prediction) -> Scoring | Non
         return None
     duration = prediction.duration
     if scoring.lists_events and not scoring.events:
-        return replace(scoring, examined=dict.fromkeys(prediction.targets, (0, duration)))
+        return scoring.examined_for(prediction.targets)
     targets = [output.target for output in prediction.outputs.values()]
     labelled = any(target.derive(scoring, duration).is_scored for target in targets)
     return scoring if labelled or scoring.stages.is_scored else None

@@ -9,9 +9,10 @@ from urllib.parse import quote
 
 from somnotorch.datasets.discovery import STATUS_ENDING
 from somnotorch.errors import DataError
+from somnotorch.inference.exports import describe_overrides
 from somnotorch.predict_folder.output_folder import OVERVIEW, read_status
-from somnotorch.recording.statistics import titles
 from somnotorch.recording.targets import BUILT_IN
+from somnotorch.recording.titles import titles
 from somnotorch.report.html import plain_page
 from somnotorch.runtime.files import write_table, write_text
 
@@ -29,6 +30,7 @@ _SHOWN = {
     "odi3": "ODI 3%",
     "drowsy_min": "Drowsy time (min)",
     "valid_min": "Valid time (min)",
+    "overrides": "Changed settings",
     "note": "Notes",
     "error": "Why it failed",
 }
@@ -77,6 +79,8 @@ def _columns(statuses: list[dict[str, Any]]) -> list[str]:
     columns = [*_SUMMARY_HEAD, *(name for name in titles(outputs) if name in present)]
     if any(BUILT_IN[output].is_respiratory for output in BUILT_IN.keys() & outputs):
         columns.append("severity")
+    if any(status.get("overrides") for status in statuses):
+        columns.append("overrides")
     return [*columns, "note", "error"]
 
 
@@ -119,5 +123,6 @@ def _summary_row(name: str, status: dict[str, Any]) -> dict[str, Any]:
         "simulated_model": status["trained"]["simulated"],
         **{key: round(value, 2) for key, value in defined.items()},
         "severity": status.get("severity") or "",
+        "overrides": describe_overrides(status.get("overrides", {})),
         "note": " ".join(status.get("notes", [])),
     }

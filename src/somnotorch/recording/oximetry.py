@@ -1,6 +1,8 @@
-"""SpO2: cleaning an oximeter's readings, and the usual statistics of a night."""
+"""SpO2: cleaning an oximeter's readings, and finding its desaturations and their area."""
 
-from dataclasses import replace
+import functools
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -8,15 +10,25 @@ from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 
 from somnotorch.recording.channel import Channel, array_channel
 from somnotorch.recording.quality import dead_seconds
-from somnotorch.recording.track import mask_of, ratio, runs_of
+from somnotorch.recording.track import Spans, mask_of, ratio, runs_of
 
 _LOWEST = 40.0  # percent; no oximeter is calibrated anywhere near it
 _SPIKE = 8.0  # points from the median of the 9 s around, which blood cannot do
 _SETTLING, _STEEPEST = 5, 4.0  # seconds beside a dropout, and points a second there
 
-_BASELINE, _SHORTEST_FALL = 120, 8  # seconds
-_LAG = 30  # seconds by which a fall may follow the sleep in which it was caused
-_ROUNDING = 0.05  # points; a file stores 97 and 94 as 96.999 and 94.001
+_MEDIAN = 5  # seconds, which take out the flicker of single readings
+_TURN = 2.0  # points by which SpO2 must rise, or fall, to have changed its direction
+_LEVEL = 0.3  # points from a peak or a trough, within which SpO2 is still at it
+_LONGEST_FALL, _LONGEST_RECOVERY = 90, 120  # seconds
+_STEEP_POINTS, _STEEP_SECONDS = 3.0, 45  # a slower fall is drift
+_SHORTEST = 10  # seconds at half of a fall's depth or deeper
+_MOST_MISSING = 10  # seconds within a fall
+#: A fall of under `_SURE` points must be this many times as deep as SpO2 is rough in the two
+#: minutes around it. Its roughness is its mean distance from its median of 9 s.
+_ABOVE_ROUGHNESS, _SURE = 12, 5.0
+
+_LONG_HOLE = 300  # seconds without SpO2
+ROUNDING = 0.05  # points; a file stores 97 and 94 as 96.999 and 94.001
 _BEFORE, _AFTER = 100, 100  # seconds around an event's end, for the hypoxic burden
 
 
@@ -37,22 +49,119 @@ def clean_saturation(channel: Channel) -> Channel:
     return replace(channel, reader=array_channel("", values.clip(max=100), 1, "").reader)
 
 
-def desaturations(saturation: np.ndarray, drop: float) -> np.ndarray:
-    """The seconds from which SpO2 is `drop` points or more under its baseline, for 8 s or more.
+class Desaturations(NamedTuple):
+    """A night's falls of SpO2 by two points or more, in order.
 
-    The baseline is the mean of the two minutes before, back to the latest missing second. A rule
-    from peak to trough would count the flicker of an oximeter's whole percents. Two falls are one
-    unless SpO2 comes back to within half of `drop` of the baseline between them.
+    Attributes
+    ----------
+    starts, nadirs, ends : array
+        The seconds at which each begins to fall, is lowest, and has recovered by half.
+    depths : array
+        The points by which each falls.
     """
+
+    starts: np.ndarray
+    nadirs: np.ndarray
+    ends: np.ndarray
+    depths: np.ndarray
+
+    def reach(self, points: float) -> np.ndarray:
+        """Which of them fall by so many points or more."""
+        return self.depths >= points - ROUNDING
+
+
+@dataclass(frozen=True, eq=False)
+class Oximetry:
+    """A night's cleaned `saturation` at 1 Hz, with NaN for the missing."""
+
+    saturation: np.ndarray
+
+    @functools.cached_property
+    def desaturations(self) -> Desaturations:
+        return find_desaturations(self.saturation)
+
+    @functools.cached_property
+    def watched(self) -> Spans:
+        """The stretches that have SpO2, but for holes of under five minutes."""
+        holes = runs_of(np.isnan(self.saturation), _LONG_HOLE)
+        is_watched = ~mask_of(holes, len(self.saturation))
+        return [(float(start), float(end)) for start, end in runs_of(is_watched)]
+
+    @property
+    def valid_seconds(self) -> int:
+        return int(np.isfinite(self.saturation).sum())
+
+
+def find_desaturations(saturation: np.ndarray) -> Desaturations:
+    """The falls of SpO2 at 1 Hz, each measured from the peak before it.
+
+    A mean of the time before would sink into a run of falls, and hide them. A peak does not, but it
+    is open to an oximeter's flicker and drift. So a fall must also last, be steep, stand out from
+    the noise around it, and recover.
+    """
+    falls = _falls(saturation) if np.isfinite(saturation).any() else []
+    table = np.array(falls).reshape(-1, 4)
+    starts, nadirs, ends = table[:, :3].astype(int).T
+    return Desaturations(starts, nadirs, ends, table[:, 3])
+
+
+class _Fall(NamedTuple):
+    start: int
+    nadir: int
+    end: int
+    depth: float
+
+
+def _falls(saturation: np.ndarray) -> list[_Fall]:
+    is_valid = np.isfinite(saturation)
     seconds = np.arange(len(saturation))
-    after_hole = np.maximum.accumulate(np.where(np.isnan(saturation), seconds + 1, 0))
-    firsts = np.maximum(seconds - _BASELINE, after_hole).clip(max=seconds)
-    totals = np.append(0, np.cumsum(np.nan_to_num(saturation)))
-    counts = np.where(seconds > firsts, seconds - firsts, np.nan)
-    falls = (totals[seconds] - totals[firsts]) / counts - saturation
-    recoveries = np.cumsum(~(falls > drop / 2))
-    starts = runs_of(falls >= drop - _ROUNDING, _SHORTEST_FALL)[:, 0]
-    return starts[np.diff(recoveries[starts], prepend=-1) > 0]
+    bridged = np.interp(seconds, seconds[is_valid], saturation[is_valid])
+    level = median_filter(bridged, _MEDIAN, mode="nearest")
+    roughness = uniform_filter1d(np.abs(bridged - median_filter(bridged, 9, mode="nearest")), 121)
+    needed_depth = np.clip(_ABOVE_ROUGHNESS * roughness, _TURN, _SURE) - ROUNDING
+    falls = []
+    for swing in _swings(level):
+        fall = _measure(level, *swing)
+        missing = (~is_valid[fall.start : fall.nadir]).sum()
+        is_seen = is_valid[fall.nadir] and missing <= _MOST_MISSING
+        if is_seen and fall.depth >= needed_depth[fall.nadir] and _has_usual_shape(level, fall):
+            falls.append(fall)
+    return falls
+
+
+def _swings(level: np.ndarray) -> list[tuple[int, int, int]]:
+    """The seconds of each trough with the peaks around it, if they lie `_TURN` points above it."""
+    values = level.tolist()
+    turns: list[int] = []
+    extreme, direction = 0, 1
+    for second, value in enumerate(values):
+        onwards = direction * (value - values[extreme])
+        if onwards > 0:
+            extreme = second
+        elif onwards <= ROUNDING - _TURN:
+            turns.append(extreme)
+            extreme, direction = second, -direction
+    turns.append(extreme)
+    return list(zip(turns[0::2], turns[1::2], turns[2::2], strict=False))
+
+
+def _measure(level: np.ndarray, peak: int, trough: int, next_peak: int) -> _Fall:
+    first = max(peak, trough - _LONGEST_FALL)
+    top, bottom = level[first : trough + 1].max(), level[trough]
+    start = first + np.flatnonzero(level[first : trough + 1] >= top - _LEVEL)[-1]
+    halfway = (bottom + min(top, level[next_peak])) / 2
+    end = trough + np.argmax(level[trough : next_peak + 1] >= halfway)
+    lowest = start + np.flatnonzero(level[start : end + 1] <= bottom + _LEVEL)
+    return _Fall(int(start), int(lowest[len(lowest) // 2]), int(end), float(top - bottom))
+
+
+def _has_usual_shape(level: np.ndarray, fall: _Fall) -> bool:
+    """Whether it is steep enough for no drift, lasts long enough for no flicker, and recovers."""
+    descent = level[fall.start : fall.nadir + 1]
+    steepest = max(descent[:-_STEEP_SECONDS] - descent[_STEEP_SECONDS:], default=fall.depth)
+    is_steep = steepest >= min(fall.depth, _STEEP_POINTS) - ROUNDING
+    is_low = level[fall.start : fall.end] <= level[fall.start] - fall.depth / 2 + ROUNDING
+    return is_steep and is_low.sum() >= _SHORTEST and fall.end - fall.nadir <= _LONGEST_RECOVERY
 
 
 def hypoxic_burden(saturation: np.ndarray, ends: np.ndarray, seconds: int | None = None) -> float:
@@ -90,34 +199,3 @@ def _search_window(fall: np.ndarray) -> tuple[int, int]:
     while last < len(fall) - 1 and (fall[last + 1] < fall[last] or fall[last] > half):
         last += 1
     return first, last + 1
-
-
-def oximetry_statistics(
-    saturation: np.ndarray, ends: np.ndarray, asleep: np.ndarray | None = None
-) -> dict[str, float]:
-    """The statistics of the valid seconds; if it is known which are `asleep`, of those alone.
-
-    `ends` are those of the events that count. A fall lags its cause, so it belongs to sleep if
-    there was any in the 30 s before it.
-    """
-    is_valid = np.isfinite(saturation)
-    if not is_valid.any():
-        return {}
-    if asleep is None:
-        asleep = np.ones(len(saturation), bool)
-    statistics = {"valid_spo2_min": int(is_valid.sum()) / 60}
-    counted = saturation[is_valid & asleep]
-    if not counted.size:
-        return statistics
-    for drop in (3, 4):
-        falls = desaturations(saturation, drop)
-        in_sleep = sum(asleep[max(second - _LAG, 0) : second + 1].any() for second in falls)
-        statistics[f"odi{drop}"] = 3600 * int(in_sleep) / len(counted)
-    low = counted < 90 - _ROUNDING
-    return statistics | {
-        "t90_percent": 100 * float(low.mean()),
-        "t90_min": float(low.sum()) / 60,
-        "mean_spo2": float(counted.mean()),
-        "lowest_spo2": float(counted.min()),
-        "hypoxic_burden": hypoxic_burden(saturation, ends, len(counted)),
-    }

@@ -1,6 +1,7 @@
 """A scoring: the stages and events that a scorer has marked in one night."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from somnotorch.errors import DataError, FormatError, counted, optional, require, warn
-from somnotorch.recording.track import UNSCORED, Span, Track, epochs
+from somnotorch.recording.track import UNSCORED, Span, Spans, Track, epochs
+from somnotorch.recording.words import folded
 
 _LEVELS = np.array([4, 2, 1, 0, 3, np.nan])  # the height of W, N1, N2, N3, R and unscored
 
@@ -19,11 +21,13 @@ _LEVELS = np.array([4, 2, 1, 0, 3, np.nan])  # the height of W, N1, N2, N3, R an
 class Resolution:
     """A label every `seconds`, which `marks` that an event has its ``end`` there, or ``any`` part.
 
-    Only ends can be counted: a long event has parts in several steps.
+    Only ends can be counted: a long event has parts in several steps. The first step starts `lead`
+    seconds before the recording.
     """
 
     seconds: int
     marks: str = "any"
+    lead: int = 0
 
     def __post_init__(self) -> None:
         whole = isinstance(self.seconds, int) and 2 <= self.seconds <= 3600
@@ -38,17 +42,22 @@ class Resolution:
         """Whether a positive step stands for one event."""
         return self.marks == "end"
 
+    def steps(self, duration: float) -> tuple[np.ndarray, np.ndarray]:
+        """The starts and the ends of the steps in a night of `duration` seconds."""
+        starts, ends = epochs(duration + self.lead, self.seconds)
+        return (starts - self.lead).clip(0), ends - self.lead
+
     def coarsened(
         self, track: Track, events: Sequence[tuple[float, float]], duration: float
     ) -> Track:
         """The steps' labels. One without an event is negative if most of it was scored."""
-        starts, ends = epochs(duration, self.seconds)
+        starts, ends = self.steps(duration)
         shares = track.shares(starts, ends, 2)
         labels = np.where(shares.sum(axis=1) >= 0.5, 0, UNSCORED)
         if self.counts:
             # An event that ends on a boundary belongs to the step before it.
             lasts = np.array([max(end - 1e-3, start) for start, end in events])
-            steps = (lasts // self.seconds).astype(int)
+            steps = ((lasts + self.lead) // self.seconds).astype(int)
             labels[steps[(steps >= 0) & (steps < len(labels))]] = 1
         else:
             labels[shares[:, 1] > 0] = 1
@@ -110,6 +119,14 @@ class Staged:
 STAGES = Staged.NAMES
 W, N1, N2, N3, R = range(5)
 _ROUNDING = 0.5  # seconds, where durations are whole
+_AFTER_RERA = 5.0  # seconds within which an arousal is the one that ends a RERA
+
+_LIGHT = r"(?<![a-z])(?:lights?|licht|lumieres?)[\W_]*"
+_OFF = re.compile(rf"{_LIGHT}(?:off|out|aus|uit|eteintes?)\b")
+_ON = re.compile(rf"{_LIGHT}(?:on|an|ein|aan|allumees?)\b")
+
+#: How the note begins with which a file of annotations says that a model of ours has written it.
+MODELS_NOTE = "somnotorch "
 
 
 #: What a label is taken for if it is in no vocabulary, and what to do about that.
@@ -192,6 +209,8 @@ class Scoring(Staged):
         What `inspect` says of how the file was read.
     duration : float or None
         That of the recording, if the scoring was read with one.
+    gaps : list of (float, float)
+        Where that recording was paused.
     """
 
     source: str
@@ -205,6 +224,7 @@ class Scoring(Staged):
     labels: Mapping[tuple[str, str], int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     duration: float | None = None
+    gaps: Spans = ()
 
     def __repr__(self) -> str:
         epochs_ = int((self.hypnogram() >= 0).sum())
@@ -222,11 +242,18 @@ class Scoring(Staged):
         """The sleep statistics and the indices, under the names that a `Prediction` has for them.
 
         Without stages, an index is for each recorded hour, and is NaN unless the scoring was read
-        with its recording.
+        with its recording. Any lights that the scoring has noted bound the time in bed.
         """
-        from somnotorch.recording.statistics import scoring_statistics
+        from somnotorch.recording.reference import reference_night
 
-        return scoring_statistics(self)
+        return reference_night(self).statistics.values
+
+    @property
+    def doubts(self) -> list[str]:
+        """Why any of the `statistics` is withheld, or is to be read with care."""
+        from somnotorch.recording.reference import reference_night
+
+        return list(reference_night(self).statistics.doubts)
 
     def events_by_output(self) -> dict[str, list[tuple[float, float]]]:
         """The arousals, apneas and RERAs, of those kinds that the scorer is known to have marked.
@@ -235,10 +262,62 @@ class Scoring(Staged):
         """
         if self.resolution and not self.resolution.counts:
             return {}
-        kinds = {"arousal": ("arousal", "rera"), "apnea": ("apnea",), "rera": ("rera",)}
-        by_output = {output: self.spans(*event_kinds) for output, event_kinds in kinds.items()}
-        examined = kinds if self.complete else self.examined
+        by_output = {
+            "arousal": self.arousals(),
+            "apnea": self.spans("apnea"),
+            "rera": self.spans("rera"),
+        }
+        examined = by_output if self.complete else self.examined
         return {output: spans for output, spans in by_output.items() if spans or output in examined}
+
+    def arousals(self) -> list[tuple[float, float]]:
+        """Each arousal once. A scorer's RERA stands for the arousal that ends it.
+
+        If that arousal is marked too, the two are one. A model's RERAs are an output of their own,
+        and say nothing of its arousals.
+        """
+        if any(event.text.startswith(MODELS_NOTE) for event in self.events):
+            return self.spans("arousal")
+        arousals = [event for event in self.events if event.kind == "arousal"]
+        reras = []
+        for rera in (event for event in self.events if event.kind == "rera"):
+            ends = [one.end for one in arousals if 0 <= one.onset - rera.end <= _AFTER_RERA]
+            reras.append(rera._replace(duration=min(ends) - rera.onset) if ends else rera)
+        return merged([*arousals, *reras])
+
+    def lights(self, duration: float) -> tuple[float, float] | None:
+        """From the first lights off to the last lights on. The night's ends fill in for either."""
+        texts = [
+            (event.onset, folded(event.text)) for event in self.events if event.kind == "other"
+        ]
+        offs = [onset for onset, text in texts if _OFF.search(text)]
+        ons = [onset for onset, text in texts if _ON.search(text)]
+        if not offs and not ons:
+            return None
+        off = max(min(offs, default=0.0), 0.0)
+        on = min(max(ons, default=duration), duration)
+        if on <= off or (offs and max(offs) > on):  # they were last put out, and stayed so
+            on = duration
+        if on <= off:
+            warn(self.source, "has its lights off after the recording's end, so they are not used.")
+            return None
+        return off, on
+
+    def may_list_all(self, is_used: Callable[[Event], bool]) -> bool:
+        """Whether it is a list of events from which the absence of a kind can be inferred.
+
+        A label that is not understood may be just the event that the list seems to lack.
+        """
+        unused = [event for event in self.events if not is_used(event)]
+        unknown = {text for text, meaning in self.labels if meaning == UNKNOWN}
+        if any(event.duration and event.text in unknown for event in unused):
+            return False
+        return self.lists_events or len(unused) < len(self.events)
+
+    def examined_for(self, outputs: Iterable[str]) -> "Scoring":
+        """A copy in which no event of these `outputs` means that there was none."""
+        whole_night = dict.fromkeys(outputs, (0.0, math.inf))
+        return replace(self, examined={**whole_night, **self.examined})
 
     def event_table(self) -> dict[str, list[Any]]:
         """The columns ``onset``, ``duration``, ``kind`` and ``text`` of the events."""
@@ -285,6 +364,7 @@ class Scoring(Staged):
             Counter(self.labels) + Counter(other.labels),
             self.notes + other.notes,
             self.duration or other.duration,
+            self.gaps or other.gaps,
         )
 
     def fitted(self, duration: float, gaps: list[tuple[float, float]]) -> "Scoring":
@@ -301,6 +381,7 @@ class Scoring(Staged):
             events=events,
             target=target,
             duration=duration,
+            gaps=gaps,
         )
 
     def _report(self, duration: float) -> None:

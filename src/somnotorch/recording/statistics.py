@@ -1,165 +1,42 @@
-"""The usual statistics of a night's sleep."""
+"""A night's statistics. Every output gets them from `night_statistics`, whoever has scored it.
 
-import math
-from collections.abc import Container, Iterable, Mapping, Sequence
-from typing import NamedTuple
+``docs/reference/outputs.md`` has each one's definition and source.
+"""
+
+import functools
+from collections.abc import Container, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from somnotorch.recording.scoring import STAGES, R, Scoring, W
-from somnotorch.recording.track import Spans, Track, ratio
+from somnotorch.recording.oximetry import ROUNDING, Oximetry, hypoxic_burden
+from somnotorch.recording.scoring import STAGES, R, W
+from somnotorch.recording.severity import index_interval
+from somnotorch.recording.titles import titles
+from somnotorch.recording.track import (
+    Spans,
+    Track,
+    as_array,
+    complement,
+    mask_of,
+    ratio,
+    share_within,
+    total_seconds,
+)
 
 SLEEP = range(W + 1, len(STAGES))
 NREM = range(W + 1, R)
 
-_SLEEP_TITLES = {
-    "recording_min": "Recording time (min)",
-    "valid_min": "Time with a valid signal (min)",
-    "time_in_bed_min": "Time in bed, from lights off to lights on (min)",
-    "total_sleep_min": "Total sleep time (TST, min)",
-    "efficiency_percent": "Sleep efficiency (%)",
-    "sleep_latency_min": "Sleep latency (min)",
-    "rem_latency_min": "REM latency, from sleep onset (min)",
-    "waso_min": "Wake after sleep onset (WASO, min)",
-    **{f"{stage}_min": f"Time in {stage} (min)" for stage in STAGES},
-    **{f"{stage}_percent": f"Share of {stage} in sleep (%)" for stage in STAGES[1:]},
-}
-_LAST_TITLES = {
-    "apneas_4pct": "Apneas and hypopneas by the 4% criterion",
-    "apnea_index_4pct": "AHI by the 4% criterion (events/h of sleep)",
-    "apneas_per_recorded_hour_4pct": "REI by the 4% criterion (events/h of recording)",
-    "apnea_index_rem": "AHI in REM sleep (events/h)",
-    "apnea_index_nrem": "AHI in NREM sleep (events/h)",
-    "rdi": "Respiratory disturbance index (RDI: apneas, hypopneas and RERAs)",
-    "drowsy_min": "Drowsy time (min)",
-    "odi3": "Oxygen desaturation index, 3% (ODI3, events/h)",
-    "odi4": "Oxygen desaturation index, 4% (ODI4, events/h)",
-    "t90_percent": "Time under 90% SpO2 (T90, %)",
-    "t90_min": "Time under 90% SpO2 (min)",
-    "mean_spo2": "Mean SpO2 (%)",
-    "lowest_spo2": "Lowest SpO2 (%)",
-    "hypoxic_burden": "Hypoxic burden (%·min/h)",
-    "valid_spo2_min": "Time with a valid SpO2 (min)",
-}
-_EVENT_NAMES = {
-    "arousal": ("Arousals", "Arousal index (events/h of sleep)"),
-    "apnea": ("Apneas and hypopneas", "Apnea-hypopnea index (AHI, events/h of sleep)"),
-    "rera": ("RERAs", "RERA index (events/h of sleep)"),
-}
-#: The usual classes of an apnea index, and the index from which each starts.
-SEVERITIES = {"normal": 0, "mild": 5, "moderate": 15, "severe": 30}
-
-
-def titles(kinds: Iterable[str] = (), reras: str = "rera") -> dict[str, str]:
-    """Every statistic in order, with those of the built-in and of further `kinds` of event.
-
-    `reras` names the output whose events are RERAs.
-    """
-    result = dict(_SLEEP_TITLES)
-    for kind in dict.fromkeys([*_EVENT_NAMES, *kinds]):
-        name, index = _EVENT_NAMES.get(
-            "rera" if kind == reras else kind,
-            (f"Events of {kind}", f"Index of {kind} (events/h of sleep)"),
-        )
-        result |= {
-            f"{kind}s": name,
-            f"{kind}s_in_wake": f"{name} in wake, left out of the index",
-            f"{kind}_index": index,
-            f"{kind}s_per_recorded_hour": f"{name} (events/h of recording)",
-            f"{kind}_index_low": f"{name} (events/h), 95% interval from",
-            f"{kind}_index_high": f"{name} (events/h), 95% interval to",
-        }
-    return result | _LAST_TITLES
-
-
-def severity(index: float) -> str | None:
-    """The class of an apnea index, as it is shown to one decimal; None if it is undefined."""
-    return next((n for n, low in reversed(SEVERITIES.items()) if round(index, 1) >= low), None)
-
-
-def severity_doubt(index: float, interval: tuple[float, float], odi3: float) -> str | None:
-    """Why an apnea index does not settle the class, or None. What is not known is NaN.
-
-    The ODI counts only falls that last, and so is usually a sixth to two thirds of the index.
-    """
-    is_too_low = odi3 >= 2 * SEVERITIES["mild"] and odi3 > 2 * index
-    is_too_high = index >= SEVERITIES["moderate"] and index > 10 * odi3
-    if is_too_low or is_too_high:
-        return f"the index of {index:.1f} and the ODI3 of {odi3:.1f} disagree"
-    lowest, highest = map(severity, interval)
-    classes = list(SEVERITIES)
-    if lowest and highest and classes.index(highest) - classes.index(lowest) > 1:
-        return f"the 95% interval spans the classes from {lowest} to {highest}"
-    return None
-
-
-def index_interval(index: float, hours: float, spread: float) -> tuple[float, float]:
-    """Where a scorer's index lies for 95% of nights, if the root of ours errs by `spread`.
-
-    That was measured on whole nights. A shorter one adds the noise of counting.
-    """
-    half_width = 1.96 * math.sqrt(spread**2 + max(0.0, 1 / hours - 1 / 6) / 4)
-    return max(math.sqrt(index) - half_width, 0) ** 2, (math.sqrt(index) + half_width) ** 2
-
-
-def in_wake(spans: Sequence[tuple[float, float]], stages: Track) -> np.ndarray:
-    """Which events are in wake: no sleep was scored in them, or in the 10 s before them."""
-    starts, ends = np.array(spans).reshape(-1, 2).T
-    return stages.shares(starts - 10, ends, len(STAGES))[:, 1:].sum(axis=1) == 0
-
-
-def stages_of(spans: Sequence[tuple[float, float]], stages: Track) -> np.ndarray:
-    """Each event's stage: that at its onset, or else the sleep that keeps it out of wake."""
-    starts, ends = np.array(spans).reshape(-1, 2).T
-    at_onset = stages.majority(starts, starts + 1e-3, len(STAGES))
-    sleep = stages.shares(starts - 10, ends, len(STAGES))[:, 1:]
-    return np.where((at_onset <= W) & sleep.any(axis=1), 1 + sleep.argmax(axis=1), at_onset)
-
-
-def seconds_in(stages: Track, wanted: Container[int]) -> float:
-    return sum(end - start for start, end, stage in stages.spans() if stage in wanted)
-
-
-def sleep_statistics(
-    stages: Track, duration: float, lights: tuple[float, float] | None = None
-) -> dict[str, float]:
-    """`sleep_period_statistics`, and those of each stage. NaN is undefined."""
-    statistics = sleep_period_statistics(stages, duration, lights)
-    stages = stages.only(*lights) if lights else stages
-    sleep_onset = next((start for start, _, stage in stages.spans() if stage > W), np.nan)
-    first_rem = next((start for start, _, _ in stages.spans(R)), np.nan)
-    statistics["rem_latency_min"] = (first_rem - sleep_onset) / 60
-    for code, name in enumerate(STAGES):
-        statistics[f"{name}_min"] = minutes = seconds_in(stages, [code]) / 60
-        if code != W:
-            statistics[f"{name}_percent"] = ratio(100 * minutes, statistics["total_sleep_min"])
-    return statistics
-
-
-def sleep_period_statistics(
-    stages: Track, duration: float, lights: tuple[float, float] | None = None
-) -> dict[str, float]:
-    """What needs only wake and sleep to be told apart. The length of an epoch does not matter.
-
-    Without the seconds at which the `lights` went off and on, the whole recording stands for the
-    time in bed. Wake after sleep onset ends at the last sleep.
-    """
-    off, on = lights or (0.0, duration)
-    stages = stages.only(off, on) if lights else stages
-    asleep = seconds_in(stages, SLEEP)
-    sleep = [span for span in stages.spans() if span[2] > W]
-    onset, final_waking = (sleep[0][0], sleep[-1][1]) if sleep else (np.nan, np.nan)
-    awake = sum(end - start for start, end, _ in stages.spans(W) if onset < start < final_waking)
-    statistics = {
-        "recording_min": duration / 60,
-        "total_sleep_min": asleep / 60,
-        "efficiency_percent": ratio(100 * asleep, on - off),
-        "sleep_latency_min": (onset - off) / 60,
-        "waso_min": awake / 60 if sleep else np.nan,
-    }
-    if lights:
-        statistics["time_in_bed_min"] = (on - off) / 60
-    return statistics
+#: Up to this many seconds without a stage, such as a few epochs of movement, change no statistic.
+_TOLERATED_UNSTAGED = 300
+#: The seconds of REM sleep that studies of REM-related sleep apnea ask for.
+_ENOUGH_REM = 1800
+#: This many seconds of valid signal give an index even if most of the night is lost.
+_ENOUGH_VALID = 7200
+#: The seconds of sleep before its onset that keep an event out of wake. A fall lags its cause.
+_BEFORE_EVENT, _BEFORE_FALL = 10, 30
 
 
 class EventList(NamedTuple):
@@ -169,83 +46,313 @@ class EventList(NamedTuple):
     ----------
     spans : list of (float, float)
         Their starts and ends, in seconds.
-    valid_seconds : float
-        The time in which they were looked for. Without stages, it is the index's denominator.
     unscored : list of (float, float)
-        Where none could be found. Sleep in these stretches does not count for the index.
-    is_respiratory : bool
-        Whether they also get an index for REM sleep, and one for NREM sleep.
+        Where none could be found. That time does not count for the index.
+    is_respiratory, is_rera : bool
+        Whether they are apneas and hypopneas, or RERAs.
+    why_no_index : str or None
+        The reason for which their index is withheld.
+    spread : float or None
+        The standard error of the root of a model's index, if validation has measured it.
+    spans_4pct : list of (float, float) or None
+        The events by the 4% criterion, if those are told apart.
+    masked : list of (float, float) or None
+        For pairing a reference's events with others: the time that does not count, if that is not
+        simply its wake.
     """
 
-    spans: list[tuple[float, float]]
-    valid_seconds: float
+    spans: Spans
     unscored: Spans = ()
     is_respiratory: bool = False
+    is_rera: bool = False
+    why_no_index: str | None = None
+    spread: float | None = None
+    spans_4pct: Spans | None = None
+    masked: Spans | None = None
 
 
-def night_statistics(
-    events: Mapping[str, EventList],
-    stages: Track | None,
-    duration: float,
-    lights: tuple[float, float] | None = None,
-    *,
-    has_stages: bool = True,
-) -> dict[str, float]:
-    """The sleep statistics and the event indices of a night, for a scoring and a prediction alike.
+class Statistics(NamedTuple):
+    """The `values`, with NaN for the undefined, and `doubts` with the keys that each is about."""
 
-    Unless it `has_stages`, the track only tells wake from sleep. NaN is undefined.
+    values: dict[str, float]
+    doubts: dict[str, tuple[str, ...]]
+
+
+@dataclass(frozen=True, eq=False)
+class ScoredNight:
+    """A scorer's or a model's account of a night: all that its statistics are made of.
+
+    Attributes
+    ----------
+    events : dict
+        By the name of their output.
+    sleep : Track or None
+        The stages. Unless `has_stages`, it only tells wake from sleep.
+    lights : (float, float) or None
+        The seconds at which the lights went off and on. Without them, all is time in bed.
+    states : dict
+        The stretches of a state such as drowsiness, by the name of their total minutes.
+    unscored : list of (float, float) or None
+        Of a model: where none of its outputs has a prediction.
     """
-    statistics: dict[str, float] = {}
-    if stages is not None:
-        describe = sleep_statistics if has_stages else sleep_period_statistics
-        statistics = describe(stages, duration, lights)
-    for kind, listed in events.items():
-        statistics[f"{kind}s"] = len(listed.spans)
-        valid = None if stages is None else valid_stages(stages, lights, listed.unscored)
-        if valid is None or not valid.is_scored:
-            rate = events_per_hour(len(listed.spans), listed.valid_seconds)
-            statistics[f"{kind}s_per_recorded_hour"] = rate
-            continue
-        statistics |= _sleep_indices(kind, listed.spans, valid)
-        if has_stages and listed.is_respiratory:
-            statistics |= _rem_and_nrem_indices(kind, listed.spans, valid)
-    return statistics
+
+    duration: float
+    events: Mapping[str, EventList] = field(default_factory=dict)
+    sleep: Track | None = None
+    has_stages: bool = True
+    lights: tuple[float, float] | None = None
+    oximetry: Oximetry | None = None
+    states: Mapping[str, Spans] = field(default_factory=dict)
+    unscored: Spans | None = None
+
+    @functools.cached_property
+    def statistics(self) -> Statistics:
+        return night_statistics(self)
+
+    def in_bed(self, unscored: Spans = ()) -> Track | None:
+        """The sleep that counts: while the lights are off, and outside of `unscored`."""
+        if self.sleep is None:
+            return None
+        off, on = self.lights or (0, self.duration)
+        return self.sleep.only(off, on, unscored)
+
+    def counted_sleep(self, kind: str) -> Track | None:
+        """The stages in which events of a `kind` could be found, or None if there are none."""
+        sleep = self.in_bed(self.events[kind].unscored)
+        return sleep if sleep is not None and sleep.is_scored else None
+
+    def counted_seconds(self, kind: str) -> float:
+        """What an index is divided by: `counted_sleep` if that is known, or else the valid time."""
+        if (sleep := self.counted_sleep(kind)) is not None:
+            return seconds_in(sleep, SLEEP)
+        return total_seconds(complement(self.events[kind].unscored, self.duration))
+
+    def falls_in_wake(self) -> np.ndarray:
+        """Which of the oximetry's desaturations lie outside sleep. None do if that is not known."""
+        assert self.oximetry is not None
+        falls = self.oximetry.desaturations
+        if (sleep := self.in_bed()) is None:
+            return np.zeros(len(falls.starts), bool)
+        return in_wake(np.column_stack([falls.starts, falls.nadirs]), sleep, _BEFORE_FALL)
 
 
-def valid_stages(stages: Track, lights: tuple[float, float] | None, unscored: Spans) -> Track:
-    """The stages that count for an index: while the lights are off, and events could be found."""
-    return stages.only(*(lights or (-np.inf, np.inf)), unscored)
+def in_wake(spans: Spans | np.ndarray, stages: Track, before: float = _BEFORE_EVENT) -> np.ndarray:
+    """Which events are in wake: no sleep was scored in them, or in the seconds `before` them."""
+    starts, ends = as_array(spans).T
+    return stages.shares(starts - before, ends, len(STAGES))[:, 1:].sum(axis=1) == 0
 
 
-def events_per_hour(count: float, seconds: float) -> float:
-    return ratio(3600 * count, seconds)
+def stages_of(spans: Spans, stages: Track) -> np.ndarray:
+    """Each event's stage: that at its onset, or else the sleep that keeps it out of wake."""
+    starts, ends = as_array(spans).T
+    at_onset = stages.majority(starts, starts + 1e-3, len(STAGES))
+    sleep = stages.shares(starts - _BEFORE_EVENT, ends, len(STAGES))[:, 1:]
+    return np.where((at_onset <= W) & sleep.any(axis=1), 1 + sleep.argmax(axis=1), at_onset)
 
 
-def _sleep_indices(kind: str, spans: list[tuple[float, float]], stages: Track) -> dict[str, float]:
-    awake = int(in_wake(spans, stages).sum())
-    index = {f"{kind}_index": events_per_hour(len(spans) - awake, seconds_in(stages, SLEEP))}
-    return {f"{kind}s_in_wake": awake} | index if awake else index
+def seconds_in(stages: Track, wanted: Container[int]) -> float:
+    return sum(end - start for start, end, stage in stages.spans() if stage in wanted)
 
 
-def _rem_and_nrem_indices(
-    kind: str, spans: list[tuple[float, float]], stages: Track
-) -> dict[str, float]:
+def true_reras(reras: Spans, apneas: Spans) -> list[tuple[float, float]]:
+    """A RERA is by definition no apnea and no hypopnea, so one that lies on those is none."""
+    return list(compress(reras, share_within(reras, apneas) == 0))
+
+
+def why_too_little(valid: float, duration: float) -> str | None:
+    """Why so many seconds of `valid` signal give no index, or None if they do."""
+    if valid >= min(_ENOUGH_VALID, duration / 2):
+        return None
+    share = f"only {valid / 60:.0f} of {duration / 60:.0f} minutes have a valid signal"
+    return f"{share}, which is too little for an index."
+
+
+def night_statistics(night: ScoredNight) -> Statistics:
+    """The sleep statistics, each kind of event's index, and the oximetry's statistics."""
+    statistics = Statistics({"recording_min": night.duration / 60}, {})
+    values = statistics.values
+    if night.unscored is not None:
+        values["valid_min"] = (night.duration - total_seconds(night.unscored)) / 60
+    if night.sleep is not None:
+        _add_sleep(statistics, night)
+    for kind in night.events:
+        _add_events(statistics, night, kind)
+    for name, spans in night.states.items():
+        values[name] = total_seconds(spans) / 60
+    if night.oximetry is not None and night.oximetry.valid_seconds:
+        _add_oximetry(statistics, night, night.oximetry)
+    _add_rdi(values, night)
+    ordered = {name: values[name] for name in titles(night.events) if name in values}
+    return statistics._replace(values=ordered)
+
+
+def _withhold(statistics: Statistics, keys: Iterable[str], reason: str) -> None:
+    if present := tuple(key for key in keys if key in statistics.values):
+        statistics.values.update(dict.fromkeys(present, np.nan))
+        statistics.doubts[reason] = statistics.doubts.get(reason, ()) + present
+
+
+def _add_sleep(statistics: Statistics, night: ScoredNight) -> None:
+    off, on = night.lights or (0.0, night.duration)
+    stages = night.in_bed()
+    assert stages is not None
+    sleep = [(start, end) for start, end, stage in stages.spans() if stage in SLEEP]
+    wake = [(start, end) for start, end, _ in stages.spans(W)]
+    asleep = total_seconds(sleep)
+    onset, last_waking = (sleep[0][0], sleep[-1][1]) if sleep else (np.nan, np.nan)
+    first_rem = next((start for start, _, _ in stages.spans(R)), np.nan)
+
+    def minutes_awake(until: float) -> float:
+        awake = total_seconds(span for span in wake if onset < span[0] < until)
+        return awake / 60 if sleep else np.nan
+
+    values = statistics.values
+    values["total_sleep_min"] = asleep / 60
+    values["efficiency_percent"] = ratio(100 * asleep, on - off)
+    values["sleep_latency_min"] = (onset - off) / 60
+    values["waso_min"] = minutes_awake(until=on)
+    values["wake_in_sleep_period_min"] = minutes_awake(until=last_waking)
+    if night.lights:
+        values["time_in_bed_min"] = (on - off) / 60
+    if night.has_stages:
+        values["rem_latency_min"] = (first_rem - onset) / 60
+        for code, name in enumerate(STAGES):
+            values[f"{name}_min"] = seconds_in(stages, [code]) / 60
+            if code != W:
+                values[f"{name}_percent"] = ratio(100 * seconds_in(stages, [code]), asleep)
+    _allow_for_unstaged(statistics, stages, (off, on), onset, first_rem)
+
+
+def _allow_for_unstaged(
+    statistics: Statistics, stages: Track, bed: tuple[float, float], onset: float, first_rem: float
+) -> None:
+    """Time without a stage is no wake, and the first sleep or the first REM sleep may lie in it."""
+    off, on = bed
+
+    def unstaged(until: float) -> float:
+        return until - off - total_seconds(stages.only(off, until).scored)
+
+    if (lost := unstaged(on)) <= _TOLERATED_UNSTAGED:
+        return
+    values = statistics.values
+    values["efficiency_percent"] = ratio(6000 * values["total_sleep_min"], on - off - lost)
+    doubt = f"{lost / 60:.0f} minutes in bed have no stage, so the sleep times and the efficiency"
+    keys = ("total_sleep_min", "efficiency_percent", "waso_min", "wake_in_sleep_period_min")
+    statistics.doubts[f"{doubt} are those of the rest."] = keys
+    if np.isfinite(onset) and (lost := unstaged(onset)) > _TOLERATED_UNSTAGED:
+        reason = f"sleep may have begun in {lost / 60:.0f} minutes that have no stage"
+        latencies = ("sleep_latency_min", "rem_latency_min")
+        _withhold(statistics, latencies, f"{reason}, so the latencies are not known.")
+    elif np.isfinite(first_rem) and (lost := unstaged(first_rem)) > _TOLERATED_UNSTAGED:
+        reason = f"REM sleep may have begun in {lost / 60:.0f} minutes that have no stage"
+        _withhold(statistics, ["rem_latency_min"], f"{reason}, so its latency is not known.")
+
+
+def _add_events(statistics: Statistics, night: ScoredNight, kind: str) -> None:
+    listed, values = night.events[kind], statistics.values
+    sleep, hours = night.counted_sleep(kind), night.counted_seconds(kind) / 3600
+    key = f"{kind}s_per_recorded_hour" if sleep is None else f"{kind}_index"
+
+    def count_in_wake(spans: Spans) -> int:
+        return 0 if sleep is None else int(in_wake(spans, sleep).sum())
+
+    awake = count_in_wake(listed.spans)
+    values[f"{kind}s"] = len(listed.spans)
+    values[key] = ratio(len(listed.spans) - awake, hours)
+    if awake:
+        values[f"{kind}s_in_wake"] = awake
+    if (stricter := listed.spans_4pct) is not None:
+        values[f"{kind}s_4pct"] = len(stricter)
+        values[f"{key}_4pct"] = ratio(len(stricter) - count_in_wake(stricter), hours)
+    if listed.why_no_index:
+        _withhold(statistics, [key, f"{key}_4pct"], listed.why_no_index)
+        return
+    if listed.spread is not None and hours:
+        low, high = index_interval(values[key], hours, listed.spread)
+        values |= {f"{kind}_index_low": low, f"{kind}_index_high": high}
+    if listed.is_respiratory and night.has_stages and sleep is not None:
+        _add_rem_and_nrem(statistics, kind, listed.spans, sleep)
+
+
+def _add_rem_and_nrem(statistics: Statistics, kind: str, spans: Spans, stages: Track) -> None:
     codes = stages_of(spans, stages)
-    indices = {}
-    for name, wanted in (("rem", [R]), ("nrem", NREM)):
-        count = np.isin(codes, wanted).sum()
-        indices[f"{kind}_index_{name}"] = events_per_hour(count, seconds_in(stages, wanted))
-    return indices
+    for name, wanted in (("REM", [R]), ("NREM", NREM)):
+        key, seconds = f"{kind}_index_{name.lower()}", seconds_in(stages, wanted)
+        statistics.values[key] = ratio(3600 * np.isin(codes, wanted).sum(), seconds)
+        if 0 < seconds < _ENOUGH_REM:
+            basis = f"it rests on only {seconds / 60:.1f} minutes of {name} sleep"
+            statistics.doubts[f"the AHI in {name} sleep is doubtful: {basis}."] = (key,)
 
 
-def scoring_statistics(
-    scoring: Scoring, events: Mapping[str, list[tuple[float, float]]] | None = None
-) -> dict[str, float]:
-    """`Scoring.statistics`. Further `events` are added to its own, or replace those of a kind."""
-    lists = {
-        kind: EventList(spans, scoring.duration or 0, is_respiratory=kind == "apnea")
-        for kind, spans in (scoring.events_by_output() | dict(events or {})).items()
-    }
-    stages = scoring.stages if scoring.stages.is_scored else None
-    statistics = night_statistics(lists, stages, scoring.duration or scoring.end)
-    return {name: statistics[name] for name in titles(lists) if name in statistics}
+def _add_rdi(values: dict[str, float], night: ScoredNight) -> None:
+    """The RERA index, whatever its output is called, and the RDI, which adds the AHI to it."""
+    for kind, listed in night.events.items():
+        if listed.is_rera and f"{kind}_index" in values:
+            values["rera_index"] = values[f"{kind}_index"]
+    if "rera_index" in values and "apnea_index" in values:
+        values["rdi"] = values["apnea_index"] + values["rera_index"]
+
+
+def _add_oximetry(statistics: Statistics, night: ScoredNight, oximetry: Oximetry) -> None:
+    """They are of the seconds with a valid SpO2, and if the sleep is known, of those in sleep."""
+    values, saturation = statistics.values, oximetry.saturation
+    values["valid_spo2_min"] = oximetry.valid_seconds / 60
+    is_counted = np.isfinite(saturation)
+    if (sleep := night.in_bed()) is not None:
+        is_counted &= sleep.samples(1, len(saturation)) > W
+    counted = saturation[is_counted]
+    if not counted.size:
+        return
+    for points in (3, 4):
+        falls = oximetry.desaturations.reach(points) & ~night.falls_in_wake()
+        values[f"odi{points}"] = 3600 * int(falls.sum()) / len(counted)
+    is_low = counted < 90 - ROUNDING
+    values["t90_percent"] = 100 * float(is_low.mean())
+    values["t90_min"] = float(is_low.sum()) / 60
+    values["mean_spo2"] = float(counted.mean())
+    values["lowest_spo2"] = float(counted.min())
+
+    for apneas in (listed for listed in night.events.values() if listed.is_respiratory):
+        ends = as_array(apneas.spans)[:, 1]
+        if sleep is not None:
+            ends = ends[~in_wake(apneas.spans, sleep)]
+        could_be_found = is_counted & ~mask_of(apneas.unscored, len(saturation))
+        values["hypoxic_burden"] = hypoxic_burden(saturation, ends, int(could_be_found.sum()))
+        if apneas.why_no_index:
+            _withhold(statistics, ["hypoxic_burden"], apneas.why_no_index)
+    if reason := why_too_little(oximetry.valid_seconds, night.duration):
+        _withhold(statistics, ["odi3", "odi4", "hypoxic_burden"], f"in SpO2, {reason}")
+
+
+def side_by_side(reference: ScoredNight, other: ScoredNight) -> dict[str, float]:
+    """The statistics of `other`, and those of the `reference` with the ending ``_reference``.
+
+    An index per hour of sleep must not stand beside one per recorded hour. So where only one side
+    knows the sleep, it gives its index per recorded hour as well.
+    """
+    both: dict[str, float] = {}
+    for night, opposite, ending in ((other, reference, ""), (reference, other, "_reference")):
+        values = dict(night.statistics.values)
+        for kind in night.events:
+            key = f"{kind}s_per_recorded_hour"
+            if key in opposite.statistics.values and key not in values:
+                values[key] = replace(night, sleep=None, oximetry=None).statistics.values[key]
+        both |= {f"{name}{ending}": value for name, value in values.items()}
+    return both
+
+
+def doubts_of_both(reference: ScoredNight, other: ScoredNight) -> list[str]:
+    """Why any value of `side_by_side` is withheld, or is to be read with care."""
+    doubts = list(other.statistics.doubts)
+    theirs = [doubt for doubt in reference.statistics.doubts if doubt not in doubts]
+    return doubts + [f"in the reference, {doubt}" for doubt in theirs]
+
+
+def index_key(kind: str, *, per_hour_of_sleep: bool) -> str:
+    return f"{kind}_index" if per_hour_of_sleep else f"{kind}s_per_recorded_hour"
+
+
+def shared_index_key(kind: str, both: Mapping[str, Any]) -> str:
+    """Which index of a `kind` of event the two sides of `side_by_side` have in common."""
+    per_recorded_hour = index_key(kind, per_hour_of_sleep=False)
+    return index_key(kind, per_hour_of_sleep=per_recorded_hour not in both)

@@ -17,6 +17,8 @@ from somnotorch.recording.track import UNSCORED, Track
 
 #: The Challenge's rate: that of its labels, and of every ``.vec`` file.
 CHALLENGE_RATE = 200
+#: The AASM's shortest apnea or hypopnea, and the sleep that it asks for before an arousal.
+SHORTEST_APNEA, SLEEP_BEFORE_AROUSAL = 10.0, 10.0
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class EventRule:
         Candidates that then last less than this are dropped.
     separation : float
         Of the events that are left, those that are less far apart are joined.
+    criterion : int or None
+        For a model that counts desaturations: whether they must reach 3 points, or 4.
     """
 
     shortest: float = 3.0
@@ -46,16 +50,19 @@ class EventRule:
     smoothing: float = 0.0
     separation: float = 0.0
     threshold: float | None = None
+    criterion: int | None = None
 
     def __post_init__(self) -> None:
         for one in fields(self):
             value = getattr(self, one.name)
-            if one.name == "threshold" and value is None:
+            if value is None and one.default is None:
                 continue
             if not isinstance(value, int | float) or not 0 <= value < math.inf:
                 raise ValueError(f"{one.name} must be a number, 0 or more, and not {value!r}")
         if self.threshold is not None and not 0 < self.threshold <= 1:
             raise ValueError(f"threshold must be above 0 and at most 1, not {self.threshold}")
+        if self.criterion not in (None, 3, 4):
+            raise ValueError(f"criterion must be 3 or 4, not {self.criterion}")
 
 
 def challenge_arousals(scoring: Scoring, duration: float) -> Track:
@@ -158,6 +165,8 @@ class Target:
         If it means something only in some stages, those.
     purpose : str
         What a reader of its results must be told, if anything.
+    definition : EventTarget or None
+        The user's, if the output is one of theirs.
     """
 
     output: str
@@ -175,6 +184,7 @@ class Target:
     is_wake: bool = False
     stages: tuple[int, ...] | None = None
     purpose: str = ""
+    definition: "EventTarget | None" = None
 
     @property
     def is_binary(self) -> bool:
@@ -277,7 +287,7 @@ _ALL_AROUSALS = Target(
     unit="sample",
     derive=all_arousals,
     uses=_of_kinds("arousal", "rera"),
-    event_rule=EventRule(),
+    event_rule=EventRule(separation=SLEEP_BEFORE_AROUSAL),
     exports=("vec",),
 )
 _AROUSAL_TARGETS = {
@@ -288,6 +298,7 @@ _AROUSAL_TARGETS = {
         meaning="arousals as the Challenge 2018 defines them, apneas masked",
         derive=challenge_arousals,
         uses=_of_kinds("arousal", "rera", "airway"),
+        event_rule=EventRule(),
         is_rera=True,
     ),
 }
@@ -311,7 +322,7 @@ BUILT_IN = {
         unit="sample",
         derive=apneas,
         uses=_of_kinds("apnea"),
-        event_rule=EventRule(),
+        event_rule=EventRule(shortest=SHORTEST_APNEA),
         is_respiratory=True,
     ),
     "wake": Target(
@@ -379,4 +390,5 @@ def _users_target(events: EventTarget) -> Target:
         uses=events.uses,
         # A spindle or a leg movement can be as short as the second that a model answers for.
         event_rule=EventRule(shortest=0.5, shortest_pause=0.5),
+        definition=events,
     )

@@ -75,6 +75,11 @@ class Track:
         return (classes - 1 - votes.argmax(axis=1)).astype(np.int8)
 
     @property
+    def scored(self) -> list[tuple[float, float]]:
+        """The runs that have a label."""
+        return [(start, end) for start, end, value in self.spans() if value != UNSCORED]
+
+    @property
     def is_scored(self) -> bool:
         """Whether any moment has a label."""
         return bool((self.values != UNSCORED).any())
@@ -84,6 +89,25 @@ def union(spans: Iterable[tuple[float, float]]) -> list[tuple[float, float]]:
     """The stretches that any of `spans` covers, in order."""
     covered = Track.paint((start, end, 0) for start, end in spans)
     return [(start, end) for start, end, _ in covered.spans(0)]
+
+
+def complement(spans: Iterable[tuple[float, float]], duration: float) -> list[tuple[float, float]]:
+    """The stretches of a night that none of `spans` covers."""
+    night = Track.paint([(0, duration, 0), *((start, end, 1) for start, end in spans)])
+    return [(start, end) for start, end, _ in night.spans(0)]
+
+
+def as_array(spans: Spans | np.ndarray) -> np.ndarray:
+    """Starts and ends ``(N, 2)``. A mark without a length gets that of a millisecond."""
+    array = np.array(spans, float).reshape(-1, 2)
+    array[:, 1] = np.maximum(array[:, 1], array[:, 0] + 1e-3)
+    return array
+
+
+def share_within(spans: Spans | np.ndarray, stretches: Spans) -> np.ndarray:
+    """The share of each span that lies in any of the `stretches`."""
+    starts, ends = as_array(spans).T
+    return Track.paint((start, end, 0) for start, end in stretches).shares(starts, ends, 1)[:, 0]
 
 
 def total_seconds(spans: Iterable[tuple[float, float]]) -> float:

@@ -7,7 +7,8 @@ from typing import Any
 
 from somnotorch.inference.agreement import confusion_of, event_kinds
 from somnotorch.recording.scoring import STAGES
-from somnotorch.recording.statistics import titles
+from somnotorch.recording.statistics import shared_index_key
+from somnotorch.recording.titles import titles
 from somnotorch.report.cohort import index_section
 from somnotorch.report.html import confusion_table, number, plain_page, table
 
@@ -46,12 +47,22 @@ def statistics_table(metrics: Metrics) -> Table:
 
 
 def nights_table(nights: Sequence[Metrics]) -> Table:
-    columns = ["record", "kappa"]
-    for kind in dict.fromkeys(kind for night in nights for kind in event_kinds(night)):
-        columns += [f"{kind}_event_f1", f"{kind}_index_reference", f"{kind}_index"]
-        nights = [_one_index(night, kind) for night in nights]
-    columns = [key for key in columns if any(key in night for night in nights)]
-    return columns, [[_cell(night.get(key, math.nan)) for key in columns] for night in nights]
+    """Each night has the one index of each kind that both its sides can give."""
+    rows = [{key: night[key] for key in ("record", "kappa") if key in night} for night in nights]
+    for kind in _counted_kinds(nights):
+        for row, night in zip(rows, nights, strict=True):
+            index = shared_index_key(kind, night)
+            keys = (f"{kind}_event_f1", f"{index}_reference", index)
+            row |= {key: night[key] for key in keys if key in night}
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    return columns, [[_cell(row.get(key, math.nan)) for key in columns] for row in rows]
+
+
+def _counted_kinds(nights: Sequence[Metrics]) -> list[str]:
+    """The kinds of event that both sides have counted. Those of coarse labels are not paired."""
+    paired = [kind for night in nights for kind in event_kinds(night)]
+    kinds = dict.fromkeys([*paired, "apnea", "arousal"])
+    return [k for k in kinds if any({f"{k}s", f"{k}s_reference"} <= n.keys() for n in nights)]
 
 
 def agreement_tables(metrics: Metrics, other: str = "the other") -> str:
@@ -63,21 +74,16 @@ def agreement_tables(metrics: Metrics, other: str = "the other") -> str:
     return body + (table(*event_table(metrics)) if event_kinds(metrics) else "")
 
 
-def agreement_page(names: Sequence[str], metrics: Metrics, nights: Sequence[Metrics] = ()) -> str:
+def agreement_page(
+    names: Sequence[str], metrics: Metrics, nights: Sequence[Metrics], notes: Sequence[str]
+) -> str:
     """Of one night, or of several `nights`, whose pooled agreement is then what is `metrics`."""
     body = table((), zip(("Reference", "Other"), names, strict=True)) + agreement_tables(metrics)
-    if not nights:
-        return plain_page("Agreement", body + table(*statistics_table(metrics)))
-    for kind in event_kinds(metrics):
-        indices = [_one_index(night, kind) for night in nights]
-        body += f"<h2>{html.escape(kind)}</h2>{index_section(kind, indices, 'Reference', 'Other')}"
-    return plain_page("Agreement", f"{body}<h2>Each night</h2>{table(*nights_table(nights))}")
-
-
-def _one_index(night: Metrics, kind: str) -> Metrics:
-    """Where a side has no stages, its index per recorded hour stands for that per hour of sleep."""
-    stand_ins = {
-        f"{kind}_index{side}": night.get(f"{kind}s_per_recorded_hour{side}", math.nan)
-        for side in ("", "_reference")
-    }
-    return {**stand_ins, **night}
+    for kind in _counted_kinds(nights):
+        body += f"<h2>{html.escape(kind)}</h2>{index_section(kind, nights, 'Reference', 'Other')}"
+    if nights:
+        body += f"<h2>Each night</h2>{table(*nights_table(nights))}"
+    else:
+        body += table(*statistics_table(metrics))
+    body += "".join(f"<p>Note: {html.escape(note)}</p>" for note in notes)
+    return plain_page("Agreement", body)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from somnotorch.errors import counted
 from somnotorch.metrics.classification import at_or_above
 from somnotorch.metrics.counts import Counts, CountsByGroup, total
 from somnotorch.metrics.summary import (
@@ -18,7 +19,8 @@ from somnotorch.metrics.summary import (
     severity_confusion,
 )
 from somnotorch.recording.scoring import STAGES
-from somnotorch.recording.statistics import SEVERITIES
+from somnotorch.recording.severity import SEVERITIES
+from somnotorch.recording.statistics import shared_index_key
 from somnotorch.recording.targets import BUILT_IN
 from somnotorch.report.figures import GUIDE, inline_svg, named_points
 from somnotorch.report.html import confusion_table, number, plain_page, table
@@ -106,12 +108,20 @@ def _draw_calibration(axes: Axes, histogram: np.ndarray) -> None:
 
 def index_section(output: str, nights: Sequence[Row], reference: str, other: str) -> str:
     """A scatter and a Bland-Altman plot of an output's index, if any night has both."""
-    keys = f"{output}_index_reference", f"{output}_index"
-    nights = [row for row in nights if all(np.isfinite(row.get(key, np.nan)) for key in keys)]
-    if not nights:
+    pairs = {}
+    for row in nights:
+        key = shared_index_key(output, row)
+        pair = row.get(f"{key}_reference", np.nan), row.get(key, np.nan)
+        if np.isfinite(pair).all():
+            pairs[row["record"]] = pair
+    if not pairs:
         return ""
-    scored, detected = (np.array([row[key] for row in nights]) for key in keys)
-    names = [row["record"] for row in nights]
+    names, (scored, detected) = list(pairs), np.array(list(pairs.values())).T
+    unstaged = sum(
+        shared_index_key(output, row) != f"{output}_index"
+        for row in nights
+        if row["record"] in pairs
+    )
     span = (0.0, max(1.0, 1.05 * max(*scored, *detected)))
     low, bias, high = limits_of_agreement(detected - scored)
 
@@ -131,6 +141,8 @@ def index_section(output: str, nights: Sequence[Row], reference: str, other: str
     plots = inline_svg("The index of each night", draw, 2)
     limits = f"{number(low, 1)} and {number(high, 1)}"
     text = f"The bias is {bias:+.1f} events/h, with 95% limits of {limits}."
+    if unstaged:
+        text += f" In {counted(unstaged, 'night')}, both indices are per recorded hour."
     section = f"<h3>The index of each night</h3>{plots}<p>{text} The ICC is ICC(2,1).</p>"
     if output in BUILT_IN and BUILT_IN[output].is_respiratory:
         confusion = severity_confusion(scored, detected)

@@ -15,15 +15,16 @@ import numpy as np
 
 import somnotorch
 from somnotorch.errors import InputWarning
-from somnotorch.inference.agreement import compared, reference_labels
-from somnotorch.inference.exports import describe_attributions, time_of_day
-from somnotorch.inference.output import Output
+from somnotorch.inference.agreement import Comparison, compared
+from somnotorch.inference.exports import describe_attributions, describe_overrides, time_of_day
 from somnotorch.inference.prediction import Prediction
+from somnotorch.postprocessing.output import Output
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.channel_names import load_spellings
 from somnotorch.recording.quality import signal_quality
+from somnotorch.recording.reference import reference_labels
 from somnotorch.recording.scoring import STAGES, Scoring
-from somnotorch.recording.statistics import EventList, night_statistics, titles
+from somnotorch.recording.titles import titles
 from somnotorch.recording.track import Track
 from somnotorch.report.agreement import agreement_tables
 from somnotorch.report.figures import STAGE_COLOURS
@@ -54,6 +55,7 @@ def write_report(
         (c.label, prediction.channels[c.label], *(f"{100 * v:.1f}" for v in shares.values()))
         for c, shares in zip(read, map_on_cores(signal_quality, read), strict=True)
     ]
+    comparison = _compared(prediction, scoring)
     said = prediction.doubts
     notes = [note for note in notes if note not in said and f"the file {note}" not in said]
     is_simulated = any(output.model["simulated"] for output in prediction.outputs.values())
@@ -62,8 +64,8 @@ def write_report(
         title=html.escape(prediction.name),
         simulated="" if is_simulated else "hidden",
         headline=summary(prediction),
-        statistics=_statistics(prediction, scoring, labels),
-        agreement=_agreement(prediction, scoring),
+        statistics=_statistics(prediction, comparison),
+        agreement=_agreement(comparison),
         facts=table((), _description(prediction, scoring)),
         quality=table(("Channel", "In the file", "Missing %", "Flat %", "Clipped %"), quality),
         notes="".join(f"<li>{html.escape(note)}</li>" for note in notes),
@@ -156,6 +158,8 @@ def _description(prediction: Prediction, scoring: Scoring | None) -> list[tuple[
     described = []
     for model, outputs in itertools.groupby(prediction.outputs.values(), lambda o: o.model):
         described += _model_rows(model, outputs)
+    if prediction.overrides:
+        described.append(("Changed settings", describe_overrides(prediction.overrides)))
     if scoring:
         described.append(("Reference", f"the scoring in {Path(scoring.source).name}"))
     return described
@@ -182,43 +186,32 @@ def _model_rows(model: Mapping[str, Any], outputs: Iterable[Output]) -> list[tup
     return described
 
 
-def _agreement(prediction: Prediction, scoring: Scoring | None) -> str:
+def _compared(prediction: Prediction, scoring: Scoring | None) -> Comparison | None:
     if scoring is None:
-        return ""
+        return None
     with warnings.catch_warnings(action="ignore", category=InputWarning):  # reading gave them
-        tables = agreement_tables(compared(scoring, prediction), "model")
+        return compared(scoring, prediction)
+
+
+def _agreement(comparison: Comparison | None) -> str:
+    tables = agreement_tables(comparison.metrics, "model") if comparison else ""
     return tables and f"<h2>Agreement with the reference</h2>{tables}"
 
 
-def _statistics(prediction: Prediction, scoring: Scoring | None, labels: dict[str, Track]) -> str:
-    columns = {"Model": prediction.statistics}
-    if scoring is not None and (reference := _reference_statistics(prediction, scoring, labels)):
-        columns["Reference"] = reference
+def _statistics(prediction: Prediction, comparison: Comparison | None) -> str:
+    values = comparison.metrics if comparison else prediction.statistics
+    endings = {"Model": "", "Reference": "_reference"} if comparison else {"Model": ""}
     reras = next((name for name, o in prediction.outputs.items() if o.target.is_rera), "rera")
     named = titles(prediction.outputs, reras)
     if reras != "rera":  # the same index is there under the output's own name
         del named["rera_index"]
     rows = [
-        (title, *(_cell(column.get(name, math.nan)) for column in columns.values()))
+        (title, *(_cell(values.get(name + ending, math.nan)) for ending in endings.values()))
         for name, title in named.items()
-        if any(name in column for column in columns.values())
+        if any(name + ending in values for ending in endings.values())
     ]
-    return table(("", *columns), rows)
-
-
-def _reference_statistics(
-    prediction: Prediction, scoring: Scoring, label_tracks: dict[str, Track]
-) -> dict[str, float]:
-    duration, lights = prediction.duration, prediction.context.lights
-    off, on = lights or (0, duration)
-    stages = scoring.stages.only(off, on, prediction.gaps)
-    events = {}
-    # Coarse labels that do not count events only mark stretches of time.
-    if scoring.resolution is None or scoring.resolution.counts:
-        for name, labels in label_tracks.items():
-            if (target := prediction.outputs[name].target).is_event:
-                events[name] = EventList(target.events(scoring, labels), duration)
-    return night_statistics(events, stages if stages.is_scored else None, duration, lights)
+    doubts = [d for d in comparison.doubts if d not in prediction.doubts] if comparison else []
+    return table(("", *endings), rows) + "".join(map(_note, doubts))
 
 
 def _cell(value: float) -> str:
@@ -283,6 +276,9 @@ def summary(prediction: Prediction) -> str:
     panels = [_panel(panel, prediction, numbered) for panel in _panels(prediction)]
     general = [_note(doubt) for doubt in prediction.doubts if doubt not in numbered]
     remarks = [f'<p class="banner">{html.escape(remark)}</p>' for remark in prediction.remarks]
+    if prediction.overrides:
+        changed = html.escape(describe_overrides(prediction.overrides))
+        remarks.append(f'<p class="quiet">Scored with changed settings: {changed}</p>')
     return "".join([*general, *remarks, _apnea_index(prediction), *panels, _basis(prediction)])
 
 
@@ -294,8 +290,10 @@ def _panels(prediction: Prediction) -> Iterator[Panel]:
 
     breathing = [o for o in outputs if o.target.is_respiratory or o.target.is_rera]
     numbers = list(_APNEAS)
-    if _has_both_criteria(prediction):
-        numbers[:2] = [one._replace(title=f"{one.title} (3% criterion)") for one in numbers[:2]]
+    if criterion := _criterion(prediction):
+        numbers[:2] = [one._replace(title=f"{one.title} ({criterion})") for one in numbers[:2]]
+    if criterion == "4% criterion":
+        del numbers[2:4]  # which would repeat them
     for output in breathing:
         if output.target.is_rera:
             numbers += _indices(output, "RERA index")
@@ -326,8 +324,11 @@ def _output_panel(output: Output, by_sleep: Sequence[Output]) -> Iterator[Panel]
         yield Panel(f"{name}s", _indices(output, f"{name} index"), [*by_sleep, output])
 
 
-def _has_both_criteria(prediction: Prediction) -> bool:
-    return prediction.respiratory is not None and prediction.respiratory.estimate.uses_dips
+def _criterion(prediction: Prediction) -> str | None:
+    """The one by which the apneas were counted, if they are made of desaturations."""
+    if prediction.respiratory is None or not prediction.respiratory.estimate.uses_dips:
+        return None
+    return f"{prediction.respiratory.estimate.counted_criterion}% criterion"
 
 
 def _indices(output: Output, title: str) -> list[Number]:
@@ -343,14 +344,17 @@ def _panel(panel: Panel, prediction: Prediction, numbered: dict[str, int]) -> st
     numbers = [number for number in panel.numbers if number.key in statistics]
     if not numbers:
         return ""
-    doubts = [*prediction.context.warnings, *(d for one in panel.outputs for d in one.warnings())]
-    notes = []
-    for doubt in doubts:
-        if doubt not in numbered:
-            numbered[doubt] = len(numbered) + 1
-            notes.append(_note(doubt, f"<sup>{numbered[doubt]}</sup> "))
-    marks = ",".join(map(str, sorted({numbered[doubt] for doubt in doubts})))
-    tiles = "".join(_tile(number, statistics[number.key], marks) for number in numbers)
+    general = [*prediction.context.warnings, *(d for one in panel.outputs for d in one.warnings())]
+    specific = prediction.night.statistics.doubts
+    notes, tiles = [], ""
+    for number in numbers:
+        doubts = [*general, *(doubt for doubt, keys in specific.items() if number.key in keys)]
+        for doubt in doubts:
+            if doubt not in numbered:
+                numbered[doubt] = len(numbered) + 1
+                notes.append(_note(doubt, f"<sup>{numbered[doubt]}</sup> "))
+        marks = ",".join(map(str, sorted({numbered[doubt] for doubt in doubts})))
+        tiles += _tile(number, statistics[number.key], marks)
     title = html.escape(panel.title)
     body = f"<dl>{tiles}</dl>{''.join(notes)}"
     return f'<section class="panel"><h2>{title}</h2><div>{body}</div></section>'
@@ -374,14 +378,18 @@ def _apnea_index(prediction: Prediction) -> str:
     key, statistics = f"{prediction.respiratory.name}_index", prediction.statistics
     name = "AHI" if key in statistics else "REI"
     text = f"<strong>{name} {prediction.apnea_index:.1f} events/h</strong>"
-    if _has_both_criteria(prediction):
-        text += " by the 3% criterion"
+    if criterion := _criterion(prediction):
+        text += f" by the {criterion}"
     if f"{key}_low" in statistics:
         low, high = statistics[f"{key}_low"], statistics[f"{key}_high"]
         text += f" (95% interval {low:.1f} to {high:.1f})"
-    if doubt := prediction.severity_doubt:
+    doubt = prediction.severity_doubt
+    if prediction.shown_severity != prediction.severity:
         return f'<p class="index">{text}. The severity class is uncertain, because {doubt}.</p>'
-    return f'<p class="index">{text}. Severity class: <strong>{prediction.severity}</strong>.</p>'
+    text += f". Severity class: <strong>{prediction.severity}</strong>."
+    if doubt:
+        text += f" {doubt[0].upper()}{doubt[1:]}."
+    return f'<p class="index">{text}</p>'
 
 
 def _basis(prediction: Prediction) -> str:

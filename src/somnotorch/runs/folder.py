@@ -95,7 +95,8 @@ def check_free(folder: Path, config: Mapping[str, Any]) -> None:
 def check_same(folder: Path, config: Mapping[str, Any]) -> None:
     """Refuse to go on with a folder's run under other settings."""
     stored = read_config(folder)
-    if difference := first_difference(stored, config, migrations.changed_defaults(config, stored)):
+    then, now = (migrations.with_event_rules_of(one, stored) for one in (stored, config))
+    if difference := first_difference(then, now, migrations.changed_defaults(config, stored)):
         remedy = "Name another output=, or repeat its settings to resume it."
         raise DataError(folder, f"holds a run with another {difference}. {remedy}")
 

@@ -17,13 +17,13 @@ from somnotorch.datasets.record import Record
 from somnotorch.errors import DataError, require, suggest
 from somnotorch.inference.loading import load_one
 from somnotorch.inference.predictor import Predictor
-from somnotorch.metrics.counts import Counts, LabelledNight
+from somnotorch.metrics.counts import LabelledNight, RecordResults
 from somnotorch.metrics.summary import PRIMARY_METRICS, summarise
 from somnotorch.models.stitching import NightCallback
 from somnotorch.postprocessing.calibration import Group
 from somnotorch.postprocessing.events import OVERLAP
 from somnotorch.recording.scoring import STAGES
-from somnotorch.recording.statistics import events_per_hour
+from somnotorch.recording.statistics import index_key
 from somnotorch.runs.folder import read_results
 from somnotorch.runtime.files import atomic
 
@@ -129,7 +129,7 @@ def of_task(task: Task) -> dict[str, Any]:
 
 
 def night_rows(
-    by_record: Mapping[str, Mapping[str, Counts]], records: Sequence[Record], outputs: Sequence[str]
+    by_record: Mapping[str, RecordResults], records: Sequence[Record], outputs: Sequence[str]
 ) -> list[dict[str, Any]]:
     """The rows of ``nights.csv``, from the same counts as the cohort's metrics."""
     rows = []
@@ -143,15 +143,19 @@ def night_rows(
     return rows
 
 
-def _metrics(by_output: Mapping[str, Counts], outputs: Sequence[str]) -> dict[str, Any]:
-    groups = {Group(output): {"": counts} for output, counts in by_output.items()}
+def _metrics(results: RecordResults, outputs: Sequence[str]) -> dict[str, Any]:
+    groups = {Group(output): {"": counts} for output, counts in results.counts.items()}
     summary = summarise("test", groups, outputs, intervals=False)
-    metrics = {key.removeprefix("test/"): value for key, value in summary.items()}
-    for output, counts in by_output.items():
-        if (index := counts.event_index) is not None:
-            metrics[f"{output}_index"] = events_per_hour(index.detected, 3600 * index.hours)
-            metrics[f"{output}_index_reference"] = events_per_hour(index.scored, 3600 * index.hours)
-    return metrics
+    row: dict[str, Any] = {key.removeprefix("test/"): value for key, value in summary.items()}
+    row |= results.statistics
+    for output in outputs:
+        key, unstaged = (index_key(output, per_hour_of_sleep=known) for known in (True, False))
+        if unstaged in row and key not in row:  # each output has these two columns in every run
+            row[key] = row[unstaged]
+            row[f"{key}_reference"] = row.get(f"{unstaged}_reference", np.nan)
+    if results.doubts:
+        row["statistics_note"] = " ".join(results.doubts)
+    return row
 
 
 def probabilities_path(folder: Path, record: str) -> Path:

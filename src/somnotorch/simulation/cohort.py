@@ -69,7 +69,7 @@ def _write_challenge(folder: Path, name: str, course: Course, waves: Waveforms) 
     with atomic(stem.with_suffix(".mat")) as scratch, scratch.open("wb") as file:
         file.write(struct.pack("<5i4s", 30, len(CHANNELS), count, 0, 4, b"val"))
         digits.tofile(file)
-    scoring = course.scoring
+    scoring = course.scoring_with(waves.arousals)
     marks = [(start, STAGES[stage], 0) for start, _, stage in scoring.stages.spans() if stage >= 0]
     for event in scoring.events:
         marks += [(event.onset, f"({event.text}", 1), (event.end, f"{event.text})", 1)]
@@ -105,6 +105,7 @@ _LAB = {
 _NSRR_EVENTS = {
     "arousal_rera": "Respiratory|Respiratory effort related arousal|RERA",
     "arousal_spontaneous": "Arousals|Spontaneous arousal|Arousal (ARO SPONT)",
+    "arousal_respiratory": "Arousals|Respiratory arousal|Arousal (ARO RES)",
     "resp_obstructiveapnea": "Respiratory|Obstructive apnea|Obstructive Apnea",
     "resp_centralapnea": "Respiratory|Central apnea|Central Apnea",
     "resp_hypopnea": "Respiratory|Hypopnea|Hypopnea",
@@ -121,7 +122,8 @@ def _write_lab(folder: Path, name: str, course: Course, waves: Waveforms) -> Non
         signals.append(
             edfio.EdfSignal(values, rate, label=label, physical_dimension=unit, physical_range=span)
         )
-    rows = [(e.onset, e.duration, _NSRR_EVENTS[e.text]) for e in course.scoring.events]
+    marked = course.scoring_with(waves.arousals).events
+    rows = [(event.onset, event.duration, _NSRR_EVENTS[event.text]) for event in marked]
     stages = np.append(0, course.hypnogram[1:])
     rows += [(30 * i, 30, f"Stages|{_NSRR_STAGES[stage]}") for i, stage in enumerate(stages)]
     root = ElementTree.Element("PSGAnnotation")
@@ -163,7 +165,7 @@ def _write_slpdb(folder: Path, name: str, course: Course, waves: Waveforms) -> N
     with atomic(folder / f"{name}.dat") as scratch:
         packed.astype(np.uint8).tofile(scratch)
     notes = ["W123R"[stage] for stage in course.hypnogram]
-    for event in course.scoring.events:
+    for event in course.scoring.events:  # the code of an apnea says that an arousal ends it
         notes[int(event.onset // 30)] += f" {_ST_CODES[event.text]}"
     stages = [(max(1, 30 * rate * epoch), note, 0) for epoch, note in enumerate(notes)]
     write_annotations(folder / f"{name}.st", stages)

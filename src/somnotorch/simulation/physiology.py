@@ -1,5 +1,6 @@
 """The course of a simulated night: its stages and its events."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,11 +37,20 @@ class Course:
 
     @property
     def scoring(self) -> Scoring:
-        """What a scorer would mark. As in the Challenge, the first epoch has no stage."""
+        """The stages and the events that are no look-alikes."""
+        return self.scoring_with(())
+
+    def scoring_with(self, arousals: Sequence[Event]) -> Scoring:
+        """What a scorer would mark, who also sees these `arousals` in the signals.
+
+        As in the Challenge, the first epoch has no stage.
+        """
         stages = [UNSCORED, *self.hypnogram[1:].tolist()]
         spans = [(30.0 * i, min(30.0 * i + 30, self.duration), s) for i, s in enumerate(stages)]
-        marked = tuple(event for event in self.events if event.kind != "other")
-        return Scoring("simulated", Track.paint(spans), marked, complete=True)
+        marked = [event for event in self.events if event.kind != "other"]
+        return Scoring(
+            "simulated", Track.paint(spans), tuple(sorted([*marked, *arousals])), complete=True
+        )
 
 
 def draw_course(rng: np.random.Generator, duration: int) -> Course:

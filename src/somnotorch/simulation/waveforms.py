@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, signal
 
+from somnotorch.recording.scoring import Event
 from somnotorch.simulation.physiology import Course
 
 RATE = 200
@@ -12,6 +13,8 @@ EEG = ("F3-M2", "F4-M1", "C3-M2", "C4-M1", "O1-M2", "O2-M1")
 CHANNELS = (*EEG, "E1-M2", "Chin1-Chin2", "ABD", "CHEST", "AIRFLOW", "SaO2", "ECG")
 
 _SLOW = 10  # Hz, the rate of the envelopes
+#: The seconds of an arousal after an apnea that the Challenge's rule masks together with it.
+_LONGEST_SCORED = 8.0
 
 #: Each rhythm's band, its µV in W, N1, N2, N3 and R, its gain in an arousal, and its weight at
 #: frontal, central and occipital sites.
@@ -28,11 +31,13 @@ _RHYTHMS = (
 class Waveforms:
     """The signals of a simulated night.
 
-    `signals` has `CHANNELS` and BP, in µV, % and mmHg. `beats` are in seconds.
+    `signals` has `CHANNELS` and BP, in µV, % and mmHg. `beats` are in seconds. `arousals` are
+    those that end the apneas and hypopneas.
     """
 
     signals: dict[str, np.ndarray]
     beats: np.ndarray
+    arousals: list[Event]
 
 
 class Body:
@@ -44,6 +49,7 @@ class Body:
         self.arousal, self.muscle, self.hypoxia = np.zeros((3, self.slow_count))
         self.flow, self.effort = np.ones((2, self.slow_count))
         self.paradox = np.zeros(self.slow_count)
+        self.arousals: list[Event] = []
         for event, strength in zip(course.events, course.strengths, strict=True):
             self._apply(event.text, event.onset, event.end, strength)
 
@@ -51,7 +57,8 @@ class Body:
         def during(first: float, last: float) -> slice:
             return slice(int(first * _SLOW), int(last * _SLOW))
 
-        span, recovery = during(start, end), during(end, end + self.rng.uniform(4, 9))
+        seconds = self.rng.uniform(4, 9)
+        span, recovery = during(start, end), during(end, end + seconds)
         if name == "twitch":
             self.muscle[span] += 1.5 * strength
         elif name == "sigh":
@@ -76,6 +83,9 @@ class Body:
             self.hypoxia[during(start + 14, end + 14)] += fall * strength
             self.flow[recovery] = self.effort[recovery] = 1 + 0.6 * strength
             self.arousal[recovery] += strength
+            if name.startswith("resp_"):
+                scored = min(round(seconds, 1), _LONGEST_SCORED)
+                self.arousals.append(Event(end, scored, "arousal", "arousal_respiratory"))
             self.muscle[recovery] += strength * self.rng.uniform(0, 1.5)
 
     def waveforms(self) -> Waveforms:
@@ -104,7 +114,7 @@ class Body:
         level = 70 + self._by_stage((8, 3, 0, -4, 4)) + 10 * self._soft(self.arousal, 3)
         drift = 2 * np.sin(phase) + 30 * np.log(self._wander(8, 0.08))
         signals["BP"] = 70 * self._pulses(beats + 0.6, wave) + self._fast(level + drift)
-        return Waveforms(signals, beats)
+        return Waveforms(signals, beats, self.arousals)
 
     def _eeg(self) -> list[np.ndarray]:
         gain, time = self.rng.lognormal(0, 0.25), np.arange(self.count) / RATE

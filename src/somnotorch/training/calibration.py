@@ -9,9 +9,9 @@ from somnotorch.data.night import NightWindows
 from somnotorch.data.splits import Fold
 from somnotorch.errors import counted, warn
 from somnotorch.metrics.counts import CountsByGroup
-from somnotorch.metrics.fitting import ScoredDips, fit_dip_model
+from somnotorch.metrics.desaturation_fitting import ScoredOximetry, fit_rule
 from somnotorch.postprocessing.calibration import Calibration, Group
-from somnotorch.postprocessing.desaturations import DipModel
+from somnotorch.postprocessing.desaturations import DesaturationRule
 from somnotorch.recording.targets import Target
 from somnotorch.training.plan import Plan
 from somnotorch.training.testing import Tester, fit_calibrations
@@ -92,7 +92,7 @@ def _subjects_and_events(target: Target, nights: Sequence[NightWindows]) -> tupl
 def _with_dips(
     calibrations: Mapping[Group, Calibration], plan: Plan, fold: Fold, kept: Sequence[str]
 ) -> Calibrations:
-    """Add the model of the dips. It has few weights, so training and validation both teach it."""
+    """Add the rule for desaturations. It has three numbers, so training teaches it too."""
     target = plan.task.respiratory
     if target is None:
         return dict(calibrations)
@@ -102,28 +102,31 @@ def _with_dips(
         return {**calibrations, group: replace(calibration, dips=None)}
     if target.output in kept and calibration.dips is not None:
         return dict(calibrations)
-    inherited = (
-        plan.pretrained.calibrations.get(group, calibration).dips if plan.pretrained else None
-    )
-    nights = _scored_dips(target, [*fold["train"], *fold["val"]])
-    return {
-        **calibrations,
-        group: replace(calibration, dips=fit_dip_model(nights, inherited or DipModel())),
-    }
+    inherited = plan.pretrained.calibrations.get(group) if plan.pretrained else None
+    start = inherited.dips if inherited else None
+    nights = _scored_oximetry(target, [*fold["train"], *fold["val"]])
+    rule = fit_rule(nights, start if isinstance(start, DesaturationRule) else DesaturationRule())
+    return {**calibrations, group: replace(calibration, dips=rule)}
 
 
-def _scored_dips(target: Target, nights: Sequence[NightWindows]) -> list[ScoredDips]:
+def _scored_oximetry(target: Target, nights: Sequence[NightWindows]) -> list[ScoredOximetry]:
     """Of the whole nights that have SpO2, and events that can be counted.
 
     The rest of a night that a split cuts through is for the test, so such a night teaches nothing.
     """
-    labelled = []
-    for windows in nights:
-        night = windows.night
-        is_countable = night.resolution is None or night.resolution.counts
-        labels = night.labels.get(target.output)
-        if windows.chosen is None and night.dips and labels is not None and is_countable:
-            labelled.append(
-                ScoredDips.of(night.subject, night.criterion, night.dips, labels, night.resolution)
+    scored = []
+    for night in (windows.night for windows in nights if windows.chosen is None):
+        reference = night.counted_reference
+        if night.oximetry and reference and target.output in reference.events:
+            is_timed = night.resolution is None
+            scored.append(
+                ScoredOximetry(
+                    night.subject,
+                    night.cohort,
+                    night.criterion,
+                    night.oximetry,
+                    reference,
+                    is_timed,
+                )
             )
-    return labelled
+    return scored

@@ -56,6 +56,9 @@ def evaluate(
     device = float64_device(join_processes(config["trainer"]))
     options = {key: config[key] for key in ("trust", "channels", "montage", "events")}
     predictor = load_one(name, device=device, **options)
+    if "data.criterion" in config.get("overrides", {}):
+        cause = "has no effect, because this model does not count desaturations. Leave it out."
+        require(predictor.task.desaturations, "data.criterion", cause)
     records = scored_records(config["data"], given)
     records, subset = _choose(records, config["subset"], pretrained.find(name).parent)
     output = Path(config["output"]).expanduser() if config["output"] else None

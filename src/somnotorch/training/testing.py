@@ -13,7 +13,7 @@ from somnotorch.data.datamodule import LoaderConfig, SleepDataModule
 from somnotorch.data.datasets import NightDataset, Piece
 from somnotorch.data.night import NightWindows
 from somnotorch.data.task import Task
-from somnotorch.metrics.counts import Counts, CountsByGroup, LabelledNight
+from somnotorch.metrics.counts import CountsByGroup, LabelledNight, RecordResults
 from somnotorch.metrics.fitting import calibrate
 from somnotorch.models import stitching
 from somnotorch.models.base import Model
@@ -30,10 +30,10 @@ _WHOLE = {"limit_test_batches": None, "limit_predict_batches": None, "overfit_ba
 
 
 class Tested(NamedTuple):
-    """A test's counts by group and subject, and by record and output."""
+    """A test's counts by group and subject, and its results by record."""
 
     counts: CountsByGroup
-    by_record: Mapping[str, Mapping[str, Counts]]
+    by_record: Mapping[str, RecordResults]
 
 
 _Predicted = tuple[Piece | None, Mapping[str, torch.Tensor]]

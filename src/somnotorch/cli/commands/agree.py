@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from somnotorch.cli import READING, add_reading_options, console, parser_for
-from somnotorch.errors import DataError, require
+from somnotorch.errors import DataError, InputError, require
 from somnotorch.runtime.files import to_json, write_text
 
 _HELP = """\
@@ -15,12 +15,12 @@ examples:
   somnotorch agree nights scored --out agreement.html
 
 The first is the reference. Epochs count where both have a stage. Events are paired one to one at an
-intersection over union of 0.3, and those in the reference's wake are left out. The nights of two
-folders are paired by their names, and a folder that predict has written is one of scorings.
-There, a night without stages has its index per recorded hour."""
+intersection over union of 0.3. Those in the reference's wake, or where a model had no signal, are
+left out. The nights of two folders are paired by their names, and a folder that predict has written
+gives the numbers of its reports. If a night cannot be compared, the status is 1."""
 
 
-def run(arguments: list[str]) -> None:
+def run(arguments: list[str]) -> int:
     parser = parser_for("agree", _HELP)
     parser.add_argument("sides", nargs=2, type=Path, metavar="SCORING", help="two files or folders")
     parser.add_argument("--recording", type=Path, metavar="FILE", help="to align two files with")
@@ -31,23 +31,35 @@ def run(arguments: list[str]) -> None:
     given = parser.parse_args(arguments)
     _check(given)
 
-    from somnotorch.inference.agreement import agreement_of_paths
+    from somnotorch.inference.agreement import pooled
+    from somnotorch.inference.agreement_of_folders import Reader, compare_files, compare_folders
     from somnotorch.report.agreement import agreement_page
 
     options = {name: getattr(given, name) for name in READING}
-    whose = given.scorers or [given.scorer] * 2
-    metrics, nights = agreement_of_paths(given.sides, given.recording, whose, **options)
+    readers = [Reader(scorer, options) for scorer in given.scorers or [given.scorer] * 2]
+    nights: list[dict[str, Any]] = []
+    failed: list[InputError] = []
+    if given.sides[0].is_dir():
+        compared, failed = compare_folders(given.sides, readers)
+        nights = [{"record": name, **night.metrics} for name, night in compared.items()]
+        metrics = pooled(nights)
+        notes = [f"{name}: {doubt}" for name, night in compared.items() for doubt in night.doubts]
+    else:
+        metrics, notes, _ = compare_files(given.sides, given.recording, readers)
+    for line in [*(f"error: {error}" for error in failed), *(f"note: {note}" for note in notes)]:
+        console.say(line)
     if given.out:
         scorers = given.scorers or ["", ""]
         names = [
             f"{side.name} {who}".strip() for side, who in zip(given.sides, scorers, strict=True)
         ]
-        write_text(given.out, agreement_page(names, metrics, nights))
+        write_text(given.out, agreement_page(names, metrics, nights, notes))
     if given.json:
         by_name = {night["record"]: night for night in nights}
         print(to_json({**metrics, "records": by_name} if nights else metrics), end="")
     else:
         _show(metrics, nights)
+    return 1 if failed else 0
 
 
 def _check(given: argparse.Namespace) -> None:

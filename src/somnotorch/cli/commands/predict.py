@@ -23,6 +23,7 @@ overrides:
   montage.units.C3-M2=uV     the unit of a channel whose file has none or a wrong one
   channels=[A,B]             the channels to use in place of the model's own
   events.apnea.threshold=0.4 the probability at which an event starts; .shortest sets its seconds
+  data.criterion=4           make the apnea model's events of 4% desaturations, and not of 3%
   trainer.devices=4          share the recordings among GPUs
 
 Repeat the command to continue where it stopped. A recording that cannot be scored is
@@ -87,8 +88,8 @@ def run(arguments: list[str], *, may_start_workers: bool = False) -> int:
         device = join_processes(config["trainer"])
         records = _records(paths, config, given)
         settings = {key: config[key] for key in ("channels", "montage")}
-        if config["events"]:
-            settings["events"] = config["events"]
+        if events := _event_settings(config):
+            settings["events"] = events
         trust = given.trust or config["trust"]
         predictor = load(given.checkpoint, device="cpu", trust=trust, **settings)
         model = model_fingerprint(predictor, given.checkpoint, settings)
@@ -102,6 +103,14 @@ def run(arguments: list[str], *, may_start_workers: bool = False) -> int:
             jobs = default_jobs(device, processes_per_node(config["trainer"]))
         _say_where(output, gpu_models, device, min(jobs, len(records)))
         return score_all(output, records, gpu_models, jobs)
+
+
+def _event_settings(config: dict[str, Any]) -> dict[str, Any]:
+    """``data.criterion`` counts the desaturations as it does in a run."""
+    events = dict(config["events"])
+    if criterion := config["data"]["criterion"]:
+        events["apnea"] = {"criterion": criterion, **events.get("apnea", {})}
+    return events
 
 
 def _say_where(

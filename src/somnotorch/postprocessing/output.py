@@ -9,13 +9,21 @@ import numpy as np
 
 from somnotorch.postprocessing.probabilities import NightProbabilities
 from somnotorch.postprocessing.stitching import Curve
+from somnotorch.recording.statistics import why_too_little
 from somnotorch.recording.targets import CHALLENGE_RATE, Target
-from somnotorch.recording.track import UNSCORED, Spans, Track, epochs, total_seconds, union
+from somnotorch.recording.track import (
+    UNSCORED,
+    Spans,
+    Track,
+    as_array,
+    complement,
+    epochs,
+    total_seconds,
+    union,
+)
 
-#: An index always needs this many seconds of valid signal.
-MIN_INDEX_SECONDS = 1800
-#: This many do even if most of the night is lost.
-_ENOUGH_SECONDS = 7200
+#: The seconds of valid signal that an index needs, if its interval was measured on whole nights.
+_MIN_INDEX_SECONDS = 1800
 
 
 class _DetectionFields(NamedTuple):
@@ -36,7 +44,7 @@ class Detection(_DetectionFields):
 
     stage: str | None = None  # no field, because programs unpack a detection into the five above
 
-    def in_stage(self, stage: str) -> "Detection":
+    def in_stage(self, stage: str | None) -> "Detection":
         staged = Detection(*self)
         staged.stage = stage
         return staged
@@ -68,6 +76,10 @@ class Output:
         How the night's inputs differ from those that the model expects.
     had_all_channels : bool
         Whether the model got all the channels that it was trained on.
+    lacks : str or None
+        A kind of channel that this output relies on, and that the night does not have.
+    overrides : dict
+        The settings by which the user has changed this output, by their keys.
     """
 
     estimate: NightProbabilities
@@ -77,6 +89,8 @@ class Output:
     without: Mapping[str, NightProbabilities] = field(default_factory=dict)
     input_warnings: Sequence[str] = ()
     had_all_channels: bool = True
+    lacks: str | None = None
+    overrides: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def target(self) -> Target:
@@ -95,9 +109,8 @@ class Output:
         meant = self.target.stages
         if stages is None or meant is None:
             return self
-        inside = [(start, end, 1) for start, end, stage in stages.spans() if stage in meant]
-        outside = Track.paint([(0, self.estimate.duration, 0), *inside]).spans(0)
-        dead = union([*self.estimate.dead, *((start, end) for start, end, _ in outside)])
+        inside = [(start, end) for start, end, stage in stages.spans() if stage in meant]
+        dead = union([*self.estimate.dead, *complement(inside, self.estimate.duration)])
         return replace(self, estimate=replace(self.estimate, dead=dead))
 
     @functools.cached_property
@@ -140,9 +153,11 @@ class Output:
 
     def detect(self, stages: Track | None = None) -> list[Detection]:
         """The events, by the target's rule and the calibration's threshold."""
-        if self.target.event_rule is None:
-            return []
-        starts, ends = self.estimate.detect(self.curve, stages=stages).T
+        return self.detections(self.estimate.detect(self.curve, stages=stages).tolist())
+
+    def detections(self, spans: Spans) -> list[Detection]:
+        """Its events at these `spans`, with their probabilities and channel attributions."""
+        starts, ends = as_array(spans).T
         means = self.curve.means(starts, ends)[:, 1]
         falls = {
             channel: means - self.without[channel].curve().means(starts, ends)[:, 1]
@@ -161,11 +176,12 @@ class Output:
     def why_no_index(self) -> str | None:
         """Why the night cannot give an index of these events, or None if it can."""
         valid, duration = self.valid_seconds, self.estimate.duration
-        if valid < min(_ENOUGH_SECONDS, duration / 2):
-            share = f"only {valid / 60:.0f} of {duration / 60:.0f} minutes have a valid signal"
-            return f"{share}, which is too little for an index."
+        if self.lacks:
+            return f"the index of {self.target.meaning} is withheld, as it needs {self.lacks}."
+        if reason := why_too_little(valid, duration):
+            return reason
         knows_whole_nights = self.estimate.main_calibration.spread is not None
-        if valid < MIN_INDEX_SECONDS and knows_whole_nights:
+        if valid < _MIN_INDEX_SECONDS and knows_whole_nights:
             return f"{valid / 60:.0f} minutes of signal are too little for an index: it takes 30."
         return None
 

@@ -1,0 +1,120 @@
+"""From the outputs of one or more models to their account of the night: its sleep and its events.
+
+`predict` and a run's test both go this way, so that their numbers are the same.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from somnotorch.postprocessing.output import Output
+from somnotorch.recording.oximetry import Oximetry
+from somnotorch.recording.statistics import EventList, ScoredNight, true_reras
+from somnotorch.recording.track import Spans, Track, complement
+
+
+class Sleep(NamedTuple):
+    """When the person slept, as a track over the night.
+
+    Attributes
+    ----------
+    track : Track
+        The stages. Unless `has_stages`, it only tells wake from sleep.
+    lights : (float, float) or None
+        The seconds at which the lights went off and on.
+    output : Output or None
+        The output that says so, or None for a person's hypnogram.
+    """
+
+    track: Track
+    has_stages: bool
+    lights: tuple[float, float] | None
+    output: Output | None
+
+    @property
+    def in_bed(self) -> Track:
+        """The track while the lights are off. Only that sleep counts."""
+        return self.track.only(*self.lights) if self.lights else self.track
+
+    def statistics(self, duration: float) -> dict[str, float]:
+        """The sleep statistics of a recording of `duration` seconds."""
+        return ScoredNight(duration, {}, self.track, self.has_stages, self.lights).statistics.values
+
+
+def sleep_by_model(outputs: Sequence[Output], lights: tuple[float, float] | None) -> Sleep | None:
+    """By a model's stages, or else by a model's wake.
+
+    A model's wake is poor without the channels that it was trained on, and then does not count.
+    """
+    stagings = [output for output in outputs if output.target.is_staging]
+    wakes = [output for output in outputs if output.target.is_wake and output.had_all_channels]
+    for output in (*stagings, *wakes):
+        return Sleep(output.stage_track(), output.target.is_staging, lights, output)
+    return None
+
+
+def find_events(outputs: Sequence[Output], sleep: Sleep | None) -> dict[str, Spans]:
+    """The events of each output that makes any. A RERA on an apnea is left out."""
+    track = sleep.track if sleep else None
+    stages = track if sleep and sleep.has_stages else None
+    events: dict[str, Spans] = {}
+    for output in outputs:
+        if output.target.event_rule is not None:
+            meant = output.only_where_meant(stages)
+            detected = meant.estimate.detect(meant.curve, stages=track)
+            events[output.name] = [(start, end) for start, end in detected.tolist()]
+    apneas = [span for o in outputs if o.target.is_respiratory for span in events[o.name]]
+    for output in outputs:
+        if output.target.is_rera:
+            events[output.name] = true_reras(events[output.name], apneas)
+    return events
+
+
+def predicted_night(
+    outputs: Sequence[Output],
+    events: Mapping[str, Spans],
+    sleep: Sleep | None,
+    oximetry: Oximetry | None,
+) -> ScoredNight:
+    """`events` are those that `find_events` gives."""
+    duration = outputs[0].estimate.duration
+    lists, states = {}, {}
+    for output in outputs:
+        if total := output.target.duration_statistic:
+            states[total] = events[output.name]
+        elif output.name in events:
+            lists[output.name] = _event_list(output, events[output.name], sleep)
+    return ScoredNight(
+        duration,
+        lists,
+        sleep=sleep.track if sleep else None,
+        has_stages=sleep is None or sleep.has_stages,
+        lights=sleep.lights if sleep else None,
+        oximetry=oximetry,
+        states=states,
+        unscored=unscored_by_all(outputs),
+    )
+
+
+def unscored_by_all(outputs: Sequence[Output]) -> list[tuple[float, float]]:
+    """The stretches for which no output has a prediction."""
+    duration = outputs[0].estimate.duration
+    predicted = [span for output in outputs for span in complement(output.unscored, duration)]
+    return complement(predicted, duration)
+
+
+def _event_list(output: Output, spans: Spans, sleep: Sleep | None) -> EventList:
+    spans_4pct = None
+    if output.estimate.uses_dips:
+        stricter = output.estimate.by_criterion(4)
+        spans_4pct = stricter.detect(
+            stricter.curve(), stages=sleep.track if sleep else None
+        ).tolist()
+    return EventList(
+        spans,
+        output.unscored,
+        is_respiratory=output.target.is_respiratory,
+        is_rera=output.target.is_rera,
+        why_no_index=output.why_no_index(),
+        spread=output.estimate.main_calibration.spread,
+        spans_4pct=spans_4pct,
+    )
