@@ -11,7 +11,7 @@ import pytest
 from support import oximetry_night, run
 
 import somnotorch
-from somnotorch.recording.titles import titles
+from somnotorch.recording.statistics import titles_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::somnotorch.InputWarning")
 STAGES = ["W", "N1", "N2", "N3", "R", "Sleep stage ?"]
@@ -27,7 +27,7 @@ def lose(path, rng, labels):
         for label in losing:
             data = np.array(file.get_signal(label).data)
             data[slice(*(span * len(data)).astype(int))] = 0
-            file.get_signal(label).update_data(data, keep_physical_range=True)
+            file.get_signal(label).update_data(data)
     edfio.Edf(list(file.signals), starttime=file.starttime).write(path)
 
 
@@ -51,10 +51,10 @@ def write_scoring(night, rows):
     night.with_name(f"{night.stem}_events.tsv").write_text("\n".join(lines))
 
 
-def report_columns(path, outputs):
+def report_columns(path, titles):
     """The model's and the reference's statistics, by their keys."""
     table = re.search(r"<h2>Statistics</h2>(.*?)</table>", path.read_text(), re.DOTALL)[1]
-    keys = {title: key for key, title in titles(*outputs).items()}
+    keys = {title: key for key, title in titles.items()}
     values = {}
     for row in re.findall(r"<tr>(.*?)</tr>", table, re.DOTALL)[1:]:
         title, *cells = re.findall(r"<t[dh][^>]*>(.*?)</t[dh]>", row)
@@ -102,8 +102,7 @@ def check(model, nights, out, capsys, *, stages):
         edf = out / "scored" / f"{record.name}_annotations.edf"
         same(somnotorch.agreement(record.scorings[0], edf), both, 1e-3)
 
-        reras = next((n for n, o in prediction.outputs.items() if o.target.is_rera), "rera")
-        shown = report_columns(edf.with_name(f"{record.name}.html"), (prediction.outputs, reras))
+        shown = report_columns(edf.with_name(f"{record.name}.html"), titles_of(prediction.night))
         same(shown, {k: v for k, v in (ours | theirs).items() if "rera_index" not in k}, 0.051)
 
         row = tested[record.name]

@@ -56,7 +56,7 @@ def test_inspect(lab, capsys):
     ].items()
     assert result["mapping"]["C3-M2"] == "EEG C3-A2"
     assert result["arousals"] == len(
-        re.findall("RERA|SPONT", (lab / "sim01-0001-nsrr.xml").read_text())
+        re.findall("RERA|SPONT|ARO RES", (lab / "sim01-0001-nsrr.xml").read_text())
     )
     assert run("inspect", lab / "sim01-0001.edf") == 0
     assert "ABDO RES" in capsys.readouterr().out

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from support import annotation_signal, noise, signal, write_edf
 
+import somnotorch
 from somnotorch import InputError, InputWarning, read_scoring
 from somnotorch.datasets.discovery import find_records, scored, unique_names
 from somnotorch.recording.targets import challenge_arousals
@@ -126,3 +127,16 @@ def test_simulated_deep_sleep_has_slow_waves(night):
     spectra = np.abs(np.fft.rfft(recording.signal("C3-M2").reshape(-1, 6000))) ** 2
     slow, stages = spectra[:, 15:90].sum(axis=1), scoring.hypnogram()
     assert slow[stages == 3].mean() > 3 * slow[stages == 4].mean()
+
+
+def test_the_simulator_scores_the_arousal_that_ends_each_apnea(cohort, lab):
+    for record in (somnotorch.find_records(lab)[0], somnotorch.find_records(cohort)[0]):
+        recording, scoring = record.open()
+        ends = [end for _, end in scoring.spans("apnea")]
+        onsets = np.array([onset for onset, _ in scoring.spans("arousal")])
+        assert ends
+        assert [np.abs(onsets - end).min() for end in ends] == pytest.approx(
+            [0] * len(ends), abs=0.01
+        )
+        targets = challenge_arousals(scoring, recording.duration).spans(1)
+        assert min(end - start for start, end, _ in targets) > 3  # the apnea's mask hides it

@@ -3,6 +3,7 @@ import json
 import re
 import shutil
 
+import edfio
 import made_up_weights
 import numpy as np
 import pytest
@@ -49,7 +50,8 @@ def test_psg_gives_one_report_and_one_row(psg, tmp_path, monkeypatch, capsys):
         assert text in page
     events = table(out / "sim01-0001_events.tsv", "\t")
     annotated = somnotorch.read_scoring(out / "sim01-0001_annotations.edf").events
-    assert sum(event.kind != "other" for event in annotated) == len(events) > 0
+    scored = [event for event in events if event["trial_type"] != "desaturation"]
+    assert sum(event.kind != "other" for event in annotated) == len(scored) > 0
 
     capsys.readouterr()
     assert run("predict", "psg", psg, "--out", out) == 0
@@ -104,6 +106,9 @@ def test_the_references_stages_and_lights_give_an_ahi(oximetry, tmp_path, capsys
         table(tmp_path / "a" / "summary.csv"),
         table(tmp_path / "a/home_events.tsv", "\t"),
     )
+    falls = [event for event in events if event["trial_type"] == "desaturation"]
+    assert float(row["odi3"]) == pytest.approx(1.5 * sum(f["in_wake"] == "false" for f in falls))
+    events = [event for event in events if event not in falls]
     asleep = [event for event in events if event["stage"] == "N2"]
     assert 10 < len(asleep) < len(events)
     assert float(row["apnea_index"]) == pytest.approx(len(asleep) * 1.5)
@@ -150,6 +155,28 @@ def test_yasa_does_not_stage_the_time_in_which_its_eeg_is_off(psg):
 
 
 def test_a_setting_that_psg_cannot_use_is_named_even_if_a_model_is_absent():
-    with pytest.warns(somnotorch.InputWarning, match=r"events\.apnae: has no effect"):
-        model = somnotorch.load("psg", events={"apnae": {"threshold": 0.4}})
+    with pytest.raises(somnotorch.InputError, match=r"events\.apnae: has no effect"):
+        somnotorch.load("psg", events={"apnae": {"threshold": 0.4}})
+    with pytest.warns(somnotorch.InputWarning, match=r"montage\.map\.ABD: has no effect"):
+        model = somnotorch.load("psg", montage={"map": {"ABD": "Belt"}})
     assert list(model.unavailable) == ["drcnn"]
+
+
+@pytest.mark.filterwarnings("ignore::somnotorch.InputWarning")
+@pytest.mark.parametrize("is_dropped", [True, False])
+def test_without_spo2_drcnn_gives_no_index_and_psg_turns_to_the_heart(
+    is_dropped, tmp_path, monkeypatch
+):
+    made_up_weights.install(monkeypatch, tmp_path)
+    somnotorch.simulate(tmp_path / "sim", nights=1, hours=0.55, format="edf")
+    file = edfio.read_edf(tmp_path / "sim" / "sim00-0001.edf")
+    file.get_signal("SpO2").update_data(np.zeros(1980), keep_physical_range=True)
+    file.drop_signals([label for label in file.labels if label[:3] in ("EEG", "EOG", "EMG")])
+    file.drop_signals(["SpO2"] if is_dropped else [])
+    file.write(night := tmp_path / "night.edf")
+    alone, combined = (somnotorch.load(name).predict(night) for name in ("drcnn", "psg"))
+    reason = "as it needs SaO2 or SpO2" if is_dropped else "only 0 of 33 minutes"
+    assert (np.isnan(alone.apnea_index), reason in " ".join(alone.doubts)) == (True, True)
+    assert (combined.models["apnea"]["experiment"], combined.apnea_index >= 0) == ("apnea", True)
+    assert any("those of the model apnea" in one and reason in one for one in combined.doubts)
+    assert "without SpO2" in combined.severity_doubt

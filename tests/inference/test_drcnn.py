@@ -148,7 +148,8 @@ def test_a_gap_is_no_lost_channel_and_flat_breathing_is_refused(model, signals):
     night = recording(signals)
     night.gaps = [(300, 660)]
     prediction = model.predict(night)
-    assert (prediction.doubts, prediction.unscored) == ([], [(300, 660)])
+    assert (prediction.input_doubts, prediction.unscored) == ([], [(300, 660)])
+    assert "6 minutes in bed have no stage" in prediction.doubts[0]
     assert "apnea_index" in prediction.statistics
     signals[8:11] = 7
     with pytest.raises(somnotorch.InputError, match="no signal in ABD or CHEST or AIRFLOW"):

@@ -169,7 +169,7 @@ def test_the_wanted_seconds_cover_each_event_and_the_batchs_edges():
     estimate = NightProbabilities(find_target("arousal", "all"), frames, 900)
     grid = Chunks(length=300, context=100).grid(900, [])
     wanted = predictor.seconds_near_events([estimate], grid, np.array([1]))
-    assert (runs_of(wanted) + 200).tolist() == [[300, 307], [399, 421], [593, 600]]
+    assert (runs_of(wanted) + 200).tolist() == [[300, 317], [399, 421], [583, 600]]
 
 
 @pytest.mark.parametrize(

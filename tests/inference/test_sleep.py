@@ -38,7 +38,7 @@ def night(*others, dead=(), **context):
 
 
 def test_every_index_is_for_an_hour_of_sleep():
-    reras = output("arousal", [(t, t + 15) for t in (100, 9000, 9300, 9600)], "challenge")
+    reras = output("arousal", [(t, t + 15) for t in (100, 9000, 9400, 9600)], "challenge")
     prediction = night(reras, stages=STAGES)
     wanted = {
         "apneas": 54,

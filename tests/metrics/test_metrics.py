@@ -105,8 +105,8 @@ def test_events_are_bridged_filtered_and_matched_one_to_one():
     curve = Curve(
         np.array([0, 10, 14, 16, 20, 40, 42, 60.0]), binary([0, 0.9, 0.2, 0.9, 0, 0.9, np.nan])
     )
-    assert events.detect(curve, 0.5, EventRule()).tolist() == [[10, 20]]
-    unbridged = events.detect(curve, 0.5, EventRule(shortest=2, shortest_pause=1))
+    assert events.by_rule(events.above(curve, 0.5), EventRule()).tolist() == [[10, 20]]
+    unbridged = events.by_rule(events.above(curve, 0.5), EventRule(shortest=2, shortest_pause=1))
     assert unbridged.tolist() == [[10, 14], [16, 20], [40, 42]]
     found, true = np.array([[0, 4], [5, 11], [30, 32.0]]), np.array([[0, 10], [30, 40.0]])
     assert events.match(found, true) == [(1, 0)]

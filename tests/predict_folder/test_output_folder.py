@@ -21,7 +21,9 @@ def test_exports_load_in_mne_at_the_right_times(net_run, lab, tmp_path):
     assert run("predict", net_run / "best.ckpt", night, "--out", tmp_path) == 0
     prediction = somnotorch.load(net_run / "best.ckpt").predict(night)
     expected = [(event.onset, event.duration, event.kind) for event in prediction.events]
-    assert expected
+    expected += [(*fall[:2], "desaturation") for fall in prediction.desaturations]
+    expected.sort()
+    assert {"apnea", "desaturation"} <= {kind for *_, kind in expected}
     marks = mne.read_annotations(tmp_path / "sim01-0002_annotations.edf")
     assert (
         sorted(

@@ -110,10 +110,8 @@ def test_one_rule_marks_events_in_wake_everywhere(onsets, scored, tmp_path, monk
     assert marks == ["true", "false", "false", "true"][: len(onsets)]
     assert prediction.statistics["arousal_index"] == pytest.approx(marks.count("false") * 120 / 28)
     exports.export_events(prediction, tmp_path / "a.tsv")
-    assert [line.split("\t")[6] for line in (tmp_path / "a.tsv").read_text().splitlines()] == [
-        "in_wake",
-        *marks,
-    ]
+    rows = [line.split("\t") for line in (tmp_path / "a.tsv").read_text().splitlines()]
+    assert [row[6] for row in rows if row[2] != "desaturation"] == ["in_wake", *marks]
     exports.export_edf(prediction, tmp_path / "a.edf", 3600.25)
     night = somnotorch.Recording.from_array(np.ones(900), rate=1, unit="uV", labels="x")
     night.clock = 3600.25

@@ -18,7 +18,7 @@ from somnotorch.metrics.summary import event_scores
 from somnotorch.postprocessing.events import Pairing
 from somnotorch.recording.reference import reference_night
 from somnotorch.recording.scoring import STAGES, Scoring
-from somnotorch.recording.statistics import ScoredNight, doubts_of_both, side_by_side
+from somnotorch.recording.statistics import ScoredNight, doubts_of_both, side_by_side, titles_of
 from somnotorch.recording.targets import Target
 
 _EPOCHS_APART = 2  # more than this, and two hypnograms are hardly of the same night
@@ -27,11 +27,15 @@ Side = Scoring | Prediction | Written
 
 
 class Comparison(NamedTuple):
-    """The `metrics` that `agreement` gives, their `doubts`, and the `kinds` of event in common."""
+    """The `metrics` that `agreement` gives, their `doubts`, and the `kinds` of event in common.
+
+    `titles` has what a table calls each of the two sides' statistics.
+    """
 
     metrics: dict[str, float]
     doubts: list[str]
     kinds: list[str]
+    titles: dict[str, str]
 
     @property
     def has_common_ground(self) -> bool:
@@ -103,7 +107,7 @@ def compared(reference: Side, other: Side) -> Comparison:
             metrics |= event_agreement(kind, len(errors), detected, scored)
     metrics |= _stored(other, second) | side_by_side(first, second)
     metrics |= {f"{key}_reference": value for key, value in _stored(reference, first).items()}
-    return Comparison(metrics, doubts_of_both(first, second), kinds)
+    return Comparison(metrics, doubts_of_both(first, second), kinds, titles_of(second, first))
 
 
 def _nights(reference: Side, other: Side) -> tuple[ScoredNight, ScoredNight]:

@@ -79,9 +79,11 @@ def predicted_night(
     duration = outputs[0].estimate.duration
     lists, states = {}, {}
     for output in outputs:
+        if output.name not in events:
+            continue
         if total := output.target.duration_statistic:
             states[total] = events[output.name]
-        elif output.name in events:
+        else:
             lists[output.name] = _event_list(output, events[output.name], sleep)
     return ScoredNight(
         duration,

@@ -17,15 +17,14 @@ _SPIKE = 8.0  # points from the median of the 9 s around, which blood cannot do
 _SETTLING, _STEEPEST = 5, 4.0  # seconds beside a dropout, and points a second there
 
 _MEDIAN = 5  # seconds, which take out the flicker of single readings
-_TURN = 2.0  # points by which SpO2 must rise, or fall, to have changed its direction
 _LEVEL = 0.3  # points from a peak or a trough, within which SpO2 is still at it
 _LONGEST_FALL, _LONGEST_RECOVERY = 90, 120  # seconds
 _STEEP_POINTS, _STEEP_SECONDS = 3.0, 45  # a slower fall is drift
 _SHORTEST = 10  # seconds at half of a fall's depth or deeper
 _MOST_MISSING = 10  # seconds within a fall
-#: A fall of under `_SURE` points must be this many times as deep as SpO2 is rough in the two
-#: minutes around it. Its roughness is its mean distance from its median of 9 s.
-_ABOVE_ROUGHNESS, _SURE = 12, 5.0
+#: SpO2 has turned once it has moved back by this many times its roughness, which is its mean
+#: distance from its median of 9 s in the two minutes around. That is kept within `_TURN` points.
+_ABOVE_ROUGHNESS, _TURN = 12, (2.0, 5.0)
 
 _LONG_HOLE = 300  # seconds without SpO2
 ROUNDING = 0.05  # points; a file stores 97 and 94 as 96.999 and 94.001
@@ -118,27 +117,27 @@ def _falls(saturation: np.ndarray) -> list[_Fall]:
     bridged = np.interp(seconds, seconds[is_valid], saturation[is_valid])
     level = median_filter(bridged, _MEDIAN, mode="nearest")
     roughness = uniform_filter1d(np.abs(bridged - median_filter(bridged, 9, mode="nearest")), 121)
-    needed_depth = np.clip(_ABOVE_ROUGHNESS * roughness, _TURN, _SURE) - ROUNDING
+    turn = np.clip(_ABOVE_ROUGHNESS * roughness, *_TURN) - ROUNDING
     falls = []
-    for swing in _swings(level):
+    for swing in _swings(level, turn):
         fall = _measure(level, *swing)
         missing = (~is_valid[fall.start : fall.nadir]).sum()
         is_seen = is_valid[fall.nadir] and missing <= _MOST_MISSING
-        if is_seen and fall.depth >= needed_depth[fall.nadir] and _has_usual_shape(level, fall):
+        if is_seen and fall.depth >= turn[fall.nadir] and _has_usual_shape(level, fall):
             falls.append(fall)
     return falls
 
 
-def _swings(level: np.ndarray) -> list[tuple[int, int, int]]:
-    """The seconds of each trough with the peaks around it, if they lie `_TURN` points above it."""
-    values = level.tolist()
+def _swings(level: np.ndarray, turn: np.ndarray) -> list[tuple[int, int, int]]:
+    """The seconds of each trough with the peaks around it, if they lie `turn` points above it."""
+    values, needed = level.tolist(), turn.tolist()
     turns: list[int] = []
     extreme, direction = 0, 1
     for second, value in enumerate(values):
         onwards = direction * (value - values[extreme])
         if onwards > 0:
             extreme = second
-        elif onwards <= ROUNDING - _TURN:
+        elif -onwards >= needed[extreme]:
             turns.append(extreme)
             extreme, direction = second, -direction
     turns.append(extreme)

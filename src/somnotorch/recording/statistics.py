@@ -341,6 +341,13 @@ def side_by_side(reference: ScoredNight, other: ScoredNight) -> dict[str, float]
     return both
 
 
+def titles_of(*nights: ScoredNight) -> dict[str, str]:
+    """What a table calls each statistic of these nights, in order."""
+    events = [item for night in nights for item in night.events.items()]
+    reras = next((kind for kind, listed in events if listed.is_rera), "rera")
+    return titles([kind for kind, _ in events], reras)
+
+
 def doubts_of_both(reference: ScoredNight, other: ScoredNight) -> list[str]:
     """Why any value of `side_by_side` is withheld, or is to be read with care."""
     doubts = list(other.statistics.doubts)

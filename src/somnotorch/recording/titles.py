@@ -44,10 +44,11 @@ _EVENT_NAMES = {
 def titles(kinds: Iterable[str] = (), reras: str = "rera") -> dict[str, str]:
     """Every statistic in order, with those of the built-in and of further `kinds` of event.
 
-    `reras` names the output whose events are RERAs.
+    `reras` names the output whose events are RERAs. They are listed under that name alone.
     """
     result = dict(_SLEEP_TITLES)
-    for kind in dict.fromkeys([*_EVENT_NAMES, *kinds]):
+    usual = [kind for kind in _EVENT_NAMES if kind != "rera" or reras == "rera"]
+    for kind in dict.fromkeys([*usual, *kinds]):
         name, index = _EVENT_NAMES.get(
             "rera" if kind == reras else kind,
             (f"Events of {kind}", f"Index of {kind} (events/h of sleep)"),

@@ -5,10 +5,9 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from somnotorch.inference.agreement import confusion_of, event_kinds
+from somnotorch.inference.agreement import Comparison, confusion_of, event_kinds
 from somnotorch.recording.scoring import STAGES
 from somnotorch.recording.statistics import shared_index_key
-from somnotorch.recording.titles import titles
 from somnotorch.report.cohort import index_section
 from somnotorch.report.html import confusion_table, number, plain_page, table
 
@@ -37,13 +36,21 @@ def event_table(metrics: Metrics) -> Table:
     return ["events", *_OF_EVENTS], rows
 
 
-def statistics_table(metrics: Metrics) -> Table:
+def statistics_table(
+    values: Metrics, titles: Mapping[str, str], columns: Mapping[str, str]
+) -> Table:
+    """`columns` has the ending of each one's keys, such as ``_reference``, by its heading."""
     rows = [
-        [title, *(_cell(metrics.get(key, math.nan), 1) for key in (f"{name}_reference", name))]
-        for name, title in titles(event_kinds(metrics)).items()
-        if name in metrics or f"{name}_reference" in metrics
+        [title, *(_cell(values.get(name + ending, math.nan), 1) for ending in columns.values())]
+        for name, title in titles.items()
+        if any(name + ending in values for ending in columns.values())
     ]
-    return ["statistic", "reference", "other"], rows
+    return ["statistic", *columns], rows
+
+
+def both_statistics(comparison: Comparison) -> Table:
+    columns = {"reference": "_reference", "other": ""}
+    return statistics_table(comparison.metrics, comparison.titles, columns)
 
 
 def nights_table(nights: Sequence[Metrics]) -> Table:
@@ -75,15 +82,19 @@ def agreement_tables(metrics: Metrics, other: str = "the other") -> str:
 
 
 def agreement_page(
-    names: Sequence[str], metrics: Metrics, nights: Sequence[Metrics], notes: Sequence[str]
+    names: Sequence[str],
+    metrics: Metrics,
+    details: Table,
+    nights: Sequence[Metrics],
+    notes: Sequence[str],
 ) -> str:
-    """Of one night, or of several `nights`, whose pooled agreement is then what is `metrics`."""
+    """Of one night, or of several `nights`, whose pooled agreement is then what is `metrics`.
+
+    `details` has the one night's statistics, or a row for each of the nights.
+    """
     body = table((), zip(("Reference", "Other"), names, strict=True)) + agreement_tables(metrics)
     for kind in _counted_kinds(nights):
         body += f"<h2>{html.escape(kind)}</h2>{index_section(kind, nights, 'Reference', 'Other')}"
-    if nights:
-        body += f"<h2>Each night</h2>{table(*nights_table(nights))}"
-    else:
-        body += table(*statistics_table(metrics))
+    body += f"<h2>{'Each night' if nights else 'Statistics'}</h2>{table(*details)}"
     body += "".join(f"<p>Note: {html.escape(note)}</p>" for note in notes)
     return plain_page("Agreement", body)

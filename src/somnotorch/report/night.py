@@ -24,9 +24,10 @@ from somnotorch.recording.channel_names import load_spellings
 from somnotorch.recording.quality import signal_quality
 from somnotorch.recording.reference import reference_labels
 from somnotorch.recording.scoring import STAGES, Scoring
+from somnotorch.recording.statistics import titles_of
 from somnotorch.recording.titles import titles
 from somnotorch.recording.track import Track
-from somnotorch.report.agreement import agreement_tables
+from somnotorch.report.agreement import agreement_tables, statistics_table
 from somnotorch.report.figures import STAGE_COLOURS
 from somnotorch.report.html import table
 from somnotorch.report.signals import TRENDS, add_excerpts, spectrogram, trace
@@ -199,25 +200,13 @@ def _agreement(comparison: Comparison | None) -> str:
 
 
 def _statistics(prediction: Prediction, comparison: Comparison | None) -> str:
-    values = comparison.metrics if comparison else prediction.statistics
-    endings = {"Model": "", "Reference": "_reference"} if comparison else {"Model": ""}
-    reras = next((name for name, o in prediction.outputs.items() if o.target.is_rera), "rera")
-    named = titles(prediction.outputs, reras)
-    if reras != "rera":  # the same index is there under the output's own name
-        del named["rera_index"]
-    rows = [
-        (title, *(_cell(values.get(name + ending, math.nan)) for ending in endings.values()))
-        for name, title in named.items()
-        if any(name + ending in values for ending in endings.values())
-    ]
-    doubts = [d for d in comparison.doubts if d not in prediction.doubts] if comparison else []
-    return table(("", *endings), rows) + "".join(map(_note, doubts))
-
-
-def _cell(value: float) -> str:
-    if math.isnan(value):
-        return "–"
-    return str(value) if isinstance(value, int) else f"{value:.1f}"
+    if comparison is None:
+        named = titles_of(prediction.night)
+        return table(*statistics_table(prediction.statistics, named, {"Model": ""}))
+    columns = {"Model": "", "Reference": "_reference"}
+    doubts = [doubt for doubt in comparison.doubts if doubt not in prediction.doubts]
+    both = statistics_table(comparison.metrics, comparison.titles, columns)
+    return table(*both) + "".join(map(_note, doubts))
 
 
 def _rounded(values: np.ndarray) -> list[Any]:

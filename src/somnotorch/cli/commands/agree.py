@@ -33,7 +33,7 @@ def run(arguments: list[str]) -> int:
 
     from somnotorch.inference.agreement import pooled
     from somnotorch.inference.agreement_of_folders import Reader, compare_files, compare_folders
-    from somnotorch.report.agreement import agreement_page
+    from somnotorch.report.agreement import agreement_page, both_statistics, nights_table
 
     options = {name: getattr(given, name) for name in READING}
     readers = [Reader(scorer, options) for scorer in given.scorers or [given.scorer] * 2]
@@ -42,10 +42,11 @@ def run(arguments: list[str]) -> int:
     if given.sides[0].is_dir():
         compared, failed = compare_folders(given.sides, readers)
         nights = [{"record": name, **night.metrics} for name, night in compared.items()]
-        metrics = pooled(nights)
+        metrics, details = pooled(nights), nights_table(nights)
         notes = [f"{name}: {doubt}" for name, night in compared.items() for doubt in night.doubts]
     else:
-        metrics, notes, _ = compare_files(given.sides, given.recording, readers)
+        night = compare_files(given.sides, given.recording, readers)
+        metrics, details, notes = night.metrics, both_statistics(night), night.doubts
     for line in [*(f"error: {error}" for error in failed), *(f"note: {note}" for note in notes)]:
         console.say(line)
     if given.out:
@@ -53,12 +54,12 @@ def run(arguments: list[str]) -> int:
         names = [
             f"{side.name} {who}".strip() for side, who in zip(given.sides, scorers, strict=True)
         ]
-        write_text(given.out, agreement_page(names, metrics, nights, notes))
+        write_text(given.out, agreement_page(names, metrics, details, nights, notes))
     if given.json:
-        by_name = {night["record"]: night for night in nights}
+        by_name = {row["record"]: row for row in nights}
         print(to_json({**metrics, "records": by_name} if nights else metrics), end="")
     else:
-        _show(metrics, nights)
+        _show(metrics, details)
     return 1 if failed else 0
 
 
@@ -75,7 +76,7 @@ def _check(given: argparse.Namespace) -> None:
             raise DataError(given.out, "is there already. Name another --out.")
 
 
-def _show(metrics: dict[str, Any], nights: list[dict[str, Any]]) -> None:
+def _show(metrics: dict[str, Any], details: tuple[Any, Any]) -> None:
     from somnotorch.inference.agreement import confusion_of
     from somnotorch.recording.scoring import STAGES
     from somnotorch.report import agreement as tables
@@ -85,7 +86,7 @@ def _show(metrics: dict[str, Any], nights: list[dict[str, Any]]) -> None:
         rows = [[name, *row] for name, row in zip(STAGES, confusion_of(metrics), strict=True)]
         shown.append((["reference", *STAGES], rows))
     shown.append(tables.event_table(metrics))
-    shown.append(tables.nights_table(nights) if nights else tables.statistics_table(metrics))
+    shown.append(details)
     for header, rows in shown:
         if rows:
             console.table(header, rows)
