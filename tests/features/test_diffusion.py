@@ -15,12 +15,14 @@ def walk(count, width, seed=0):
     return torch.randn(count, width, generator=torch.Generator().manual_seed(seed)).cumsum(0) / 10
 
 
-def test_distance_is_equation_7_with_a_rank_limited_pseudo_inverse():
+@pytest.mark.parametrize("increments", [False, True])
+def test_distance_is_equation_7_with_a_rank_limited_pseudo_inverse(increments):
     z = walk(60, 7)
-    points = local_geometry(z, radius=5, rank=3)
+    points = local_geometry(z, radius=5, rank=3, increments=increments)
 
     def inverse(i):
-        values, vectors = np.linalg.eigh(np.cov(z[i - 5 : i + 6].double().T))
+        near = np.diff(z[i - 5 : i + 6].double().numpy(), n=int(increments), axis=0)
+        values, vectors = np.linalg.eigh(np.cov(near.T))
         return vectors[:, -3:] / values[-3:] @ vectors[:, -3:].T
 
     step = (z[20] - z[41]).double().numpy()

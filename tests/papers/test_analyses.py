@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from planted import RATE, draw_signals, write_night
-from support import failure, metrics, run
+from support import failure, metrics, oximetry_night, run
 
+import somnotorch
 from somnotorch.papers import drowsiness, sleep_index
 from somnotorch.papers.analysis import Result
-from somnotorch.papers.protocols import PAPERS
+from somnotorch.papers.protocols import PAPERS, of_healthiest_subjects
 from somnotorch.papers.reproduce import reproduce
 
 QUIET = [f"rate={RATE}", "data=folder", "trainer.enable_progress_bar=false", "logger=none"]
@@ -203,3 +204,13 @@ def test_the_analyses_arithmetic():
     assert (by_chance["accuracy"], by_chance["sensitivity_N1"]) == pytest.approx((0.6, 0.1))
     shares = sleep_index.mean_shares([np.array([[900, 100], [0, 0]]), np.array([[1, 1], [1, 3]])])
     np.testing.assert_allclose(shares, [[0.7, 0.3], [0.25, 0.75]])
+
+
+def test_the_sleep_index_takes_the_subjects_without_sleep_apnea_first(tmp_path):
+    for name, an_hour in {"a": 30, "b": 4, "c": 12, "d": 1, "e": 2}.items():
+        oximetry_night(tmp_path / f"{name}.edf", 0, an_hour=an_hour)
+        with (tmp_path / f"{name}_events.tsv").open("a") as file:
+            file.write("0\t3600\tSleep stage N2\n")
+    records = somnotorch.find_records(tmp_path)
+    chosen = [[r.name for r in of_healthiest_subjects(records, count)] for count in (2, 4)]
+    assert chosen == [["b", "d"], ["b", "c", "d", "e"]]

@@ -29,15 +29,21 @@ class Points(NamedTuple):
         return Points(self.values[rows], self.whiteners[rows])
 
 
-def local_geometry(z: Tensor, *, radius: int, rank: int, smooth: bool = False) -> Points:
-    """The covariance of ``(N, D)`` over `radius` steps on each side, inverted in its `rank` largest
-    directions. With `smooth`, the observations are replaced by their means there."""
+def local_geometry(
+    z: Tensor, *, radius: int, rank: int, smooth: bool = False, increments: bool = False
+) -> Points:
+    """The local covariance of ``(N, D)``, inverted in its `rank` largest directions.
+
+    It is taken over `radius` steps on each side: of the observations, or of their `increments`, as
+    in the paper's Eq. 6. With `smooth`, the observations are replaced by their means there.
+    """
     rank, means, whiteners = min(rank, z.shape[1], 2 * radius), [], []
     for near in (
         reflected(z.T, radius, radius).unfold(1, 2 * radius + 1, 1).permute(1, 2, 0).split(1024)
     ):
         means.append(near.mean(dim=1))
-        centred = (near - means[-1][:, None]) / (2 * radius) ** 0.5
+        samples = near.diff(dim=1) if increments else near
+        centred = (samples - samples.mean(dim=1, keepdim=True)) / (samples.shape[1] - 1) ** 0.5
         # The neighbours' Gram matrix has the covariance's eigenvalues, and is the smaller one.
         variances, vectors = torch.linalg.eigh(centred @ centred.mT)
         variances, vectors = variances[:, -rank:], vectors[:, :, -rank:]

@@ -20,9 +20,12 @@ from somnotorch.formats.read import read_recording
 from somnotorch.metrics.summary import primary_metrics
 from somnotorch.papers import drowsiness, sleep_index
 from somnotorch.papers.analysis import Result, Results, run_analysis
+from somnotorch.recording.severity import SEVERITIES
 from somnotorch.runs import folder, resume
 from somnotorch.training import api
 
+#: An AHI under this is no sleep apnea.
+NO_APNEA = SEVERITIES["mild"]
 #: Overrides that say where a run reads, works and writes, and leave its result as it is.
 _HARMLESS = re.compile(
     r"output|cache(_limit)?|tags|logger.*|loader\.workers|data(\.root)?|trainer"
@@ -53,7 +56,8 @@ class Paper:
         The records of the first of those, and fewer hours than they have. None if the paper's data
         is private.
     subjects : int or None
-        The paper's number of subjects, to which ``reproduce all`` cuts another database.
+        The paper's number of subjects, who had no sleep apnea. ``reproduce all`` takes as many
+        from another database.
     small : str
         The overrides of ``size=small``, which takes at most about `small_hours` of recordings, but
         at least `small_subjects` subjects.
@@ -212,9 +216,25 @@ def hours_of(record: Record) -> float:
         return read_recording(record.path).duration / 3600
 
 
-def of_first_subjects(records: Sequence[Record], count: int) -> list[Record]:
-    subjects = sorted({record.subject for record in records})[:count]
-    return [record for record in records if record.subject in subjects]
+def apnea_indices(records: Sequence[Record]) -> dict[str, float]:
+    """Each subject's highest AHI by its scorer, or infinity if no scoring tells it."""
+    indices: dict[str, list[float]] = {}
+    with warnings.catch_warnings(action="ignore", category=InputWarning):  # a run gives them
+        for record in records:
+            scoring = record.open()[1]
+            index = scoring.statistics.get("apnea_index", np.nan) if scoring else np.nan
+            indices.setdefault(record.subject, []).append(index)
+    return {
+        subject: max(filter(np.isfinite, values), default=np.inf)
+        for subject, values in indices.items()
+    }
+
+
+def of_healthiest_subjects(records: Sequence[Record], count: int) -> list[Record]:
+    """The first subjects without sleep apnea, and if those are too few, those with the least."""
+    indices = apnea_indices(records)
+    ranked = sorted(indices, key=lambda subject: (max(indices[subject], NO_APNEA - 1e-6), subject))
+    return [record for record in records if record.subject in ranked[:count]]
 
 
 def within_hours(records: Sequence[Record], hours: float, min_subjects: int) -> list[Record]:

@@ -135,6 +135,11 @@ def _set_up(name: str, overrides: Sequence[str], max_subjects: int | None) -> _S
     job = Job([*first, *overrides], path, records, is_subset=len(records) < len(every))
 
     data, reasons = _judge_data(paper, config["data"], records)
+    if paper.subjects:
+        indices = protocols.apnea_indices(records).values()
+        if others := sum(index >= protocols.NO_APNEA for index in indices):
+            ours = f"{others} of our {len(indices)} have a higher or an unknown one"
+            reasons.append(f"the paper's subjects had an AHI under 5 while {ours}")
     if channels != compose("config", paper.protocol.split())["channels"]:
         reasons.append("the channels are not the paper's")
     changed = [f"{k}={v}" for k, v in sorted(protocols.departures(typed).items())]
@@ -158,7 +163,7 @@ def _chosen(
     records: list[Record], paper: Paper, is_small: bool, max_subjects: int | None
 ) -> list[Record]:
     if max_subjects is not None:
-        records = protocols.of_first_subjects(records, 2 if is_small else max_subjects)
+        records = protocols.of_healthiest_subjects(records, 2 if is_small else max_subjects)
     if is_small:
         records = protocols.within_hours(records, paper.small_hours, paper.small_subjects)
     return records

@@ -38,12 +38,15 @@ class Observe(Step):
         Of its pseudo-inverse.
     smooth : bool
         Take the mean over those epochs as the observation.
+    increments : bool
+        Take the covariance of the steps from each epoch to the next, as the paper's Eq. 6 has it.
     """
 
     per_octave: int = 2
     radius: int = 6
     rank: int = 10
     smooth: bool = True
+    increments: bool = False
 
     def __post_init__(self) -> None:
         if min(self.per_octave, self.radius, self.rank) < 1:
@@ -79,7 +82,9 @@ class Observe(Step):
         values = channel.at_rate(step / EPOCH).read(0, count * step)
         x = torch.from_numpy(_normalised(values, step)).to(device, torch.float32)
         z = self._scatter(x, channel.kind)
-        points = local_geometry(z, radius=self.radius, rank=self.rank, smooth=self.smooth)
+        points = local_geometry(
+            z, radius=self.radius, rank=self.rank, smooth=self.smooth, increments=self.increments
+        )
         parts = [points.values, points.whiteners.flatten(1)]
         return torch.cat([*parts, *([epoch_breathing(x, step)] if is_breathing else [])], dim=1)
 
