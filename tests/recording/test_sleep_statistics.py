@@ -56,7 +56,7 @@ def test_nights_without_rem_sleep_or_events():
     arousals = EventList([(100, 110), (700, 705), (2405, 2415)])
     assert sleep_statistics(stages, 3000, arousal=arousals)["arousal_index"] == 4
     unstaged = sleep_statistics(None, 3600, arousal=arousals)
-    assert unstaged == {"recording_min": 60, "arousals": 3, "arousals_per_recorded_hour": 3}
+    assert unstaged == {"arousals": 3, "arousals_per_recorded_hour": 3}
     partly_lost = arousals._replace(unscored=[(1000, 1900)])
     assert sleep_statistics(stages, 3000, arousal=partly_lost)["arousal_index"] == 8
 

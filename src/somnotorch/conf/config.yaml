@@ -40,7 +40,7 @@ features: null
 outputs: [arousal]
 target: ${data.target}  # challenge or all
 smoothing: 0       # seconds of moving average over the stitched probabilities
-desaturations: false  # where a night has SpO2, find the apneas among its desaturations
+desaturations: false  # where a night has SpO2, count its desaturations as the apneas
 subsets: []        # of optional channels, each calibrated and tested apart: [[A], [B, C]]
 
 split:

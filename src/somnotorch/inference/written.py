@@ -66,7 +66,7 @@ def as_written(scoring: Scoring, files: Sequence[Path]) -> Written | None:
             return None
         if "night" not in status:
             cause = "is unfinished or of an earlier release, and does not say which time is valid."
-            warn(path, f"{cause} Repeat predict to get the numbers of the report.")
+            warn(path, f"{cause} Score its night again to get the right numbers.")
             return None
         return _written(scoring, status, any(file.name.endswith(_WITH_EVENTS) for file in files))
     except (ValueError, KeyError, TypeError, AttributeError) as error:
@@ -74,9 +74,8 @@ def as_written(scoring: Scoring, files: Sequence[Path]) -> Written | None:
 
 
 def _status_path(file: Path) -> Path | None:
-    for ending in ENDINGS.values():
-        path = file.with_name(file.name.removesuffix(ending) + STATUS_ENDING)
-        if file.name.endswith(ending) and path.is_file():
+    for ending in filter(file.name.endswith, ENDINGS.values()):
+        if (path := file.with_name(file.name.removesuffix(ending) + STATUS_ENDING)).is_file():
             return path
     return None
 

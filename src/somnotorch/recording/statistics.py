@@ -169,8 +169,10 @@ def why_too_little(valid: float, duration: float) -> str | None:
 
 def night_statistics(night: ScoredNight) -> Statistics:
     """The sleep statistics, each kind of event's index, and the oximetry's statistics."""
-    statistics = Statistics({"recording_min": night.duration / 60}, {})
+    statistics = Statistics({}, {})
     values = statistics.values
+    if night.sleep is not None or night.unscored is not None:  # events alone do not tell it
+        values["recording_min"] = night.duration / 60
     if night.unscored is not None:
         values["valid_min"] = (night.duration - total_seconds(night.unscored)) / 60
     if night.sleep is not None:

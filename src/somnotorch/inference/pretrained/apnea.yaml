@@ -20,18 +20,22 @@ Baseline: >-
   to 16 s before its lowest point.
 Results:
   - >-
-    The four nights with timed events, leaving one out: event F1 by any overlap of 0.87, 0.77, 0.88
-    and 0.55. The baseline of 3 points has 0.85, 0.70, 0.88 and 0.52.
+    The four nights with timed events, leaving one out: event F1 by any overlap of 0.89, 0.78, 0.91
+    and 0.54. The baseline of 3 points has 0.85, 0.70, 0.88 and 0.53.
   - >-
     HuGCDN, by five folds over subjects: the index by the 4% criterion has a mean absolute error of
-    5.2 events/h, and the baseline of 4 points has 5.7. From the heart rate alone it is 10.1. The
+    5.5 events/h, and the baseline of 4 points has 5.7. From the heart rate alone it is 6.7. The
     shipped model is the ensemble of these folds.
-  - "Apnea-ECG, by the same folds: a per-minute AUROC of 0.90, and an accuracy of 0.84."
-  - The same nights also served to choose the design, so these results are optimistic.
+  - >-
+    Apnea-ECG, by the same folds: an index error of 9.7 events/h, where counting the heart rate's
+    surges has 13.1, and a per-minute AUROC of 0.90.
+  - >-
+    Half of these nights served to choose the rules. On HuGCDN's other half the error is 6.6, and the
+    baseline's 5.7. The network's design was chosen with all of them in view.
 Limits:
   - Without stages its index is an REI, in events per hour of recording, so time awake lowers it. For an AHI, add --stages reference, or run it as yasa,apnea.
-  - The events and the main index follow the 3% criterion, which it has learnt from three patients. If your lab counts by 4%, read apneas_4pct.
-  - From SpO2 it finds only events that leave a dip. Of 25 healthy sleepers, two come out as mild or worse.
+  - From SpO2 it counts the desaturations of 3 points, as the ODI does, and sees no other event. If your lab counts by 4%, read apneas_4pct, or set data.criterion=4.
+  - Of 25 healthy sleepers, six come out as mild or worse by 3%, one by 4%, and ten from the heart rate alone.
   - From the heart rate alone the index is rough, and cannot rule sleep apnea in or out. A detection then marks about where an event ends.
   - It learnt from adults in sleep labs, and none of its oximetry is of mild apnea.
   - It has not been tested on children, on arrhythmias, on a ring or a watch, or under CPAP.

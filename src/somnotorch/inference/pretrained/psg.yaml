@@ -1,7 +1,7 @@
 Model: The best combination of the other models that a night's channels allow.
 Inputs: >-
   A whole PSG, or any part of one. yasa gives the stages, arousal_unet the arousals, and drcnn the
-  apneas and the RERAs. Where drcnn cannot run, apnea gives the apneas.
+  apneas and the RERAs. Where drcnn cannot run or gives no index, apnea gives the apneas.
 Training data: See each model's card. Only the weights of apnea are ours.
 Results: >-
   We have not measured the combination against any scorer's AHI or arousal index. Each model's
