@@ -9,6 +9,7 @@ from sklearn.metrics import cohen_kappa_score, confusion_matrix, f1_score
 from support import failure, oximetry_night, run
 
 import somnotorch
+from somnotorch.formats.edf import write_annotations
 
 STAGES = ["W", "N1", "N2", "N3", "R"]
 
@@ -192,3 +193,41 @@ def test_the_table_of_nights_sets_an_rei_only_beside_an_rei(tmp_path, capsys):
     )
     assert shown["apneas_per_recorded_hour"] == shown["apneas_per_recorded_hour_reference"]
     assert "apnea_index_reference" not in shown
+
+
+@pytest.mark.filterwarnings("ignore:.*flat or missing")
+def test_events_where_the_probe_was_off_are_no_misses(tmp_path):
+    night = oximetry_night(tmp_path / "a.edf", 0, seconds=7200, channels=["SpO2"])
+    values = somnotorch.read_recording(night).signal("SpO2")
+    values[4830:] = 0
+    recording = somnotorch.Recording.from_array(values, rate=1, unit="%", labels="SpO2")
+    prediction = somnotorch.load("apnea").predict(recording)
+    found = somnotorch.agreement(tmp_path / "a_events.tsv", prediction)
+    assert (found["apnea_event_recall"], found["apneas_reference"]) == (1, 60)
+    assert found["apnea_event_hits"] == found["apneas"] < 50
+
+
+def test_a_pair_counts_as_its_scored_event_does(tmp_path):
+    stages = [2] * 10 + [0] * 10 + [2] * 10  # awake from 300 to 600 s
+    scored, other = (
+        [(305, 20, "apnea"), (575, 20, "apnea")],
+        [(312, 20, "apnea"), (584, 20, "apnea")],
+    )
+    found = somnotorch.agreement(
+        table(tmp_path / "a.tsv", stages, scored), table(tmp_path / "b.tsv", stages, other)
+    )
+    assert [found[f"apnea_event_{name}"] for name in ("hits", "extra", "missed")] == [1, 0, 0]
+
+
+def test_lights_that_one_side_knows_hold_for_both(tmp_path):
+    stages = [0] * 40 + [2] * 80
+    with_lights = table(tmp_path / "a.tsv", stages, [(900, 0, "Lights off")])
+    found = somnotorch.agreement(with_lights, table(tmp_path / "b.tsv", stages))
+    assert found["sleep_latency_min"] == found["sleep_latency_min_reference"] == 5
+
+
+def test_a_models_reras_are_no_arousals_even_without_its_status(tmp_path):
+    marks = [(0, None, "somnotorch psg"), (100, 5, "arousal"), (200, 15, "rera")]
+    write_annotations(tmp_path / "a_annotations.edf", marks, None)
+    found = somnotorch.read_scoring(tmp_path / "a_annotations.edf").statistics
+    assert (found["arousals"], found["reras"]) == (1, 1)

@@ -1,11 +1,12 @@
 import csv
+import json
 import shutil
 
 import edfio
 import mne
 import numpy as np
 import pytest
-from support import failure, run
+from support import failure, oximetry_night, run
 
 import somnotorch
 from somnotorch.inference import exports
@@ -152,3 +153,15 @@ def test_score_reports_a_bad_file_and_pads_a_short_one(cohort, tmp_path, capsys,
     assert cause in said.err
     assert "padded with zeros" in said.err
     assert "gross       0.500000" in said.out
+
+
+def test_a_night_with_an_earlier_releases_statistics_is_scored_again(tmp_path):
+    night = oximetry_night(tmp_path / "nights" / "a.edf", 0)
+    command = "predict", "apnea", night, "--out", tmp_path / "out", "--write", "events"
+    assert run(*command) == 0
+    status = json.loads((path := tmp_path / "out" / "a_prediction.json").read_text())
+    del status["night"]
+    status["statistics"]["odi3"] = 0
+    path.write_text(json.dumps(status))
+    assert run(*command) == 0
+    assert json.loads(path.read_text())["statistics"]["odi3"] == 30

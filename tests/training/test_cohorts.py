@@ -14,6 +14,7 @@ from support import QUICK, REAL, oximetry_night, pipeline, run, task
 
 import somnotorch
 from somnotorch import InputWarning, Record, Recording
+from somnotorch.data import Chunks
 from somnotorch.data.cohort import open_nights
 from somnotorch.data.splits import Split
 from somnotorch.metrics.counts import LabelledNight
@@ -111,12 +112,19 @@ def test_apnea_ecgs_label_stands_for_the_minute_around_its_stamp(tmp_path):
     track = APNEA.labels(scoring, 300)
     assert track.spans() == [(0, 30, 1), (30, 150, 0), (150, 210, 1), (210, 270, 0), (270, 300, -1)]
 
-    batch = {"labels": {"apnea": torch.from_numpy(track.samples(1, 300)).long()[None]}}
-    batch |= {"onset": torch.zeros(1), "resolution": torch.tensor([60])}
-    logits = torch.zeros(1, 300, 2)
-    pooled_labels = frames_of("apnea", logits, Labels(batch | {"label_lead": torch.tensor([30])}))[
-        1
-    ]
+    night = oximetry_night(tmp_path / "a.edf", 0, seconds=300)
+    record = somnotorch.Record(night, tmp_path / "a.apn", split="train")
+    data = somnotorch.SleepDataModule(
+        [record],
+        channels=["SaO2"],
+        rate=1,
+        windows=Chunks(length=300),
+        outputs=["apnea"],
+        batch_size=1,
+    )
+    data.setup("fit")
+    labels = Labels(next(iter(data.train_dataloader())))
+    pooled_labels = frames_of("apnea", torch.zeros(1, 300, 2), labels).labels
     assert pooled_labels[pooled_labels >= 0].tolist() == [0, 0, 1, 0]
 
 
