@@ -207,16 +207,23 @@ def test_events_where_the_probe_was_off_are_no_misses(tmp_path):
     assert found["apnea_event_hits"] == found["apneas"] < 50
 
 
-def test_a_pair_counts_as_its_scored_event_does(tmp_path):
+@pytest.mark.parametrize(("scored", "detected", "hits"), [(305, 312, 1), (575, 584, 0)])
+def test_a_pair_counts_as_its_scored_event_does(tmp_path, scored, detected, hits):
     stages = [2] * 10 + [0] * 10 + [2] * 10  # awake from 300 to 600 s
-    scored, other = (
-        [(305, 20, "apnea"), (575, 20, "apnea")],
-        [(312, 20, "apnea"), (584, 20, "apnea")],
-    )
     found = somnotorch.agreement(
-        table(tmp_path / "a.tsv", stages, scored), table(tmp_path / "b.tsv", stages, other)
+        table(tmp_path / "a.tsv", stages, [(scored, 20, "apnea")]),
+        table(tmp_path / "b.tsv", stages, [(detected, 20, "apnea")]),
     )
-    assert [found[f"apnea_event_{name}"] for name in ("hits", "extra", "missed")] == [1, 0, 0]
+    assert [found[f"apnea_event_{name}"] for name in ("hits", "extra", "missed")] == [hits, 0, 0]
+
+
+def test_the_lights_that_predict_was_given_hold_in_agree(tmp_path, capsys):
+    night = oximetry_night(tmp_path / "nights" / "a.edf", 0)
+    table(night.with_name("a_events.tsv"), [0] * 40 + [2] * 80, [(2000, 20, "apnea")])
+    options = "--stages", "reference", "--lights", 900, 3000, "--write", "edf"
+    assert run("predict", "apnea", night, "--out", tmp_path / "out", *options) == 0
+    found = agreed(capsys, night.parent, tmp_path / "out")[0]["records"]["a"]
+    assert found["sleep_latency_min"] == found["sleep_latency_min_reference"] == 5
 
 
 def test_lights_that_one_side_knows_hold_for_both(tmp_path):
