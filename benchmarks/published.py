@@ -27,7 +27,7 @@ def drcnn() -> Rows:
     model = somnotorch.load("drcnn", device="cpu")
     members = [
         torch.load(io.BytesIO(contents), map_location="cpu", weights_only=True)
-        for contents in weights.drcnn_contents()
+        for contents in weights.contents_of("drcnn")
     ]
 
     def plain() -> None:

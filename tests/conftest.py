@@ -84,7 +84,8 @@ def _own_cache(tmp_path_factory):
 
     os.environ["MPLBACKEND"] = "agg"
     os.environ.pop("SOMNOTORCH_MODELS", None)
-    weights.DRCNN_ADDRESS = "file:///nowhere"  # no test may reach for the real weights
+    # No test may reach for the real weights.
+    weights.DRCNN_ADDRESS = weights.SOMNONET_ADDRESS = "file:///nowhere"
     os.environ["SOMNOTORCH_CACHE"] = str(tmp_path_factory.mktemp("cache"))
 
 

@@ -51,6 +51,7 @@ _SMALL = {
     "arousal_unet": "windows.length=32",
     "drcnn": "windows.length=30",
     "night_net": "channels=[C3-M2,ABD,AIRFLOW,SaO2]",
+    "somnonet": "windows.length=60",
     "sleep_index": "channels=[C3-M2,ABD]",
     "arousal_distance_cnn": "windows.hop=30",
     "arousal_cwt_cnn": "windows.hop=30",

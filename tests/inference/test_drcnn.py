@@ -233,14 +233,14 @@ def test_weights_are_fetched_once_and_again_if_damaged(server, tmp_path):
     assert len(somnotorch.load("drcnn").models) == 2
     first, _ = sorted((tmp_path / "cache" / "models" / "drcnn").iterdir())
     first.write_bytes(b"damaged")
-    assert weights.drcnn_contents() == list(server.files.values())
+    assert weights.contents_of("drcnn") == list(server.files.values())
     assert server.asked == 3
 
 
 def test_a_downloaded_folder_serves_without_a_network(server, tmp_path, monkeypatch, capsys):
     assert run("download", "drcnn", tmp_path / "mine") == 0
     monkeypatch.setenv("SOMNOTORCH_MODELS", str(tmp_path / "mine"))
-    assert weights.drcnn_contents() == list(server.files.values())
+    assert weights.contents_of("drcnn") == list(server.files.values())
     assert server.asked == 2
     (damaged := next((tmp_path / "mine" / "drcnn").iterdir())).write_bytes(b"other")
     with pytest.raises(somnotorch.InputError, match=f"{damaged.name}.*SHA-256"):

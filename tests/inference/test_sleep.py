@@ -8,7 +8,8 @@ from somnotorch.inference.prediction import Context, Prediction, placed_lights
 from somnotorch.postprocessing.output import Output
 from somnotorch.postprocessing.probabilities import NightProbabilities
 from somnotorch.postprocessing.stitching import Frames
-from somnotorch.recording.scoring import N2, Event, R, Scoring, W
+from somnotorch.recording.scoring import Event, Scoring
+from somnotorch.recording.stages import N2, R, W
 from somnotorch.recording.targets import find_target, with_event_rules
 from somnotorch.recording.track import Track
 

@@ -4,7 +4,8 @@ import yasa
 from hypothesis import given
 from hypothesis import strategies as st
 
-from somnotorch.recording.scoring import N2, Event, R, Scoring, W
+from somnotorch.recording.scoring import Event, Scoring
+from somnotorch.recording.stages import N2, R, W
 from somnotorch.recording.statistics import EventList, ScoredNight, side_by_side
 from somnotorch.recording.track import UNSCORED, Track
 

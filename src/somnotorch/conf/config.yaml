@@ -26,6 +26,8 @@ freeze: false      # with init: train only the head
 ensemble: ${either:${init},null,1}
 patience: null     # validations without a better val/score before training stops
 compile: false     # true trains through torch.compile; {mode: max-autotune} passes it arguments
+# Random changes to the training batches: gain, noise, sign, drop_channels, mask_time, or a _target_.
+augment: []
 objective: val/auprc  # the metric that a Hydra sweeper is handed
 
 # The method. An experiment fills these in, and the checkpoint stores them.
@@ -38,6 +40,7 @@ steps: {}
 windows: ???
 features: null
 outputs: [arousal]
+stage_classes: null  # 4 is W Light Deep R, 3 is W NREM R, 2 is W Sleep; null is 5, or as init has
 target: ${data.target}  # challenge or all
 smoothing: 0       # seconds of moving average over the stitched probabilities
 desaturations: false  # where a night has SpO2, count its desaturations as the apneas

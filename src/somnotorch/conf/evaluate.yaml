@@ -10,6 +10,7 @@ defaults:
 checkpoint: null
 subset: auto    # all, train, val or test; auto is test if records.csv has splits, and else all
 channels: null  # in place of the model's own
+stage_classes: null  # 4, 3 or 2 groups the model's answers and the scorer's stages
 
 loader:
   workers: null  # processes that read nights; null takes the spare cores on a GPU, none on a CPU

@@ -19,7 +19,7 @@ from somnotorch.features.base import Features, as_features
 from somnotorch.models.base import Model
 from somnotorch.models.classifiers import SequenceClassifier
 from somnotorch.models.night_net.model import NightModel
-from somnotorch.recording.targets import Target, find_target, with_event_rules
+from somnotorch.recording.targets import Target, find_target, with_event_rules, with_stage_classes
 from somnotorch.steps.base import FrontEnd
 
 _SPECIAL = ("_target_", "_partial_", "_args_", "_convert_", "_recursive_")
@@ -75,13 +75,14 @@ def find_class(target: Any, key: str) -> Any:
 
 
 def build_montage(method: Method, settings: MontageSettings) -> Montage:
-    return Montage.of(
+    montage = Montage.of(
         method.channels,
         method.rate,
         settings,
         optional=method.optional_channels,
         rates=method.rates,
     )
+    return montage.after_fine_tuning(method.dropped, method.swapped)
 
 
 def build_task(
@@ -113,7 +114,7 @@ def build_task(
 def build_targets(method: Method) -> list[Target]:
     outputs = instantiate(method.outputs, "outputs")
     targets = [find_target(output, method.target) for output in outputs]
-    return with_event_rules(targets, method.events)
+    return with_event_rules(with_stage_classes(targets, method.stage_classes), method.events)
 
 
 def _build_steps(method: Method) -> list[Any]:

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from somnotorch.config.method import INPUT_KEYS, output_names
+from somnotorch.config.method import output_names
 from somnotorch.config.overrides import (
     group_override,
     is_quoted,
@@ -243,7 +243,12 @@ def warn_of_unused(name: str, config: Mapping[str, Any], overrides: Sequence[str
     if not overrides:
         return
     keys = dict.fromkeys(override.lstrip("+").partition("=")[0] for override in overrides)
-    for pattern, reason in _rules(name, config):
+    warn_of_keys(keys, _rules(name, config))
+
+
+def warn_of_keys(keys: Collection[str], rules: Iterable[_Rule]) -> None:
+    """Warn of those of the overridden `keys` that a rule says do nothing."""
+    for pattern, reason in rules:
         if unused := [key for key in keys if re.fullmatch(pattern, key)]:
             warn(", ".join(unused), f"has no effect, because {reason}.")
 
@@ -275,12 +280,12 @@ def _model_rules(config: Mapping[str, Any]) -> Iterator[_Rule]:
         yield unused, "this model is fitted in one go"
     if not config["desaturations"] and not config["init"]:
         yield r"data\.criterion", "only a model with desaturations=true reads it"
-    if config["init"]:
-        kept = "|".join(INPUT_KEYS) + r"|model\.network\.(front_end|coarse_from)"
-        yield rf"({kept})\b.*", "init= keeps the checkpoint's own"
+    if config["init"]:  # the rest depends on whose file that is
         if config["trainer"]["max_epochs"] == 0:
-            recipe = r"model\..*|windows\..*|smoothing|desaturations|patience|compile"
-            yield recipe, "trainer.max_epochs=0 only recalibrates the checkpoint"
+            yield (
+                r"patience|compile|augment",
+                "trainer.max_epochs=0 only recalibrates the checkpoint",
+            )
     elif "arousal" not in config["outputs"]:
         yield r"(data\.)?target", "it defines arousals, which are no output"
     names = output_names(config["new_outputs"] or config["outputs"])

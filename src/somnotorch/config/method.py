@@ -14,9 +14,18 @@ Settings = Mapping[str, Any]
 class Method:
     """The settings that turn a recording into probabilities, without anything that is fitted.
 
-    The fields are the keys of the same names in ``conf/config.yaml``, which explains each. Only
-    `units` is not set there: it holds the units that a method which depends on scale was trained
-    in.
+    The fields are the keys of the same names in ``conf/config.yaml``, which explains each. The last
+    three are not set there.
+
+    Attributes
+    ----------
+    units : dict
+        The units that a method which depends on scale was trained in.
+    dropped : list of str
+        The `channels` that fine-tuning has left out. The network keeps their places, which are
+        empty.
+    swapped : dict
+        For each channel that fine-tuning has put in another's place, the place's first name.
     """
 
     channels: list[str]
@@ -27,6 +36,7 @@ class Method:
     windows: Settings
     features: Settings | Sequence[Settings] | None = None
     outputs: list[str | Settings]
+    stage_classes: int | None = None
     target: str = "all"
     smoothing: float = 0
     events: Mapping[str, Settings] = field(default_factory=dict)
@@ -34,6 +44,8 @@ class Method:
     subsets: Sequence[Sequence[str]] = field(default_factory=list)
     model: Settings
     units: Mapping[str, str] = field(default_factory=dict)
+    dropped: Sequence[str] = field(default_factory=list)
+    swapped: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         is_list = isinstance(self.outputs, list) and self.outputs
@@ -56,6 +68,10 @@ class Method:
 
     def to_config(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in KEYS}
+
+    @property
+    def used_channels(self) -> list[str]:
+        return [name for name in self.channels if name not in self.dropped]
 
     @property
     def step_list(self) -> list[Settings]:

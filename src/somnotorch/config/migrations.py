@@ -17,6 +17,7 @@ CHECKPOINTER_STATE_KEY = "Keeper"
 
 _ADDED_IN_FORMAT_2: dict[str, Any] = {"rates": {}, "subsets": []}
 _ADDED_IN_FORMAT_3: dict[str, Any] = {"events": {}, "desaturations": False}
+_ADDED_IN_FORMAT_4: dict[str, Any] = {"stage_classes": None, "dropped": [], "swapped": {}}
 #: A run's config has no version. One without this key is from before the experiments' defaults
 #: changed to ``front_end: bands``, a choice of montages, and no validation in random windows.
 _SIGN_OF_TODAY = "montages"
@@ -43,10 +44,10 @@ def upgrade_description(description: Mapping[str, Any]) -> dict[str, Any]:
     if not isinstance(config, Mapping):
         return dict(description)
     # Each format also added settings of some components, whose defaults are the earlier behaviour.
-    config = {**_ADDED_IN_FORMAT_2, **_ADDED_IN_FORMAT_3, **config}
+    config = {**_ADDED_IN_FORMAT_2, **_ADDED_IN_FORMAT_3, **_ADDED_IN_FORMAT_4, **config}
     if description["format"] < 4:
         config = _with_earlier_event_rules(config)
-    return {"feature_state": {}, **description, "format": 4, "config": config}
+    return {"feature_state": {}, "code": {}, **description, "format": 4, "config": config}
 
 
 def _with_earlier_event_rules(config: Mapping[str, Any]) -> dict[str, Any]:
@@ -65,6 +66,11 @@ def with_event_rules_of(config: Mapping[str, Any], stored: Mapping[str, Any]) ->
     if _SIGN_OF_FORMAT_4 in stored:
         return config
     return _with_earlier_event_rules({k: v for k, v in config.items() if k != _SIGN_OF_FORMAT_4})
+
+
+def keeps_parents_channels(config: Mapping[str, Any]) -> bool:
+    """Whether a run is resumed that was started when fine-tuning could not change the channels."""
+    return _SIGN_OF_FORMAT_4 not in config
 
 
 def upgrade_counts(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -139,8 +145,10 @@ def with_layers_of(method: Method, parent: Method) -> Method:
 
     Earlier networks had another front end and no coarse blocks than today's defaults give.
     """
-    if "front_end" not in parent.network or "front_end" not in method.network:
+    keys = {"own_groups_from"} & {*parent.network}  # of the channels that it has gained
+    if "front_end" in parent.network and "front_end" in method.network:
+        keys |= {"front_end", "coarse_from"} & {*parent.network, *method.network}
+    if not keys:
         return method
-    keys = {"front_end", "coarse_from"} & {*parent.network, *method.network}
-    network = {**method.network, **{key: parent.network.get(key) for key in keys}}
+    network = {**method.network, **{key: parent.network.get(key) for key in sorted(keys)}}
     return replace(method, model={**method.model, "network": network})

@@ -44,6 +44,7 @@ class RunConfig:
     ensemble: int | None
     patience: int | None
     compile: bool | Mapping
+    augment: list | None
     cache: str | bool | None
     cache_limit: float | None
     trust: bool
@@ -80,6 +81,7 @@ _OTHERS: dict[str, Any] = {
     "output": str | None,
     "checkpoint": str | None,
     "subset": str,
+    "stage_classes": int | None,
     "events": Mapping,
 }
 _DATA: dict[str, Any] = {

@@ -15,9 +15,10 @@ TRUSTED = {
     "somnotorch.features": "CwtImage DistanceImage DwtStatistics FeatureBank Scattering "
     "SelfSimilarity",
     "somnotorch.models": "ArousalUnet BalancedForests Classical Cnn DiffusionEmbedding Drcnn "
-    "Forest Mlp Mrmr NightModel NightNetwork SequenceClassifier Svm USleep WindowClassifier",
+    "Forest Mlp Mrmr NightModel NightNetwork SequenceClassifier SomnoNet Svm USleep "
+    "WindowClassifier",
     "somnotorch.steps": "CancelArtefacts LowPass MarkCycles Observe RollingScale SensorFilters "
-    "DrcnnScale RobustScale Surroundings UnetScale",
+    "DrcnnScale RemoveMedian RobustScale Surroundings UnetScale",
 }
 
 

@@ -14,6 +14,7 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, Dataset, Sampler
 
+from somnotorch.data.augment import Augmentation
 from somnotorch.data.cache.store import find_cache
 from somnotorch.data.cohort import cache_for, prepare_folds
 from somnotorch.data.datasets import Batch, NightDataset, WindowDataset, finish_batch, fixed_batches
@@ -27,7 +28,7 @@ from somnotorch.data.windows import Chunking, Chunks, Windows
 from somnotorch.datasets.discovery import find_records, named_apart, scored
 from somnotorch.datasets.record import Record
 from somnotorch.errors import DataError, construct, require, suggest
-from somnotorch.recording.targets import EventTarget, find_target
+from somnotorch.recording.targets import EventTarget, find_target, with_stage_classes
 from somnotorch.runtime.devices import CPU, float64_device
 from somnotorch.runtime.slurm import cpus_per_process
 from somnotorch.steps.base import Step
@@ -147,6 +148,12 @@ class SleepDataModule(pl.LightningDataModule):
         ``map``, ``units`` and ``spellings``, as for `load`.
     batching : Batching, optional
         Further settings of the loaders.
+    augment : list of str or torch.nn.Module
+        Random changes to the training batches' signals, before their `features`: ``gain``,
+        ``noise``, ``sign``, ``drop_channels``, ``mask_time``, or modules that map ``(B, C, T)``
+        to the same shape. They draw from torch's generator, which ``pl.seed_everything`` seeds.
+    stage_classes : int
+        5, or 4 for W, Light, Deep and R, or 3 for W, NREM and R, or 2 for W and Sleep.
     """
 
     def __init__(
@@ -169,6 +176,8 @@ class SleepDataModule(pl.LightningDataModule):
         target: str = "all",
         montage: Mapping[str, Any] | None = None,
         batching: Batching | None = None,
+        augment: Sequence[str | nn.Module] = (),
+        stage_classes: int = 5,
     ) -> None:
         super().__init__()
         further = (batching or Batching())._asdict()
@@ -190,7 +199,9 @@ class SleepDataModule(pl.LightningDataModule):
             features=features,
         )
         require(isinstance(outputs, list | tuple), "outputs", f"must be a list: [{outputs!r}].")
-        self.task = Task(pipeline, [find_target(output, target) for output in outputs or ()])
+        targets = [find_target(output, target) for output in outputs or ()]
+        task = Task(pipeline, with_stage_classes(targets, stage_classes))
+        self.task = task.with_augmentation(augment)
         require(self.task.targets or balance == "none", "balance", "needs an output.")
         self._records = _records(data, needs_scorings=bool(self.task.targets))
         settings = {"name": split} if isinstance(split, str) else split
@@ -246,6 +257,10 @@ class SleepDataModule(pl.LightningDataModule):
     def _device(self) -> torch.device:
         return self.trainer.strategy.root_device if self.trainer else CPU
 
+    @property
+    def _is_in_a_trainer(self) -> bool:
+        return self.trainer is not None and self.trainer.state.status == "running"
+
     def train_dataloader(self) -> DataLoader:
         """Labelled windows of all training nights, shuffled anew for each epoch."""
         if not len(self.windows):
@@ -262,7 +277,7 @@ class SleepDataModule(pl.LightningDataModule):
             min_batches=self.loader.least_batches,
             equal_sizes=self.loader.equal_sizes,
         )
-        return self._dataloader(self.windows, sampler)
+        return self._dataloader(self.windows, sampler, self.task.augmentation)
 
     def val_dataloader(self) -> DataLoader:
         """The validation nights' labelled windows, in order."""
@@ -292,15 +307,20 @@ class SleepDataModule(pl.LightningDataModule):
         # A user would get a repeated batch's predictions twice, but stitching knows to skip it.
         return self._dataloader(batches, InOrder(len(batches), even=whole_nights or not predicting))
 
-    def _dataloader(self, dataset: Dataset, sampler: Sampler) -> DataLoader:
+    def _dataloader(
+        self, dataset: Dataset, sampler: Sampler, augmentation: Augmentation | None = None
+    ) -> DataLoader:
         if self.trainer and self.trainer.overfit_batches:  # type: ignore[attr-defined]
             dataset, sampler = fixed_batches(dataset, sampler)
         pipeline = self.pipeline
         # A GPU is faster at features, and packed windows get there faster in half precision.
         suits_a_gpu = pipeline.features is not None or bool(pipeline.rows_per_channel)
         finishes_later = suits_a_gpu and self._device != CPU
+        # Draws in the Trainer's own process are the same with any number of workers.
+        finishes_later |= augmentation is not None and self._is_in_a_trainer
         workers = self._workers()
-        collate: Callable[[Any], Batch] = partial(finish_batch, pipeline=pipeline)
+        collate: Callable[[Any], Batch]
+        collate = partial(finish_batch, pipeline=pipeline, augmentation=augmentation)
         if finishes_later:
             collate = _small_tensors_as_arrays if workers else dict
         return _LazyLoader(
@@ -311,7 +331,8 @@ class SleepDataModule(pl.LightningDataModule):
             num_workers=workers,
             persistent_workers=workers > 0,  # under spawn, starting one takes seconds
             pin_memory=self._device.type == "cuda",
-            generator=torch.Generator(),  # or starting the loader would draw from dropout's
+            # Without one of its own, starting the loader would draw from dropout's.
+            generator=torch.Generator().manual_seed(self.seed),
         )
 
     def _workers(self) -> int:
@@ -320,7 +341,10 @@ class SleepDataModule(pl.LightningDataModule):
 
     def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
         """Do the work that was left to the batch's device."""
-        return finish_batch(batch, self.pipeline) if isinstance(batch, dict) else batch
+        if not isinstance(batch, dict):
+            return batch
+        is_training = self.trainer is not None and self.trainer.training
+        return finish_batch(batch, self.pipeline, self.task.augmentation if is_training else None)
 
 
 class _LazyLoader(DataLoader):

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.data import Dataset, Sampler, SequentialSampler, Subset
 
+from somnotorch.data.augment import Augmentation
 from somnotorch.data.cache.store import read_runs
 from somnotorch.data.night import Night, NightWindows
 from somnotorch.data.pipeline import Pipeline
@@ -258,11 +259,15 @@ def padded_labels(labels: np.ndarray, seconds: int) -> np.ndarray:
     return np.pad(labels, ((0, 0), (0, lacking)), constant_values=UNSCORED)
 
 
-def finish_batch(batch: Batch, pipeline: Pipeline) -> Batch:
+def finish_batch(
+    batch: Batch, pipeline: Pipeline, augmentation: Augmentation | None = None
+) -> Batch:
     """Compute a raw batch's features, or else fill in its missing samples, on its own device."""
     if not batch.get("is_raw"):
         return batch
     batch = {key: value for key, value in batch.items() if key != "is_raw"}
+    if augmentation is not None:
+        batch["inputs"] = augmentation(batch["inputs"])
     if pipeline.features is not None:
         return batch | {"inputs": pipeline.transform(batch["inputs"]).float()}
     windows = batch["inputs"].float()

@@ -80,6 +80,31 @@ def by_channel(table: str, values: Mapping[str, str], names: Sequence[str]) -> d
     return {spelt[squash(str(key))]: str(value) for key, value in values.items()}
 
 
+def kind_of(name: str, spellings: Spellings) -> str:
+    return "pulse" if name == HEART_RATE else spellings.kind(name)
+
+
+def places_for(
+    channels: Sequence[str], places: Mapping[str, str], spellings: Spellings
+) -> dict[str, str]:
+    """Put each of `channels` into a model's place of that name, or else into one of its kind.
+
+    `places` has each place's kind. The result has each filled place's channel, and so lacks the
+    channels for which none was left.
+    """
+    filled = {name: name for name in channels if name in places}
+    ecg_gives_heart_rate = HEART_RATE in places and "ecg" not in places.values()
+    for name in [name for name in channels if name not in places]:
+        kind = kind_of(name, spellings)
+        if kind == "ecg" and ecg_gives_heart_rate:
+            kind = "pulse"
+        free = [place for place in places if places[place] == kind and place not in filled]
+        same_meaning = [place for place in free if spellings.find(place, [name])]
+        if free:
+            filled[(same_meaning or free)[0]] = name
+    return filled
+
+
 class Picked(NamedTuple):
     """A method's channels, and where each of those that are present came from.
 
@@ -111,6 +136,8 @@ class Montage:
         What the user has said of the file's labels and units, by the channels' names.
     unused : set of str
         Channels that are never read.
+    dropped, swapped
+        What fine-tuning has changed, as `Method` has it. The dropped channels are `unused` too.
     rules : ChannelRules or None
         Which of the optional channels a night must have after all, and what fills the others.
     """
@@ -124,6 +151,8 @@ class Montage:
     labels: Mapping[str, str]
     units: Mapping[str, str]
     unused: frozenset[str] = frozenset()
+    dropped: frozenset[str] = frozenset()
+    swapped: Mapping[str, str] = field(default_factory=dict)
     rules: ChannelRules | None = None
 
     @classmethod
@@ -142,7 +171,7 @@ class Montage:
         require(distinct, "channels", "must list different names: channels=[A,B].")
         require(isinstance(rate, int | float) and rate > 0, "rate", f"must be in Hz, not {rate!r}.")
         spellings = load_spellings(settings.spellings)
-        kinds = ["pulse" if name == HEART_RATE else spellings.kind(name) for name in names]
+        kinds = [kind_of(name, spellings) for name in names]
         montage = cls(
             names=list(names),
             kinds=list(settings.kinds or kinds),
@@ -154,6 +183,43 @@ class Montage:
             units=by_channel("units", settings.units, names),
         )
         return montage if settings.only is None else montage.only(settings.only)
+
+    def after_fine_tuning(self, dropped: Sequence[str], swapped: Mapping[str, str]) -> "Montage":
+        """A copy that neither reads nor misses the `dropped` channels."""
+        for table, values in (("map", self.labels), ("units", self.units)):
+            for name in set(values) & set(dropped):
+                raise ConfigError(f"montage.{table}.{name}", "is a channel that was dropped.")
+        unused = self.unused | set(dropped)
+        return replace(self, unused=unused, dropped=frozenset(dropped), swapped=dict(swapped))
+
+    def with_rules(self, rules: ChannelRules | None) -> "Montage":
+        """A copy with a step's `rules`. They name the places as they were before fine-tuning."""
+        if rules is None or not (self.dropped or self.swapped):
+            return replace(self, rules=rules)
+        now = {first: name for name, first in self.swapped.items()}
+        kinds = set(self.expected.values())
+
+        def renamed(names: Sequence[str]) -> list[str]:
+            return [now.get(name, name) for name in names]
+
+        def kept(names: Sequence[str]) -> list[str]:
+            return [name for name in renamed(names) if name not in self.dropped]
+
+        rules = ChannelRules(
+            required=kept(rules.required),
+            essential=kept(rules.essential),
+            dispensable=renamed(rules.dispensable),
+            nearest={now.get(name, name): kept(near) for name, near in rules.nearest.items()},
+            needs={output: kind for output, kind in rules.needs.items() if kind in kinds},
+            relies_on={output: kind for output, kind in rules.relies_on.items() if kind in kinds},
+        )
+        return replace(self, rules=rules)
+
+    @property
+    def expected(self) -> dict[str, str]:
+        """The kind of each channel that the model was last trained with."""
+        pairs = zip(self.names, self.kinds, strict=True)
+        return {name: kind for name, kind in pairs if name not in self.dropped}
 
     @property
     def used(self) -> list[str]:
@@ -170,7 +236,7 @@ class Montage:
 
         An excerpt that is not long is all or nothing, so it needs only what is essential.
         """
-        kinds = dict(zip(self.names, self.kinds, strict=True))
+        kinds = self.expected
         essential = [name for name in self.rules.essential if name in kinds] if self.rules else []
         groups = [(kinds[essential[0]], essential)] if essential else []
         required = self.rules.required if self.rules else ()
@@ -411,5 +477,5 @@ def check_units(
             raise ChannelError(
                 source,
                 f"{mapping[name]} {problem}, and this method depends on scale. "
-                f"Say what its values are with {remedy}.",
+                f"Say what its values are with {remedy}. A unit may have a factor, as in 100uV.",
             )

@@ -251,7 +251,7 @@ def lacking_channel(pipeline: Pipeline, night: Night, output: str) -> str | None
 def has_all_channels(pipeline: Pipeline, night: Night) -> bool:
     """Whether the model got the channels that it was trained on. Either eye is as good."""
     montage = pipeline.montage
-    for name, kind in zip(montage.names, montage.kinds, strict=True):
+    for name, kind in montage.expected.items():
         is_other_channel = name in night.stand_ins and kind != "eog"
         lost = _seconds_lost(night, name)
         if name not in night.mapping or is_other_channel or lost > _TOLERATED * night.duration:
@@ -268,10 +268,11 @@ def channel_warnings(pipeline: Pipeline, night: Night, model: str = "the model")
         return doubts + _lost_signals(pipeline, night)
     places: dict[str, list[str]] = {}
     for name in night.stand_ins:
-        places.setdefault(night.mapping[name], []).append(name)
+        if name not in pipeline.montage.dropped:
+            places.setdefault(night.mapping[name], []).append(name)
     for origin, names in places.items():
         doubts.append(f"{model} reads {origin} in place of {', '.join(names)}.")
-    expected = [name for name in pipeline.montage.names if name not in rules.dispensable]
+    expected = [name for name in pipeline.montage.expected if name not in rules.dispensable]
     if absent := [name for name in expected if name not in night.mapping]:
         doubts.append(
             f"{model} runs without {', '.join(map(in_words, absent))}, and is less reliable."

@@ -16,6 +16,7 @@ from somnotorch.data.windows import Chunks, Grid, Windows
 from somnotorch.errors import ConfigError, DataError, require, suggest
 from somnotorch.features.base import Features, as_features
 from somnotorch.recording.recording import Recording
+from somnotorch.recording.units import amplitude_doubt
 from somnotorch.runtime.devices import CPU, full_precision, no_autocast
 from somnotorch.runtime.memory import release_freed_memory
 from somnotorch.steps.base import FrontEnd, Layout, Step
@@ -71,6 +72,8 @@ class Pipeline:
         The subsets of the channels that are calibrated and tested apart.
     units : dict
         The units that a model which depends on scale was trained in.
+    is_augmented : bool
+        Whether training changes the windows, so that their features cannot be cached.
     """
 
     montage: Montage
@@ -81,6 +84,7 @@ class Pipeline:
     front_end: FrontEnd | None = None
     channel_subsets: Sequence[tuple[str, ...]] = ()
     units: Mapping[str, str] = field(default_factory=dict)
+    is_augmented: bool = False
 
     @classmethod
     def of(
@@ -113,7 +117,7 @@ class Pipeline:
         layout = _bind(montage, steps, features)
         rules = next((step.rules for step in steps if step.rules), None)
         return cls(
-            montage=replace(montage, rules=rules),
+            montage=montage.with_rules(rules),
             steps=steps,
             windows=windows,
             features=features,
@@ -161,6 +165,10 @@ class Pipeline:
         if len(shape) > 1:
             return None
         return self.features.names or [f"feature {number}" for number in range(shape[0])]
+
+    def for_augmenting(self) -> "Pipeline":
+        """A copy whose batches hold the samples, from which all else is then computed."""
+        return replace(self, front_end=None, is_augmented=True)
 
     def with_columns(self, columns: Sequence[int]) -> "Pipeline":
         """A copy that computes only these features, and reads only the channels that they need."""
@@ -213,11 +221,19 @@ class Pipeline:
         raise DataError(recording.source, f"{problem} a window of {self.windows.shortest:g} s.")
 
     def checked_units(self, recording: Recording, picked: Picked) -> dict[str, str]:
-        """The units that matter to the features. They must be believable, and the trained ones."""
+        """The units that matter to the method. They must be believable, and the trained ones."""
         features = self.features
-        channels = [c for c in picked.present if features and features.needs_unit(c.kind)]
-        units = {channel.label: channel.unit for channel in channels}
-        doubts = {channel.label: channel.doubt for channel in channels if channel.doubt}
+        limits = {kind: limit for step in self.steps for kind, limit in step.amplitudes.items()}
+        units, doubts = {}, {}
+        for channel in picked.present:
+            if channel.kind not in limits and not (features and features.needs_unit(channel.kind)):
+                continue
+            units[channel.label], doubt = channel.unit, channel.doubt
+            # One movement can fill an excerpt, so only a long recording has a typical amplitude.
+            if not doubt and channel.kind in limits and recording.duration >= LONG_LOSS:
+                doubt = amplitude_doubt(channel.excerpt(), *limits[channel.kind])
+            if doubt:
+                doubts[channel.label] = doubt
         check_units(recording.source, picked.mapping, units, self.units, doubts)
         return units
 

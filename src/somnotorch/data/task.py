@@ -5,7 +5,9 @@ from collections.abc import Container, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from torch import nn
 
+from somnotorch.data.augment import Augmentation, as_modules
 from somnotorch.data.pipeline import Pipeline
 from somnotorch.data.windows import Chunks, Windows
 from somnotorch.errors import InputWarning, require
@@ -85,13 +87,14 @@ class Task:
     `smoothing` is the seconds of a moving average over the stitched probabilities.
 
     With `desaturations`, the apneas of a night that has SpO2 are made of its falls. A task without
-    `targets` takes nights that have no scoring.
+    `targets` takes nights that have no scoring. `augmentation` changes the training batches.
     """
 
     pipeline: Pipeline
     targets: Sequence[Target]
     smoothing: float = 0.0
     desaturations: bool = False
+    augmentation: Augmentation | None = None
 
     def __post_init__(self) -> None:
         if not self.targets:
@@ -127,6 +130,13 @@ class Task:
         if not self.desaturations or saturation is None or np.isnan(saturation).all():
             return None
         return Oximetry(saturation)
+
+    def with_augmentation(self, augmentations: Sequence[str | nn.Module]) -> "Task":
+        """A copy that is trained with these, which are modules or their names."""
+        if not (modules := as_modules(augmentations)):
+            return self
+        pipeline = self.pipeline.for_augmenting()
+        return replace(self, pipeline=pipeline, augmentation=Augmentation(modules, pipeline))
 
     def with_outputs(self, outputs: Container[str]) -> "Task":
         """A copy with only these outputs."""

@@ -12,7 +12,8 @@ from somnotorch.formats.read import read_recording
 from somnotorch.recording.channel_names import load_spellings
 from somnotorch.recording.quality import signal_quality
 from somnotorch.recording.recording import Recording
-from somnotorch.recording.scoring import REMEDY, STAGES, UNKNOWN, Scoring, listing
+from somnotorch.recording.scoring import REMEDY, UNKNOWN, Scoring, listing
+from somnotorch.recording.stages import STAGES
 
 
 def inspect(path: Path | None, scoring: Path | None, **options: Any) -> dict[str, Any]:

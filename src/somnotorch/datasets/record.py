@@ -12,7 +12,8 @@ from somnotorch.errors import ConfigError, require, warn
 from somnotorch.formats.read import read_labelled, read_recording
 from somnotorch.formats.text import read_bytes, read_lines
 from somnotorch.recording.recording import Recording
-from somnotorch.recording.scoring import Resolution, Scoring, W
+from somnotorch.recording.scoring import Resolution, Scoring
+from somnotorch.recording.stages import W
 from somnotorch.simulation import SIMULATED_MARK
 
 File = str | PathLike[str]

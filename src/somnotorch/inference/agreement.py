@@ -1,6 +1,6 @@
 """The agreement of two scorings or predictions of one night, by epoch and by event."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -8,16 +8,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from somnotorch.errors import ConfigError, DataError, warn
+from somnotorch.errors import ConfigError, DataError, require, warn
 from somnotorch.formats.read import read_recording, read_scoring
 from somnotorch.inference.prediction import Prediction
-from somnotorch.inference.written import Written, as_written
+from somnotorch.inference.written import Written, as_written, labels_for
 from somnotorch.metrics import classification as of_confusion
 from somnotorch.metrics.counts import EventCounts
 from somnotorch.metrics.summary import event_scores
 from somnotorch.postprocessing.events import Pairing
 from somnotorch.recording.reference import reference_night
-from somnotorch.recording.scoring import STAGES, Scoring
+from somnotorch.recording.scoring import Scoring
+from somnotorch.recording.stages import (
+    STAGE_CLASSES,
+    STAGES,
+    StageClasses,
+    class_names,
+    find_stage_classes,
+)
 from somnotorch.recording.statistics import ScoredNight, doubts_of_both, side_by_side, titles_of
 from somnotorch.recording.targets import Target
 
@@ -48,6 +55,7 @@ def agreement(
     other: Scoring | Prediction | str | PathLike[str],
     *,
     recording: Any = None,
+    stage_classes: int | None = None,
 ) -> dict[str, float]:
     """Compare two scorings or predictions of one night, by epoch and by event.
 
@@ -61,6 +69,9 @@ def agreement(
         Precision and recall are those of `other`.
     recording : Recording or path, optional
         Aligns the scorings that are given as paths.
+    stage_classes : int, optional
+        Groups both sides' stages into 4, 3 or 2 classes. By default, a side with more classes is
+        grouped into those of the other.
 
     Returns
     -------
@@ -72,12 +83,13 @@ def agreement(
         ``_reference``. If only one side knows the sleep, both have an index per recorded hour.
     """
     night = None if recording is None else read_recording(recording)
-    return checked_comparison(_opened(reference, night), _opened(other, night)).metrics
+    sides = _opened(reference, night), _opened(other, night)
+    return checked_comparison(*sides, common_classes(sides, stage_classes)).metrics
 
 
 def _opened(side: Any, recording: Any) -> Side:
     if isinstance(side, str | PathLike):
-        side = read_scoring(str(side), recording)
+        side = read_scoring(str(side), recording, labels=labels_for([Path(side)]))
     if isinstance(side, Scoring):
         return as_written(side, [Path(side.source)]) or side
     if not isinstance(side, Prediction):
@@ -86,19 +98,35 @@ def _opened(side: Any, recording: Any) -> Side:
     return side
 
 
-def checked_comparison(reference: Side, other: Side) -> Comparison:
+def common_classes(sides: Iterable[Side], wanted: int | None = None) -> StageClasses:
+    """The classes in which stages are compared: those `wanted`, or the finest that all have."""
+    finest = min((_own_classes(side).size for side in sides), default=len(STAGES))
+    classes = find_stage_classes(finest if wanted is None else wanted)
+    cause = f"cannot be {wanted}, because one side has only {finest}."
+    require(classes.size <= finest, "stage_classes", cause)
+    return classes
+
+
+def _own_classes(side: Side) -> StageClasses:
+    if isinstance(side, Prediction) and side.staging:
+        return side.staging.target.stage_classes
+    return side.stage_classes
+
+
+def checked_comparison(reference: Side, other: Side, classes: StageClasses) -> Comparison:
     """`compared`, or an error if the two have nothing in common."""
-    comparison = compared(reference, other)
+    comparison = compared(reference, other, classes)
     if not comparison.has_common_ground:
         cause = "have neither stages nor a kind of event in common to compare."
         raise DataError(f"{_name(reference)} and {_name(other)}", cause)
     return comparison
 
 
-def compared(reference: Side, other: Side) -> Comparison:
+def compared(reference: Side, other: Side, classes: StageClasses | None = None) -> Comparison:
     """The agreement as far as there is any, and the statistics of both."""
-    first, second = _nights(reference, other)
-    metrics = _by_epoch(_stage_codes(reference), _stage_codes(other), _name(other))
+    classes = classes or common_classes([reference, other])
+    first, second = (replace(one, stage_classes=classes) for one in _nights(reference, other))
+    metrics = _by_epoch(_stages(reference), _stages(other), classes, _name(other))
     kinds = [kind for kind in first.events if kind in second.events]
     if not any(isinstance(side, Scoring) and side.resolution for side in (reference, other)):
         for kind in kinds:
@@ -150,10 +178,11 @@ def _name(side: Side) -> str:
     return side.source if isinstance(side, Scoring) else side.scoring.source
 
 
-def _stage_codes(side: Side) -> np.ndarray:
+def _stages(side: Side) -> np.ndarray:
     """A model's own stages, even if a person's have said what is sleep."""
     if isinstance(side, Prediction):
-        return side.staging.stage_codes() if side.staging else np.empty(0, int)
+        codes = side.staging.stage_codes() if side.staging else np.empty(0, int)
+        return _own_classes(side).to_stages(codes)
     scoring = side if isinstance(side, Scoring) else side.scoring
     return scoring.hypnogram(float(scoring.stages.edges[-1]))
 
@@ -162,13 +191,17 @@ def _stored(side: Side, night: ScoredNight) -> dict[str, float]:
     """A written prediction's stored statistics, unless its files or its lights have changed."""
     if not isinstance(side, Written):
         return {}
-    values = night.statistics.values
+    values = replace(night, stage_classes=side.night.stage_classes).statistics.values
     stored = [side.statistics.get(key, np.inf) for key in values]
-    is_same = np.allclose(list(values.values()), stored, atol=1e-3, equal_nan=True)
-    return side.statistics if is_same else {}
+    if not np.allclose(list(values.values()), stored, atol=1e-3, equal_nan=True):
+        return {}
+    of_finer_classes = values.keys() - night.statistics.values.keys()
+    return {key: value for key, value in side.statistics.items() if key not in of_finer_classes}
 
 
-def _by_epoch(first: np.ndarray, second: np.ndarray, name: str) -> dict[str, float]:
+def _by_epoch(
+    first: np.ndarray, second: np.ndarray, classes: StageClasses, name: str
+) -> dict[str, float]:
     lengths = len(first), len(second)
     codes = np.array([first[: min(lengths)], second[: min(lengths)]], int)
     codes = codes[:, (codes >= 0).all(axis=0)]
@@ -179,19 +212,20 @@ def _by_epoch(first: np.ndarray, second: np.ndarray, name: str) -> dict[str, flo
         warn(name, f"{cause} Both are taken to start together.")
     confusion = np.zeros((len(STAGES), len(STAGES)), int)
     np.add.at(confusion, tuple(codes), 1)
-    return stage_agreement(confusion)
+    return stage_agreement(classes.grouped(confusion))
 
 
 def stage_agreement(confusion: np.ndarray) -> dict[str, float]:
-    counts = {
-        f"confusion_{STAGES[a]}_{STAGES[b]}": int(n) for (a, b), n in np.ndenumerate(confusion)
-    }
+    names = class_names(confusion)
+    counts = {f"confusion_{names[a]}_{names[b]}": int(n) for (a, b), n in np.ndenumerate(confusion)}
     return {"epochs": int(confusion.sum()), **of_confusion.agreement(confusion), **counts}
 
 
 def confusion_of(metrics: Mapping[str, Any]) -> np.ndarray:
-    """The matrix within what `agreement` gives. It is all zeros if there were no stages."""
-    return np.array([[metrics.get(f"confusion_{a}_{b}", 0) for b in STAGES] for a in STAGES])
+    """The matrix within what `agreement` gives, if there were stages."""
+    choices = [classes.names for classes in STAGE_CLASSES.values()]
+    names = next(names for names in choices if f"confusion_W_{names[1]}" in metrics)
+    return np.array([[metrics[f"confusion_{a}_{b}"] for b in names] for a in names])
 
 
 def event_agreement(kind: str, hits: int, detected: int, scored: int) -> dict[str, float]:
@@ -210,8 +244,8 @@ def event_kinds(metrics: Mapping[str, Any]) -> list[str]:
 
 def pooled(nights: Sequence[Mapping[str, Any]]) -> dict[str, float]:
     """The agreement over all epochs and all events of several nights."""
-    confusion = np.sum([confusion_of(night) for night in nights], axis=0)
-    metrics = stage_agreement(confusion) if confusion.any() else {}
+    confusions = [confusion_of(night) for night in nights if "kappa" in night]
+    metrics = stage_agreement(np.sum(confusions, axis=0)) if confusions else {}
     for kind in dict.fromkeys(kind for night in nights for kind in event_kinds(night)):
         hits, extra, missed = (
             sum(night.get(f"{kind}_event_{what}", 0) for night in nights)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,8 +10,15 @@ from somnotorch.datasets.discovery import Pair, paired_nights
 from somnotorch.datasets.record import Record
 from somnotorch.errors import DataError, InputError, counted, warn
 from somnotorch.formats.read import read_recording
-from somnotorch.inference.agreement import Comparison, Side, checked_comparison, kinds_of
-from somnotorch.inference.written import as_written
+from somnotorch.formats.scorings.vocabulary import read_labels
+from somnotorch.inference.agreement import (
+    Comparison,
+    Side,
+    checked_comparison,
+    common_classes,
+    kinds_of,
+)
+from somnotorch.inference.written import as_written, labels_for
 from somnotorch.recording.recording import Recording
 from somnotorch.recording.scoring import Scoring
 
@@ -23,6 +31,8 @@ class Reader(NamedTuple):
 
     def read(self, files: Sequence[Path], recording: Recording | None) -> Side:
         record = replace(Record(files[0], files, **self.options), scorer=self.scorer)
+        if labels := labels_for(files):
+            record = replace(record, labels=labels | read_labels(record.labels))
         scoring = record.read_scoring(recording)
         assert scoring is not None
         return as_written(scoring, files) or scoring
@@ -36,14 +46,19 @@ class Nights(NamedTuple):
 
 
 def compare_files(
-    files: Sequence[Path], recording: Path | None, readers: Sequence[Reader]
+    files: Sequence[Path],
+    recording: Path | None,
+    readers: Sequence[Reader],
+    stage_classes: int | None = None,
 ) -> Comparison:
     night = read_recording(recording) if recording else None
     reference, other = (one.read([file], night) for one, file in zip(readers, files, strict=True))
-    return checked_comparison(reference, other)
+    return checked_comparison(reference, other, common_classes([reference, other], stage_classes))
 
 
-def compare_folders(folders: Sequence[Path], readers: Sequence[Reader]) -> Nights:
+def compare_folders(
+    folders: Sequence[Path], readers: Sequence[Reader], stage_classes: int | None = None
+) -> Nights:
     """A night that cannot be compared stops no other."""
     read: dict[str, list[Side]] = {}
     nights = Nights({}, [])
@@ -54,9 +69,11 @@ def compare_folders(folders: Sequence[Path], readers: Sequence[Reader]) -> Night
         except InputError as error:
             nights.failed.append(error)
     kinds = [{kind for sides in read.values() for kind in kinds_of(sides[k])} for k in (0, 1)]
+    classes = common_classes(chain(*read.values()), stage_classes)
     for name, sides in read.items():
         try:
-            nights.compared[name] = checked_comparison(*map(_with_negatives, sides, kinds))
+            reference, other = map(_with_negatives, sides, kinds)
+            nights.compared[name] = checked_comparison(reference, other, classes)
         except InputError as error:
             nights.failed.append(error)
     if not nights.compared:

@@ -47,6 +47,7 @@ def _inputs(checkpoint: Checkpoint) -> str:
     channels = [
         f"{name} at {method.rates.get(kind) or method.rate:g} Hz"
         for name, kind in zip(method.channels, checkpoint.kinds, strict=True)
+        if name not in method.dropped
     ]
     return f"{'Any' if method.optional_channels else 'All'} of: {', '.join(channels)}"
 

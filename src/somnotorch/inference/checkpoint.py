@@ -15,10 +15,11 @@ from torch import Tensor
 
 import somnotorch
 from somnotorch.config import migrations
+from somnotorch.config.code import change_warning, digests
 from somnotorch.config.method import KEYS, Method
 from somnotorch.config.trust import check_trusted, trusted_class
 from somnotorch.data.task import Task
-from somnotorch.errors import CheckpointError
+from somnotorch.errors import CheckpointError, warn
 from somnotorch.features.base import Joined, Wrapped
 from somnotorch.postprocessing.calibration import Calibration, Group
 from somnotorch.runtime.files import atomic
@@ -46,10 +47,12 @@ class Checkpoint:
         The ``experiment``, the ``data`` and the ``protocol``, and whether that was ``simulated``.
     feature_state : dict
         The weights of a plain module that serves as features.
+    code : dict
+        A digest of each of the user's own features and steps.
     members : list of dict
         The weights of each model of an ensemble. Most checkpoints have one.
     warning : str or None
-        Why the file's probabilities are not to be trusted, if it is unfinished or uncalibrated.
+        Why the file's probabilities are not to be trusted, such as that it is uncalibrated.
     """
 
     method: Method
@@ -58,6 +61,7 @@ class Checkpoint:
     origin: Mapping[str, Any]
     labels: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     feature_state: Weights = field(default_factory=dict)
+    code: Mapping[str, str] = field(default_factory=dict)
     calibrations: Mapping[Group, Calibration] = field(default_factory=dict)
     members: Sequence[Weights] = ()
     version: str = somnotorch.__version__
@@ -80,6 +84,7 @@ class Checkpoint:
                 for t in task.targets
             },
             feature_state={name: value.cpu() for name, value in state.items()},
+            code=digests(method),
         )
 
     @classmethod
@@ -99,6 +104,7 @@ class Checkpoint:
                 origin=description["origin"],
                 labels=description["labels"],
                 feature_state=description["feature_state"],
+                code=description["code"],
                 calibrations={
                     _group(name, method): Calibration.from_stored(stored)
                     for name, stored in calibrations
@@ -108,6 +114,13 @@ class Checkpoint:
                 warning=_calibration_warning(contents),
             )
 
+    def with_code_checked(self) -> "Checkpoint":
+        """A copy that warns if the user's own code has changed. That code is imported for this."""
+        if message := change_warning(self.method, self.code):
+            warn(f"the model {self.origin['experiment']}", message)
+            return replace(self, warning=" ".join(filter(None, [self.warning, message])))
+        return self
+
     def description(self) -> dict[str, Any]:
         """All but the members' weights, as plain values."""
         return {
@@ -115,6 +128,7 @@ class Checkpoint:
             "version": self.version,
             "config": self.method.to_config(),
             "feature_state": dict(self.feature_state),
+            "code": dict(self.code),
             "kinds": list(self.kinds),
             "shape": list(self.shape),
             "labels": dict(self.labels),

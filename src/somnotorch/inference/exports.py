@@ -14,7 +14,8 @@ from somnotorch.formats.edf import write_annotations
 from somnotorch.inference.prediction import Prediction
 from somnotorch.metrics.classification import to_bins
 from somnotorch.postprocessing.output import Detection, Output
-from somnotorch.recording.scoring import MODELS_NOTE, STAGES
+from somnotorch.recording.scoring import MODELS_NOTE
+from somnotorch.recording.stages import STAGES, StageClasses
 from somnotorch.recording.targets import CHALLENGE_RATE, Target
 from somnotorch.recording.track import UNSCORED
 from somnotorch.runtime.files import write_table
@@ -128,10 +129,10 @@ def _cells(values: np.ndarray) -> list[object]:
 def export_hypnogram(prediction: Prediction, path: Path) -> None:
     """The model's own stages, even if a person's have said what is sleep."""
     output = _output_for("hypnogram", prediction)
-    names = [(*STAGES, "unscored")[code] for code in output.stage_codes()]
+    names = [(*output.target.classes, "unscored")[code] for code in output.stage_codes()]
     epochs = enumerate(zip(names, output.probability(), strict=True))
     rows = [(30 * number, stage, *_cells(values)) for number, (stage, values) in epochs]
-    write_table(path, ["onset", "stage", *STAGES], rows)
+    write_table(path, ["onset", "stage", *output.target.classes], rows)
 
 
 def export_drowsiness(prediction: Prediction, path: Path) -> None:
@@ -160,10 +161,22 @@ def export_edf(prediction: Prediction, path: Path, clock: float | None) -> None:
             marks.append((onset, duration, "in wake"))
     marks += [(fall.onset, fall.duration, DESATURATION) for fall in prediction.desaturations]
     if prediction.staging:
-        for start, end, stage in prediction.staging.stage_track().spans():
-            if stage != UNSCORED:
-                marks.append((start, round(end - start, 3), f"Sleep stage {STAGES[stage]}"))
+        classes = prediction.staging.target.stage_classes
+        for start, end, code in classes.track(prediction.staging.stage_track()).spans():
+            if code != UNSCORED:
+                marks.append((start, round(end - start, 3), _annotation(classes.names[code])))
     write_annotations(path, marks, clock)
+
+
+def _annotation(stage: str) -> str:
+    return f"Sleep stage {stage}"
+
+
+def labels_of(classes: StageClasses) -> dict[str, str]:
+    """The stage as which a reader must take each class in the exports. It is the first in it."""
+    pairs = zip(classes.names, classes.first_stages, strict=True)
+    stages = {name: STAGES[stage] for name, stage in pairs if name not in STAGES}
+    return stages | {_annotation(name): stage for name, stage in stages.items()}
 
 
 def _note(prediction: Prediction) -> str:

@@ -13,7 +13,7 @@ import torch
 
 from somnotorch.config.build import build_model, build_targets, build_task, find_class
 from somnotorch.config.trust import untrusted
-from somnotorch.data.montage import MontageSettings, settable_names
+from somnotorch.data.montage import MontageSettings, places_for, settable_names
 from somnotorch.errors import CheckpointError, ConfigError, InputError, require, suggest, warn
 from somnotorch.inference import pretrained
 from somnotorch.inference.checkpoint import KEY, Checkpoint, blaming, read_plain_values
@@ -24,7 +24,6 @@ from somnotorch.postprocessing.calibration import Group
 from somnotorch.recording.channel_names import load_spellings, squash
 from somnotorch.recording.targets import SHORTEST_APNEA, Target
 from somnotorch.runtime.devices import pick_device
-from somnotorch.steps.heart import HEART_RATE
 
 Source = str | PathLike[str]
 EventSettings = Mapping[str, Mapping[str, float]]
@@ -193,7 +192,7 @@ def _available(names: Sequence[str]) -> tuple[dict[str, Checkpoint], dict[str, s
 
 def _share_of(settings: MontageSettings, checkpoint: Checkpoint) -> MontageSettings:
     """The settings that are about one model's channels."""
-    known = settable_names(checkpoint.method.channels)
+    known = settable_names(checkpoint.method.used_channels)
 
     def of_this_model(table: Mapping[str, str]) -> dict[str, str]:
         return {name: value for name, value in table.items() if squash(str(name)) in known}
@@ -207,7 +206,7 @@ def _unused_settings(
     """Each setting that no member reads, and why. It may be meant for a model that is absent."""
     channels: dict[str, str] = {}
     for member in members:
-        channels |= settable_names(member.predictor.checkpoint.method.channels)
+        channels |= settable_names(member.predictor.checkpoint.method.used_channels)
     for table, values in (("map", settings.map), ("units", settings.units)):
         for name in values:
             cause = f"is no channel of these models. {suggest(name, channels.values())}"
@@ -227,9 +226,15 @@ def _with_channels(
     settings: MontageSettings, channels: Sequence[str], checkpoint: Checkpoint
 ) -> MontageSettings:
     """Let a user's `channels` stand for the model's own."""
-    model_channels = checkpoint.method.channels
-    if checkpoint.method.optional_channels:
-        places = _places_for(channels, model_channels, checkpoint.kinds, settings)
+    method = checkpoint.method
+    model_channels = method.used_channels
+    if method.optional_channels:
+        kinds = dict(zip(method.channels, checkpoint.kinds, strict=True))
+        kinds = {name: kinds[name] for name in model_channels}
+        places = places_for(channels, kinds, load_spellings(settings.spellings))
+        for name in channels:
+            cause = f"{name} has no place among the model's: {', '.join(model_channels)}."
+            require(name in places.values(), "channels", cause)
         return replace(settings, map=places | dict(settings.map), only=list(places))
     is_reordered = set(channels) == set(model_channels) and list(channels) != model_channels
     if len(channels) != len(model_channels) or is_reordered:
@@ -239,31 +244,6 @@ def _with_channels(
     return replace(
         settings, map=dict(zip(model_channels, channels, strict=True)) | dict(settings.map)
     )
-
-
-def _places_for(
-    channels: Sequence[str],
-    model_channels: list[str],
-    kinds: Sequence[str],
-    settings: MontageSettings,
-) -> dict[str, str]:
-    """Give each of `channels` the place of one of `model_channels` that is of the same kind."""
-    spellings = load_spellings(settings.spellings)
-    places = {name: name for name in channels if name in model_channels}
-    ecg_gives_heart_rate = HEART_RATE in model_channels and "ecg" not in kinds
-    for name in [name for name in channels if name not in model_channels]:
-        kind = spellings.kind(name)
-        if kind == "ecg" and ecg_gives_heart_rate:
-            kind = "pulse"
-        free = [
-            n for n, k in zip(model_channels, kinds, strict=True) if k == kind and n not in places
-        ]
-        if not free:
-            cause = f"{name} has no place among the model's: {', '.join(model_channels)}."
-            raise ConfigError("channels", cause)
-        same_meaning = [place for place in free if spellings.find(place, [name])]
-        places[(same_meaning or free)[0]] = name
-    return places
 
 
 def load_module(

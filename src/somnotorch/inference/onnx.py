@@ -154,7 +154,8 @@ def _contract(
 def _before_the_graph(method: Method, pipeline: Pipeline) -> list[str]:
     montage = pipeline.montage
     channels = [
-        f"{name} at {montage.rates.get(kind, montage.rate):g} Hz"
+        f"{'nothing' if name in montage.dropped else name} "
+        f"at {montage.rates.get(kind, montage.rate):g} Hz"
         for name, kind in zip(montage.names, montage.kinds, strict=True)
     ]
     lines = [f"montage: {', '.join(channels)}; voltages in microvolts"]

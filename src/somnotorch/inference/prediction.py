@@ -23,10 +23,13 @@ from somnotorch.recording.oximetry import Oximetry
 from somnotorch.recording.recording import Recording
 from somnotorch.recording.scoring import Staged
 from somnotorch.recording.severity import Doubt, severity, severity_doubt
+from somnotorch.recording.stages import FIVE_STAGES, StageClasses
 from somnotorch.recording.statistics import ScoredNight, in_wake, index_key, stages_of
 from somnotorch.recording.track import Spans, Track, epochs, total_seconds
 
 Lights = tuple[float, float]
+
+_WAKE_OR_SLEEP = ("W", "sleep", "unscored")
 
 
 def check_lights(given: Sequence[float | str]) -> None:
@@ -172,7 +175,8 @@ class Prediction(Staged):
         """The probabilities of an output, by default the model's first. NaN is no prediction.
 
         Arousal, apnea and wake have one for each sample at 200 Hz, and drowsiness one every 30 s.
-        Stage has a row every 30 s, with the columns W, N1, N2, N3 and R.
+        Stage has a row every 30 s, with the columns W, N1, N2, N3 and R, or with those of the
+        ``stage_classes`` that the model was trained with.
         """
         output = output or next(iter(self.outputs))
         if output not in self.outputs:
@@ -188,8 +192,15 @@ class Prediction(Staged):
         return self.stage_names
 
     @property
+    def stage_classes(self) -> StageClasses:
+        """Its ``names`` are W, N1, N2, N3 and R, unless the model has learnt fewer classes."""
+        if self.context.stages is None and self.staging is not None:
+            return self.staging.target.stage_classes
+        return FIVE_STAGES
+
+    @property
     def stage_codes(self) -> np.ndarray:
-        """The stage every 30 s as 0 to 4 for W, N1, N2, N3 and R, and -1 where unscored."""
+        """The stage every 30 s as its number among the `stage_classes`, and -1 where unscored."""
         if self.context.stages is not None:
             return self.context.stages.majority(*epochs(self.duration), len(self.NAMES))
         if self.staging is None:
@@ -222,8 +233,9 @@ class Prediction(Staged):
         """The `Detection.stage` of an event at each of the `spans`."""
         if self.sleep is None:
             return [None] * len(spans)
-        names = (*self.NAMES, "unscored") if self.sleep.has_stages else ("W", "sleep", "unscored")
-        return [names[code] for code in stages_of(spans, self.sleep.track)]
+        classes = self.sleep.stage_classes
+        names = (*classes.names, "unscored") if self.sleep.has_stages else _WAKE_OR_SLEEP
+        return [names[code] for code in classes.from_stages(stages_of(spans, self.sleep.track))]
 
     @functools.cached_property
     def night(self) -> ScoredNight:
@@ -294,6 +306,8 @@ class Prediction(Staged):
                 counted = "counts only the time in W and N1"
                 if self.stage_track() is None:
                     counted = "includes any deeper sleep, because no stages are known"
+                elif self.stage_classes != FIVE_STAGES:
+                    counted = "includes any deeper sleep, because the stages do not tell N1 apart"
                 remarks.append(f"{output.target.purpose} Its total {counted}.")
         return remarks
 

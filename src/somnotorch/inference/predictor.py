@@ -52,7 +52,8 @@ from somnotorch.postprocessing.probabilities import NightProbabilities
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.oximetry import Oximetry
 from somnotorch.recording.recording import Recording
-from somnotorch.recording.scoring import STAGES, Scoring
+from somnotorch.recording.scoring import Scoring
+from somnotorch.recording.stages import STAGES
 from somnotorch.recording.statistics import seconds_in
 from somnotorch.recording.targets import SHORTEST_APNEA, Target
 from somnotorch.recording.track import Track, total_seconds

@@ -4,6 +4,7 @@ Its tables and annotations hold the events and the stages. They do not say what 
 for, where it had no signal, or whose sleep has counted. So its ``NAME_prediction.json`` says that.
 """
 
+import contextlib
 import json
 import math
 from collections.abc import Mapping, Sequence
@@ -13,9 +14,10 @@ from typing import Any, NamedTuple
 
 from somnotorch.datasets.discovery import STATUS_ENDING
 from somnotorch.errors import DataError, warn
-from somnotorch.inference.exports import ENDINGS
+from somnotorch.inference.exports import ENDINGS, labels_of
 from somnotorch.inference.prediction import Prediction
 from somnotorch.recording.scoring import Scoring, merged
+from somnotorch.recording.stages import FIVE_STAGES, StageClasses, find_stage_classes
 from somnotorch.recording.statistics import EventList, ScoredNight
 from somnotorch.recording.targets import BUILT_IN, EventTarget, Target, find_target
 from somnotorch.recording.track import UNSCORED, Spans, Track
@@ -28,12 +30,14 @@ class Written(NamedTuple):
     """The `scoring` that a prediction's files hold, its `night`, and its outputs' `targets`.
 
     `statistics` are those that were stored. They include what needs the signals, such as the ODI.
+    `stage_classes` are those in its files.
     """
 
     scoring: Scoring
     night: ScoredNight
     targets: Sequence[Target]
     statistics: dict[str, float]
+    stage_classes: StageClasses
 
 
 def description(prediction: Prediction) -> dict[str, Any]:
@@ -52,8 +56,18 @@ def description(prediction: Prediction) -> dict[str, Any]:
         "sleep": None if sleep is None else sleep.track.spans(),
         "has_stages": night.has_stages,
         "has_own_stages": bool(sleep and sleep.has_stages and sleep.output),
+        "stage_classes": len(prediction.staging.target.classes) if prediction.staging else None,
         "events": events,
     }
+
+
+def labels_for(files: Sequence[Path]) -> dict[str, str]:
+    """What it takes to read `files` if a model with fewer than five stages has written them."""
+    with contextlib.suppress(ValueError, KeyError, TypeError):  # `as_written` says what is wrong
+        if path := _status_path(files[0]):
+            night = json.loads(path.read_bytes())["night"]
+            return labels_of(find_stage_classes(night["stage_classes"]))
+    return {}
 
 
 def as_written(scoring: Scoring, files: Sequence[Path]) -> Written | None:
@@ -88,6 +102,7 @@ def _written(scoring: Scoring, status: Mapping[str, Any], has_events: bool) -> W
         events[kind] = EventList(_spans_of(kind, scoring, stored["events"]), **fields)
         targets.append(_target(kind, listed))
     lights = stored["lights"]
+    classes = find_stage_classes(stored.get("stage_classes"))
     night = ScoredNight(
         stored["duration"],
         events,
@@ -95,10 +110,11 @@ def _written(scoring: Scoring, status: Mapping[str, Any], has_events: bool) -> W
         stored["has_stages"],
         (lights[0], lights[1]) if lights else None,
         unscored=stored["unscored"],
+        stage_classes=classes if stored["has_own_stages"] else FIVE_STAGES,
     )
     statistics = {key: math.nan if v is None else v for key, v in status["statistics"].items()}
     scoring = replace(scoring, duration=stored["duration"], gaps=stored["gaps"])
-    return Written(scoring, night, targets, statistics)
+    return Written(scoring, night, targets, statistics, classes)
 
 
 def _spans_of(kind: str, scoring: Scoring, outputs: Mapping[str, Any]) -> Spans:

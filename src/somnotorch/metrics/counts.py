@@ -16,7 +16,8 @@ from somnotorch.postprocessing.calibration import RELIABILITY_BINS, Calibration,
 from somnotorch.postprocessing.events import Matches, Pairing
 from somnotorch.postprocessing.probabilities import NightProbabilities
 from somnotorch.postprocessing.stitching import Curve
-from somnotorch.recording.scoring import STAGES, Resolution
+from somnotorch.recording.scoring import Resolution
+from somnotorch.recording.stages import STAGES
 from somnotorch.recording.statistics import EventList, ScoredNight, shared_index_key, side_by_side
 from somnotorch.recording.targets import CHALLENGE_RATE
 from somnotorch.recording.track import Track, complement
@@ -235,7 +236,8 @@ class Counts(NamedTuple):
         return cls(**fields)
 
 
-#: The shape and the type of each array that `Counts.arrays` can give.
+#: The shape and the type of each array that `Counts.arrays` can give. With fewer stages, the
+#: confusion matrix is smaller.
 ARRAYS: dict[str, tuple[tuple[int, ...], type]] = {
     "reliability": ((2, RELIABILITY_BINS), np.float64),
     "histogram": ((2, BINS), np.int64),
@@ -271,7 +273,8 @@ def count(night: LabelledNight) -> Counts:
     log_loss = -(rows.units * np.log(rows.probabilities + 1e-7)).sum()
     counts = Counts(reliability=reliability(*rows), log_loss=Mean(log_loss, rows.units.sum()))
     if not night.estimate.target.is_binary:
-        return counts._replace(confusion=_confusion(rows))
+        classes = night.estimate.target.counted_classes
+        return counts._replace(confusion=classes.grouped(_confusion(rows)))
     is_interpolated = night.estimate.interpolates and night.estimate.target.is_event
     if is_interpolated and night.is_whole and not night.resolution:
         counts = counts._replace(histogram=_histogram_of_samples(night))

@@ -13,8 +13,8 @@ from somnotorch.metrics.classification import (
     by_class,
 )
 from somnotorch.metrics.counts import ONSET_BIN, Counts, CountsByGroup, EventCounts, total
-from somnotorch.recording.scoring import STAGES
 from somnotorch.recording.severity import SEVERITIES, severity
+from somnotorch.recording.stages import class_names
 from somnotorch.recording.track import ratio
 
 PRIMARY_METRICS = ("auroc", "auprc", "accuracy", "kappa", "macro_f1")
@@ -88,7 +88,7 @@ def all_metrics(subjects: Mapping[str, Counts]) -> dict[str, float]:
     metrics = primary_metrics(counts)
     if counts.confusion is not None:
         metrics["calibration_error"] = _calibration_error(counts, counts.confusion.sum())
-        return metrics | by_class(counts.confusion, STAGES)
+        return metrics | by_class(counts.confusion, class_names(counts.confusion))
     assert counts.histogram is not None
     if counts.fold_histograms:
         pooled = auroc_auprc(counts.histogram)

@@ -9,6 +9,7 @@ from .classifiers import SequenceClassifier as SequenceClassifier
 from .classifiers import WindowClassifier as WindowClassifier
 from .networks.arousal_unet import ArousalUnet as ArousalUnet
 from .networks.drcnn import Drcnn as Drcnn
+from .networks.somnonet import SomnoNet as SomnoNet
 from .networks.usleep import USleep as USleep
 from .networks.windows import Cnn as Cnn
 from .networks.windows import Mlp as Mlp

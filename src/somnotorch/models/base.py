@@ -126,6 +126,9 @@ class Model(pl.LightningModule):
         ``Trainer.fit`` calls this through `setup`, unless the model was fitted or loaded before.
         """
 
+    def prepare_new_parts(self, data: SleepDataModule) -> None:
+        """Fit what `prepare` would, but only where the weights that were loaded have left a gap."""
+
     def setup(self, stage: str) -> None:
         if stage == "fit":
             self._prepare_once()

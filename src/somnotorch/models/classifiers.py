@@ -299,8 +299,15 @@ class SequenceClassifier(GradientModel):
             return self._run_network(inputs, known, None, rate)
         first = next(iter(labels.values()))
         require(first.ndim == 2, "windows", "must be Chunks for a SequenceClassifier.")
-        classes = {o: len(BUILT_IN[o].classes) if o in BUILT_IN else 2 for o in labels}
+        classes = {output: self._classes_of(output) for output in labels}
         return self._run_network(inputs, classes, first.shape[1], rate)
+
+    def _classes_of(self, output: str) -> int:
+        if self.interface and output in self.interface.outputs:
+            return self.interface.outputs[output]
+        data = getattr(self._trainer, "datamodule", None)
+        targets = data.task.targets if isinstance(data, SleepDataModule) else BUILT_IN.values()
+        return next((len(target.classes) for target in targets if target.output == output), 2)
 
     def batch_probabilities(self, batch: Batch) -> dict[str, Tensor]:
         return softmax(self._shaped_by(batch["labels"], self.inputs_of(batch), self._frame_rate))

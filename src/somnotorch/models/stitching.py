@@ -39,6 +39,7 @@ from somnotorch.postprocessing.output import Output
 from somnotorch.postprocessing.probabilities import NightProbabilities
 from somnotorch.postprocessing.stitching import Frames
 from somnotorch.recording.statistics import ScoredNight, doubts_of_both, side_by_side
+from somnotorch.recording.targets import counted_stage_classes
 from somnotorch.runtime import distributed
 
 #: Counts by the number of their night, and the number of their output.
@@ -244,7 +245,9 @@ class NightMetrics(Metric):
     def _counted(self) -> _CountsByNight:
         """Read the rows of the states."""
         arrays: dict[tuple[int, int], dict[str, np.ndarray]] = {}
-        for name, (shape, dtype) in ARRAYS.items():
+        stages = counted_stage_classes(self.nights.task.targets).size
+        forms = ARRAYS | {"confusion": ((stages, stages), np.int64)}
+        for name, (shape, dtype) in forms.items():
             state = getattr(self, name)
             if not len(state):
                 continue

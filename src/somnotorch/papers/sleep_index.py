@@ -15,7 +15,7 @@ from somnotorch.metrics.classification import agreement, by_class
 from somnotorch.metrics.counts import count
 from somnotorch.metrics.fitting import calibrate
 from somnotorch.papers.analysis import Result, Results, Variants, each_fold
-from somnotorch.recording.scoring import STAGES
+from somnotorch.recording.stages import STAGES
 from somnotorch.recording.track import ratio
 from somnotorch.report.figures import COLOURS, STAGE_COLOURS, figure
 from somnotorch.runtime.files import write_table

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from somnotorch.postprocessing.output import Output
 from somnotorch.recording.oximetry import Oximetry
+from somnotorch.recording.stages import FIVE_STAGES, StageClasses
 from somnotorch.recording.statistics import EventList, ScoredNight, true_reras
 from somnotorch.recording.track import Spans, Track, complement
 
@@ -31,13 +32,26 @@ class Sleep(NamedTuple):
     output: Output | None
 
     @property
+    def stage_classes(self) -> StageClasses:
+        """The stages that are told apart. An output of wake tells two."""
+        return self.output.target.counted_classes if self.output else FIVE_STAGES
+
+    @property
+    def five_stages(self) -> Track | None:
+        """The track, if it tells all five stages apart."""
+        return self.track if self.has_stages and self.stage_classes == FIVE_STAGES else None
+
+    @property
     def in_bed(self) -> Track:
         """The track while the lights are off. Only that sleep counts."""
         return self.track.only(*self.lights) if self.lights else self.track
 
     def statistics(self, duration: float) -> dict[str, float]:
         """The sleep statistics of a recording of `duration` seconds."""
-        return ScoredNight(duration, {}, self.track, self.has_stages, self.lights).statistics.values
+        night = ScoredNight(
+            duration, {}, self.track, self.has_stages, self.lights, stage_classes=self.stage_classes
+        )
+        return night.statistics.values
 
 
 def sleep_by_model(outputs: Sequence[Output], lights: tuple[float, float] | None) -> Sleep | None:
@@ -55,7 +69,7 @@ def sleep_by_model(outputs: Sequence[Output], lights: tuple[float, float] | None
 def find_events(outputs: Sequence[Output], sleep: Sleep | None) -> dict[str, Spans]:
     """The events of each output that makes any. A RERA on an apnea is left out."""
     track = sleep.track if sleep else None
-    stages = track if sleep and sleep.has_stages else None
+    stages = sleep.five_stages if sleep else None
     events: dict[str, Spans] = {}
     for output in outputs:
         if output.target.event_rule is not None:
@@ -94,6 +108,7 @@ def predicted_night(
         oximetry=oximetry,
         states=states,
         unscored=unscored_by_all(outputs),
+        stage_classes=sleep.stage_classes if sleep else FIVE_STAGES,
     )
 
 

@@ -39,7 +39,8 @@ class Detection(_DetectionFields):
 
     `drivers` are its channel attributions: how far that probability falls when each channel is
     left out, the largest first. Its `stage` is ``W``, ``N1``, ``N2``, ``N3``, ``R`` or
-    ``unscored``; ``sleep`` if only that is known; or None if nothing is.
+    ``unscored``; a coarser class of the model's; ``sleep`` if only that is known; or None if
+    nothing is.
     """
 
     stage: str | None = None  # no field, because programs unpack a detection into the five above
@@ -139,16 +140,17 @@ class Output:
         return samples
 
     def stage_codes(self) -> np.ndarray:
-        """The likeliest stage every 30 s. Of an output of wake, 0 is wake and 1 is sleep."""
+        """The likeliest class every 30 s. Of an output of wake, 0 is wake and 1 is sleep."""
         values = self.curve.values
         if self.target.is_wake:
             values = self.curve.means(*epochs(self.estimate.duration))[:, ::-1]
         return np.where(np.isnan(values[:, 0]), UNSCORED, np.nan_to_num(values).argmax(axis=1))
 
     def stage_track(self) -> Track:
-        """`stage_codes` as runs of time."""
+        """`stage_codes` as runs of time, with each class as the first stage in it."""
         duration = self.estimate.duration
-        track = Track.paint(zip(*epochs(duration), self.stage_codes(), strict=True))
+        stages = self.target.stage_classes.to_stages(self.stage_codes())
+        track = Track.paint(zip(*epochs(duration), stages, strict=True))
         return track.only(0, duration, self.unscored)
 
     def detect(self, stages: Track | None = None) -> list[Detection]:

@@ -186,7 +186,10 @@ class Recording:
         stored = self._stored[label]
         if stored.fault:
             raise ChannelError(self.source, f"{label} cannot be read: {stored.fault}")
-        channel = _standard(replace(stored, kind=kind), stored.unit if unit is None else unit)
+        standard, factor = (
+            units.standard_unit(stored.unit) if unit is None else units.stated_unit(unit)
+        )
+        channel = replace(stored, kind=kind).scaled(factor, standard)
         if kind == "spo2":
             return self._as_saturation(label, stored, unit)
         # Exporters leave their default unit on a pulse rate too.

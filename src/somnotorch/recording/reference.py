@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from somnotorch.recording.scoring import Scoring, kept_apart
 from somnotorch.recording.statistics import EventList, ScoredNight, true_reras
-from somnotorch.recording.targets import BUILT_IN, Target
+from somnotorch.recording.targets import BUILT_IN, Target, counted_stage_classes
 from somnotorch.recording.track import Spans, Track, complement, union
 
 _NO_DURATION = "without stages, an index needs the recording's length, which is not known."
@@ -37,7 +37,8 @@ def reference_night(
             unscored=union([*scoring.gaps, *complement([examined], duration)]),
             why_no_index=None if scoring.duration or stages.is_scored else _NO_DURATION,
         )
-    return ScoredNight(duration, events, stages if stages.is_scored else None, lights=lights)
+    sleep, classes = stages if stages.is_scored else None, counted_stage_classes(targets)
+    return ScoredNight(duration, events, sleep, lights=lights, stage_classes=classes)
 
 
 def _define_as(

@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from somnotorch.errors import DataError, FormatError, counted, optional, require, warn
+from somnotorch.recording.stages import FIVE_STAGES, STAGES, StageClasses
 from somnotorch.recording.track import UNSCORED, Span, Spans, Track, epochs
 from somnotorch.recording.words import folded
-
-_LEVELS = np.array([4, 2, 1, 0, 3, np.nan])  # the height of W, N1, N2, N3, R and unscored
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,12 @@ class Resolution:
 class Staged:
     """Stages as codes or names, and events for pandas and MNE."""
 
-    NAMES = ("W", "N1", "N2", "N3", "R")
+    NAMES = STAGES
+
+    @property
+    def stage_classes(self) -> StageClasses:
+        """What `stage_codes` count through. Only a model's stages can be fewer than five."""
+        return FIVE_STAGES
 
     @property
     def stage_codes(self) -> np.ndarray:
@@ -81,7 +85,7 @@ class Staged:
     @property
     def stage_names(self) -> list[str]:
         """The stage every 30 s as ``W``, ``N1``, ``N2``, ``N3``, ``R`` or ``unscored``."""
-        return [(*self.NAMES, "unscored")[code] for code in self.stage_codes]
+        return [(*self.stage_classes.names, "unscored")[code] for code in self.stage_codes]
 
     def to_dataframe(self) -> Any:
         """The events as a pandas ``DataFrame``, a row each, with times in seconds."""
@@ -109,15 +113,15 @@ class Staged:
             from matplotlib import pyplot
 
             ax = pyplot.subplots(figsize=(10, 2.2), layout="constrained")[1]
-        levels = _LEVELS[np.append(codes, codes[-1])]
+        classes = self.stage_classes
+        heights = np.argsort(classes.top_down[::-1])
+        levels = np.append(heights, np.nan)[np.append(codes, codes[-1])]
         ax.step(np.arange(len(levels)) / 120, levels, where="post", **style)
-        ax.set_yticks(_LEVELS[:-1], self.NAMES)
-        ax.set(xlabel="Hours from the start", ylim=(-0.4, 4.4))
+        ax.set_yticks(heights, classes.names)
+        ax.set(xlabel="Hours from the start", ylim=(-0.4, classes.size - 0.6))
         return ax
 
 
-STAGES = Staged.NAMES
-W, N1, N2, N3, R = range(5)
 _ROUNDING = 0.5  # seconds, where durations are whole
 _AFTER_RERA = 5.0  # seconds within which an arousal is the one that ends a RERA
 

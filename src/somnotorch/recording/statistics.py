@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from somnotorch.recording.oximetry import ROUNDING, Oximetry, hypoxic_burden
-from somnotorch.recording.scoring import STAGES, R, W
 from somnotorch.recording.severity import index_interval
+from somnotorch.recording.stages import FIVE_STAGES, SLEEP_CLASSES, STAGES, R, StageClasses, W
 from somnotorch.recording.titles import titles
 from somnotorch.recording.track import (
     Spans,
@@ -94,6 +94,8 @@ class ScoredNight:
         The stretches of a state such as drowsiness, by the name of their total minutes.
     unscored : list of (float, float) or None
         Of a model: where none of its outputs has a prediction.
+    stage_classes : StageClasses
+        The stages that the statistics tell apart.
     """
 
     duration: float
@@ -104,6 +106,12 @@ class ScoredNight:
     oximetry: Oximetry | None = None
     states: Mapping[str, Spans] = field(default_factory=dict)
     unscored: Spans | None = None
+    stage_classes: StageClasses = FIVE_STAGES
+
+    @property
+    def has_rem(self) -> bool:
+        """Whether REM sleep is told from other sleep."""
+        return self.has_stages and self.stage_classes.has_rem
 
     @functools.cached_property
     def statistics(self) -> Statistics:
@@ -216,12 +224,15 @@ def _add_sleep(statistics: Statistics, night: ScoredNight) -> None:
     values["wake_in_sleep_period_min"] = minutes_awake(until=last_waking)
     if night.lights:
         values["time_in_bed_min"] = (on - off) / 60
-    if night.has_stages:
+    if night.has_rem:
         values["rem_latency_min"] = (first_rem - onset) / 60
-        for code, name in enumerate(STAGES):
-            values[f"{name}_min"] = seconds_in(stages, [code]) / 60
-            if code != W:
-                values[f"{name}_percent"] = ratio(100 * seconds_in(stages, [code]), asleep)
+    if night.has_stages:
+        values["W_min"] = total_seconds(wake) / 60
+        for number, name in enumerate(night.stage_classes.names):
+            if name in SLEEP_CLASSES:
+                seconds = seconds_in(stages, night.stage_classes.stages_in(number))
+                values[f"{name}_min"] = seconds / 60
+                values[f"{name}_percent"] = ratio(100 * seconds, asleep)
     _allow_for_unstaged(statistics, stages, (off, on), onset, first_rem)
 
 
@@ -272,7 +283,7 @@ def _add_events(statistics: Statistics, night: ScoredNight, kind: str) -> None:
     if listed.spread is not None and hours:
         low, high = index_interval(values[key], hours, listed.spread)
         values |= {f"{kind}_index_low": low, f"{kind}_index_high": high}
-    if listed.is_respiratory and night.has_stages and sleep is not None:
+    if listed.is_respiratory and night.has_rem and sleep is not None:
         _add_rem_and_nrem(statistics, kind, listed.spans, sleep)
 
 

@@ -12,7 +12,16 @@ from typing import Any
 import numpy as np
 
 from somnotorch.errors import ConfigError, construct, require, suggest
-from somnotorch.recording.scoring import N1, STAGES, Event, Scoring, W, kept_apart, merged
+from somnotorch.recording.scoring import Event, Scoring, kept_apart, merged
+from somnotorch.recording.stages import (
+    FIVE_STAGES,
+    N1,
+    STAGE_CLASSES,
+    STAGES,
+    StageClasses,
+    W,
+    find_stage_classes,
+)
 from somnotorch.recording.track import UNSCORED, Track
 
 #: The Challenge's rate: that of its labels, and of every ``.vec`` file.
@@ -101,9 +110,9 @@ def apneas(scoring: Scoring, duration: float) -> Track:
     return _events_in_sleep(scoring, duration, "apnea")
 
 
-def stages(scoring: Scoring, duration: float) -> Track:
-    """The five stages of the AASM, as 0 to 4 for W, N1, N2, N3 and R."""
-    return scoring.stages
+def stages(scoring: Scoring, duration: float, classes: StageClasses = FIVE_STAGES) -> Track:
+    """The five stages of the AASM, as 0 to 4 for W, N1, N2, N3 and R, or coarser `classes`."""
+    return classes.track(scoring.stages)
 
 
 def wake(scoring: Scoring, duration: float) -> Track:
@@ -167,6 +176,8 @@ class Target:
         What a reader of its results must be told, if anything.
     definition : EventTarget or None
         The user's, if the output is one of theirs.
+    grouping : StageClasses or None
+        Of stages: the coarser classes in which the answers are to be counted.
     """
 
     output: str
@@ -185,10 +196,22 @@ class Target:
     stages: tuple[int, ...] | None = None
     purpose: str = ""
     definition: "EventTarget | None" = None
+    grouping: StageClasses | None = None
 
     @property
     def is_binary(self) -> bool:
-        return len(self.classes) == 2
+        """Whether it has one probability and a threshold. Stages never do, even if they are two."""
+        return len(self.classes) == 2 and not self.is_staging
+
+    @property
+    def stage_classes(self) -> StageClasses:
+        """Of stages: the classes that the model tells apart."""
+        return STAGE_CLASSES[len(self.classes)]
+
+    @property
+    def counted_classes(self) -> StageClasses:
+        """Of stages: the classes that the metrics and the statistics tell apart."""
+        return self.grouping or self.stage_classes
 
     @property
     def makes_events(self) -> bool:
@@ -362,6 +385,39 @@ def find_target(output: str | EventTarget, arousal_target: str) -> Target:
         cause += " For labels of your own, use somnotorch.EventTarget."
         raise ConfigError("outputs", cause)
     return _AROUSAL_TARGETS[arousal_target] if output == "arousal" else BUILT_IN[output]
+
+
+def with_stage_classes(targets: Sequence[Target], count: int | None) -> list[Target]:
+    """The targets of a model that learns the stages in so many classes."""
+    classes = find_stage_classes(count)
+    if classes == FIVE_STAGES:
+        return list(targets)
+    _check_has_stages(targets)
+    changes: dict[str, Any] = {
+        "meaning": f"sleep stages in {classes.size} classes ({', '.join(classes.names)})",
+        "classes": classes.names,
+        "derive": partial(stages, classes=classes),
+    }
+    return [replace(target, **changes) if target.is_staging else target for target in targets]
+
+
+def with_grouped_answers(targets: Sequence[Target], count: int) -> list[Target]:
+    """The targets of a model whose stages are counted in so many classes, after it has answered."""
+    classes = find_stage_classes(count)
+    _check_has_stages(targets)
+    for own in (len(target.classes) for target in targets if target.is_staging):
+        require(count <= own, "stage_classes", f"cannot be {count}: the model has only {own}.")
+    return [replace(t, grouping=classes) if t.is_staging else t for t in targets]
+
+
+def _check_has_stages(targets: Sequence[Target]) -> None:
+    has_stages = any(target.is_staging for target in targets)
+    require(has_stages, "stage_classes", "has no effect, because stage is no output. Leave it out.")
+
+
+def counted_stage_classes(targets: Sequence[Target]) -> StageClasses:
+    """The classes in which a scorer's stages are set beside those of a model with these targets."""
+    return next((target.counted_classes for target in targets if target.is_staging), FIVE_STAGES)
 
 
 def with_event_rules(targets: Sequence[Target], changes: Mapping[str, Any]) -> list[Target]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from somnotorch.recording.scoring import STAGES
+from somnotorch.recording.stages import SLEEP_CLASSES
 
 _SLEEP_TITLES = {
     "recording_min": "Recording time (min)",
@@ -14,8 +14,8 @@ _SLEEP_TITLES = {
     "rem_latency_min": "REM latency, from sleep onset (min)",
     "waso_min": "Wake after sleep onset (WASO, min)",
     "wake_in_sleep_period_min": "Wake between the first and the last sleep (min)",
-    **{f"{stage}_min": f"Time in {stage} (min)" for stage in STAGES},
-    **{f"{stage}_percent": f"Share of {stage} in sleep (%)" for stage in STAGES[1:]},
+    **{f"{stage}_min": f"Time in {stage} (min)" for stage in ("W", *SLEEP_CLASSES)},
+    **{f"{stage}_percent": f"Share of {stage} in sleep (%)" for stage in SLEEP_CLASSES},
 }
 _LAST_TITLES = {
     "apneas_4pct": "Apneas and hypopneas by the 4% criterion",

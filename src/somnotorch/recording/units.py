@@ -1,5 +1,7 @@
 """Units as files spell them, and the amplitudes that are plausible in them."""
 
+import re
+
 import numpy as np
 
 #: Kinds of channel that are voltages of the body, so that their scale can be checked.
@@ -28,6 +30,15 @@ def standard_unit(unit: str) -> tuple[str, float]:
     if spelling in ("%", "percent", "pct"):
         return "%", 1.0
     return "" if spelling in _BLANK else unit.strip(" \0"), 1.0
+
+
+def stated_unit(unit: str) -> tuple[str, float]:
+    """`standard_unit` of what a user has stated, which may have a factor: ``100uV``."""
+    match = re.fullmatch(r"\s*(\d*\.?\d+(?:[eE][-+]?\d+)?)[\s*]*(\D+)", unit)
+    if match is None or float(match[1]) == 0:
+        return standard_unit(unit)
+    standard, factor = standard_unit(match[2])
+    return standard, factor * float(match[1])
 
 
 def is_fraction(saturation: np.ndarray) -> bool:
@@ -65,3 +76,14 @@ def scale_doubt(kind: str, unit: str, excerpt: np.ndarray, step: float | None) -
     if typical > highest and (step is None or step > 4):
         return f"is typically {typical:.3g} µV, which is implausible for {kind.upper()}"
     return None
+
+
+def amplitude_doubt(excerpt: np.ndarray, lowest: float, highest: float) -> str | None:
+    """Why microvolts that must typically deviate by so much cannot be believed, if so."""
+    live = excerpt[1:][np.abs(np.diff(excerpt)) > 0]  # neither flat nor missing
+    if live.size == 0:
+        return None
+    typical = np.median(np.abs(live - np.median(live)))
+    if lowest <= typical <= highest:
+        return None
+    return f"is typically {typical:.3g} µV, where {lowest:g} to {highest:g} µV is plausible"

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from somnotorch.inference.agreement import Comparison, confusion_of, event_kinds
-from somnotorch.recording.scoring import STAGES
+from somnotorch.recording.stages import class_names
 from somnotorch.recording.statistics import shared_index_key
 from somnotorch.report.cohort import index_section
 from somnotorch.report.html import confusion_table, number, plain_page, table
@@ -77,7 +77,8 @@ def agreement_tables(metrics: Metrics, other: str = "the other") -> str:
     body = ""
     if "kappa" in metrics:
         body += table(*epoch_table(metrics))
-        body += confusion_table(confusion_of(metrics), STAGES, "Reference", other)
+        confusion = confusion_of(metrics)
+        body += confusion_table(confusion, class_names(confusion), "Reference", other)
     return body + (table(*event_table(metrics)) if event_kinds(metrics) else "")
 
 

@@ -18,8 +18,8 @@ from somnotorch.metrics.summary import (
     primary_metrics,
     severity_confusion,
 )
-from somnotorch.recording.scoring import STAGES
 from somnotorch.recording.severity import SEVERITIES
+from somnotorch.recording.stages import class_names
 from somnotorch.recording.statistics import shared_index_key
 from somnotorch.recording.targets import BUILT_IN
 from somnotorch.report.figures import GUIDE, inline_svg, named_points
@@ -64,7 +64,9 @@ def _curves(counts: Counts) -> str:
     metrics = primary_metrics(counts)
     summary = table(list(metrics), [[number(value) for value in metrics.values()]])
     if counts.confusion is not None:
-        stages = confusion_table(counts.confusion, STAGES, "The scorer", "the model")
+        stages = confusion_table(
+            counts.confusion, class_names(counts.confusion), "The scorer", "the model"
+        )
         return f"{summary}<h3>Confusion of the stages</h3>{stages}"
     assert counts.histogram is not None
     curves = inline_svg(

@@ -26,7 +26,7 @@ from somnotorch.metrics.summary import (
     primary_metrics,
 )
 from somnotorch.postprocessing.calibration import Group
-from somnotorch.recording.scoring import STAGES
+from somnotorch.recording.stages import class_names
 from somnotorch.report.figures import figure
 from somnotorch.report.html import plain_page, table
 from somnotorch.runs.folder import (
@@ -432,7 +432,6 @@ def _draw_stages(axes: Any, confusion: np.ndarray, name: str) -> None:
     label = f"{name} (kappa {agreement(confusion)['kappa']:.3f})"
     for ax, axis, title in zip(axes, (1, 0), ("Sensitivity", "Precision"), strict=True):
         totals = confusion.sum(axis)
-        ax.plot(
-            STAGES, np.diag(confusion) / np.where(totals, totals, np.nan), marker="o", label=label
-        )
+        shares = np.diag(confusion) / np.where(totals, totals, np.nan)
+        ax.plot(class_names(confusion), shares, marker="o", label=label)
         ax.set(ylabel=title)

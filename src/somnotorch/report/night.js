@@ -67,7 +67,8 @@ class Chart {
 }
 
 function hypnogram(chart, title, spans, stroke) {
-  const top = chart.row(title, 76), level = [0, 2, 3, 4, 1], y = (stage) => top + 8 + 15 * level[stage];
+  const top = chart.row(title, 1 + 15 * data.stageNames.length);
+  const y = (stage) => top + 8 + 15 * data.stageOrder.indexOf(stage);
   data.stageNames.forEach((name, stage) => chart.rule(y(stage), name));
   const points = spans.flatMap(([a, b, stage]) => (stage < 0 ? [null] : [[a, y(stage)], [b, y(stage)]]));
   chart.line(points, { stroke, "stroke-width": 1.5 });
@@ -95,7 +96,7 @@ function stageProbabilities(chart) {
   const height = 76, top = chart.row("Stage probability", height, 26);
   const end = (i) => Math.min(30 * i + 30, data.duration);
   // Cumulative areas, the largest first, so that no seam shows between them.
-  const order = [0, 4, 1, 2, 3];
+  const order = data.stageOrder;
   order.forEach((stage, k) => {
     const y = (p) => top + height * (1 - order.slice(k).reduce((sum, s) => sum + Math.max(p[s], 0), 0));
     const edge = data.stages.flatMap((p, i) => [[30 * i, y(p)], [end(i), y(p)]]);

@@ -23,7 +23,8 @@ from somnotorch.recording.channel import Channel
 from somnotorch.recording.channel_names import load_spellings
 from somnotorch.recording.quality import signal_quality
 from somnotorch.recording.reference import reference_labels
-from somnotorch.recording.scoring import STAGES, Scoring
+from somnotorch.recording.scoring import Scoring
+from somnotorch.recording.stages import FIVE_STAGES, SLEEP_CLASSES
 from somnotorch.recording.statistics import titles_of
 from somnotorch.recording.titles import titles
 from somnotorch.recording.track import Track
@@ -117,6 +118,7 @@ def _data(
     for event, awake in zip(events, prediction.in_wake, strict=True):
         event["inWake"] = bool(awake)  # training leaves wake out, so models may fire there
     reference, sleep = scoring.stages if scoring else prediction.context.stages, prediction.sleep
+    classes = prediction.staging.target.stage_classes if prediction.staging else FIVE_STAGES
     marked = {output: [span[:2] for span in track.spans(1)] for output, track in labels.items()}
     return {
         "duration": prediction.duration,
@@ -124,10 +126,13 @@ def _data(
         "lights": prediction.context.lights,
         "gaps": prediction.unscored,
         "trends": [_trend(c, prediction.duration) for c in channels if c.kind in TRENDS],
-        "stageNames": STAGES,
-        "stageColours": STAGE_COLOURS,
+        "stageNames": classes.names,
+        "stageColours": [STAGE_COLOURS[stage] for stage in classes.first_stages],
+        "stageOrder": classes.top_down,
         "stages": _rounded(prediction.staging.probability()) if prediction.staging else None,
-        "referenceStages": reference.spans() if reference and reference.is_scored else None,
+        "referenceStages": (
+            classes.track(reference).spans() if reference and reference.is_scored else None
+        ),
         "sleep": sleep.track.spans() if sleep and not sleep.has_stages else None,
         "curves": [
             {
@@ -246,7 +251,7 @@ _SLEEP = (
     Number("waso_min", "WASO", "min"),
     Number("sleep_latency_min", "Sleep latency", "min"),
     Number("rem_latency_min", "REM latency", "min"),
-    *(Number(f"{stage}_percent", f"Stage {stage}", "% of TST") for stage in STAGES[1:]),
+    *(Number(f"{stage}_percent", f"Stage {stage}", "% of TST") for stage in SLEEP_CLASSES),
 )
 _APNEAS = (
     Number("apnea_index", "AHI", _PER_HOUR),

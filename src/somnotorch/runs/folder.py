@@ -37,7 +37,15 @@ _STORED_COUNTS = {
     "coarse_accuracy": "steps",
 }
 #: The files that a run writes or removes before it trains.
-_REWRITTEN = ("config.yaml", "overrides.yaml", "splits.csv", "metrics.json", "hparams.yaml")
+_REWRITTEN = (
+    "config.yaml",
+    "requested.yaml",
+    "overrides.yaml",
+    "splits.csv",
+    "metrics.json",
+    "hparams.yaml",
+)
+_REQUESTED = "requested.yaml"
 _FOLD_HISTOGRAM = "histogram of fold "
 
 
@@ -77,7 +85,7 @@ def config_to_resume(folder: Path, config: Mapping[str, Any]) -> Mapping[str, An
     """`config`, but an earlier release's run goes on with the method that it started with."""
     if not (folder / "config.yaml").is_file():
         return config
-    return migrations.as_started(config, read_config(folder))
+    return migrations.as_started(config, _read_requested(folder))
 
 
 def check_free(folder: Path, config: Mapping[str, Any]) -> None:
@@ -94,7 +102,7 @@ def check_free(folder: Path, config: Mapping[str, Any]) -> None:
 
 def check_same(folder: Path, config: Mapping[str, Any]) -> None:
     """Refuse to go on with a folder's run under other settings."""
-    stored = read_config(folder)
+    stored = _read_requested(folder)
     then, now = (migrations.with_event_rules_of(one, stored) for one in (stored, config))
     if difference := first_difference(then, now, migrations.changed_defaults(config, stored)):
         remedy = "Name another output=, or repeat its settings to resume it."
@@ -113,14 +121,23 @@ def first_difference(
 
 
 def _clear_leftovers(folder: Path) -> None:
-    """A run that was killed while it wrote its first file has left only a scratch file."""
-    if folder.is_dir() and all(path.name.endswith(".part") for path in folder.iterdir()):
-        for leftover in folder.glob(".*.part"):
+    """A run that was killed before it wrote ``config.yaml`` has left nothing that counts."""
+    if not folder.is_dir():
+        return
+    leftovers = {*folder.glob(".*.part"), *folder.glob(_REQUESTED)}
+    if leftovers == set(folder.iterdir()):
+        for leftover in leftovers:
             leftover.unlink()
 
 
 def read_config(folder: Path) -> dict[str, Any]:
     return read_yaml(folder / "config.yaml")
+
+
+def _read_requested(folder: Path) -> dict[str, Any]:
+    """The settings that a run was asked for, which the same command gives again."""
+    path = folder / _REQUESTED
+    return read_config(folder) | (read_yaml(path) if path.is_file() else {})
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
@@ -182,8 +199,17 @@ def _stamps(folder: Path) -> dict[Path, int]:
     return {path: path.stat().st_mtime_ns for path in folder.rglob("*") if path.is_file()}
 
 
-def write_config(folder: Path, config: Mapping[str, Any]) -> None:
-    """The overrides get a file of their own, so that ``config.yaml`` has only settings."""
+def write_config(
+    folder: Path, config: Mapping[str, Any], requested: Mapping[str, Any] | None = None
+) -> None:
+    """``config.yaml`` has only the settings that ran.
+
+    The overrides get a file of their own, and so do the `requested` settings that were otherwise.
+    """
+    if others := {key: value for key, value in (requested or {}).items() if value != config[key]}:
+        _write_yaml(folder / _REQUESTED, others)
+    else:
+        (folder / _REQUESTED).unlink(missing_ok=True)
     _write_yaml(folder / "config.yaml", {k: v for k, v in config.items() if k != "overrides"})
     if "overrides" in config:
         _write_yaml(folder / "overrides.yaml", config["overrides"])

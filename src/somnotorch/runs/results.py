@@ -22,7 +22,7 @@ from somnotorch.metrics.summary import PRIMARY_METRICS, summarise
 from somnotorch.models.stitching import NightCallback
 from somnotorch.postprocessing.calibration import Group
 from somnotorch.postprocessing.events import OVERLAP
-from somnotorch.recording.scoring import STAGES
+from somnotorch.recording.stages import class_names
 from somnotorch.recording.statistics import index_key
 from somnotorch.runs.folder import read_results
 from somnotorch.runtime.files import atomic
@@ -87,7 +87,8 @@ class Run:
                 output in outputs, record, f"has no labels of {output}. {suggest(output, outputs)}"
             )
             values, edges = arrays[output].astype(np.float32), arrays[f"{output}.edges"]
-        table = pandas.DataFrame(values, columns=["probability"] if values.ndim == 1 else STAGES)
+        columns = ["probability"] if values.ndim == 1 else class_names(values)
+        table = pandas.DataFrame(values, columns=columns)
         return pandas.concat(
             [pandas.DataFrame({"onset": edges[:-1], "duration": np.diff(edges)}), table], axis=1
         )

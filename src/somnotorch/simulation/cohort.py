@@ -14,7 +14,7 @@ from somnotorch.errors import require, suggest
 from somnotorch.formats.challenge import write_challenge_labels
 from somnotorch.formats.wfdb_annotations import write_annotations
 from somnotorch.recording.channel import array_channel
-from somnotorch.recording.scoring import STAGES
+from somnotorch.recording.stages import STAGES
 from somnotorch.recording.targets import challenge_arousals
 from somnotorch.runtime.files import atomic, claimed, new_folder, to_json, write_table, write_text
 from somnotorch.runtime.progress import progress

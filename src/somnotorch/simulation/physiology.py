@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from somnotorch.recording.scoring import N1, N2, N3, Event, R, Scoring, W
+from somnotorch.recording.scoring import Event, Scoring
+from somnotorch.recording.stages import N1, N2, N3, R, W
 from somnotorch.recording.track import UNSCORED, Track
 
 #: Name, kind, least and most seconds, and events an hour of sleep in a typical subject.

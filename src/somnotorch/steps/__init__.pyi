@@ -6,6 +6,7 @@ from .filters import LowPass as LowPass
 from .filters import SensorFilters as SensorFilters
 from .moving_scale import DrcnnScale as DrcnnScale
 from .moving_scale import UnetScale as UnetScale
+from .scaling import RemoveMedian as RemoveMedian
 from .scaling import RobustScale as RobustScale
 from .scaling import RollingScale as RollingScale
 from .sleep_index import Observe as Observe

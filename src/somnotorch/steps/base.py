@@ -1,6 +1,7 @@
 """Night steps: work that needs more than a window."""
 
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -67,6 +68,9 @@ class Step:
     #: Whether the channels that it gives share nothing, so that threads can read them at once.
     #: Those of the kind ``level`` may share with their own channel, since they are read later.
     keeps_channels_apart = False
+    #: For each kind of channel that reaches the model in microvolts, the least and the most that
+    #: a night may typically deviate from its median. Another night is refused.
+    amplitudes: Mapping[str, tuple[float, float]] = MappingProxyType({})
 
     def doubts(self, duration: float) -> list[str]:
         """What a user must know, for a night of so many seconds. Each follows the model's name."""

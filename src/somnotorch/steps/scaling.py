@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 
 import numpy as np
 import torch
@@ -86,6 +87,24 @@ class RobustScale(Step):
             low, middle, high = _quartiles(known)
             values = ((values - middle) / (high - low or 1)).clamp_(-self.clip, self.clip)
         return values.float()
+
+
+@dataclass(frozen=True, kw_only=True)
+class RemoveMedian(Step):
+    """Subtracts each channel's median over the night, for a network that reads microvolts.
+
+    An EEG is refused unless it has a unit in which its amplitude is plausible.
+    """
+
+    amplitudes = MappingProxyType({"eeg": (2.0, 80.0)})
+
+    def __call__(self, channels: list[Channel], device: torch.device) -> list[Channel]:
+        return [held_in(channel, self._centred(channel, device)) for channel in channels]
+
+    def _centred(self, channel: Channel, device: torch.device) -> Tensor:
+        values = read_tensor(channel, 0, channel.length, device).float()
+        known = values[values.isfinite()]
+        return values - _quartiles(known)[1] if len(known) else values
 
 
 def _quartiles(values: Tensor) -> list[float]:

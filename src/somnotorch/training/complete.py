@@ -20,7 +20,7 @@ from somnotorch.inference.checkpoint import Checkpoint
 from somnotorch.inference.predictor import Findings, Predictor
 from somnotorch.postprocessing.stitching import Frames
 from somnotorch.recording.recording import Recording
-from somnotorch.recording.scoring import STAGES
+from somnotorch.recording.stages import STAGES
 from somnotorch.recording.track import epochs
 
 
@@ -34,6 +34,7 @@ class Completer(Predictor):
         task = build_task(method, montage)
         is_staging = [target.is_staging for target in task.targets] == [True]
         require(is_staging, "experiment", "must be one of the Sleep Indices.")
+        require(method.stage_classes in (None, 5), "stage_classes", "must be 5 for a hypnogram.")
         self._night = open_night(record, task.pipeline, task, device)
         scored, _ = NightWindows(self._night).labelled(task)
         fold = {"train": [NightWindows(self._night, scored)], "val": []}

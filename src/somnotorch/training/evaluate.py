@@ -4,6 +4,7 @@ import contextlib
 import logging
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from somnotorch.inference import pretrained
 from somnotorch.inference.loading import load_one
 from somnotorch.inference.predictor import Predictor
 from somnotorch.metrics.summary import summarise
+from somnotorch.recording.targets import with_grouped_answers
 from somnotorch.report.cohort import write_pages
 from somnotorch.runs import folder
 from somnotorch.runs.results import (
@@ -59,6 +61,10 @@ def evaluate(
     if "data.criterion" in config.get("overrides", {}):
         cause = "has no effect, because this model does not count desaturations. Leave it out."
         require(predictor.task.desaturations, "data.criterion", cause)
+    if (count := config["stage_classes"]) is not None:
+        predictor.task = replace(
+            predictor.task, targets=with_grouped_answers(predictor.targets, count)
+        )
     records = scored_records(config["data"], given)
     records, subset = _choose(records, config["subset"], pretrained.find(name).parent)
     output = Path(config["output"]).expanduser() if config["output"] else None

@@ -1,7 +1,7 @@
 """Fitting one model with Lightning's Trainer."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -67,26 +67,31 @@ class Fitting:
         """Train the model, or go on with it. A refit has no validation, and takes `epochs`."""
         plan = self.plan
         model = plan.untrained_model(self.fold, self.member)
-        if plan.pretrained:
-            weights = plan.pretrained.members[self.member % len(plan.pretrained.members)]
-            fine_tuning.load_pretrained(model, weights, plan.config)
+        match = plan.load_start(model, self.member)
         if plan.only_calibrates:
             return Trained(model.eval(), None, self.callbacks)
         data = plan.data(self.fold, model, self.member)
+        if plan.config.init:
+            model.prepare_new_parts(data)
         show_inputs(self.loggers, data.windows, plan.device)
         settings = dict(plan.config.trainer)
         if not self.fold["val"]:
             settings["limit_val_batches"] = 0
         kept = None
         if model.learns_by_gradient:
-            kept = self._train(model, data, settings, epochs)
+            kept = self._train(model, data, settings, epochs, match.loaded if match else None)
         else:
             self._fit_in_one_go(model, data, settings)
             show_notes(self.loggers, model.notes())
         return Trained(model.to(plan.device).eval(), kept, self.callbacks)
 
     def _train(
-        self, model: Model, data: SleepDataModule, settings: dict[str, Any], epochs: int | None
+        self,
+        model: Model,
+        data: SleepDataModule,
+        settings: dict[str, Any],
+        epochs: int | None,
+        loaded: Collection[str] | None,
     ) -> Kept:
         """Leaves the model with the weights of its best epoch, or with their average."""
         callbacks = list(self.callbacks)
@@ -102,7 +107,7 @@ class Fitting:
             callbacks = without_finder(callbacks)
         checkpointer = self._checkpointer(model)
         built_in = [ShowSuggestion(), SeedEachEpoch(data.seed), AverageBuffers(), checkpointer]
-        frozen = [fine_tuning.FreezeTrunk()] if self.plan.config.freeze else []
+        frozen = [fine_tuning.freezing(model, loaded)] if self.plan.config.freeze else []
         callbacks = [*frozen, LogFigures(), *callbacks, *built_in]
         with reporting_faults(), compiled(model, self.plan.config.compile):
             trainer = make_trainer(settings, callbacks, self.loggers, self.folder)
@@ -158,10 +163,13 @@ def dry_run(plan: Plan, fold: Fold, callbacks: Sequence[pl.Callback]) -> None:
     """Build a model and show it a batch, so that what does not fit is said before any training."""
     model = plan.untrained_model(fold).eval()
     model.check()
-    if plan.pretrained:
-        fine_tuning.load_pretrained(model, plan.pretrained.members[0], plan.config)
+    if match := plan.load_start(model):
+        match.log(plan.config.init)
     if not model.learns_by_gradient:
         refuse_without_gradients(callbacks)
+    if plan.task.augmentation is not None:
+        windows = plan.data(fold, model).windows[np.array([0])]["inputs"]
+        plan.task.augmentation(windows.to(plan.device))
     if isinstance(model, SequenceClassifier | WindowClassifier):
         batch = plan.data(fold, model).windows.batch(np.array([0]))
         with torch.no_grad():

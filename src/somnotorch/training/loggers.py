@@ -18,7 +18,7 @@ from somnotorch.metrics.classification import at_or_above
 from somnotorch.metrics.counts import CountsByGroup, LabelledNight, total
 from somnotorch.metrics.summary import COMPARED_KEY
 from somnotorch.models.stitching import NightCallback
-from somnotorch.recording.scoring import STAGES
+from somnotorch.recording.stages import class_names
 from somnotorch.report import figures
 from somnotorch.runs.folder import Results
 from somnotorch.runtime import distributed
@@ -73,7 +73,7 @@ def show_counts(
         counts = total(subjects.values())
         if counts.confusion is not None and images:
             title = "Epochs by the scorer (rows) and the model (columns)"
-            image = figures.confusion(title, STAGES, counts.confusion)
+            image = figures.confusion(title, class_names(counts.confusion), counts.confusion)
             show_image(writer, f"{split}/{group}/confusion", image, step)
         elif counts.histogram is not None:
             _show_pr_curve(writer, f"{split}/{group}", counts.histogram, step)

@@ -2,7 +2,7 @@
 
 import functools
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 
-from somnotorch.config.build import build_model, build_task
+from somnotorch.config.build import build_model, build_targets, build_task, find_class, instantiate
 from somnotorch.config.data import data_name, method_for
 from somnotorch.config.method import Method
 from somnotorch.config.schema import RunConfig
@@ -22,12 +22,13 @@ from somnotorch.data.splits import Fold, Split
 from somnotorch.data.task import Task
 from somnotorch.datasets.discovery import SHARE_PEOPLE
 from somnotorch.datasets.record import Record
-from somnotorch.errors import warn
-from somnotorch.inference.checkpoint import Checkpoint
-from somnotorch.inference.pretrained.checkpoints import open_checkpoint
+from somnotorch.errors import require, warn
+from somnotorch.inference.checkpoint import Checkpoint, Weights
 from somnotorch.models.base import Model
 from somnotorch.runs.results import label_resolutions
 from somnotorch.training import fine_tuning
+from somnotorch.training.montage_change import with_gained_weights
+from somnotorch.training.outside_weights import Match
 from somnotorch.training.trainer import processes_per_node
 
 log = logging.getLogger("somnotorch")
@@ -44,7 +45,7 @@ TRANSDUCTIVE = (
 class Plan:
     """A run before it trains: its config, its task, and its prepared and split nights.
 
-    `pretrained` is the checkpoint in ``init``, if any.
+    ``init`` may name a `pretrained` checkpoint of ours, or `outside` weights.
     """
 
     config: RunConfig
@@ -56,6 +57,7 @@ class Plan:
     folds: dict[int, Fold]
     device: torch.device
     pretrained: Checkpoint | None
+    outside: Weights | None = None
 
     @property
     def members(self) -> int:
@@ -65,7 +67,7 @@ class Plan:
     @property
     def only_calibrates(self) -> bool:
         """Whether the parent's weights stay as they are."""
-        return self.pretrained is not None and not self.config.has_epochs
+        return bool(self.config.init) and not self.config.has_epochs
 
     @property
     def fits_once(self) -> bool:
@@ -85,7 +87,7 @@ class Plan:
             **label_resolutions(self.nights),
             **(
                 fine_tuning.lineage(str(self.config.init), self.pretrained)
-                if self.pretrained
+                if self.config.init
                 else {}
             ),
         }
@@ -116,6 +118,20 @@ class Plan:
         interface = interface_for(self.task, fold["train"][0].night, self.device)
         return build_model(self.method, interface).to(self.device)
 
+    def load_start(self, model: Model, member: int = 0) -> Match | None:
+        """Give a new model the weights of ``init``, if any. Those from outside have a match."""
+        if self.outside is not None:
+            return fine_tuning.load_outside(model, self.outside, self.config)
+        if self.pretrained is not None:
+            fine_tuning.load_pretrained(model, self.pretrained, member, self.config)
+        return None
+
+    def as_run(self) -> dict[str, Any]:
+        """The config with the method as the data and ``init`` have left it."""
+        values = self.config.values
+        method = self.method.to_config() | {"channels": self.method.used_channels}
+        return {key: method.get(key, value) for key, value in values.items()}
+
     def data(self, fold: Fold, model: Model, member: int = 0) -> SleepDataModule:
         """The DataModule with which one `member` is trained on a `fold`."""
         return self.config.loader.datamodule(self.task, fold, model.chunking, self.seed(member))
@@ -134,14 +150,17 @@ def planned(
     split = config.split.settled(records, shares_people=config.data["name"] in SHARE_PEOPLE)
     if split.name == "random_windows":
         warn("split=random_windows", f"{LEAK}. Compare with split=blocked or split=kfold.")
-    fine_tuning.check_settings(config)
-    if config.init:
-        pretrained = open_checkpoint(config.init, trust=config.trust)
+    pretrained, outside, gained = fine_tuning.open_start(config)
+    montage = config.montage
+    if pretrained is not None:
         method = fine_tuning.inherited_method(config, pretrained.method)
+        montage = replace(montage, kinds=pretrained.kinds)
+    elif outside is not None:  # whose shapes are those of all the channels
+        method = Method.from_config(values)
     else:
-        pretrained = None
-        method = method_for(values, [record.path for record in records], config.montage)
-    task = build_task(method, config.montage, pretrained.feature_state if pretrained else None)
+        method = method_for(values, [record.path for record in records], montage)
+    task = build_task(method, montage, pretrained.feature_state if pretrained else None)
+    task = task.with_augmentation(_augmentations(config, method))
     workers = worker_count(config.loader.workers, device, processes_per_node(config.trainer))
     cache = cache_for(task, split, find_cache(config.cache, config.cache_limit))
     try:
@@ -151,6 +170,11 @@ def planned(
         method = replace(method, units={**method.units, **common_units(nights)})
         if pretrained is None:
             method, task = _without_unlabelled_outputs(method, task, folds)
+        elif gained:
+            _check_gained(gained, nights)
+            targets = build_targets(pretrained.method)
+            interface = interface_for(replace(task, targets=targets), nights[0], device)
+            pretrained = with_gained_weights(pretrained, interface, config.seed)
         yield Plan(
             config=config,
             method=method,
@@ -161,10 +185,27 @@ def planned(
             folds=folds,
             device=device,
             pretrained=pretrained,
+            outside=outside,
         )
     finally:
         if cache is not None:
             cache.close()
+
+
+def _augmentations(config: RunConfig, method: Method) -> list[Any]:
+    if not config.augment:
+        return []
+    model = find_class(method.model.get("_target_", Model), "model")
+    cause = "is for networks, and this model is fitted in one go. Leave it out."
+    require(getattr(model, "learns_by_gradient", True), "augment", cause)
+    return instantiate(list(config.augment), "augment")
+
+
+def _check_gained(gained: Sequence[str], nights: Sequence[Night]) -> None:
+    """An optional channel that no night has would be listed, and never be trained."""
+    for name in gained:
+        cause = f"{name} is new to the network, and no night has it. Leave it out."
+        require(any(name in night.mapping for night in nights), "channels", cause)
 
 
 def _shares_people(fold: Fold) -> bool:
@@ -186,4 +227,6 @@ def _without_unlabelled_outputs(
     pairs = zip(method.outputs, task.outputs, strict=True)
     kept = [setting for setting, output in pairs if output in labelled]
     events = {output: rule for output, rule in method.events.items() if output in labelled}
-    return replace(method, outputs=kept, events=events), task.with_outputs(labelled)
+    classes = method.stage_classes if "stage" in labelled else None
+    method = replace(method, outputs=kept, events=events, stage_classes=classes)
+    return method, task.with_outputs(labelled)

@@ -24,7 +24,7 @@ from somnotorch.runs.results import of_task
 from somnotorch.runtime import distributed
 from somnotorch.runtime.devices import float64_device
 from somnotorch.runtime.files import claimed
-from somnotorch.training import cross_validation, data_checks, loggers
+from somnotorch.training import cross_validation, data_checks, fine_tuning, loggers
 from somnotorch.training.callbacks import for_fast_dev_run, users_callbacks
 from somnotorch.training.cross_validation import FoldRunner, check_fold
 from somnotorch.training.fit import dry_run
@@ -84,7 +84,7 @@ def _run(runner: FoldRunner, path: Path) -> dict[str, Any]:
     if distributed.is_first():
         digests = resume.digests_of(plan.records)
         resume.check_same_inputs(path, digests)
-        folder.write_config(path, plan.config.values)
+        folder.write_config(path, plan.as_run(), requested=plan.config.values)
         folder.write_splits(path, {k: plan.split.final(fold) for k, fold in plan.folds.items()})
         resume.write_inputs(path, digests)
         (path / "metrics.json").unlink(missing_ok=True)
@@ -99,7 +99,7 @@ def _run(runner: FoldRunner, path: Path) -> dict[str, Any]:
         metrics=_description(plan) | results.metrics | _metrics_before_tuning(plan)
     )
     if distributed.is_first():
-        loggers.show_results(runner.loggers(path), plan.config.values, results)
+        loggers.show_results(runner.loggers(path), plan.as_run(), results)
         write_pages(path, results)
         folder.write_results(path, results)
     return results.metrics
@@ -143,6 +143,8 @@ def _check_resumable(plan: Plan) -> None:
 def _metrics_before_tuning(plan: Plan) -> dict[str, float]:
     """What the checkpoint that is fine-tuned has on the same test nights, as it was."""
     if plan.pretrained is None or plan.config.new_outputs:
+        return {}
+    if fine_tuning.has_other_stage_classes(plan.config, plan.pretrained.method):
         return {}
     rules = {**plan.method.events, **plan.pretrained.method.events}
     task = replace(plan.task, targets=build_targets(replace(plan.method, events=rules)))

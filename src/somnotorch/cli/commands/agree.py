@@ -25,6 +25,12 @@ def run(arguments: list[str]) -> int:
     parser.add_argument("sides", nargs=2, type=Path, metavar="SCORING", help="two files or folders")
     parser.add_argument("--recording", type=Path, metavar="FILE", help="to align two files with")
     parser.add_argument("--scorers", nargs=2, metavar="NAME", help="whose to read on each side")
+    parser.add_argument(
+        "--stage-classes",
+        type=int,
+        choices=(5, 4, 3, 2),
+        help="group the stages: 4 is W Light Deep R, 3 is W NREM R, and 2 is W Sleep",
+    )
     parser.add_argument("--json", action="store_true")
     parser.add_argument("--out", type=Path, metavar="FILE.html")
     add_reading_options(parser)
@@ -40,12 +46,12 @@ def run(arguments: list[str]) -> int:
     nights: list[dict[str, Any]] = []
     failed: list[InputError] = []
     if given.sides[0].is_dir():
-        compared, failed = compare_folders(given.sides, readers)
+        compared, failed = compare_folders(given.sides, readers, given.stage_classes)
         nights = [{"record": name, **night.metrics} for name, night in compared.items()]
         metrics, details = pooled(nights), nights_table(nights)
         notes = [f"{name}: {doubt}" for name, night in compared.items() for doubt in night.doubts]
     else:
-        night = compare_files(given.sides, given.recording, readers)
+        night = compare_files(given.sides, given.recording, readers, given.stage_classes)
         metrics, details, notes = night.metrics, both_statistics(night), night.doubts
     for line in [*(f"error: {error}" for error in failed), *(f"note: {note}" for note in notes)]:
         console.say(line)
@@ -78,13 +84,15 @@ def _check(given: argparse.Namespace) -> None:
 
 def _show(metrics: dict[str, Any], details: tuple[Any, Any]) -> None:
     from somnotorch.inference.agreement import confusion_of
-    from somnotorch.recording.scoring import STAGES
+    from somnotorch.recording.stages import class_names
     from somnotorch.report import agreement as tables
 
     shown: list[tuple[Any, Any]] = [tables.epoch_table(metrics)]
     if "kappa" in metrics:
-        rows = [[name, *row] for name, row in zip(STAGES, confusion_of(metrics), strict=True)]
-        shown.append((["reference", *STAGES], rows))
+        confusion = confusion_of(metrics)
+        names = class_names(confusion)
+        rows = [[name, *row] for name, row in zip(names, confusion, strict=True)]
+        shown.append((["reference", *names], rows))
     shown.append(tables.event_table(metrics))
     shown.append(details)
     for header, rows in shown:

@@ -6,12 +6,12 @@ from pathlib import Path
 from somnotorch.cli import parser_for
 from somnotorch.datasets.download import BUCKET, DATABASES, PHYSIONET, download
 from somnotorch.errors import require
-from somnotorch.inference.pretrained.weights import download_drcnn
+from somnotorch.inference.pretrained.weights import DOWNLOADED, download_weights
 
 
 def run(arguments: list[str]) -> None:
     parser = parser_for("download", "The same command again continues an unfinished download.")
-    parser.add_argument("database", choices=[*DATABASES, "drcnn"], help="or drcnn's weights")
+    parser.add_argument("database", choices=[*DATABASES, *DOWNLOADED], help="or a model's weights")
     parser.add_argument("folder", type=Path, metavar="DIR")
     parser.add_argument("--records", type=int, metavar="N", help="only the first N")
     parser.add_argument("--jobs", type=int, default=8, metavar="N", help="connections (default: 8)")
@@ -22,7 +22,7 @@ def run(arguments: list[str]) -> None:
         "--unlabelled", action="store_true", help="also the Challenge's test records"
     )
     given = parser.parse_args(arguments)
-    if given.database == "drcnn":
+    if given.database in DOWNLOADED:
         _download_weights(given, parser)
         return
     options = {name: getattr(given, name) for name in ("records", "jobs", "mirror", "unlabelled")}
@@ -31,9 +31,10 @@ def run(arguments: list[str]) -> None:
 
 
 def _download_weights(given: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
+    model = given.database
     for name in ("records", "jobs", "unlabelled"):
         is_default = getattr(given, name) == parser.get_default(name)
-        require(is_default, f"--{name}", "is for a database, and drcnn is a model.")
-    download_drcnn(given.folder, given.mirror)
-    print(f"The weights are in {given.folder / 'drcnn'}, and have their published SHA-256 sums.")
+        require(is_default, f"--{name}", f"is for a database, and {model} is a model.")
+    download_weights(model, given.folder, given.mirror)
+    print(f"The weights are in {given.folder / model}, and have their published SHA-256 sums.")
     print(f"To use them, set SOMNOTORCH_MODELS={given.folder.absolute()}")

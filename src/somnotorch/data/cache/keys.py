@@ -103,7 +103,7 @@ class _Walker:
         return self.describe([value.__code__, value.__defaults__, value.__kwdefaults__, enclosed])
 
     def _describe_class(self, cls: type) -> Any:
-        if _is_library(cls.__module__):
+        if is_library(cls.__module__):
             return cls.__qualname__
         members = {
             name: member
@@ -117,7 +117,7 @@ def _hash(data: bytes | np.ndarray) -> str:
     return hashlib.sha256(data).hexdigest()  # type: ignore[arg-type]
 
 
-def _is_library(module: str) -> bool:
+def is_library(module: str) -> bool:
     """Whether a module is Python's own or is installed, apart from somnotorch's."""
     package = module.partition(".")[0]
     if package == "somnotorch":
@@ -163,9 +163,9 @@ def _with_imports(modules: set[str]) -> set[Path]:
     for module in modules:
         if (path := _source_of(module)) and path.is_file():
             files.add(path)
-        elif not _is_library(module):
+        elif not is_library(module):
             raise UnknownCodeError
-    waiting = [module for module in modules if not _is_library(module)]
+    waiting = [module for module in modules if not is_library(module)]
     seen = set(waiting)
     while waiting:
         module = waiting.pop()
@@ -174,7 +174,7 @@ def _with_imports(modules: set[str]) -> set[Path]:
             continue
         files.add(path)
         for name in _imports(module, path):
-            if name not in seen and not _is_library(name):
+            if name not in seen and not is_library(name):
                 seen.add(name)
                 waiting.append(name)
     return files

@@ -140,7 +140,7 @@ def _features_key(pipeline: Pipeline) -> dict[str, Any] | None:
 
     Those of chunks cannot, because they depend on a chunk's context and padding.
     """
-    if pipeline.features is None or pipeline.has_chunks:
+    if pipeline.features is None or pipeline.has_chunks or pipeline.is_augmented:
         return None
     try:
         code = keys.digest([pipeline.features, repr(pipeline.windows)])

@@ -24,7 +24,8 @@ from somnotorch.formats.scorings.vocabulary import (
 from somnotorch.formats.text import to_number
 from somnotorch.formats.timestamps import DAY, nearest_to_recording
 from somnotorch.recording.limits import MAX_SECONDS, check_marks
-from somnotorch.recording.scoring import REMEDY, UNKNOWN, Event, R, Scoring, W, listing
+from somnotorch.recording.scoring import REMEDY, UNKNOWN, Event, Scoring, listing
+from somnotorch.recording.stages import R, W
 from somnotorch.recording.track import UNSCORED, Span, Track
 from somnotorch.recording.words import folded
 

@@ -12,7 +12,7 @@ import yaml
 
 from somnotorch.errors import ConfigError, FormatError, suggest
 from somnotorch.formats.text import decode, read_bytes, to_number
-from somnotorch.recording.scoring import N1, N2, N3, STAGES, R, W
+from somnotorch.recording.stages import N1, N2, N3, STAGES, R, W
 from somnotorch.recording.track import UNSCORED
 from somnotorch.recording.words import folded, readings
 

@@ -11,7 +11,7 @@ import yaml
 from somnotorch.errors import CheckpointError, require, suggest
 
 _HERE = Path(__file__).parent
-NAMES = ("psg", "apnea", "arousal_unet", "drcnn", "drowsiness", "yasa")
+NAMES = ("psg", "apnea", "arousal_unet", "drcnn", "drowsiness", "somnonet", "yasa")
 #: The models whose checkpoints are in the wheel.
 IN_WHEEL = ("apnea", "drowsiness")
 #: The models of ``psg``. The last runs only where drcnn gives no apneas.

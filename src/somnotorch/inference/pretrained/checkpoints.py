@@ -31,10 +31,15 @@ def _method_of(experiment: str) -> Method:
     return Method.from_config(settings | {"model": model})
 
 
+def _on_whole_nights(method: Method) -> Method:
+    """A network that trains on chunks, but predicts a whole night at once, as DRCNN does."""
+    windows = {**method.windows, "length": DRCNN.windows["length"], "context": 0}
+    return replace(method, windows=windows)
+
+
 DRCNN = _method_of("drcnn")
-# The U-Net trains on chunks, but predicts a whole night at once, as DRCNN does.
-UNET = _method_of("arousal_unet")
-UNET = replace(UNET, windows={**UNET.windows, "length": DRCNN.windows["length"], "context": 0})
+UNET = _on_whole_nights(_method_of("arousal_unet"))
+SOMNONET = replace(_on_whole_nights(_method_of("somnonet")), units={"EEG": "uV"})
 
 #: The U-Net's is its authors'. DRCNN's authors give none, so we take half of an F1 of about 0.6:
 #: for calibrated probabilities, the threshold with the best F1 is half of that F1.
@@ -59,10 +64,32 @@ _DRCNN_NAMES = {
     **{f"dsMod{number}": f"units.{number - 1}" for number in range(1, 4)},
     **{f"denseMod{number}": f"units.{number + 2}" for number in range(1, 12)},
 }
+#: Our name for the start of each of the authors' names for SomnoNet's tensors.
+_SOMNONET_NAMES = {
+    **{
+        f"conv_res{block}.conv{branch}.{layer}": f"blocks.{block}.{place}.{branch}.{part}"
+        for block in range(3)
+        for branch in range(3)
+        for layer, place, part in (
+            (0, "first", "conv"),
+            (1, "first", "norm"),
+            (3, "second", "conv"),
+            (4, "second", "norm"),
+        )
+    },
+    **{f"conv_res{block}.ds_layer.0": f"blocks.{block}.shortcut.conv" for block in (1, 2)},
+    **{f"conv_res{block}.ds_layer.1": f"blocks.{block}.shortcut.norm" for block in (1, 2)},
+    "lstm_0": "across_epochs",
+    "fc1": "narrow",
+    "batch1": "narrow_norm",
+    "lstm": "within_epoch",
+    "fc1_2": "head.0",
+    "batch1_2": "head.1",
+}
 
 
 def drcnn() -> Checkpoint:
-    members = [_drcnn_member(contents) for contents in weights.drcnn_contents()]
+    members = [_drcnn_member(contents) for contents in weights.contents_of("drcnn")]
     return _checkpoint("drcnn", DRCNN, members, "challenge2018")
 
 
@@ -76,6 +103,17 @@ def _drcnn_member(contents: bytes) -> Weights:
         has_spare_axes = re.search(r"norm|_lstm|head", ours)
         member[f"network.{ours}"] = tensor.squeeze() if has_spare_axes else tensor
     return member
+
+
+def somnonet() -> Checkpoint:
+    [contents] = weights.contents_of("somnonet")
+    stored = torch.load(io.BytesIO(contents), map_location="cpu", weights_only=True)
+    member = {}
+    for name, tensor in stored.items():
+        module, _, attribute = name.rpartition(".")
+        if module in _SOMNONET_NAMES:  # the file also has a norm that the network never uses
+            member[f"network.{_SOMNONET_NAMES[module]}.{attribute}"] = tensor
+    return _checkpoint("somnonet", SOMNONET, [member], "SHHS")
 
 
 def arousal_unet() -> Checkpoint:
@@ -98,7 +136,8 @@ def _checkpoint(name: str, method: Method, members: Sequence[Weights], data: str
     """Nothing is recalibrated, so the probabilities are the authors'."""
     task = build_task(method, MontageSettings())
     origin = {"experiment": name, "data": data, "simulated": False, "protocol": "its authors'"}
-    calibrations = {Group(output): Calibration(threshold=THRESHOLD) for output in task.outputs}
+    binary = [target.output for target in task.targets if target.is_binary]
+    calibrations = {Group(output): Calibration(threshold=THRESHOLD) for output in binary}
     checkpoint = Checkpoint.untrained(method, task, (), origin)
     return replace(checkpoint, members=members, calibrations=calibrations)
 
@@ -106,18 +145,19 @@ def _checkpoint(name: str, method: Method, members: Sequence[Weights], data: str
 _BUILT = {
     "arousal_unet": arousal_unet,
     "drcnn": drcnn,
+    "somnonet": somnonet,
     "yasa": yasa.checkpoint,
 }
-_METHODS = {"arousal_unet": UNET, "drcnn": DRCNN, "yasa": yasa.METHOD}
+_METHODS = {"arousal_unet": UNET, "drcnn": DRCNN, "somnonet": SOMNONET, "yasa": yasa.METHOD}
 _PACKAGES = {"arousal_unet": "psgscoring", "yasa": "yasa"}
 
 
 def open_checkpoint(model: str | PathLike[str], *, trust: bool) -> Checkpoint:
     """A user's checkpoint, or that of a named model."""
     path = pretrained.find(model)
-    return (
-        open_named(str(model)) if pretrained.is_name(model) else Checkpoint.load(path, trust=trust)
-    )
+    if pretrained.is_name(model):
+        return open_named(str(model))
+    return Checkpoint.load(path, trust=trust).with_code_checked()
 
 
 def open_named(name: str) -> Checkpoint:

@@ -9,5 +9,6 @@ Results: >-
 Limits:
   - A model that lacks its channels or its weights is left out. The report says which, and why.
   - Every index is in events per hour of the sleep that yasa finds, so its errors affect them all.
+  - The stages are yasa's and not somnonet's, because nothing shows yet that somnonet is better on a full PSG.
 Use: For research only. It is not a medical device.
 Install: pip install 'somnotorch[psg]'

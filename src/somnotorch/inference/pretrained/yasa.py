@@ -12,7 +12,7 @@ from somnotorch.errors import optional
 from somnotorch.inference.checkpoint import Checkpoint
 from somnotorch.models.base import Model
 from somnotorch.recording.channel import Channel, array_channel
-from somnotorch.recording.scoring import STAGES
+from somnotorch.recording.stages import STAGES
 from somnotorch.steps.base import ChannelRules, Layout, Step, bridged
 
 _RATE, _EPOCH = 100, 30

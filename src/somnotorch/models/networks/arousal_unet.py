@@ -42,6 +42,8 @@ class ArousalUnet(nn.Module):
     It goes into a `SequenceClassifier` with a step of 0.02 s, after the step `UnetScale`.
     """
 
+    channel_weights = ("down.0.first.weight",)
+
     def __init__(self, interface: Interface) -> None:
         super().__init__()
         if interface.layout.rate != RATE or interface.is_packed or interface.has_features:

@@ -25,6 +25,9 @@ class USleep(nn.Module):
         The first block has ``filters · √complexity`` filters.
     """
 
+    #: The weights that grow with the channels. Fine-tuning can add zeros to them for a new one.
+    channel_weights = ("down.0.1.weight",)
+
     def __init__(
         self,
         interface: Interface,

@@ -1,4 +1,7 @@
-"""Augmentation of night chunks, on their device."""
+"""The night network's own augmentation, which also works on the measures that are cached.
+
+It draws as the modules of ``augment=`` do. Those need the samples, and know nothing of the kinds.
+"""
 
 import functools
 from collections.abc import Mapping
@@ -8,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from somnotorch.data.augment import chance, normal, random_gain, random_sign
 from somnotorch.models.night_net.bands import amplified
 from somnotorch.models.night_net.encoders import Signals
 
@@ -68,8 +72,8 @@ class Augment:
         for kind, of_kind in signals.items():
             mask = torch.where(kept[kind], 1.0, torch.nan)[..., None]
             samples = self._samples(kind, forms[kind], of_kind, mask)
-            levels = of_kind.levels + self.gain * _normal(samples)
-            levels = levels.masked_fill(_chance(self.drop, samples), torch.nan)
+            levels = of_kind.levels + self.gain * normal(samples)
+            levels = levels.masked_fill(chance(self.drop, samples), torch.nan)
             if columns := round(shift * of_kind.rate):
                 samples = samples.roll(columns, -1)
             augmented[kind] = Signals(samples, levels)
@@ -91,8 +95,8 @@ class Augment:
         kinds = [kind for kind, count in zip(signals, counts, strict=True) for _ in range(count)]
         subsets = _subset_masks(tuple(kinds), present.device)
         chosen = subsets[torch.randint(len(subsets), (len(present),), device=present.device)]
-        drawn = ~_chance(self.drop, present)[..., 0]
-        kept = torch.where(_chance(self.subset, present[:, :1])[..., 0], chosen, drawn)
+        drawn = ~chance(self.drop, present)[..., 0]
+        kept = torch.where(chance(self.subset, present[:, :1])[..., 0], chosen, drawn)
         kept |= ~(kept & present).any(1, keepdim=True)  # never leave an example with nothing
         return dict(zip(signals, kept.split(counts, 1), strict=True))
 
@@ -101,18 +105,18 @@ class Augment:
         if kind == "spo2":
             return x, 1.0
         if kind == "effort":
-            x = torch.where(_chance(self.swap, x[:, :1]), x.flip(1), x)
-        sign = 1 - 2 * _chance(self.flip, x[:, :1] if kind == "effort" else x).float()
-        return x, sign * (self.gain * _normal(x)).exp()
+            x = torch.where(chance(self.swap, x[:, :1]), x.flip(1), x)
+        sign = random_sign(self.flip, x[:, :1] if kind == "effort" else x)
+        return x, sign * random_gain(self.gain, x)
 
     def _trend(self, kind: str, x: Tensor, rate: int) -> Tensor:
         def upto(count: int) -> Tensor:
             return torch.randint(count, (*x.shape[:2], 1), device=x.device)
 
         is_spo2 = kind == "spo2"
-        other_oximeter = _chance(self.oximeter, x)
+        other_oximeter = chance(self.oximeter, x)
         centre = 97.0 if is_spo2 else x.nanmean(-1, keepdim=True)
-        swings = (x - centre) * (self.gain * _normal(x)).exp()
+        swings = (x - centre) * random_gain(self.gain, x)
         if is_spo2:
             late = (upto(2 * self.lag + 1) - self.lag) * rate
         else:
@@ -121,10 +125,10 @@ class Augment:
         span = other_oximeter * (1 + upto(4 * rate))
         swings = read_slowly(swings, span=span, held=held, late=late)
         if is_spo2:
-            x = (centre + swings + 5 * self.gain * _normal(x)).clamp(max=100)
+            x = (centre + swings + 5 * self.gain * normal(x)).clamp(max=100)
         else:
-            x = (centre + swings) * (self.gain / 2 * _normal(x)).exp()
-        is_rounded = other_oximeter | (_chance(self.oximeter, x) & is_spo2)
+            x = (centre + swings) * random_gain(self.gain / 2, x)
+        is_rounded = other_oximeter | (chance(self.oximeter, x) & is_spo2)
         return torch.where(is_rounded, x.round(), x)
 
 
@@ -149,12 +153,3 @@ def read_slowly(x: Tensor, *, span: Tensor, held: Tensor, late: Tensor) -> Tenso
 
     means = window_sums(x.nan_to_num()) / window_sums(x.isfinite().float())
     return means + 0 * x.gather(-1, centres)  # what was missing stays so
-
-
-def _chance(probability: float, like: Tensor) -> Tensor:
-    """A draw ``(B, C, 1)`` for each channel."""
-    return torch.rand(*like.shape[:2], 1, device=like.device) < probability
-
-
-def _normal(like: Tensor) -> Tensor:
-    return torch.randn(*like.shape[:2], 1, device=like.device)

@@ -64,8 +64,24 @@ class NightModel(GradientModel):
         trained_kinds = {kind for name, kind in channels if name in present} - {"effort"}
         seen = [name in present or kind in trained_kinds for name, kind in channels]
         self.seen = self.seen.new_tensor(seen)
+        self._fit_scalers(data)
+
+    def prepare_new_parts(self, data: SleepDataModule) -> None:
+        """Fit the scalers of the kinds of channel that the loaded weights did not have."""
+        network = self.network
+        kinds = {kind for kind, seen in zip(network.kinds, self.seen.tolist(), strict=True) if seen}
+        scalers = {kind: network.encoders[kind].scaler for kind in sorted(kinds)}
+        new = [kind for kind, scaler in scalers.items() if scaler and not scaler.is_fitted]
+        if new and self._is_prepared():
+            self._fit_scalers(data, new)
+
+    def _fit_scalers(self, data: SleepDataModule, kinds: Sequence[str] | None = None) -> None:
         positions = data.windows.sample(_SCALER_CHUNKS, np.random.default_rng(data.seed))
-        self.network.fit_scalers(data.windows.stream(positions, self.device))
+        batches = data.windows.stream(positions, self.device)
+        if kinds is None:  # a subclass of the network may know no other way
+            self.network.fit_scalers(batches)
+        else:
+            self.network.fit_scalers(batches, kinds)
 
     def check(self) -> None:
         chunks, field, stride = self.interface.windows, self.network.receptive_field, self.align
@@ -108,7 +124,7 @@ class NightModel(GradientModel):
     def explain(self, inputs: Tensor | Measured) -> Explanation:
         """Channels are encoded once, and fused again without each of them."""
         vectors, present = self._encode(inputs)
-        events = [output for output, classes in self.interface.outputs.items() if classes == 2]
+        events = [output for output in self.interface.outputs if output != "stage"]
         if self._is_built_in and not self.training and not torch.is_grad_enabled():
             leave_out = LeaveOut(self.network, vectors, present)
             logits, without_each = leave_out.logits, partial(leave_out.logits_without_each, events)

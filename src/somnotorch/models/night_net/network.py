@@ -74,8 +74,12 @@ class NightNetwork(nn.Module):
         The seconds to each side against which SpO2's and the heart rate's swings are measured.
     coarse_from : int, optional
         Spans of this many frames or more come first, and work on the means of five frames.
+    own_groups_from : int, optional
+        The channels from this number on are fused apart too. Fine-tuning sets it for those that it
+        adds, which would otherwise change their kind's mean.
     """
 
+    channel_weights = ("fuse.weight", "summary.mix.weight", "summary.mix.bias")
     membership: Tensor
     summarised: Tensor
 
@@ -93,6 +97,7 @@ class NightNetwork(nn.Module):
         stride: int = 1,
         memory: int = 45,
         coarse_from: int | None = None,
+        own_groups_from: int | None = None,
     ) -> None:
         super().__init__()
         if front_end not in _FRONT_ENDS or block not in BLOCKS or min(*spans, stride, memory) < 1:
@@ -106,7 +111,7 @@ class NightNetwork(nn.Module):
         choice = _EncoderChoice(interface, front_end, channel_width, stride, memory)
         self.encoders: Any = nn.ModuleDict(choice.for_kinds(self.rows.members, encoders or {}))
 
-        group_kinds, membership = _groups(self.rows.kinds)
+        group_kinds, membership = _groups(self.rows.kinds, own_groups_from)
         self.register_buffer("membership", membership)
         self.fuse = Linear(len(group_kinds) * (channel_width + 1), width)
 
@@ -164,9 +169,9 @@ class NightNetwork(nn.Module):
         return self.rows.unpack(windows, self.stride)
 
     @torch.no_grad()
-    def fit_scalers(self, batches: Iterable[Tensor]) -> None:
-        """Standardise each encoder's measures over the seconds that are present in `batches`."""
-        kinds = [kind for kind, encoder in self.encoders.items() if encoder.scaler is not None]
+    def fit_scalers(self, batches: Iterable[Tensor], kinds: Sequence[str] | None = None) -> None:
+        """Standardise the encoders' measures over the seconds that are present in `batches`."""
+        kinds = [kind for kind in kinds or self.encoders if self.encoders[kind].scaler is not None]
         if not kinds:
             return
         tables: dict[str, list[Tensor]] = {}
@@ -296,9 +301,10 @@ class _EncoderChoice(NamedTuple):
         return BandEncoder(rate, self.width, self.stride, takes=takes)
 
 
-def _groups(kinds: Sequence[str]) -> tuple[list[str], Tensor]:
+def _groups(kinds: Sequence[str], own_from: int | None) -> tuple[list[str], Tensor]:
     """Each group's kind, and which channels ``(groups, channels)`` are averaged in it."""
-    keys = [(kind, number if kind == "effort" else None) for number, kind in enumerate(kinds)]
+    own = range(own_from or len(kinds), len(kinds))
+    keys = [(kind, n if kind == "effort" or n in own else None) for n, kind in enumerate(kinds)]
     groups = list(dict.fromkeys(keys))
     membership = [[float(key == group) for key in keys] for group in groups]
     return [kind for kind, _ in groups], torch.tensor(membership)
