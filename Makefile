@@ -105,7 +105,6 @@ notebooks: .venv/installed-dev
 
 # All but the last are about the CPU, so they do not see a GPU. The last runs if there is one.
 benchmarks: .venv/installed-dev
-	$(PIP) braindecode
 	$(ON_CPU) benchmarks/speed.py
 	$(ON_CPU) benchmarks/waiting.py
 	$(ON_CPU) benchmarks/loader.py

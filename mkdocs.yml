@@ -8,6 +8,7 @@ nav:
       - guides/data.md
       - guides/training.md
       - guides/fine-tuning.md
+      - guides/pretraining.md
       - guides/results.md
       - guides/features.md
       - guides/papers.md
@@ -15,6 +16,7 @@ nav:
       - guides/combining.md
       - guides/window-classifier.md
       - guides/sequence-network.md
+      - guides/braindecode.md
       - guides/own-loop.md
       - guides/own-labels.md
       - guides/new-method.md

@@ -1,4 +1,4 @@
-"""The two published networks: their speed and memory, and DRCNN on the Challenge's excerpts.
+"""The published networks: their speed and memory, and DRCNN on the Challenge's excerpts.
 
 ``python benchmarks/published.py`` times a simulated night of 8 hours. With the folder of the
 one-minute excerpts as its argument, it scores their test split instead. Both need the weights.
@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import plain_drcnn
+import plain_somnonet
 import torch
 from common import Rows, measured, seconds, show
 from sklearn.metrics import average_precision_score, roc_auc_score
@@ -54,6 +55,20 @@ def arousal_unet() -> Rows:
     yield "arousal_unet, from file to events / psgscoring", ours, seconds(psgscoring), 3
 
 
+def somnonet() -> Rows:
+    model = somnotorch.load("somnonet", device="cpu")
+    [contents] = weights.contents_of("somnonet")
+    stored = torch.load(io.BytesIO(contents), map_location="cpu", weights_only=True)
+
+    def plain() -> None:
+        [eeg] = model.signals(somnotorch.read_recording(NIGHT))
+        pieces = plain_somnonet.prepare(eeg.read(), round(eeg.rate))
+        plain_somnonet.probabilities(stored, pieces.float())
+
+    ours = seconds(lambda: model.predict(NIGHT).hypnogram)
+    yield "somnonet, from file to stages / the straightforward network", ours, seconds(plain), 3
+
+
 def excerpts(folder: str) -> None:
     """Each excerpt is repeated three times, and the middle one is scored by its mean."""
     model, labels, scores, plain = somnotorch.load("drcnn"), [], [], []
@@ -84,7 +99,7 @@ if __name__ == "__main__":
         sys.exit()
     # First, while this process is small: on Linux a child starts with its parent's peak.
     measured("-m", "somnotorch", "simulate", SCRATCH.name, "--nights", 1, "--hours", 8)
-    for name in ("drcnn", "arousal_unet"):
+    for name in ("drcnn", "arousal_unet", "somnonet"):
         command = ["-m", "somnotorch", "predict", name, NIGHT, "--out", Path(SCRATCH.name, name)]
         print("somnotorch predict {}: {:.1f} s, {:.0f} MB".format(name, *measured(*command)))
-    show([drcnn, arousal_unet])
+    show([drcnn, arousal_unet, somnonet])

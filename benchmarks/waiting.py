@@ -1,7 +1,7 @@
 """The paths that users wait for, each against a peer in the same run.
 
 ``python benchmarks/waiting.py [commands|scoring|training]``. ``commands`` also times
-``predict psg``, which needs its networks' weights. ``training`` needs braindecode.
+the published networks, and so needs their weights.
 """
 
 import functools
@@ -19,6 +19,7 @@ import somnotorch
 
 SCRATCH = tempfile.TemporaryDirectory()
 _REPEATS = 8
+NETWORKS = "somnonet,arousal_unet,drcnn"
 YASA_SCRIPT = """
 import sys, mne, yasa
 labels = ["EEG C4-A1", "EOG LOC-A2", "EMG chin"]
@@ -61,12 +62,15 @@ def predict(model: object, source: Path) -> tuple[float, float]:
 
 def commands() -> Rows:
     """Whole processes, in turns, so that a busy moment of the machine hits both."""
-    ours, peer = [], []
+    ours, networks, peer = [], [], []
     for _ in range(3):
         ours.append(predict(checkpoint(3), night()))
+        networks.append(predict(NETWORKS, night()))
         peer.append(measured("-W", "ignore", "-c", YASA_SCRIPT, night()))
     (time, memory), (peer_time, _) = min(ours), min(peer)
     yield f"predict with three night_nets, in {memory:.0f} MB / YASA", time, peer_time, 1.2
+    time, memory = min(networks)
+    yield f"predict {NETWORKS}, in {memory:.0f} MB / YASA", time, peer_time, 0.75
     time, memory = predict("psg", night())
     yield f"predict psg, in {memory:.0f} MB / YASA", time, peer_time, None
 

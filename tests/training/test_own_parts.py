@@ -7,6 +7,7 @@ import subprocess
 import sys
 from functools import partial
 from pathlib import Path
+from unittest import mock  # noqa: TID251
 
 import mne
 import numpy as np
@@ -63,12 +64,46 @@ def test_the_page_on_your_own_network(tmp_path, monkeypatch):
         done.checkpoint, "data=folder", "data.root=nights", "subset=test", trust=True
     )
     assert again["test/kappa"] == pytest.approx(done.metrics["test/kappa"])
+    mixed = names["mixed"]
+    assert mixed.metrics["val/kappa"] > 0.3
+    logged = next(mixed.folder.rglob("metrics.csv")).read_text()
+    assert "train/mixed_loss" in logged and "train/loss" not in logged
+    assert type(somnotorch.load(mixed.checkpoint, trust=True).models[0]).__name__ == "Mixup"
     with pytest.raises(InputError, match="stager.Stager.*--trust"):
         somnotorch.load(done.checkpoint)
     with pytest.raises(InputError, match=r"to \(1, 5, 10\), but must give logits \(1, 5, 30\)"):
         somnotorch.train(
             "stager", "data=folder", "data.root=nights", "model.step=10", config_dir="mine"
         )
+
+
+def test_the_page_on_pretraining(tmp_path, monkeypatch, caplog):
+    torch.manual_seed(0)
+    with caplog.at_level("INFO", "somnotorch"):
+        names = follow("pretraining.md", tmp_path, monkeypatch)
+    assert re.search(r"Loaded: 28 tensors, of network.encoder.0", caplog.text)
+    assert "New: 2 tensors, of network.head" in caplog.text
+    assert "Unused: 2 tensors, of projector" in caplog.text
+    pretrained = torch.load("encoder.ckpt")["state_dict"]
+    for name, is_frozen in {"probed": True, "tuned": False}.items():
+        weights = torch.load(names[name].checkpoint)["state_dict"]
+        for key in ("0.weight", "1.running_mean", "10.running_var"):
+            ours, theirs = weights[f"network.encoder.{key}"], pretrained[f"backbone.{key}"]
+            assert torch.equal(ours, theirs) == is_frozen
+        assert names[name].metrics["val/kappa"] > 0.3
+        assert names[name].metrics["parent"] == "encoder.ckpt"
+
+
+def test_the_page_on_braindecodes_networks(tmp_path, monkeypatch):
+    # torchaudio's build for CUDA does not load beside torch's for the CPU. These two do not use it.
+    for name in ("torchaudio", "torchaudio.functional", "torchaudio.transforms"):
+        monkeypatch.setitem(sys.modules, name, mock.MagicMock())
+    pytest.importorskip("braindecode")
+    for done in follow("braindecode.md", tmp_path, monkeypatch)["runs"]:
+        assert done.metrics["val/kappa"] > 0.3
+        predictor = somnotorch.load(done.checkpoint, trust=True)
+        assert type(predictor.models[0].network).__module__.startswith("braindecode.")
+        assert len(predictor.predict("nights/sim00-0001.edf").stage_names) == 30
 
 
 def test_the_page_on_your_own_window_classifier(tmp_path, monkeypatch):
@@ -345,7 +380,7 @@ def test_a_plain_module_as_features_keeps_its_weights(lab, night, tmp_path):
         ("experiment=night_net split.folds=3 split.val=0.1", "split.folds"),
         ("experiment=night_net data=folder +data.nights=3", "data.nights"),
         ("experiment=usleep target=all", "target"),
-        ("experiment=night_net init=a.ckpt channels=[ABD]", "channels"),
+        ("experiment=night_net init=a.ckpt trainer.max_epochs=0 augment=[gain]", "augment"),
     ],
 )
 def test_a_setting_without_effect_is_named(overrides, unused, capsys):

@@ -113,7 +113,7 @@ class Pipeline:
             "subsets",
             "need optional_channels, and Chunks.",
         )
-        subsets = _proper_subsets(channel_subsets, montage.names)
+        subsets = _proper_subsets(channel_subsets, list(montage.expected))
         layout = _bind(montage, steps, features)
         rules = next((step.rules for step in steps if step.rules), None)
         return cls(

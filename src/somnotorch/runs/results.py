@@ -22,8 +22,9 @@ from somnotorch.metrics.summary import PRIMARY_METRICS, summarise
 from somnotorch.models.stitching import NightCallback
 from somnotorch.postprocessing.calibration import Group
 from somnotorch.postprocessing.events import OVERLAP
-from somnotorch.recording.stages import class_names
+from somnotorch.recording.stages import FIVE_STAGES, class_names
 from somnotorch.recording.statistics import index_key
+from somnotorch.recording.targets import counted_stage_classes
 from somnotorch.runs.folder import read_results
 from somnotorch.runtime.files import atomic
 
@@ -124,6 +125,8 @@ def of_task(task: Task) -> dict[str, Any]:
         "outputs": ",".join(task.outputs),
         "channels": ",".join(task.pipeline.montage.used),
     }
+    if (classes := counted_stage_classes(task.targets)) != FIVE_STAGES:
+        described["stage_classes"] = classes.size
     if first.is_event:
         described["event_overlap"] = OVERLAP
     return described

@@ -13,6 +13,7 @@ from somnotorch.metrics.desaturation_fitting import ScoredOximetry, fit_rule
 from somnotorch.postprocessing.calibration import Calibration, Group
 from somnotorch.postprocessing.desaturations import DesaturationRule
 from somnotorch.recording.targets import Target
+from somnotorch.training.fine_tuning import has_other_stage_classes
 from somnotorch.training.plan import Plan
 from somnotorch.training.testing import Tester, fit_calibrations
 
@@ -62,7 +63,11 @@ def _outputs_to_keep(plan: Plan, nights: Sequence[NightWindows]) -> list[str]:
     if plan.pretrained is None or plan.config.new_outputs:
         return []
     kept = []
+    has_new_stages = has_other_stage_classes(plan.config, plan.pretrained.method)
     for target in plan.task.targets:
+        is_uncalibrated = Group(target.output) not in plan.pretrained.calibrations
+        if is_uncalibrated or (target.is_staging and has_new_stages):
+            continue
         subjects, events = _subjects_and_events(target, nights)
         has = counted(subjects, "subject")
         needs = f"{_MIN_SUBJECTS} subjects"

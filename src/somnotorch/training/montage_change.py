@@ -17,6 +17,7 @@ from somnotorch.data.task import Interface
 from somnotorch.errors import ConfigError, require
 from somnotorch.inference.checkpoint import Checkpoint, Weights
 from somnotorch.models.night_net.network import NightNetwork
+from somnotorch.postprocessing.calibration import Calibration, Group
 from somnotorch.steps.heart import HEART_RATE
 
 log = logging.getLogger("somnotorch")
@@ -68,8 +69,22 @@ def with_channels(parent: Checkpoint, channels: Sequence[str], config: RunConfig
         first = method.network.get("own_groups_from") or len(kinds)
         network = {**method.network, "own_groups_from": first}
         changed = replace(changed, model={**method.model, "network": network})
-    gained_kinds = [asked.expected[name] for name in gained]
-    return replace(parent, method=changed, kinds=[*parent.kinds, *gained_kinds])
+    all_kinds = [*parent.kinds, *(asked.expected[name] for name in gained)]
+    calibrations = _calibrations(parent, filled, changed.used_channels)
+    return replace(parent, method=changed, kinds=all_kinds, calibrations=calibrations)
+
+
+def _calibrations(
+    parent: Checkpoint, filled: dict[str, str], channels: Sequence[str]
+) -> dict[Group, Calibration]:
+    """Those that still apply. That of a subset becomes the overall one, if only it is left."""
+    calibrations = {}
+    for group in sorted(parent.calibrations, key=lambda group: len(group.channels)):
+        if all(place in filled for place in group.channels):
+            subset = tuple(filled[place] for place in group.channels)
+            renamed = group._replace(channels=() if set(subset) == set(channels) else subset)
+            calibrations[renamed] = parent.calibrations[group]
+    return calibrations
 
 
 def _network_class(method: Method) -> type:

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import pickle
+import zipfile
 from collections import OrderedDict
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -17,6 +18,7 @@ from somnotorch.inference.checkpoint import KEY, Weights, read_plain_values
 log = logging.getLogger("somnotorch")
 
 _SHOWN = 8  # names in a message
+_UNREADABLE = (pickle.UnpicklingError, RuntimeError, OSError, EOFError, ValueError, LookupError)
 
 
 class _Inert:
@@ -41,12 +43,14 @@ def read(path: Path) -> Weights | None:
 
     No class or function that the file names is imported or called.
     """
-    with contextlib.suppress(ValueError, RuntimeError, OSError, pickle.UnpicklingError):
+    if not zipfile.is_zipfile(path):  # as torch wrote them before 1.6
+        with contextlib.suppress(*_UNREADABLE):
+            return _tensors(torch.load(path, map_location="cpu", weights_only=True), path)
+    named = []
+    with contextlib.suppress(*_UNREADABLE):  # reading it will say what is wrong
         named = torch.serialization.get_unsafe_globals_in_checkpoint(path)
-        stand_ins: list = [(_stand_in(name), name) for name in named]
-        with torch.serialization.safe_globals(stand_ins):
-            return _tensors(read_plain_values(path), path)
-    return _tensors(read_plain_values(path), path)  # which says what is wrong with the file
+    with torch.serialization.safe_globals([(_stand_in(name), name) for name in named]):
+        return _tensors(read_plain_values(path), path)
 
 
 def _stand_in(name: str) -> type:

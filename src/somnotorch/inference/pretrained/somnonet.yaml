@@ -11,7 +11,7 @@ Results: >-
   reproduced those scores.
 Checked by us:
   - On one night of UCDDB its kappa is 0.86, where yasa has 0.81.
-  - On that night its probabilities differ from those of the authors' network by XXX on average.
+  - On that night its probabilities differ from those of the authors' network by 0.002 on average.
 Not checked:
   - The authors publish no preprocessing. The rate of 125 Hz was inferred, partly on that same night.
 Limits:
@@ -19,4 +19,4 @@ Limits:
   - A scale that is wrong by a factor of two passes the check, and took that kappa to 0.63 or 0.73.
   - A flat lead is unscored, but a lead that holds only noise of an EEG's size is called wake.
 Use: For research only. It is not a medical device.
-Offline: Run somnotorch download somnonet DIR where there is a network, and set SOMNOTORCH_MODELS=DIR.
+Without a network: somnotorch download somnonet DIR

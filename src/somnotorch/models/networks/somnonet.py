@@ -19,7 +19,7 @@ _EPOCH = 30 * RATE
 _PIECES, _PIECE_LENGTH, _PIECE_HOP = 39, 187, 93
 _DILATIONS = (1, 3, 5)
 #: The pieces that are encoded at a time. A CPU's stay in its cache.
-_PIECES_ON_CPU, _PIECES_ON_GPU = 39, 8192
+_PIECES_ON_CPU, _PIECES_ON_GPU = 128, 8192
 #: The first GRU reads a long night in segments of so many epochs, which run side by side.
 _SEGMENT, _SEGMENT_CONTEXT = 24, 2
 
