@@ -48,7 +48,7 @@ from somnotorch.training.trainer import make_trainer
 
 #: The seconds after which a section is stopped. With the start, they come to under eight minutes.
 LIMITS = {"features": 85, "kernels": 35, "training": 190, "predict": 125}
-NETWORKS = ("arousal_distance_cnn", "night_net", "drcnn", "arousal_unet", "usleep")
+NETWORKS = ("arousal_distance_cnn", "night_net", "drcnn", "arousal_unet", "usleep", "somnonet")
 NETWORKS += ("arousal_cwt_cnn", "arousal_dwt_mlp", "apnea", "night_net loader.batch_size=32")
 #: These networks are also timed with another choice for each default of ``trainer=gpu``.
 VARIED = ("night_net", "drcnn", "arousal_unet")

@@ -45,6 +45,7 @@ SMALL = {
     "sleep_index_resp": f"{INDEX} channels=[ABD]",
     "arousal_unet": f"{ONE_STEP} windows.length=320",
     "drcnn": f"{ONE_STEP} windows.length=300",
+    "somnonet": f"{ONE_STEP} windows.length=60 windows.context=0 augment=[gain,noise,mask_time]",
     "usleep": f"{ONE_STEP} model.network.depth=4 windows.length=120 windows.context=30 rate=32",
 }
 

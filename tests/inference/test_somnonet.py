@@ -36,8 +36,10 @@ def stored(tmp_path, monkeypatch):
         module, _, attribute = name.rpartition(".")
         if "norm" in module or module == "head.1":
             tensor = tensor + (0.3 * torch.rand(tensor.shape)).to(tensor.dtype)
-        elif "conv" not in module and "_hh" not in attribute:  # so that the GRUs do forget
-            tensor = 2.5 * tensor
+        elif attribute.startswith("bias_hh") and module == "across_epochs":
+            tensor[64:128] = -5  # the update gate, so that it forgets within an epoch
+        elif "conv" not in module and "_hh" not in attribute:
+            tensor = 2 * tensor
         state[f"{theirs[module]}.{attribute}"] = tensor
     torch.save(state, file := io.BytesIO())
     (tmp_path / "somnonet").mkdir()

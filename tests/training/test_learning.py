@@ -23,11 +23,13 @@ MODELS = {
     "desaturations=false",
     "usleep": f"usleep {CHUNKS} rate=8 model.network.depth=2 windows.context=0",
 }
-#: These two networks have no setting that makes them small.
+#: These networks have no setting that makes them small.
 LARGE = {
     "drcnn": "drcnn rate=200 outputs=[arousal] ~events.apnea target=all windows.length=300 "
     "trainer.max_epochs=4",
     "unet": "arousal_unet channels=[EEG] rate=50 windows.length=64 trainer.max_epochs=4",
+    "somnonet": "somnonet rate=125 windows.length=120 windows.context=0 loader.batch_seconds=0 "
+    "trainer.max_epochs=4 model.optimizer.lr=0.005",
 }
 
 

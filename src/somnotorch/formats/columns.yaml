@@ -10,4 +10,4 @@ doubtful: '^(blocker|offline)$'
 of_no_use:
   - 'motion|mov[ie]m|mouvement|beweg|miscare|движение|remind|alarm|vibrat|perfusion|^pi\b|pleth|^pvi\b'
   - 'error estimate|contact|^session$|^index$|^(no|nr|id|number|#)$|breaths'
-  - 'sample|epoch|offset|confiden|probab|^(p[ _]?)?(w|n1|n2|n3|r)$|desat|^lowest_spo2$|^low$|drop$|^rate$|^change$'
+  - 'sample|epoch|offset|confiden|probab|^(p[ _]?)?(w|n1|n2|n3|r|light|deep|nrem|sleep)$|desat|^lowest_spo2$|^low$|drop$|^rate$|^change$'
