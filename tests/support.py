@@ -33,7 +33,7 @@ _composed = functools.cache(compose)
 
 def composed(experiment, *overrides):
     config = copy.deepcopy(_composed("config", (f"experiment={experiment}", *overrides)))
-    return config | {"overrides": {}}
+    return config | {"overrides": {}, "command": ""}
 
 
 def method(experiment, *overrides):

@@ -18,6 +18,7 @@ from .inference.predictor import Predictor as Predictor
 from .recording.recording import Recording as Recording
 from .recording.scoring import Scoring as Scoring
 from .recording.targets import EventTarget as EventTarget
+from .report.settings_table import compare as compare
 from .runs.results import Run as Run
 from .simulation.cohort import simulate as simulate
 from .steps.base import Step as Step

@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import functools
-import importlib.metadata
 import platform
 import time
 from collections.abc import Callable, Iterator
@@ -16,7 +15,6 @@ import torch
 from pytorch_lightning.utilities import move_data_to_device
 from torch import Tensor
 
-import somnotorch
 from somnotorch import features
 from somnotorch.config.build import build_model, build_task
 from somnotorch.config.compose import choices, compose
@@ -34,15 +32,13 @@ from somnotorch.recording.recording import Recording
 from somnotorch.recording.scoring import Event, Scoring
 from somnotorch.recording.track import Track
 from somnotorch.runtime.devices import CPU, float64_device, ieee_float32, mixed_precision
+from somnotorch.runtime.environment import versions
 from somnotorch.runtime.processes import usable_cpus
 from somnotorch.simulation.physiology import draw_course
 from somnotorch.simulation.waveforms import RATE, Body
 
 #: The RMS difference from the CPU, over the CPU's RMS, above which a result is a mismatch.
 TOLERANCE = 0.02
-_PACKAGES = (
-    "torch pytorch-lightning triton numpy scipy numba scikit-learn hydra-core kymatio wfdb edfio"
-)
 _SECONDS = 360
 #: Each keeps its experiment's components, at a size that takes a moment.
 _SMALL = {
@@ -74,13 +70,8 @@ class Result(NamedTuple):
 
 def machine(devices: list[torch.device]) -> dict[str, str]:
     """What a bug report needs to say of the software and the hardware."""
-    described = {"somnotorch": somnotorch.__version__, "python": platform.python_version()}
+    described = versions()
     described["system"] = f"{platform.system()} {platform.release()} {platform.machine()}"
-    for name in _PACKAGES.split():
-        try:
-            described[name] = importlib.metadata.version(name)
-        except importlib.metadata.PackageNotFoundError:
-            described[name] = "not installed"
     described["CUDA, cuDNN"] = f"{torch.version.cuda}, {torch.backends.cudnn.version()}"
     capability = torch.backends.cpu.get_cpu_capability()
     described["cpu"] = f"{usable_cpus()} usable, {torch.get_num_threads()} threads, {capability}"

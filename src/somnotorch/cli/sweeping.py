@@ -12,19 +12,15 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import hydra
-from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.experimental.callback import Callback
-from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from somnotorch.cli import console
-from somnotorch.config.compose import CONF, checked, choices, explained, literal
-from somnotorch.errors import InputError
-from somnotorch.runtime.progress import say
-
-_GPUS = "CUDA_VISIBLE_DEVICES"
+from somnotorch.cli.jobs import Job, make_search_last
+from somnotorch.config.compose import CONF, choices, explained, literal
+from somnotorch.errors import DataError
 
 
 def run_hydra(name: str, arguments: list[str], task: Callable[[dict[str, Any]], Any]) -> None:
@@ -38,9 +34,14 @@ def run_hydra(name: str, arguments: list[str], task: Callable[[dict[str, Any]], 
     SweepFolder.latest = None
     try:
         with _lazy_help_allowed(), _logging_kept():
-            hydra.main(str(CONF), name, version_base="1.3")(_Job(name, task))()
+            hydra.main(str(CONF), name, version_base="1.3")(Job(name, task))()
     except (HydraException, OmegaConfBaseException) as error:
         raise explained(error, name) from error
+    except ValueError as error:
+        if "No trials are completed" not in str(error):  # Optuna has no error of its own for this
+            raise
+        cause = "has no trial that has succeeded. The reasons are above."
+        raise DataError(SweepFolder.latest, cause) from error
     finally:
         sys.argv = argv
         if full_error is None:
@@ -50,20 +51,25 @@ def run_hydra(name: str, arguments: list[str], task: Callable[[dict[str, Any]], 
 
 
 class SweepFolder(Callback):
-    """Notes where Hydra puts a sweep, which it tells only to its callbacks."""
+    """Notes where Hydra puts a sweep, which it tells only to its callbacks. Sets a search up."""
 
     latest: ClassVar[Path | None] = None
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         SweepFolder.latest = Path(config.hydra.sweep.dir)
+        make_search_last(config.hydra)
 
 
 def _show_sweep(folder: Path) -> None:
-    from somnotorch.report import comparison
+    from somnotorch.report.settings_table import SettingsTable
+    from somnotorch.runs import sweep
+    from somnotorch.runs.compared import runs_of
 
-    if jobs := comparison.finished_jobs(folder):
+    if jobs := sweep.finished_jobs(folder):
         print(console.printable(f"\nThe sweep is in {folder}"))
-        console.table(*comparison.readable(comparison.summarise(jobs)))
+        if unfinished := ", ".join(sweep.unfinished_jobs(folder)):
+            print(f"These jobs have not finished, and are left out: {unfinished}")
+        console.table(*SettingsTable.of(runs_of(jobs)).readable())
 
 
 def listed(groups: Sequence[str]) -> str:
@@ -126,28 +132,3 @@ def _flags_first(arguments: list[str]) -> tuple[list[str], list[str]]:
         else:
             overrides.append(argument)
     return flags, overrides
-
-
-class _Job:
-    """A class and not a closure, because launchers send it to other processes."""
-
-    def __init__(self, name: str, task: Callable[[dict[str, Any]], Any]) -> None:
-        self.name, self.task = name, task
-        self.gpus = os.environ.get(_GPUS)
-        self.__wrapped__ = task  # where Hydra looks for the job's name
-
-    def __call__(self, config: DictConfig) -> Any:
-        if os.environ.get("SUBMITIT_EXECUTOR") == "local":  # which hides the GPUs from its jobs
-            os.environ.pop(_GPUS, None)
-            os.environ.update({} if self.gpus is None else {_GPUS: self.gpus})
-        running = HydraConfig.get()
-        if running.mode != RunMode.MULTIRUN:
-            return self.task(checked(config, self.name))
-        job = f"Job {running.job.num}"
-        say(f"{job}: {' '.join(running.overrides.task)}")
-        try:
-            output = Path(running.runtime.output_dir, "run").absolute()
-            return self.task(checked(config, self.name) | {"output": str(output)})
-        except InputError as error:  # Hydra goes on, and in the end raises only the first
-            say(f"{job} has failed. {error}")
-            raise

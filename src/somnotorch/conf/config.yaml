@@ -28,7 +28,7 @@ patience: null     # validations without a better val/score before training stop
 compile: false     # true trains through torch.compile; {mode: max-autotune} passes it arguments
 # Random changes to the training batches: gain, noise, sign, drop_channels, mask_time, or a _target_.
 augment: []
-objective: val/auprc  # the metric that a Hydra sweeper is handed
+objective: null    # what a sweep chooses by; null is the first output's val/kappa or val/auprc
 
 # The method. An experiment fills these in, and the checkpoint stores them.
 channels: ???

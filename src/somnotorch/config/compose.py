@@ -2,6 +2,7 @@
 
 import functools
 import re
+import shlex
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -195,7 +196,17 @@ def checked(config: DictConfig, name: str) -> dict[str, Any]:
         _untangle_optimizer(model.get("optimizer"))
     check_types(values)
     warn_of_unused(name, values, running.overrides.task)
-    return values | {"overrides": _as_typed(running.overrides.task)}
+    overrides = running.overrides.task
+    return values | {"overrides": _as_typed(overrides), "command": _command(name, running)}
+
+
+def _command(name: str, running: Any) -> str:
+    """The command that makes this one run, also if it is a sweep's or was started from Python."""
+    words = ["somnotorch", "train" if name == "config" else name, *running.overrides.task]
+    for source in running.runtime.config_sources:
+        if source.schema == "file" and source.provider != "main":
+            words += ["--config-dir", source.path]
+    return shlex.join(words)
 
 
 def _as_typed(overrides: Sequence[str]) -> dict[str, str]:

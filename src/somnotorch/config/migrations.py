@@ -84,6 +84,11 @@ def upgrade_counts(arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 def upgrade_run_config(stored: Mapping[str, Any]) -> dict[str, Any]:
     """A run's ``config.yaml``, with the settings that it ran by before they had a name."""
+    stored = {
+        **stored,
+        "augment": stored.get("augment", []),
+        "stage_classes": stored.get("stage_classes"),
+    }
     target = str(_setting(stored, "features._target_")).rpartition(".")[2]
     if unnamed := _UNNAMED_FEATURE_SETTINGS.get(target):
         return {**stored, "features": {**unnamed, **stored["features"]}}

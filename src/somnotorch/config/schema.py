@@ -76,7 +76,7 @@ _SECTIONS = {"split": Split, "loader": LoaderConfig, "montage": MontageSettings}
 _NOT_SETTABLE = ("equal_sizes", "whole_nights", "chunking")
 #: The commands' settings that `RunConfig` does not have.
 _OTHERS: dict[str, Any] = {
-    "objective": str,
+    "objective": str | None,
     "montages": list[list[str]] | None,
     "output": str | None,
     "checkpoint": str | None,

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -22,9 +23,31 @@ PRIMARY_METRICS = ("auroc", "auprc", "accuracy", "kappa", "macro_f1")
 COMPARED = (*PRIMARY_METRICS, "event_f1", "index_error")
 #: Their keys in ``metrics.json``, of any output.
 COMPARED_KEY = re.compile(rf"(val|test)/(\w+_)?({'|'.join(COMPARED)})(?<!step_accuracy)")
+#: Validation after the calibration, which was fitted to those same nights. ``val`` is before it.
+CALIBRATED = "val_calibrated"
 #: With fewer subjects a bootstrap interval is far too narrow, so each subject's metrics are given.
 MIN_SUBJECTS_FOR_INTERVAL = 10
 _RESAMPLES = 1000
+
+
+def default_objective(outputs: Sequence[str]) -> str:
+    """The key of the primary metric of a model's first output."""
+    return "val/kappa" if outputs[0] == "stage" else "val/auprc"
+
+
+def value_of(key: str, metrics: Mapping[str, Any]) -> float:
+    """A metric, or NaN. After cross-validation, validation has only its means over the folds."""
+    return metrics.get(key, metrics.get(f"{key}_mean", np.nan))
+
+
+def compared_metrics(metrics: Mapping[str, Any]) -> dict[str, float]:
+    """Those by which runs are set side by side. Validation's means stand under its plain keys."""
+    keys = (key.removesuffix("_mean") for key in metrics)
+    return {key: value_of(key, metrics) for key in keys if COMPARED_KEY.fullmatch(key)}
+
+
+def is_better_lower(key: str) -> bool:
+    return key.endswith("_error")
 
 
 def intraclass_correlation(first: np.ndarray, second: np.ndarray) -> float:
@@ -65,12 +88,12 @@ def primary_metrics(counts: Counts) -> dict[str, float]:
     """
     if counts.confusion is not None:
         return agreement(counts.confusion)
-    histograms = _histograms_by_fold(counts)
+    histograms = histograms_by_fold(counts)
     areas = batched_auroc_auprc(np.stack([histograms[fold] for fold in sorted(histograms)]))
     return AurocAuprc(*_weighted_mean(areas, np.ones(1)).tolist())._asdict()
 
 
-def _histograms_by_fold(counts: Counts) -> Mapping[int, np.ndarray]:
+def histograms_by_fold(counts: Counts) -> Mapping[int, np.ndarray]:
     """Without cross-validation, all is one fold."""
     assert counts.histogram is not None
     return counts.fold_histograms or {0: counts.histogram}
@@ -185,7 +208,7 @@ def _event_draws(subjects: Sequence[Counts], times_drawn: np.ndarray) -> dict[st
 
 def _bootstrap_areas(subjects: Sequence[Counts], times_drawn: np.ndarray) -> dict[str, np.ndarray]:
     """In each draw, a fold weighs as much as the share of its subjects that was drawn."""
-    histograms = [_histograms_by_fold(counts) for counts in subjects]
+    histograms = [histograms_by_fold(counts) for counts in subjects]
     areas, weights = [], []
     for fold in sorted(set().union(*histograms)):
         members = [number for number, by_fold in enumerate(histograms) if fold in by_fold]
@@ -239,6 +262,16 @@ def _intervals(subjects: Mapping[str, Counts]) -> dict[str, float]:
     return ends
 
 
+def draws_by_key(groups: CountsByGroup, outputs: Sequence[str]) -> dict[str, np.ndarray]:
+    """The bootstrap draws of the test metrics by which runs are compared."""
+    draws: dict[str, Any] = {}
+    for group in (group for group in groups if group.is_overall):
+        subjects = [counts for _, counts in sorted(groups[group].items())]
+        names = _Names(group.output, outputs, subjects[0].confusion is not None)
+        draws |= names.keyed("test", bootstrap(subjects) | bootstrap_events(subjects))
+    return draws
+
+
 def logged_metrics(split: str, groups: CountsByGroup, outputs: Sequence[str]) -> dict[str, float]:
     """What Lightning logs: the primary metrics that are defined, the ``loss`` and the ``score``.
 
@@ -271,7 +304,7 @@ class _Names:
         self.is_first = output == outputs[0]
         self.is_staging = is_staging
 
-    def keyed(self, prefix: str, metrics: Mapping[str, float]) -> dict[str, float]:
+    def keyed(self, prefix: str, metrics: Mapping[str, Any]) -> dict[str, Any]:
         return {f"{prefix}/{self._name(metric)}": value for metric, value in metrics.items()}
 
     def _name(self, metric: str) -> str:

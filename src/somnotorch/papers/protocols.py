@@ -86,9 +86,7 @@ def _trained(job: Job, name: str, *more: str) -> folder.Results:
     folder.check_same(path, config)
     if stored is not None and departures(stored) != departures(config["overrides"]):
         raise DataError(path, "holds a run with other overrides. Name another output=.")
-    if {row["record"] for row in folder.read_splits(path)} != {r.name for r in job.records}:
-        raise DataError(path, "holds a run on other nights. Name another output=.")
-    resume.check_same_inputs(path, resume.digests_of(job.records))
+    resume.check_same_nights(path, job.records)
     return folder.read_results(path)
 
 

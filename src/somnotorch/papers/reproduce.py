@@ -12,18 +12,18 @@ import numpy as np
 import yaml
 
 from somnotorch.config.compose import compose
-from somnotorch.config.data import data_name, scored_records, simulated_root
+from somnotorch.config.data import data_name, scored_records, simulated_root, with_labels
 from somnotorch.datasets.record import Record
 from somnotorch.errors import DataError, FormatError, InputError, counted, require, warn
 from somnotorch.papers import protocols
 from somnotorch.papers.analysis import Result, Results, check_overrides
 from somnotorch.papers.protocols import PAPERS, Job, Paper
 from somnotorch.report.html import plain_page, table
-from somnotorch.runs import folder
+from somnotorch.runs import folder, resume
 from somnotorch.runtime.files import to_json, write_table, write_text
 
 #: Of ``paper.json``, which holds a finished table with what it was made from.
-FORMAT = 1
+FORMAT = 2
 #: The simulator's usual nights have no blood pressure, and too little wake and stage 1.
 _DROWSY_HOURS = 3
 
@@ -39,7 +39,7 @@ _INTRODUCTION = (
 
 
 class Row(NamedTuple):
-    """One of a paper's results beside ours. `notes` say why the two are not comparable."""
+    """One of a paper's results beside ours. `notes` put the verdicts after them into words."""
 
     figure: str  # the metric's name; the column has been released under this one
     paper: float
@@ -53,6 +53,9 @@ class Row(NamedTuple):
     overrides: str = ""
     comparable: str = "no"
     notes: str = ""
+    better_than_chance: str = ""
+    why_not_comparable: str = ""
+    why_not_run: str = ""
 
 
 HEADER = tuple(name.replace("_", " ") for name in Row._fields)
@@ -66,12 +69,22 @@ class _Setup(NamedTuple):
     channels: list[str]
     overrides: str
     reasons: list[str]
+    labels: Any
 
     def identity(self) -> dict[str, Any]:
         """What must be the same for a finished table to answer a repeated command."""
-        files = [(record.name, record.path.stat().st_size) for record in self.job.records]
-        nights = hashlib.sha256(repr(files).encode()).hexdigest()
-        return {"nights": nights, "channels": self.channels, "overrides": self.overrides}
+        records = self.job.records
+        return {
+            "nights": _digest([(record.name, record.path.stat().st_size) for record in records]),
+            "channels": self.channels,
+            "overrides": self.overrides,
+            "recordings or scorings": _digest([resume.digests_of(records), self.labels]),
+            "subjects": _digest([(record.subject, record.split) for record in records]),
+        }
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()
 
 
 def reproduce(
@@ -82,8 +95,9 @@ def reproduce(
     setup = _set_up(paper, overrides, max_subjects)
     path = setup.job.path
     if not (path / "paper.csv").exists():
+        identity = setup.identity()  # first, in case the files change while it runs
         rows = _rows(paper, PAPERS[paper].measure(setup.job), setup)
-        stored = {"format": FORMAT, **setup.identity(), "rows": rows}
+        stored = {"format": FORMAT, **identity, "rows": rows}
         write_text(path / "paper.json", to_json(stored))
         write_table(path / "paper.csv", HEADER, rows)
     return path / "paper.csv", _finished_rows(path, setup)
@@ -98,11 +112,33 @@ def _finished_rows(path: Path, setup: _Setup) -> list[Row]:
         if stored["format"] > FORMAT:
             raise FormatError(path, "was written by a newer somnotorch. Upgrade somnotorch.")
         for key, value in setup.identity().items():
-            if stored[key] != value:
+            if stored.get(key, value) != value:
                 raise DataError(path, f"holds results with other {key}. Name another output=.")
+        if stored["format"] == 1:
+            _check_by_its_runs(path, setup.job.records)
+            return [_upgraded(Row(*row)) for row in stored["rows"]]
         return [Row(*row) for row in stored["rows"]]
     except (ValueError, KeyError, TypeError) as error:
         raise FormatError(path / "paper.json", "is damaged. Name another output=.") from error
+
+
+def _check_by_its_runs(path: Path, records: Sequence[Record]) -> None:
+    """Format 1 has no digest of the scorings and the subjects, but the runs beside it may."""
+    runs = [file.parent for file in path.glob("*/inputs.json")]
+    for run in runs:
+        resume.check_same_nights(run, records)
+    if not runs:
+        warn(path, "is of an earlier release, so a change of the scorings would not be noticed.")
+
+
+def _upgraded(row: Row) -> Row:
+    """A row of format 1, whose verdicts are only in its notes."""
+    reasons = row.notes.partition(";")[0].removeprefix("not comparable: ")
+    verdict = "no" if row.notes.endswith("chance") else "yes"
+    return row._replace(
+        better_than_chance="" if None in (row.ours, row.chance) else verdict,
+        why_not_comparable=reasons if row.comparable == "no" else "",
+    )
 
 
 def without_size(overrides: Sequence[str]) -> tuple[list[str], bool]:
@@ -146,7 +182,9 @@ def _set_up(name: str, overrides: Sequence[str], max_subjects: int | None) -> _S
     changed += [f"size=small ({paper.small})"] if is_small else []
     if any(not one.startswith(("channels=", "seed=", "montage.")) for one in changed):
         reasons.append("the overrides change the paper's protocol")
-    return _Setup(job, data, channels, " ".join(changed), reasons)
+    return _Setup(
+        job, data, channels, " ".join(changed), reasons, with_labels(config["data"])["labels"]
+    )
 
 
 def _with_simulated_slpdb(
@@ -194,8 +232,11 @@ def _rows(paper: str, results: Results, setup: _Setup) -> list[Row]:
     for name, theirs in published(paper).items():
         ours = results.get(name, Result(np.nan))
         reasons = setup.reasons if np.isfinite(ours.value) else ["the data gives no such result"]
-        notes = [f"not comparable: {', and '.join(reasons)}"] if reasons else []
+        why_not = ", and ".join(reasons)
+        notes = [f"not comparable: {why_not}"] if reasons else []
+        better_than_chance = "yes" if ours.value > ours.chance else ""
         if ours.value <= ours.chance:
+            better_than_chance = "no"
             notes.append("ours is no better than chance")
         rows.append(
             Row(
@@ -211,6 +252,8 @@ def _rows(paper: str, results: Results, setup: _Setup) -> list[Row]:
                 overrides=setup.overrides or "none",
                 comparable="no" if reasons else "yes",
                 notes="; ".join(notes),
+                better_than_chance=better_than_chance,
+                why_not_comparable=why_not,
             )
         )
     return rows
@@ -280,8 +323,8 @@ def _check_free(path: Path) -> None:
 
 
 def _not_run(paper: str, reason: str) -> list[Row]:
-    note = f"not run: {reason}"
-    return [Row(name, value, None, "", notes=note) for name, value in published(paper).items()]
+    row = Row("", 0, None, "", notes=f"not run: {reason}", why_not_run=reason)
+    return [row._replace(figure=name, paper=value) for name, value in published(paper).items()]
 
 
 def _write(path: Path, papers: Mapping[str, list[Row]]) -> None:
@@ -299,16 +342,15 @@ def _section(paper: str, rows: Sequence[Row]) -> str:
 def conditions(rows: Sequence[Row]) -> list[tuple[str, str]]:
     """What all of a paper's rows have in common, by its label."""
     first = next((row for row in rows if row.ours is not None), rows[0])
-    if not first.our_data:
-        return [("Not run", first.notes.removeprefix("not run: "))]
+    if first.why_not_run:
+        return [("Not run", first.why_not_run)]
     described = [
         ("Data", first.our_data),
         ("Channels", first.channels),
         ("Overrides", first.overrides),
     ]
-    if first.comparable == "no":
-        reasons = first.notes.partition(";")[0].removeprefix("not comparable: ")
-        described.append(("Not comparable", reasons))
+    if first.why_not_comparable:
+        described.append(("Not comparable", first.why_not_comparable))
     return described
 
 
@@ -331,7 +373,7 @@ def _verdict(row: Row) -> str:
     if row.ours is None:
         return "no result"
     verdict = "comparable" if row.comparable == "yes" else "not comparable"
-    return f"{verdict}, and no better than chance" if row.notes.endswith("chance") else verdict
+    return f"{verdict}, and no better than chance" if row.better_than_chance == "no" else verdict
 
 
 def _number(value: float | None) -> str:

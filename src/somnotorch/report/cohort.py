@@ -10,7 +10,6 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from somnotorch.errors import counted
-from somnotorch.metrics.classification import at_or_above
 from somnotorch.metrics.counts import Counts, CountsByGroup, total
 from somnotorch.metrics.summary import (
     intraclass_correlation,
@@ -22,6 +21,7 @@ from somnotorch.recording.severity import SEVERITIES
 from somnotorch.recording.stages import class_names
 from somnotorch.recording.statistics import shared_index_key
 from somnotorch.recording.targets import BUILT_IN
+from somnotorch.report.curves import draw_curves
 from somnotorch.report.figures import GUIDE, inline_svg, named_points
 from somnotorch.report.html import confusion_table, number, plain_page, table
 from somnotorch.runs.folder import Results, write_nights
@@ -69,25 +69,22 @@ def _curves(counts: Counts) -> str:
         )
         return f"{summary}<h3>Confusion of the stages</h3>{stages}"
     assert counts.histogram is not None
-    curves = inline_svg(
-        "ROC, precision-recall and calibration", partial(_draw, counts.histogram), 3
-    )
-    note = "<p>The curves pool all test nights. Dashes show chance, and perfect calibration.</p>"
-    return f"{summary}{curves}{note}"
+    curves = inline_svg("ROC, precision-recall and calibration", partial(_draw, counts), 3)
+    note = "The curves pool all test nights."
+    if len(counts.fold_histograms) > 1:
+        note = "The first two curves are the folds' mean, within one standard deviation."
+    return f"{summary}{curves}<p>{note} Dashes show chance, and perfect calibration.</p>"
 
 
-def _draw(histogram: np.ndarray, roc: Axes, precision_recall: Axes, calibration: Axes) -> None:
-    false_positives, true_positives = at_or_above(histogram)
-    recall = true_positives / max(true_positives[0], 1)
-    roc.plot([*false_positives / max(false_positives[0], 1), 0], [*recall, 0])
+def _draw(counts: Counts, roc: Axes, precision_recall: Axes, calibration: Axes) -> None:
+    histogram = counts.histogram
+    assert histogram is not None
+    draw_curves(roc, precision_recall, [counts])
     roc.plot(_UNIT, _UNIT, **GUIDE)
-    roc.set(title="ROC curve", xlabel="False positive rate", ylabel="True positive rate")
-
-    flagged = (true_positives + false_positives) > 0
-    precision = true_positives[flagged] / (true_positives + false_positives)[flagged]
-    precision_recall.plot(recall[flagged], precision)
-    precision_recall.axhline(precision[0] if len(precision) else 0, **GUIDE)
-    precision_recall.set(title="Precision-recall curve", xlabel="Recall", ylabel="Precision")
+    precision_recall.axhline(histogram[1].sum() / max(histogram.sum(), 1), **GUIDE)
+    for axes, title in ((roc, "ROC curve"), (precision_recall, "Precision-recall curve")):
+        axes.set(title=title)
+        axes.legend()
 
     _draw_calibration(calibration, histogram)
     for axes in (roc, precision_recall, calibration):

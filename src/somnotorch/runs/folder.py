@@ -4,7 +4,9 @@ import csv
 import datetime
 import hashlib
 import json
+import logging
 import os
+import re
 import zipfile
 from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -16,16 +18,26 @@ import yaml
 
 from somnotorch.config import migrations
 from somnotorch.data.splits import Fold
-from somnotorch.errors import DataError, FormatError, InputError
+from somnotorch.errors import DataError, FormatError, InputError, warn
 from somnotorch.metrics.counts import Counts, CountsByGroup
 from somnotorch.postprocessing.calibration import Group
 from somnotorch.runtime.files import as_given, atomic, new_folder, to_json, write_table, write_text
 
 FORMAT = 2
+log = logging.getLogger("somnotorch")
+
+#: What a config holds beside its settings.
+NO_SETTINGS = ("overrides", "command")
 
 #: The settings that may change when a run is resumed.
 _FREE = {"output", "resume", "cache", "cache_limit", "trainer", "logger", "patience", "trust"}
-_FREE |= {"callbacks", "tags", "compile", "overrides", "loader.workers", "data.root"}
+_FREE |= {"callbacks", "tags", "compile", "objective", "loader.workers", "data.root", *NO_SETTINGS}
+#: Those of them that affect the training, and those that only say how long it goes on.
+_AFFECTS_TRAINING = re.compile(
+    r"patience|callbacks\..*|trainer\.(?!(accelerator|devices|num_nodes|strategy|enable_\w+"
+    r"|logger|log_every_n_steps|profiler)\b).*"
+)
+_LENGTH = ("trainer.max_epochs", "trainer.max_steps", "trainer.max_time", "patience")
 #: The name that ``counts.npz`` has for each field of `Counts` that it holds.
 _STORED_COUNTS = {
     "reliability": "reliability",
@@ -44,6 +56,7 @@ _REWRITTEN = (
     "splits.csv",
     "metrics.json",
     "hparams.yaml",
+    "environment.json",
 )
 _REQUESTED = "requested.yaml"
 _FOLD_HISTOGRAM = "histogram of fold "
@@ -104,20 +117,56 @@ def check_same(folder: Path, config: Mapping[str, Any]) -> None:
     """Refuse to go on with a folder's run under other settings."""
     stored = _read_requested(folder)
     then, now = (migrations.with_event_rules_of(one, stored) for one in (stored, config))
-    if difference := first_difference(then, now, migrations.changed_defaults(config, stored)):
+    if difference := describe_differences(then, now, migrations.changed_defaults(config, stored)):
         remedy = "Name another output=, or repeat its settings to resume it."
         raise DataError(folder, f"holds a run with another {difference}. {remedy}")
 
 
-def first_difference(
+def describe_differences(
     stored: Mapping[str, Any], config: Mapping[str, Any], ignored: Container[str] = ()
-) -> str | None:
-    """The key and the `stored` value of a setting that differs, but must not when a run resumes."""
-    now = _comparable(migrations.upgrade_run_config(config))
-    for key, value in _comparable(migrations.upgrade_run_config(stored)).items():
-        if value != now.get(key) and key not in ignored:
-            return f"{key} ({value!r})"
-    return None
+) -> str:
+    """The key and the `stored` value of each setting that a resumed run must not have changed."""
+    then, now = (_comparable(migrations.upgrade_run_config(one)) for one in (stored, config))
+    keys = [key for key in then if then[key] != now.get(key) and key not in ignored]
+    return ", ".join(f"{key} ({then[key]!r})" for key in keys)
+
+
+def changes_to_training(folder: Path, config: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
+    """The earlier and the new value of the settings that `check_same` lets pass, but that matter.
+
+    An earlier release's run lacks the settings of today's, so there only typed ones count as added.
+    """
+    stored = _read_requested(folder)
+    then, now = _leaves(stored), _leaves(config)
+    is_of_today = stored.get("config_version") == config.get("config_version")
+    typed = tuple(config.get("overrides", ()))
+    must_stay = _comparable(config)
+    changes = {}
+    for key in {**then, **now}:
+        is_added = key not in then
+        if is_added and not (is_of_today or key.startswith(typed)):
+            continue
+        matters = _AFFECTS_TRAINING.fullmatch(key) or (is_added and key in must_stay)
+        if matters and then.get(key) != now.get(key):
+            changes[key] = then.get(key), now.get(key)
+    return changes
+
+
+def _leaves(config: Mapping[str, Any]) -> dict[str, Any]:
+    settings = flattened(migrations.upgrade_run_config(config))
+    return {key: value for key, value in settings.items() if not isinstance(value, Mapping)}
+
+
+def name_changes(folder: Path, config: Mapping[str, Any]) -> None:
+    """Say with which other settings a folder's run goes on, if it holds one."""
+    if not (folder / "config.yaml").is_file():
+        return
+    for key, (then, now) in changes_to_training(folder, config).items():
+        change = f"was {'not set' if then is None else then}, and the run goes on with {now}."
+        if key in _LENGTH:
+            log.info("%s %s", key, change)
+        else:
+            warn(key, f"{change} Its earlier epochs stay as they were trained.")
 
 
 def _clear_leftovers(folder: Path) -> None:
@@ -210,7 +259,7 @@ def write_config(
         _write_yaml(folder / _REQUESTED, others)
     else:
         (folder / _REQUESTED).unlink(missing_ok=True)
-    _write_yaml(folder / "config.yaml", {k: v for k, v in config.items() if k != "overrides"})
+    _write_yaml(folder / "config.yaml", {k: v for k, v in config.items() if k not in NO_SETTINGS})
     if "overrides" in config:
         _write_yaml(folder / "overrides.yaml", config["overrides"])
 

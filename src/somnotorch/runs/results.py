@@ -79,20 +79,38 @@ class Run:
         """
         import pandas
 
-        if not (path := probabilities_path(self.folder, record)).is_file():
-            raise DataError(path, "does not exist. The test nights are those in nights.csv.")
-        with np.load(path) as arrays:
-            outputs = [name for name in arrays.files if not name.endswith(".edges")]
-            output = output or outputs[0]
-            require(
-                output in outputs, record, f"has no labels of {output}. {suggest(output, outputs)}"
-            )
-            values, edges = arrays[output].astype(np.float32), arrays[f"{output}.edges"]
+        arrays = self._arrays(record, output)
+        values, edges = arrays[""].astype(np.float32), arrays["edges"]
         columns = ["probability"] if values.ndim == 1 else class_names(values)
         table = pandas.DataFrame(values, columns=columns)
         return pandas.concat(
             [pandas.DataFrame({"onset": edges[:-1], "duration": np.diff(edges)}), table], axis=1
         )
+
+    def labels(self, record: str, output: str | None = None) -> Any:
+        """The scorer's class in each row of `probabilities`, as a pandas ``Series``.
+
+        It is the one that takes most of the row's time, and -1 where that is unscored.
+        """
+        import pandas
+
+        arrays = self._arrays(record, output)
+        if "labels" not in arrays:
+            cause = "is of an earlier release, which kept no labels."
+            raise DataError(self.folder, f"{cause} somnotorch evaluate writes them.")
+        return pandas.Series(arrays["labels"], dtype=np.int64, name="label")
+
+    def _arrays(self, record: str, output: str | None) -> dict[str, np.ndarray]:
+        """What is kept of one output, by the endings of its arrays' names."""
+        if not (path := probabilities_path(self.folder, record)).is_file():
+            raise DataError(path, "does not exist. The test nights are those in nights.csv.")
+        with np.load(path) as arrays:
+            outputs = [name for name in arrays.files if "." not in name]
+            output = output or outputs[0]
+            cause = f"has no labels of {output}. {suggest(output, outputs)}"
+            require(output in outputs, record, cause)
+            names = [name for name in arrays.files if name.partition(".")[0] == output]
+            return {name.partition(".")[2]: arrays[name] for name in names}
 
     def load(self, **options: Any) -> Predictor:
         """The run's model, by `load` with these `options`."""
@@ -167,7 +185,7 @@ def probabilities_path(folder: Path, record: str) -> Path:
 
 
 class KeepProbabilities(NightCallback):
-    """Writes each whole test night's calibrated probabilities into a run's `folder`."""
+    """Writes each whole test night's calibrated probabilities and labels into a run's `folder`."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -182,6 +200,9 @@ class KeepProbabilities(NightCallback):
             curve = night.estimate.curve()
             values = curve.values[:, 1] if night.estimate.target.is_binary else curve.values
             arrays |= {output: values.astype(np.float16), f"{output}.edges": curve.edges}
+            classes = len(night.estimate.target.classes)
+            labels = night.labels.majority(curve.edges[:-1], curve.edges[1:], classes)
+            arrays[f"{output}.labels"] = labels.astype(np.int8)
         path = probabilities_path(self.folder, windows.night.name)
         with atomic(path) as scratch, scratch.open("wb") as file:
             np.savez_compressed(file, **arrays)

@@ -38,14 +38,30 @@ def write_inputs(folder: Path, digests: dict[str, str]) -> None:
     write_text(folder / _NAME, to_json({"format": FORMAT, "nights": digests}))
 
 
-def check_same_inputs(folder: Path, digests: dict[str, str]) -> None:
+def _read_inputs(folder: Path) -> dict[str, str]:
     """The runs of earlier releases have no such file, and are known by their splits alone."""
     if not (path := folder / _NAME).is_file():
-        return
+        return {}
     try:
-        stored = dict(json.loads(path.read_bytes())["nights"])
+        return dict(json.loads(path.read_bytes())["nights"])
     except (ValueError, KeyError, TypeError) as error:
         raise DataError(path, "is damaged. Remove it, or name another output=.") from error
+
+
+def check_same_nights(run: Path, records: Sequence[Record]) -> None:
+    """Refuse to take a finished `run` for that of these records, if they have changed since."""
+    subjects = {row["record"]: row["subject"] for row in folder.read_splits(run)}
+    if set(_read_inputs(run) or subjects) != {record.name for record in records}:
+        raise DataError(run, "holds a run on other nights. Name another output=.")
+    for record in records:
+        if (then := subjects.get(record.name, record.subject)) != record.subject:
+            cause = f"holds a run with other subjects: {record.name} was a night of {then}."
+            raise DataError(run, f"{cause} Name another output=.")
+    check_same_inputs(run, digests_of(records))
+
+
+def check_same_inputs(folder: Path, digests: dict[str, str]) -> None:
+    stored = _read_inputs(folder)
     if changed := [name for name, digest in digests.items() if stored.get(name, digest) != digest]:
         which = f"{len(changed)} of its nights have changed since, such as {changed[0]}"
         cause = f"holds a run on other recordings or scorings: {which}."
@@ -71,6 +87,8 @@ def checked(config: Mapping[str, Any]) -> Mapping[str, Any]:
             raise DataError(output, f"has its own last.ckpt. Name another output= for {file.name}.")
     if run := run_of(file):
         folder.check_same(run, config)
+        if not (output and (output / "config.yaml").is_file()):  # which is then compared instead
+            folder.name_changes(run, config)
         config = folder.config_to_resume(run, config)
     return {**config, "resume": str(file)}
 

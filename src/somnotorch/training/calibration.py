@@ -26,10 +26,11 @@ Calibrations = dict[Group, Calibration]
 
 
 class Calibrated(NamedTuple):
-    """The `calibrations`, the counts of `validation` with them, and the outputs that are `kept`."""
+    """The `calibrations`, validation's counts `before` and `after` them, and the outputs `kept`."""
 
     calibrations: Calibrations
-    validation: CountsByGroup
+    before: CountsByGroup
+    after: CountsByGroup
     kept: list[str]
 
 
@@ -46,8 +47,10 @@ def calibrate(plan: Plan, fold: Fold, tester: Tester) -> Calibrated:
     if plan.pretrained is not None:
         calibrations = _reusing(calibrations, plan.pretrained.calibrations, outputs=kept)
     calibrations = _with_dips(calibrations, plan, fold, kept)
-    validation = {} if predictions is None else tester.count(predictions, calibrations)
-    return Calibrated(calibrations, validation, kept)
+    if predictions is None:
+        return Calibrated(calibrations, {}, {}, kept)
+    before, after = tester.count(predictions, {}), tester.count(predictions, calibrations)
+    return Calibrated(calibrations, before, after, kept)
 
 
 def _reusing(

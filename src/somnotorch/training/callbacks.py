@@ -61,13 +61,23 @@ def has_averaged(averaging: Averaging, trainer: pl.Trainer) -> bool:
 def refuse_without_gradients(callbacks: Sequence[pl.Callback]) -> None:
     for callback in callbacks:
         cause = "needs a network. A forest or an SVM is fitted in one go."
-        needs_one = isinstance(callback, Averaging | LearningRateFinder)
+        needs_one = isinstance(callback, Averaging | LearningRateFinder | GradientNorm)
         require(not needs_one, type(callback).__name__, cause)
 
 
 def without_finder(callbacks: Sequence[pl.Callback]) -> list[pl.Callback]:
     """For a resumed run, which has its learning rate. A search would discard what it resumes."""
     return [c for c in callbacks if not isinstance(c, LearningRateFinder)]
+
+
+class GradientNorm(pl.Callback):
+    """Logs the norm of all gradients as ``train/grad_norm``, before they are clipped."""
+
+    def on_before_optimizer_step(
+        self, trainer: pl.Trainer, pl_module: pl.LightningModule, optimizer: torch.optim.Optimizer
+    ) -> None:
+        gradients = [p.grad for p in pl_module.parameters() if p.grad is not None]
+        pl_module.log("train/grad_norm", torch.nn.utils.get_total_norm(gradients), batch_size=1)
 
 
 class ShowSuggestion(pl.Callback):

@@ -14,10 +14,10 @@ from somnotorch.data.splits import ROLES, Fold
 from somnotorch.data.task import Task
 from somnotorch.errors import DataError, warn
 from somnotorch.inference.checkpoint import Checkpoint
-from somnotorch.metrics.counts import merge_folds
-from somnotorch.metrics.summary import PRIMARY_METRICS, summarise
+from somnotorch.metrics.summary import CALIBRATED, PRIMARY_METRICS, summarise
 from somnotorch.postprocessing.calibration import Calibration, Group, mean_calibration
 from somnotorch.runs.folder import Results, read_results, write_results, write_splits
+from somnotorch.runs.folds import joined
 from somnotorch.runs.results import KeepProbabilities, night_rows, sizes
 from somnotorch.runtime import distributed
 from somnotorch.runtime.files import to_json, write_text
@@ -59,7 +59,9 @@ class FoldRunner:
         task, final = self.plan.task, self.plan.split.final(fold)
         refits = final is not fold and not self.plan.only_calibrates
         members = self._train_members(fold, folder / "inner" if refits else folder)
-        calibrations, val, kept = calibrate(self.plan, fold, self._tester(members, folder))
+        calibrations, before, after, kept = calibrate(
+            self.plan, fold, self._tester(members, folder)
+        )
         if refits:
             if distributed.is_first():
                 write_splits(folder / "inner", {0: {"train": fold["train"], "val": fold["val"]}})
@@ -80,7 +82,8 @@ class FoldRunner:
             metrics["calibration_kept"] = ",".join(kept)
         if task.targets[0].is_binary:
             metrics["threshold"] = calibrations.get(Group(task.outputs[0]), Calibration()).threshold
-        metrics |= summarise("val", val, task.outputs, intervals=False)
+        metrics |= summarise("val", before, task.outputs, intervals=False)
+        metrics |= summarise(CALIBRATED, after, task.outputs, intervals=False)
         metrics |= summarise("test", test, task.outputs, intervals=folder == root)
         if self.plan.split.within_nights:
             return Results(metrics, test)
@@ -175,13 +178,9 @@ def cross_validate(runner: FoldRunner, path: Path) -> Results:
         ensemble = _ensemble([path / f"fold_{number}" / "best.ckpt" for number in kept])
         ensemble.save(path / "best.ckpt")
         ensemble.save(path / "last.ckpt")
-    test = merge_folds({number: result.test for number, result in results.items()})
     folds = {number: result.metrics for number, result in results.items()}
-    metrics = _sizes(plan, folds) | summarise("test", test, plan.task.outputs, intervals=True)
-    nights = [
-        row | {"fold": number} for number, of_fold in results.items() for row in of_fold.nights
-    ]
-    return Results(metrics | _mean_and_spread(folds) | _each_fold(plan, folds), test, nights)
+    whole = joined(results, plan.task.outputs, plan.objective)
+    return whole._replace(metrics=_sizes(plan, folds) | whole.metrics | _each_fold(plan, folds))
 
 
 def _run_fold(runner: FoldRunner, number: int, folder: Path, *, keep: bool) -> Results:
@@ -223,18 +222,6 @@ def _sizes(plan: Plan, folds: _Folds) -> dict[str, Any]:
     for key in ("train/subjects", "train/windows", "val/subjects", "val/windows"):
         totals[key] = round(np.mean([metrics[key] for metrics in folds.values()]))
     return totals
-
-
-def _mean_and_spread(folds: _Folds) -> dict[str, float]:
-    summary = {}
-    for key in (f"{role}/{name}" for role in ("val", "test") for name in PRIMARY_METRICS):
-        values = [
-            metrics[key] for metrics in folds.values() if np.isfinite(metrics.get(key, np.nan))
-        ]
-        if values:
-            summary[f"{key}_mean"] = float(np.mean(values))
-            summary[f"{key}_std"] = float(np.std(values, ddof=1)) if len(values) > 1 else np.nan
-    return summary
 
 
 def _each_fold(plan: Plan, folds: _Folds) -> dict[str, Any]:

@@ -25,6 +25,7 @@ from somnotorch.metrics.summary import summarise
 from somnotorch.recording.targets import with_grouped_answers
 from somnotorch.report.cohort import write_pages
 from somnotorch.runs import folder
+from somnotorch.runs.environment import write_environment
 from somnotorch.runs.results import (
     KeepProbabilities,
     label_resolutions,
@@ -113,6 +114,7 @@ def _evaluate(
     metrics |= summarise("test", test, task.outputs, intervals=True)
     if output and distributed.is_first():
         folder.write_config(output, {**config, "data": with_labels(config["data"])})
+        write_environment(output, config, device)
         folder.write_splits(output, {0: {"test": tested}})
         results = folder.Results(metrics, test, night_rows(by_record, records, task.outputs))
         write_pages(output, results)

@@ -16,11 +16,11 @@ from somnotorch.data.pipeline import Pipeline
 from somnotorch.errors import parameters_of, require
 from somnotorch.metrics.classification import at_or_above
 from somnotorch.metrics.counts import CountsByGroup, LabelledNight, total
-from somnotorch.metrics.summary import COMPARED_KEY
+from somnotorch.metrics.summary import compared_metrics
 from somnotorch.models.stitching import NightCallback
 from somnotorch.recording.stages import class_names
 from somnotorch.report import figures
-from somnotorch.runs.folder import Results
+from somnotorch.runs.folder import NO_SETTINGS, Results
 from somnotorch.runtime import distributed
 
 #: The seconds of a night that are shown of events, and of other outputs.
@@ -75,6 +75,9 @@ def show_counts(
             title = "Epochs by the scorer (rows) and the model (columns)"
             image = figures.confusion(title, class_names(counts.confusion), counts.confusion)
             show_image(writer, f"{split}/{group}/confusion", image, step)
+        elif counts.fold_histograms:  # which were calibrated apart, and so cannot be pooled
+            for number, histogram in counts.fold_histograms.items():
+                _show_pr_curve(writer, f"{split}/{group}/fold_{number}", histogram, step)
         elif counts.histogram is not None:
             _show_pr_curve(writer, f"{split}/{group}", counts.histogram, step)
 
@@ -100,8 +103,8 @@ def show_results(loggers: Sequence[Logger], config: Mapping[str, Any], results: 
     TensorBoard draws a chart for each number, so it gets only those by which runs are compared.
     """
     numbers = {k: v for k, v in results.metrics.items() if isinstance(v, float) and np.isfinite(v)}
-    compared = {key: value for key, value in numbers.items() if COMPARED_KEY.fullmatch(key)}
-    left_out = ("logger", "montage", "overrides")
+    compared = compared_metrics(numbers)
+    left_out = ("logger", "montage", *NO_SETTINGS)
     settings = {key: value for key, value in config.items() if key not in left_out}
     show_counts(loggers, "test", results.test, 0)
     for logger in loggers:

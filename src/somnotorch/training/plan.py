@@ -24,6 +24,7 @@ from somnotorch.datasets.discovery import SHARE_PEOPLE
 from somnotorch.datasets.record import Record
 from somnotorch.errors import require, warn
 from somnotorch.inference.checkpoint import Checkpoint, Weights
+from somnotorch.metrics.summary import default_objective
 from somnotorch.models.base import Model
 from somnotorch.runs.results import label_resolutions
 from somnotorch.training import fine_tuning
@@ -63,6 +64,11 @@ class Plan:
     def members(self) -> int:
         """How many models are trained on each fold."""
         return self.config.ensemble or (len(self.pretrained.members) if self.pretrained else 1)
+
+    @property
+    def objective(self) -> str:
+        """The key of the metric by which a sweep chooses."""
+        return self.config.values["objective"] or default_objective(self.task.outputs)
 
     @property
     def only_calibrates(self) -> bool:
@@ -130,6 +136,7 @@ class Plan:
         """The config with the method as the data and ``init`` have left it."""
         values = self.config.values
         method = self.method.to_config() | {"channels": self.method.used_channels}
+        method["objective"] = self.objective
         return {key: method.get(key, value) for key, value in values.items()}
 
     def data(self, fold: Fold, model: Model, member: int = 0) -> SleepDataModule:

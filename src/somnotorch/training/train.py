@@ -13,18 +13,19 @@ from pytorch_lightning import Callback
 from somnotorch.config.build import build_targets
 from somnotorch.config.data import scored_records, with_labels
 from somnotorch.datasets.record import Record
-from somnotorch.errors import CheckpointError, require, warn
+from somnotorch.errors import CheckpointError, DataError, warn
 from somnotorch.inference import checkpoint
 from somnotorch.inference.predictor import trained_models
 from somnotorch.metrics.counts import merge_folds
 from somnotorch.metrics.summary import summarise
 from somnotorch.report.cohort import write_pages
 from somnotorch.runs import folder, resume
+from somnotorch.runs.environment import write_environment
 from somnotorch.runs.results import of_task
 from somnotorch.runtime import distributed
 from somnotorch.runtime.devices import float64_device
 from somnotorch.runtime.files import claimed
-from somnotorch.training import cross_validation, data_checks, fine_tuning, loggers
+from somnotorch.training import cross_validation, data_checks, fine_tuning, loggers, objective
 from somnotorch.training.callbacks import for_fast_dev_run, users_callbacks
 from somnotorch.training.cross_validation import FoldRunner, check_fold
 from somnotorch.training.fit import dry_run
@@ -46,8 +47,7 @@ def train(
     callbacks: Sequence[Callback] = (),
 ) -> dict[str, Any]:
     """Train, calibrate and test as a composed and resolved `config` says. Returns the metrics."""
-    is_of_validation = str(config["objective"]).startswith("val/")
-    require(is_of_validation, "objective", "must be a val/ metric: never tune on test.")
+    objective.check_is_of_validation(config["objective"])
     config = resume.checked(config)
     is_dev_run = bool(config["trainer"].get("fast_dev_run"))
     if is_dev_run:
@@ -64,6 +64,7 @@ def train(
             path = Path(config["output"] or folder.default_path(config)).expanduser().absolute()
             stack.enter_context(claimed(path))
             folder.check_free(path, config)
+            folder.name_changes(path, config)
             stack.enter_context(folder.restored_if_refused(path))
             config = folder.config_to_resume(path, config)
         path, config = distributed.broadcast((path, config))
@@ -78,6 +79,21 @@ def train(
     return metrics
 
 
+def finished_metrics(config: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The metrics in ``output``, if it holds this very run, finished. Another is refused."""
+    path = Path(config["output"])
+    if not (path / "metrics.json").exists() or config["resume"]:
+        return None
+    records = scored_records(config["data"])
+    config = {**config, "data": with_labels(config["data"])}
+    folder.check_same(path, config)
+    if changed := ", ".join(folder.changes_to_training(path, config)):
+        remedy = "Name another output=, or add resume=true to train it further."
+        raise DataError(path, f"holds a finished run with another {changed}. {remedy}")
+    resume.check_same_nights(path, records)
+    return folder.read_results(path).metrics
+
+
 def _run(runner: FoldRunner, path: Path) -> dict[str, Any]:
     plan = runner.plan
     _check_before_writing(runner, path)
@@ -87,6 +103,7 @@ def _run(runner: FoldRunner, path: Path) -> dict[str, Any]:
         folder.write_config(path, plan.as_run(), requested=plan.config.values)
         folder.write_splits(path, {k: plan.split.final(fold) for k, fold in plan.folds.items()})
         resume.write_inputs(path, digests)
+        write_environment(path, plan.config.values, plan.device)
         (path / "metrics.json").unlink(missing_ok=True)
         if isinstance(plan.config.resume, str):
             resume.take_over(Path(plan.config.resume), path)
@@ -112,6 +129,9 @@ def _check_before_writing(runner: FoldRunner, path: Path) -> None:
     is_only_fold = len(plan.folds) == 1 and plan.split.fold is None
     for fold in plan.folds.values():
         check_fold(fold, plan.task, alone=is_only_fold)
+    if any(fold["val"] for fold in plan.folds.values()):
+        validated = [windows for fold in plan.folds.values() for windows in fold["val"]]
+        objective.check_exists(plan.objective, plan.task, validated)
     if distributed.is_first():
         data_checks.warn_of_unknown_subjects(plan)
     dry_run(
@@ -131,7 +151,7 @@ def _check_resumable(plan: Plan) -> None:
     [fold] = plan.folds.values()
     stored = checkpoint.read(file)[checkpoint.KEY]["config"]
     ours = plan.checkpoint(plan.untrained_model(fold)).description()["config"]
-    if difference := folder.first_difference(stored, ours):
+    if difference := folder.describe_differences(stored, ours):
         raise CheckpointError(file, f"was trained with another {difference}. Repeat its settings.")
     if run := resume.run_of(file):
         trained = {row["record"] for row in folder.read_splits(run) if row["split"] == "train"}
@@ -181,6 +201,10 @@ def _warn_if_at_chance(metrics: Mapping[str, Any]) -> None:
 
 def _description(plan: Plan) -> dict[str, Any]:
     described = plan.origin | of_task(plan.task) | {"seed": plan.config.seed}
+    described["objective"] = plan.objective
+    if plan.split.fold is not None:
+        described["fold"] = plan.split.fold
+        described["folds_in_all"] = len(plan.split.make(plan.nights, plan.task))
     if messages := plan.protocol_warnings():
         described["warning"] = "; ".join(messages)
     if plan.is_transductive:

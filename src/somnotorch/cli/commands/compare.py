@@ -11,7 +11,8 @@ paired: both runs are scored on the same resampled subjects. With fewer than ten
 no interval, and each subject's metrics follow.
 
 The folder of a sweep gives one row for each combination of the settings that differ. Jobs that
-differ only by their seed give a mean and a standard deviation."""
+differ only by their seed give a mean and a standard deviation. Folds that ran as separate jobs are
+one cross-validation. The best row is marked by validation alone."""
 
 
 def run(arguments: list[str]) -> None:
@@ -21,14 +22,14 @@ def run(arguments: list[str]) -> None:
         "--out",
         type=Path,
         metavar="FILE",
-        help=".html for all; .png, .svg or .pdf for the curves; .csv for the table",
+        help=".html for all; .png, .svg or .pdf for the curves; .csv, .md or .tex for the table",
     )
     given = parser.parse_args(arguments)
     ending = given.out.suffix.lower() if given.out else None
     require(
-        ending in (None, ".html", ".png", ".svg", ".pdf", ".csv"),
+        ending in (None, ".html", ".png", ".svg", ".pdf", ".csv", ".md", ".tex"),
         "--out",
-        "must end in .html, .png, .svg, .pdf or .csv.",
+        "must end in .html, .png, .svg, .pdf, .csv, .md or .tex.",
     )
     if given.out and given.out.exists():
         raise DataError(given.out, "is there already. Name another --out.")

@@ -12,4 +12,3 @@ steps:
 windows: {_target_: somnotorch.data.Windows, length: 2.56, cover_edges: false}
 outputs: [stage]
 split: {each_subject: true, refit: "${split_is:kfold}"}
-objective: val/kappa
