@@ -2,7 +2,7 @@ site_name: somnotorch
 theme: readthedocs
 nav:
   - index.md
-  - Tutorials: [tutorials/first-model.md, tutorials/own-folder.md]
+  - Tutorials: [tutorials/first-model.md, tutorials/own-folder.md, tutorials/sweep.md]
   - How-to guides:
       - guides/scoring.md
       - guides/data.md

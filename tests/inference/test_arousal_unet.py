@@ -61,7 +61,7 @@ def only(night, *names):
 def test_it_warns_without_an_eog_and_refuses_without_an_emg(model, simulated):
     with pytest.warns(somnotorch.InputWarning, match="runs without EOG"):
         model.predict(only(simulated, "O1-M2", "Chin1-Chin2"))
-    with pytest.raises(somnotorch.InputError, match=r"no Chin1-Chin2.*file: yasa\."):
+    with pytest.raises(somnotorch.InputError, match=r"no Chin1-Chin2.*file: somnonet, yasa\."):
         model.predict(only(simulated, "C3-M2", "E1-M2"))
 
 

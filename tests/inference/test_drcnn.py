@@ -112,7 +112,7 @@ def test_a_polygraphy_has_no_wake_and_a_short_one_no_moving_scale(model, signals
 def test_without_breathing_it_names_the_models_that_would_work(model, signals):
     with pytest.raises(somnotorch.InputError, match="no CHEST") as caught:
         model.predict(recording(signals, without("CHEST")))
-    assert caught.value.cause.endswith("apnea, arousal_unet, yasa.")
+    assert caught.value.cause.endswith("apnea, arousal_unet, somnonet, yasa.")
 
 
 def test_other_rates_offsets_and_holes_leave_the_rest_of_the_input_alone(model):

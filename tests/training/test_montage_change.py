@@ -117,11 +117,11 @@ def test_drcnn_trains_on_the_channels_that_its_config_lists(cohort, night, tmp_p
     assert prediction.outputs["wake"].had_all_channels
 
 
-def test_a_subsets_calibration_goes_on_when_only_it_is_left(cohort, night, tmp_path):
+def test_a_subsets_calibration_goes_on_when_only_it_is_left(cohort, night, tmp_path, capsys):
     parent = somnotorch.load("apnea")
     settings = ["init=apnea", "trainer.max_epochs=1", "loader.epoch_size=2", "channels=[ECG]"]
-    with pytest.warns(somnotorch.InputWarning, match="rate: has no effect, because init= keeps"):
-        train("apnea", cohort, tmp_path / "run", *settings, "rate=4")
+    train("apnea", cohort, tmp_path / "run", *settings, "rate=4", "split.seed=1")
+    assert "rate: has no effect, because init= keeps" in capsys.readouterr().err
     tuned = somnotorch.load(tmp_path / "run" / "best.ckpt")
     assert tuned.channels == ["heart_rate"] and list(tuned.calibrations) == ["apnea"]
     assert tuned.calibrations["apnea"].biases == parent.calibrations["apnea from heart_rate"].biases

@@ -60,7 +60,7 @@ class Job:
         say(f"{job}: {' '.join(running.overrides.task)}")
         try:
             values = checked(config, self.name)
-            output = _output(running)
+            output = output_of(running)
             shares_machine = any(word in str(running.launcher) for word in ("Joblib", "Local"))
             locks = output.parents[1] / ".gpus" if shares_machine else None
             with own_gpus(values["trainer"], locks) as trainer:
@@ -70,7 +70,7 @@ class Job:
             raise
 
 
-def _output(running: Any) -> Path:
+def output_of(running: Any) -> Path:
     """A search that keeps its study goes on with new trials, though it counts from 0 again."""
     job = Path(running.runtime.output_dir).absolute()
     if not (running.sweeper.get("storage") and job.name.isdigit()):

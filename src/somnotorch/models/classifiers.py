@@ -1,7 +1,8 @@
 """The LightningModules that train a network: on windows, or on sequences."""
 
+import contextlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from somnotorch.models.base import Model
 from somnotorch.models.fitted import Standardise
 from somnotorch.models.losses import FrameLoss, Labels, Loss, frames_of
 from somnotorch.models.optim import Optimizer, OptimizerChoice, WarmupCosine, scheduler_config
-from somnotorch.recording.targets import BUILT_IN
+from somnotorch.recording.targets import BUILT_IN, Target
 from somnotorch.runtime import distributed
 
 #: The most training windows that a scaler is fitted to.
@@ -305,8 +306,9 @@ class SequenceClassifier(GradientModel):
     def _classes_of(self, output: str) -> int:
         if self.interface and output in self.interface.outputs:
             return self.interface.outputs[output]
-        data = getattr(self._trainer, "datamodule", None)
-        targets = data.task.targets if isinstance(data, SleepDataModule) else BUILT_IN.values()
+        targets: Iterable[Target] = BUILT_IN.values()
+        with contextlib.suppress(RuntimeError, AttributeError):  # no Trainer, or not our DataModule
+            targets = self.trainer.datamodule.task.targets  # type: ignore[attr-defined]
         return next((len(target.classes) for target in targets if target.output == output), 2)
 
     def batch_probabilities(self, batch: Batch) -> dict[str, Tensor]:
