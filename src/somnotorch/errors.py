@@ -1,11 +1,14 @@
 """What somnotorch raises, and warns of, when its input is at fault."""
 
+import contextlib
 import difflib
 import functools
 import importlib
 import inspect
+import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -119,3 +122,31 @@ def optional(package: str, purpose: object, extra: str | None = None) -> ModuleT
 def counted(count: int, noun: str) -> str:
     """``1 night`` or ``2 nights``."""
     return f"1 {noun}" if count == 1 else f"{count} {noun}s"
+
+
+@contextlib.contextmanager
+def noting_warnings() -> Iterator[list[warnings.WarningMessage]]:
+    """Collect warnings, and pass them on at the end."""
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", InputWarning)
+            yield caught
+    finally:
+        for warning in caught:
+            warnings.warn(warning.message, stacklevel=1)
+
+
+def as_doubts(caught: list[warnings.WarningMessage], source: object) -> list[str]:
+    """The warnings about a night's inputs as sentences. `source` is the night's own file."""
+    doubts = []
+    for warning in (one.message for one in caught if isinstance(one.message, InputWarning)):
+        subject = "the file" if warning.source == str(source) else Path(warning.source).name
+        has_no_subject = re.match(r"(has|is|cannot|does|starts|lasts|holds) ", warning.cause)
+        if has_no_subject:
+            doubts.append(f"{subject} {warning.cause}")
+        else:
+            doubts.append(
+                warning.cause if subject == "the file" else f"in {subject}, {warning.cause}"
+            )
+    return list(dict.fromkeys(doubts))

@@ -61,15 +61,16 @@ def test_a_killed_job_is_named_and_the_command_can_go_on(
     (nights / "b.edf").unlink()
     score = OutputFolder.score
 
-    def killed_at_the_last(output, record, ready):
-        if record.name == "d":
+    def killed_at_the_first(output, record, ready):
+        if record.name == "a":
             os.kill(os.getpid(), signal.SIGKILL)
         return score(output, record, ready)
 
     with monkeypatch.context() as patch:
-        patch.setattr(OutputFolder, "score", killed_at_the_last)
-        assert "d.edf: was being processed when its worker was killed" in failure(capsys, *predict)
-    assert ",ok," in (tmp_path / "out" / "summary.csv").read_text()
+        patch.setattr(OutputFolder, "score", killed_at_the_first)
+        assert "a.edf: was being processed when its worker was killed" in failure(capsys, *predict)
+    summary = (tmp_path / "out" / "summary.csv").read_text()
+    assert summary.count(",ok,") == 2 and "a,failed," in summary
     assert run(*predict) == 0
     assert (tmp_path / "out" / "summary.csv").read_text().count(",ok,") == 3
 

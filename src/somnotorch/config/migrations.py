@@ -157,3 +157,8 @@ def with_layers_of(method: Method, parent: Method) -> Method:
         return method
     network = {**method.network, **{key: parent.network.get(key) for key in sorted(keys)}}
     return replace(method, model={**method.model, "network": network})
+
+
+def is_renewed(experiment: str) -> bool:
+    """Whether a named model's file has changed since output folders were known only by that."""
+    return experiment.startswith(("apnea", "YASA"))

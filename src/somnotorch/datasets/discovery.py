@@ -72,16 +72,36 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "hugcdn": {"resolution": 30, "marks": "end", "criterion": 4}
 }
 
+UNREADABLE = "is a folder that may not be read. Check its permissions."
+_OF_THE_SYSTEM = ("lost+found", "System Volume Information")
+
 #: The tables and the texts that a folder has beside its nights.
 _NO_NIGHTS = ("records", "summary", "nights", "participants", "readme", "license", "changes")
 
 
-def walk(root: Path) -> list[Path]:
-    """Every file below a folder, hidden ones aside, following links once."""
+def walk(root: Path, unreadable: list[Path] | None = None) -> list[Path]:
+    """Every file below a folder, hidden ones aside, following links once.
+
+    A folder that may not be read is added to `unreadable`, or else gets a warning.
+    """
     if not root.is_dir():
         raise DataError(root, "is not a folder. Check the path.")
+
+    def note(folder: str) -> None:
+        if Path(folder).name in _OF_THE_SYSTEM:
+            return
+        if unreadable is None:
+            warn(folder, f"{UNREADABLE} Its files are left out.")
+        else:
+            unreadable.append(Path(folder))
+
     files, seen = [], set()
-    for folder, subfolders, names in os.walk(root, followlinks=True):
+    listing = os.walk(root, onerror=lambda error: note(error.filename), followlinks=True)
+    for folder, subfolders, names in listing:
+        if not os.access(folder, os.X_OK):  # so its names can be listed, but not opened
+            note(folder)
+            subfolders.clear()
+            continue
         if (real := os.path.realpath(folder)) in seen:
             subfolders.clear()
             continue
@@ -102,11 +122,17 @@ def recordings_among(files: Iterable[Path]) -> list[Path]:
     tables = (
         f for f in files if f.suffix.lower() in TEXT_ENDINGS and f.with_suffix("") not in taken
     )
-    rings = (file for file in files if _O2RING.fullmatch(file.name.casefold()) and is_o2ring(file))
+    named_as_rings = (file for file in files if _O2RING.fullmatch(file.name.casefold()))
+    rings = (file for file in named_as_rings if not _is_readable(file) or is_o2ring(file))
     recordings = {*candidates, *filter(is_text_recording, tables), *rings}
     candidates = [file for file in files if file in recordings]
     segments = {part for file in candidates for part in _segments(file)}
     return [file for file in candidates if file not in segments and not _only_annotations(file)]
+
+
+def _is_readable(file: Path) -> bool:
+    """What is not is reported when its night is opened, and must not stop the search."""
+    return os.access(file, os.R_OK) and file.is_file()
 
 
 def _segments(file: Path) -> list[Path]:
@@ -184,7 +210,9 @@ class ScoringIndex:
             )
             raise DataError(recording, cause)
         embedded = (
-            recording.is_file() and edf.is_edf(recording) and any(edf.annotation_flags(recording))
+            _is_readable(recording)
+            and edf.is_edf(recording)
+            and any(edf.annotation_flags(recording))
         )
         others = _of_same_session(recording, self._by_folder.get(recording.parent, []))
         return (*(file for _, file in candidates), *others, *([recording] if embedded else []))
@@ -226,7 +254,7 @@ def _resmed_start(file: Path) -> datetime | None:
 
 def _could_score(file: Path) -> bool:
     """A JSON file may be a sidecar, and a table may be a recording."""
-    if file.suffix.lower() == ".json":
+    if file.suffix.lower() == ".json" and _is_readable(file):
         return read_bytes(file, 64).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"[")
     return file.suffix.lower() not in TEXT_ENDINGS or not is_text_recording(file)
 
@@ -397,10 +425,12 @@ def find_inputs(paths: Sequence[Path], **options: Any) -> list[Record]:
     beside: dict[Path, ScoringIndex] = {}
     for path in paths:
         if path.is_dir():
-            files = walk(path)
-            index = ScoringIndex(files)
+            unreadable: list[Path] = []
+            files = walk(path, unreadable)
+            index, recordings = ScoringIndex(files), recordings_among(files)
+            unreadable += _unreadable_tables(files, recordings, index)
             # A folder with no recording is kept, so that it is reported like any other bad input.
-            recordings = recordings_among(files) or [path]
+            recordings = [*recordings, *unreadable] or [path]
         else:
             if path.parent not in beside:
                 beside[path.parent] = _index_of(path.parent)
@@ -412,6 +442,17 @@ def find_inputs(paths: Sequence[Path], **options: Any) -> list[Record]:
         Record(path, index.find(path, elsewhere=False), name=name, **options)
         for name, (path, index) in zip(names, inputs.values(), strict=True)
     ]
+
+
+def _unreadable_tables(
+    files: list[Path], recordings: list[Path], index: ScoringIndex
+) -> list[Path]:
+    """Those that are no recording's scoring, and so might be an oximeter's nights."""
+    tables = [f for f in files if f.suffix.lower() in TEXT_ENDINGS and not _is_readable(f)]
+    if not tables:
+        return []
+    scorings = {file for one in recordings for file in index.find(one, elsewhere=False)}
+    return [f for f in tables if f not in scorings and f.stem.casefold() not in _NO_NIGHTS]
 
 
 def _index_of(folder: Path) -> ScoringIndex:

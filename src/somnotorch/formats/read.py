@@ -10,6 +10,7 @@ from typing import Any, Protocol, runtime_checkable
 
 from somnotorch.errors import FormatError, InputError, optional, require
 from somnotorch.formats import wfdb_annotations
+from somnotorch.formats.brainvision import with_pauses
 from somnotorch.formats.edf import NOT_A_RECORDING, is_edf, read_edf, read_edf_scoring
 from somnotorch.formats.oximeters import (
     is_domino_signal,
@@ -237,5 +238,7 @@ def read_through_mne(path: Path) -> Recording:
         *(Path(file) for file in raw.filenames if file and Path(file) != path.absolute()),
     ]
     recording = Recording.from_mne(raw, name=path.stem, files=files)
+    if name == "BrainVision":
+        recording = with_pauses(recording, path)
     recording.notes.append(f"{path.name} is read as {name} through MNE, without its markers.")
     return recording

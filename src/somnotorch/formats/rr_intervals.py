@@ -22,6 +22,7 @@ from somnotorch.formats.text import (
     Lines,
     Row,
     column_name,
+    is_comment,
     read_any_table,
     to_clock,
     to_number,
@@ -142,9 +143,7 @@ def unit_of(values: np.ndarray) -> float | None:
 def _bare_rows(lines: Lines) -> Numbers:
     """The numbers of a file without a header, from its first row of numbers."""
     texts = [
-        (n, text.replace('"', "").strip(" \t;,")[:200])
-        for n, text in lines
-        if not text.startswith("#")
+        (n, text.replace('"', "").strip(" \t;,")[:200]) for n, text in lines if not is_comment(text)
     ]
     sample = [text for _, text in texts[-50:]]
     # A lone comma is a decimal one in 0,925 and in 941,0, but not in 1904,979.

@@ -1,6 +1,7 @@
 """Text files and tables, however they were saved, and the numbers and times in their cells."""
 
 import codecs
+import contextlib
 import csv
 import math
 import re
@@ -37,6 +38,8 @@ _UNIT = re.compile(
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 #: What a spreadsheet or an export may leave around a line's own text.
 EDGES = ' \t,;"'
+#: What a spreadsheet shows for a formula that has failed, in any language: #N/A, #VALUE!, #¡REF!.
+_ERROR_VALUE = re.compile(r"#(N/[ABD]|NV|Н/Д|[¡¿]?[A-ZÀ-ÞА-Я]+(/0)?[!?])(?=$|[\t,;|]| +[\d.])")
 HEADER_WITHIN = 200  # lines
 _SNIFFED = 2**13  # bytes
 
@@ -153,13 +156,32 @@ def _lines(path: Path, text: str) -> list[str]:
 
 
 def filled_lines(path: Path, whole: str) -> Lines:
-    """The lines that hold anything, with their numbers."""
-    lines = _lines(path, whole)
-    return [
-        (n, text)
-        for n, text in enumerate(lines, 1)
-        if text.strip(EDGES) and not re.match("sep=.$", text)
-    ]
+    """The lines that hold anything, with their numbers. A quoted line break ends no line."""
+    lines, filled = _lines(path, whole), []
+    number = 0
+    while number < len(lines):
+        count = _lines_of_row(lines, number) if lines[number].count('"') % 2 else 1
+        text = "\n".join(lines[number : number + count])
+        if text.strip(EDGES) and not re.match("sep=.$", text):
+            filled.append((number + 1, text))
+        number += count
+    return filled
+
+
+def _lines_of_row(lines: list[str], first: int) -> int:
+    """How many lines a row takes as CSV. It is one if its quote is never closed as a cell's is."""
+    for delimiter in () if is_comment(lines[first]) else _DELIMITERS[:-1]:
+        rest = (lines[number] + "\n" for number in range(first, len(lines)))
+        reader = csv.reader(rest, delimiter=delimiter, skipinitialspace=True, strict=True)
+        with contextlib.suppress(csv.Error):
+            if next(reader) and reader.line_num > 1:
+                return reader.line_num
+    return 1
+
+
+def is_comment(line: str) -> bool:
+    line = line.strip()
+    return line.startswith("#") and not _ERROR_VALUE.match(line)
 
 
 def first_lines(path: Path) -> Lines:
@@ -226,7 +248,7 @@ def read_table(
     lines = filled_lines(path, decode(path, read_bytes(path))) if lines is None else lines
     header, delimiter = find_header(path, lines, score)
     above = header.line if header else 0
-    body = [(n, text) for n, text in lines if n > above and not text.lstrip().startswith("#")]
+    body = [(n, text) for n, text in lines if n > above and not is_comment(text)]
     if header is None or len(header.cells) == 1:
         delimiter, has_columns = _columns_of(body)
         if has_columns:

@@ -91,6 +91,14 @@ def read_header(path: Path) -> WfdbHeader:
     return WfdbHeader(record.rate, record.frames, record.clock, signals)
 
 
+def _start_time(text: str) -> float | None:
+    """As in WFDB's own readers, the hours may be left out, and then the minutes too."""
+    times = [word for word in text.replace("T", " ").split() if not re.search("[-/]", word)]
+    if times and re.fullmatch(r"\d{1,2}(:\d{1,2}){0,2}(\.\d+)?", times[0]):
+        return to_clock("0:" * (2 - times[0].count(":")) + times[0])
+    return to_clock(times[0]) if times else None
+
+
 def _record_line(path: Path, line: str) -> _RecordLine:
     if not (match := _RECORD.fullmatch(line)):
         raise FormatError(path, "does not start with a WFDB record line: name, signals, rate.")
@@ -100,7 +108,7 @@ def _record_line(path: Path, line: str) -> _RecordLine:
         raise FormatError(path, "has an unreadable rate or length in its first line. Repair it.")
     check_size(path, channels=int(signals), rate=rate)
     check_size(path, seconds=frames / rate)
-    clock = to_clock(start.split()[0]) if start else None
+    clock = _start_time(start) if start else None
     if start and clock is None:
         warn(path, "has no readable start time, so clock times cannot be aligned with it.")
     return _RecordLine(

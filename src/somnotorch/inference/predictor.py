@@ -29,6 +29,8 @@ from somnotorch.errors import (
     InputError,
     InputWarning,
     LackingChannelError,
+    as_doubts,
+    noting_warnings,
     require,
     warn,
 )
@@ -133,18 +135,21 @@ def predict_night(
     elif scoring is not None:
         in_bed = scoring.lights(recording.duration)
 
-    findings = find(recording)
+    with noting_warnings() as caught:
+        findings = find(recording)
+    warned_of = as_doubts(caught, recording.source)
     context = Context(
         saturation=findings.saturation,
         stages=track,
         lights=in_bed,
         clock=recording.clock,
-        warnings=[] if track is None else _stage_warnings(track, recording),
+        warnings=warned_of + ([] if track is None else _stage_warnings(track, recording)),
         left_out=findings.left_out,
     )
     prediction = Prediction(recording.name, findings.outputs, context)
     for doubt in prediction.input_doubts:
-        warn(recording.source, doubt)
+        if doubt not in warned_of:
+            warn(recording.source, doubt)
     if lights is not None and prediction.sleep is None:
         warn("lights", "have no effect, because nothing says when the person slept.")
     return prediction

@@ -10,7 +10,9 @@ With a GPU, a night passes three processes:
 
 import contextlib
 import warnings
+from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -18,20 +20,23 @@ from typing import NamedTuple
 import torch
 
 from somnotorch.datasets.record import Record
-from somnotorch.errors import InputError
-from somnotorch.formats.read import read_recording
+from somnotorch.errors import DataError, InputError
+from somnotorch.formats.read import TEXT_ENDINGS, read_recording
 from somnotorch.inference.predictor import Findings, Predictor, ReadNight, read_night, score_night
-from somnotorch.predict_folder.output_folder import OutputFolder, Ready, stamp_of
-from somnotorch.predict_folder.summary import CurrentSummary, check_summary, write_summary
+from somnotorch.predict_folder.output_folder import OutputFolder, Ready
+from somnotorch.predict_folder.status import OtherRunError, place_of, stamp_of
+from somnotorch.predict_folder.summary import CurrentSummary, Failure, check_summary, write_summary
 from somnotorch.runtime import distributed
 from somnotorch.runtime.files import claimed
 from somnotorch.runtime.memory import available_memory
-from somnotorch.runtime.parallel import Captured, map_in_workers, reporting_killed
+from somnotorch.runtime.parallel import Captured, WorkerKilledError, map_in_workers
 from somnotorch.runtime.progress import progress, say
 from somnotorch.runtime.slurm import cpus_per_process
 
 #: In bytes: what the jobs share, and what each adds. psg, the largest model, needs a little less.
 _SHARED_MEMORY, _MEMORY_PER_JOB = 10**9, 2 * 10**9
+#: What a job needs more for each hour by which a night is longer than the usual.
+_USUAL_HOURS, _MEMORY_PER_HOUR = 8, 10**8
 #: A model with fewer input values per second, such as apnea or yasa, gains nothing from a GPU.
 _MIN_GPU_VALUES = 50
 
@@ -43,6 +48,21 @@ class Totals(NamedTuple):
     done_before: int
 
 
+@dataclass
+class _Tally:
+    """What has become of one process's nights so far. `outcomes` are what the summary shows."""
+
+    failures: dict[str, str] = field(default_factory=dict)
+    outcomes: dict[str, Failure | None] = field(default_factory=dict)
+    done_before: int = 0
+
+    def fail(self, record: Record, error: InputError) -> None:
+        say(f"error: {error}")
+        self.failures[record.name] = reason = f"{Path(error.source).name}: {error.cause}"
+        if not isinstance(error, OtherRunError):  # whose row is still true of that other run
+            self.outcomes[record.name] = Failure(reason, place_of(record.path))
+
+
 class _Read(NamedTuple):
     """A night as each of the GPU's models has read it, by the model's number."""
 
@@ -51,13 +71,23 @@ class _Read(NamedTuple):
     nights: Mapping[int, Captured[ReadNight]] = {}
 
 
-def default_jobs(device: torch.device, processes: int) -> int:
+def default_jobs(device: torch.device, processes: int, records: Sequence[Record] = ()) -> int:
     """A job for each core of one of this machine's `processes`, as far as the memory goes."""
     cores = cpus_per_process(processes)
     if device.type == "cpu":
         cores = min(cores, torch.get_num_threads())
-    room = (available_memory() // processes - _SHARED_MEMORY) // _MEMORY_PER_JOB
+    longest = max(map(_hours_of, records), default=0) if min(cores, len(records)) > 1 else 0
+    per_job = _MEMORY_PER_JOB + _MEMORY_PER_HOUR * max(longest - _USUAL_HOURS, 0)
+    room = int((available_memory() // processes - _SHARED_MEMORY) // per_job)
     return max(1, min(cores, room))
+
+
+def _hours_of(record: Record) -> float:
+    """By its header. A text would have to be read whole, and holds only slow signals."""
+    if record.path.suffix.lower() not in TEXT_ENDINGS:
+        with contextlib.suppress(InputError, OSError), warnings.catch_warnings(action="ignore"):
+            return read_recording(record.path).duration / 3600
+    return 0
 
 
 def models_for_gpu(output: OutputFolder, device: torch.device) -> dict[int, Predictor]:
@@ -87,20 +117,19 @@ def score_folder(
         if distributed.is_first():
             stack.enter_context(claimed(output.folder, wait=True))
         distributed.broadcast(None)  # the others wait for that
-        failures: dict[str, str] = {}
-        process_records = distributed.scatter(records)
+        tally = _Tally()
         try:
-            done_before = _score_each(output, process_records, gpu_models, jobs, failures)
+            _score_each(output, distributed.scatter(records), gpu_models, jobs, tally)
         except BaseException:  # it was stopped, or the disk is full
             with contextlib.suppress(OSError):
-                write_summary(output.folder, failures)
+                write_summary(output.folder, tally.outcomes)
             raise
-        by_process = distributed.gather(Totals(failures, done_before))
+        tallies = distributed.gather(tally)
         if not distributed.leave():
             return None
-        failures = {name: why for totals in by_process for name, why in totals.failures.items()}
-        write_summary(output.folder, failures)
-        return Totals(failures, sum(totals.done_before for totals in by_process))
+        write_summary(output.folder, dict(ChainMap(*(one.outcomes for one in tallies))))
+        failures = dict(ChainMap(*(one.failures for one in tallies)))
+        return Totals(failures, sum(one.done_before for one in tallies))
 
 
 def _score_each(
@@ -108,27 +137,52 @@ def _score_each(
     records: Sequence[Record],
     gpu_models: Mapping[int, Predictor],
     jobs: int,
-    failures: dict[str, str],
-) -> int:
-    """Adds the reason for each failure to `failures`. Returns how many records were done before."""
+    tally: _Tally,
+) -> None:
+    """If a worker is killed, its night has failed, and new workers take the other nights."""
+    jobs = min(jobs, len(records))
+    while records:
+        try:
+            _score_with_workers(output, records, gpu_models, jobs, tally)
+            break
+        except WorkerKilledError as killed:
+            cause = (
+                "was killed, perhaps for lack of memory. Run the command again with fewer --jobs."
+            )
+            if killed.number is None:
+                raise DataError("a worker process", cause) from None
+            record = records[killed.number]
+            tally.fail(
+                record, DataError(record.path, f"was being processed when its worker {cause}")
+            )
+            tried = {*tally.failures, *tally.outcomes}
+            records = [record for record in records if record.name not in tried]
+
+
+def _score_with_workers(
+    output: OutputFolder,
+    records: Sequence[Record],
+    gpu_models: Mapping[int, Predictor],
+    jobs: int,
+    tally: _Tally,
+) -> None:
     summary = CurrentSummary(output.folder)
-    done_before = 0
     shown_mappings = []
-    with _scoring(output, records, gpu_models, min(jobs, len(records))) as results:
+    with _scoring(output, records, gpu_models, jobs) as results:
         for record in progress(records, "Scoring"):
             result = next(results)
             if isinstance(result, InputError):
-                say(f"error: {result}")
-                failures[record.name] = f"{Path(result.source).name}: {result.cause}"
-            elif result is None:
-                done_before += 1
-            else:
-                summary.update(failures)
-                if result not in shown_mappings:
-                    shown_mappings.append(result)
-                    channels = ", ".join(f"{name} <- {origin}" for name, origin in result.items())
-                    say(f"Channels of {record.name}: {channels}")
-    return done_before
+                tally.fail(record, result)
+                continue
+            tally.outcomes[record.name] = None
+            if result is None:
+                tally.done_before += 1
+                continue
+            summary.update(tally.outcomes)
+            if result not in shown_mappings:
+                shown_mappings.append(result)
+                channels = ", ".join(f"{name} <- {origin}" for name, origin in result.items())
+                say(f"Channels of {record.name}: {channels}")
 
 
 @contextlib.contextmanager
@@ -140,11 +194,7 @@ def _scoring(
     readers = (writers + 1) // 2 if gpu_models else 0
     threads = 1 if gpu_models else max(1, torch.get_num_threads() // max(jobs, 1))
     read = partial(_read, output, list(gpu_models), decode=readers > 0)
-    paths = [record.path for record in records]
-    with (
-        reporting_killed(paths, "Run the command again with fewer --jobs."),
-        map_in_workers(read, records, readers) as read_nights,
-    ):
+    with map_in_workers(read, records, readers) as read_nights:
         ready = (_run_on_gpu(gpu_models, night, output.explains) for night in read_nights)
         with map_in_workers(partial(_score, output), ready, writers, threads=threads) as results:
             yield results
@@ -162,7 +212,11 @@ def _read(output: OutputFolder, numbers: Sequence[int], record: Record, *, decod
             stamp = stamp_of(recording)
     except (InputError, OSError):
         return _Read(record)
-    read = partial(read_night, recording=recording, decode=decode)
+
+    def read(model: Predictor) -> ReadNight:
+        with _reporting_memory(record):
+            return read_night(model, recording, decode=decode)
+
     return _Read(record, stamp, {k: Captured.of(read, output.models[k]) for k in numbers})
 
 
@@ -170,11 +224,8 @@ def _run_on_gpu(
     models: Mapping[int, Predictor], read: _Read, explain: bool
 ) -> tuple[Record, Ready]:
     def findings(number: int) -> Findings:
-        try:
+        with _reporting_memory(read.record):
             return score_night(models[number], read.nights[number].replay(), explain=explain)
-        except torch.OutOfMemoryError:
-            cause = "does not fit into the GPU's memory. Score it with trainer=cpu."
-            raise InputError(read.record.path, cause) from None
 
     return read.record, Ready(read.stamp, {k: Captured.of(findings, k) for k in read.nights})
 
@@ -182,6 +233,27 @@ def _run_on_gpu(
 def _score(output: OutputFolder, night: tuple[Record, Ready]) -> dict[str, str] | InputError | None:
     """Where a night's channels were found, or why it failed. None if it was done before."""
     try:
-        return output.score(*night)
+        with _reporting_memory(night[0]):
+            return output.score(*night)
     except InputError as error:
         return error
+    except OSError as error:
+        file = Path(str(error.filename))
+        if not file.name.startswith(night[0].path.stem) or file.parent != night[0].path.parent:
+            raise  # it is not the night's own, so the next night would fare no better
+        return DataError(file, f"cannot be read ({error.strerror}).")
+
+
+@contextlib.contextmanager
+def _reporting_memory(record: Record) -> Iterator[None]:
+    """A night that runs out of memory fails as a bad one does."""
+    try:
+        yield
+    except torch.OutOfMemoryError:
+        cause = "does not fit into the GPU's memory. Score it with trainer=cpu."
+        raise DataError(record.path, cause) from None
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "can't allocate memory" not in str(error):
+            raise
+        cause = "does not fit into the memory. Give the command more, or use fewer --jobs."
+        raise DataError(record.path, cause) from None

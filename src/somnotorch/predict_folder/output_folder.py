@@ -3,47 +3,36 @@
 import contextlib
 import hashlib
 import json
+import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from somnotorch.datasets.discovery import STATUS_ENDING
+from somnotorch.datasets.discovery import STATUS_ENDING, UNREADABLE
 from somnotorch.datasets.record import Record
-from somnotorch.errors import DataError, InputError, InputWarning, require, suggest, warn
+from somnotorch.errors import (
+    DataError,
+    InputError,
+    as_doubts,
+    noting_warnings,
+    require,
+    suggest,
+    warn,
+)
 from somnotorch.formats.read import read_recording
 from somnotorch.inference import exports, pretrained, written
 from somnotorch.inference.prediction import Prediction
 from somnotorch.inference.predictor import Combination, Findings, Predictor, predict_night
+from somnotorch.predict_folder.status import Origin, digest, stamp_of
 from somnotorch.recording.channel import Channel
 from somnotorch.recording.recording import Recording
 from somnotorch.recording.scoring import Scoring
 from somnotorch.report.night import write_report
-from somnotorch.runtime.files import contents_digest, fingerprint, to_json, write_text
+from somnotorch.runtime.files import to_json, write_text
 from somnotorch.runtime.parallel import Captured
-
-#: The page that links all reports. No night's report may take its name.
-OVERVIEW = "index.html"
-FORMAT = 1
-
-
-def _digest(value: object) -> str:
-    return hashlib.sha256(json.dumps(value, default=str).encode()).hexdigest()[:16]
-
-
-@contextlib.contextmanager
-def noting_warnings() -> Iterator[list[warnings.WarningMessage]]:
-    """Collect warnings, and pass them on at the end."""
-    caught: list[warnings.WarningMessage] = []
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", InputWarning)
-            yield caught
-    finally:
-        for warning in caught:
-            warnings.warn(warning.message, stacklevel=1)
 
 
 @dataclass(frozen=True)
@@ -72,10 +61,18 @@ class _Plan(NamedTuple):
     scoring: Scoring | None
     stages: Scoring | None
     lights: Sequence[float | str] | None
-    origin: dict[str, str]
+    origin: Origin
     reference: str | None
     earlier_status: dict[str, Any]
     paths: dict[str, Path]
+
+    @property
+    def is_done(self) -> bool:
+        status = self.earlier_status
+        has_same_reference = status.get("reference") == self.reference
+        return (
+            self.origin.is_current(status) and has_same_reference and _is_done(status, self.paths)
+        )
 
 
 @dataclass(frozen=True)
@@ -83,7 +80,8 @@ class OutputFolder:
     """Writes `kinds` of file to `folder`. `model` identifies the checkpoint and its settings.
 
     Each record has a status, which says what its files were made from and whether they are whole.
-    Only files under a status of the same recording and model are ever replaced.
+    Only files under a status of the same recording and model are ever replaced. `named` is as
+    `Origin` has it.
     """
 
     predictor: Predictor | Combination
@@ -91,6 +89,7 @@ class OutputFolder:
     folder: Path
     kinds: list[str]
     sleep: SleepOptions = SleepOptions()
+    named: str | None = None
 
     @property
     def models(self) -> list[Predictor]:
@@ -106,7 +105,7 @@ class OutputFolder:
 
     def is_due(self, record: Record, recording: Recording) -> bool:
         """Whether `score` would run the models. It raises what `score` would raise before that."""
-        return self._plan(record, recording) is not None
+        return not self._plan(record, recording).is_done
 
     def score(self, record: Record, ready: Ready | None = None) -> dict[str, str] | None:
         """Returns where the channels were found, or None if an earlier run did this record.
@@ -114,22 +113,24 @@ class OutputFolder:
         The models whose findings are not `ready` run here.
         """
         if record.path.is_dir():
-            raise DataError(record.path, "holds no recording (.edf, .bdf, .rec, .hea).")
+            is_empty = os.access(record.path, os.R_OK | os.X_OK)
+            empty = "holds no recording (.edf, .bdf, .rec, .hea)."
+            raise DataError(record.path, empty if is_empty else UNREADABLE)
         with noting_warnings() as caught:
             recording = read_recording(record.path)
-            file_warnings = [f"the file {cause}" for cause in _causes(caught)]
-            if (plan := self._plan(record, recording)) is None:
+            plan = self._plan(record, recording)
+            if plan.is_done:
+                if plan.origin.has_moved(plan.earlier_status):
+                    self._write_status(plan.name, plan.earlier_status | plan.origin.fields())
                 return None
+            file_warnings = as_doubts(caught, recording.source)
             find = partial(self._findings, ready=ready)
             prediction = predict_night(recording, find, plan.stages, plan.lights)
             prediction = prediction.renamed(plan.name, file_warnings)
             possible = exports.possible_kinds([o.target for o in prediction.outputs.values()])
             paths = {kind: path for kind, path in plan.paths.items() if kind in possible}
             status = {
-                "format": FORMAT,
-                **plan.origin,
-                "stamp": stamp_of(recording),
-                "bytes": contents_digest(recording.files),
+                **plan.origin.fields(),
                 "reference": plan.reference,
                 "files": _take_files(plan.earlier_status, paths.values()),
                 "impossible": [kind for kind in exports.ENDINGS if kind not in possible],
@@ -139,20 +140,19 @@ class OutputFolder:
         self._write_status(plan.name, status | _results(prediction))
         return prediction.channels
 
-    def _plan(self, record: Record, recording: Recording) -> _Plan | None:
-        """None if the night is done. What would be refused is refused here, before models run."""
+    def _plan(self, record: Record, recording: Recording) -> _Plan:
+        """What would be refused is refused here, before models run."""
         scoring = self._scoring(record, recording)
         stages = self._stages(scoring)
         lights = self._lights(scoring, recording)
         origin = self._origin(recording, stages, lights)
-        name, earlier = self._claim(record, origin)
-        _check_same_bytes(self.folder / name, earlier, recording)
+        name, earlier = origin.claim(self.folder, record.name)
         paths = {kind: self.folder / f"{name}{exports.ENDINGS[kind]}" for kind in self.kinds}
         reference = _scoring_digest(scoring) if "report" in paths else earlier.get("reference")
-        if _is_done(earlier, paths) and earlier.get("reference") == reference:
-            return None
-        _take_files(earlier, paths.values())
-        return _Plan(name, scoring, stages, lights, origin, reference, earlier, paths)
+        plan = _Plan(name, scoring, stages, lights, origin, reference, earlier, paths)
+        if not plan.is_done:
+            _take_files(earlier, paths.values())
+        return plan
 
     def _findings(self, recording: Recording, ready: Ready | None) -> Findings:
         # A file that has changed since it was read for the GPU is read again.
@@ -207,35 +207,16 @@ class OutputFolder:
 
     def _origin(
         self, recording: Recording, stages: Scoring | None, lights: Sequence[float | str] | None
-    ) -> dict[str, str]:
-        """What a night's files are made from. It is hashed, because a path can name a patient."""
-        contents: list[Any] = [entry[1:3] for entry in fingerprint(recording.files)]
+    ) -> Origin:
+        sleep = None
         if stages is not None or lights is not None:
-            contents += [stages.stages.spans() if stages else None, lights]
-        return {
-            "source": _digest(recording.files[0].resolve()),
-            "model": self.model,
-            "contents": _digest(contents),
-        }
+            sleep = [stages.stages.spans() if stages else None, lights]
+        experiments = [model.origin["experiment"] for model in self.models]
+        options = digest([self.sleep.from_reference, self.sleep.lights])
+        return Origin(recording, self.model, self.named, experiments, options, sleep)
 
     def _write_status(self, name: str, status: dict[str, Any]) -> None:
         write_text(self.folder / f"{name}{STATUS_ENDING}", to_json(status))
-
-    def _claim(self, record: Record, origin: dict[str, str]) -> tuple[str, dict[str, Any]]:
-        """A name that no other recording has in the folder, and this one's earlier status."""
-        for name in (record.name, f"{record.name}_{origin['source'][:6]}"):
-            path = self.folder / f"{name}{STATUS_ENDING}"
-            status = read_status(path) if path.exists() else {}
-            is_reserved = not status and f"{name}.html".casefold() == OVERVIEW
-            if is_reserved or (status and status.get("source") != origin["source"]):
-                continue
-            if status and any(status.get(key) != value for key, value in origin.items()):
-                cause = (
-                    "was scored with another checkpoint or other settings, or has changed since."
-                )
-                raise DataError(self.folder / name, f"{cause} Name another --out.")
-            return name, status
-        raise DataError(path, "belongs to another recording. Name another --out.")
 
     def _export(
         self,
@@ -285,27 +266,23 @@ def model_fingerprint(
         return file_fingerprint(pretrained.find(source), settings)
     find = pretrained.defining_file if predictor.forgiving else pretrained.find
     each = [file_fingerprint(find(member.name), settings) for member in predictor.members]
-    return _digest([predictor.forgiving, each])
+    return digest([predictor.forgiving, each])
+
+
+def named_fingerprint(source: str, settings: Mapping[str, Any]) -> str | None:
+    """A digest of the models' names and their settings, if none is a user's checkpoint."""
+    models = pretrained.listed(source)
+    if not all(map(pretrained.is_name, models)):
+        return None
+    return digest([models, json.dumps(settings, sort_keys=True, default=str)])
 
 
 def file_fingerprint(path: Path, settings: Mapping[str, Any]) -> str:
     """A digest of the file and the settings that a prediction depends on."""
     with path.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256")
-    digest.update(json.dumps(settings, sort_keys=True, default=str).encode())
-    return digest.hexdigest()[:16]
-
-
-def stamp_of(recording: Recording) -> str:
-    """Changes with any write to the files, and so says when their bytes need a second look."""
-    return _digest([entry[1:] for entry in fingerprint(recording.files)])
-
-
-def _check_same_bytes(name: Path, status: dict[str, Any], recording: Recording) -> None:
-    """A file can be replaced by another of the same size and time. Earlier statuses cannot tell."""
-    stamp = stamp_of(recording)
-    if status.get("stamp", stamp) != stamp and status["bytes"] != contents_digest(recording.files):
-        raise DataError(name, "was scored from a file that has changed since. Name another --out.")
+        sha = hashlib.file_digest(file, "sha256")
+    sha.update(json.dumps(settings, sort_keys=True, default=str).encode())
+    return sha.hexdigest()[:16]
 
 
 def _scoring_digest(scoring: Scoring | None) -> str | None:
@@ -313,7 +290,7 @@ def _scoring_digest(scoring: Scoring | None) -> str | None:
     if scoring is None:
         return None
     target = scoring.target and scoring.target.spans()
-    return _digest([Path(scoring.source).name, scoring.stages.spans(), scoring.events, target])
+    return digest([Path(scoring.source).name, scoring.stages.spans(), scoring.events, target])
 
 
 def _is_done(status: dict[str, Any], paths: dict[str, Path]) -> bool:
@@ -376,15 +353,3 @@ def _eeg(recording: Recording) -> Channel | None:
         channel, match = recording.pick("EEG")
         return replace(channel, label=str(match))
     return None
-
-
-def read_status(path: Path) -> dict[str, Any]:
-    try:
-        status = json.loads(path.read_bytes())
-    except ValueError as error:
-        raise DataError(
-            path, "is damaged. Remove it and its outputs, or name another --out."
-        ) from error
-    if not isinstance(status, dict) or status.get("format") != FORMAT:
-        raise DataError(path, "was not written by this somnotorch. Name another --out.")
-    return status

@@ -2,19 +2,21 @@
 
 import contextlib
 import html
+import json
 import time
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from somnotorch.datasets.discovery import STATUS_ENDING
 from somnotorch.errors import DataError
 from somnotorch.inference.exports import describe_overrides
-from somnotorch.predict_folder.output_folder import OVERVIEW, read_status
+from somnotorch.predict_folder.status import OVERVIEW, read_status
 from somnotorch.recording.targets import BUILT_IN
 from somnotorch.recording.titles import titles
 from somnotorch.report.html import plain_page
-from somnotorch.runtime.files import write_table, write_text
+from somnotorch.runtime.files import to_json, write_table, write_text
 
 _SUMMARY_HEAD = ["record", "status", "experiment", "target", "simulated_model"]
 _TITLE = "The nights in this folder"
@@ -36,6 +38,19 @@ _SHOWN = {
 }
 #: Rewriting the summary may take this share of the time.
 _BUDGET = 0.05
+#: Keeps the failures from one command to the next.
+_FAILURES, _FAILURES_FORMAT = ".failures.json", 1
+
+
+class Failure(NamedTuple):
+    """Why a night has failed, and the `place_of` its recording."""
+
+    reason: str
+    place: str
+
+
+#: For each night that a command has come to, its failure, or None if it is scored.
+Outcomes = Mapping[str, Failure | None]
 
 
 class CurrentSummary:
@@ -45,9 +60,9 @@ class CurrentSummary:
         self.folder = folder
         self._due = 0.0
 
-    def update(self, failures: dict[str, str]) -> None:
+    def update(self, outcomes: Outcomes) -> None:
         if (start := time.monotonic()) >= self._due:
-            write_summary(self.folder, failures)
+            write_summary(self.folder, outcomes)
             self._due = start + (time.monotonic() - start) / _BUDGET
 
 
@@ -58,19 +73,43 @@ def check_summary(folder: Path) -> None:
         raise DataError(path, "is there already, and is not somnotorch's. Name another --out.")
 
 
-def write_summary(folder: Path, failures: dict[str, str]) -> None:
-    """A row for each night that is finished in the folder, and for each that just failed."""
-    done = _finished_statuses(folder)
+def write_summary(folder: Path, outcomes: Outcomes) -> None:
+    """A row for each night that is finished in the folder, and for each whose last try has failed.
+
+    A finished night that has failed since is out of date, and shows no statistics.
+    """
+    done, failures = _finished_statuses(folder), _updated_failures(folder, outcomes)
     columns = _columns(list(done.values()))
-    rows = [_summary_row(name, status) for name, status in done.items()]
-    for name, reason in failures.items():
-        if name not in done:
-            rows.append({"record": name, "status": "failed", "error": reason})
+    name_at = {status.get("source"): name for name, status in done.items()}
+    failed = []
+    for name, (reason, place) in failures.items():
+        row = {"record": name, "status": "failed", "error": reason}
+        if done.pop(name_at.get(place, ""), None):
+            row |= {"record": name_at[place], "status": "out of date"}
+        failed.append(row)
+    rows = [_summary_row(name, status) for name, status in done.items()] + failed
     cells = [[row.get(column, "") for column in columns] for row in rows]
     write_table(folder / "summary.csv", columns, cells)
     reports = {name for name, status in done.items() if f"{name}.html" in status["files"]}
-    if reports and len(rows) > 1 and _is_free_or_ours(folder / OVERVIEW):
+    if (
+        (reports or (folder / OVERVIEW).exists())
+        and len(rows) > 1
+        and _is_free_or_ours(folder / OVERVIEW)
+    ):
         write_text(folder / OVERVIEW, _page(rows, reports))
+
+
+def _updated_failures(folder: Path, outcomes: Outcomes) -> dict[str, Failure]:
+    path, earlier = folder / _FAILURES, {}
+    with contextlib.suppress(FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
+        stored = json.loads(path.read_bytes())["failures"]
+        earlier = {name: Failure(*failure) for name, failure in stored.items()}
+    failures = {name: one for name, one in {**earlier, **outcomes}.items() if one is not None}
+    if not failures:
+        path.unlink(missing_ok=True)
+    elif failures != earlier:
+        write_text(path, to_json({"format": _FAILURES_FORMAT, "failures": failures}))
+    return failures
 
 
 def _columns(statuses: list[dict[str, Any]]) -> list[str]:
@@ -93,7 +132,7 @@ def _page(rows: list[dict[str, Any]], reports: set[str]) -> str:
     lines = ["".join(f"<th>{title}</th>" for title in ("Night", *map(_SHOWN.get, shown)))]
     for row in rows:
         name = html.escape(row["record"])
-        if row["record"] in reports:
+        if row["record"] in reports and row["status"] == "ok":
             name = f'<a href="./{quote(row["record"], errors="surrogateescape")}.html">{name}</a>'
         values = [row.get(key, "") for key in shown]
         cells = [f"{v:.1f}" if isinstance(v, float) else html.escape(str(v)) for v in values]

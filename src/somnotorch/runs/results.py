@@ -26,7 +26,7 @@ from somnotorch.recording.stages import FIVE_STAGES, class_names
 from somnotorch.recording.statistics import index_key
 from somnotorch.recording.targets import counted_stage_classes
 from somnotorch.runs.folder import read_results
-from somnotorch.runtime.files import atomic
+from somnotorch.runtime.files import as_given, atomic
 
 
 class Run:
@@ -68,6 +68,8 @@ class Run:
             )
             raise DataError(path, f"{cause} somnotorch evaluate writes one.")
         table = pandas.read_csv(path, keep_default_na=False, na_values=[""])
+        for name in table.select_dtypes(exclude=["number", "bool"]):
+            table[name] = table[name].map(lambda cell: as_given(str(cell)), na_action="ignore")
         exact = read_results(self.folder).nights  # a CSV file loses the zero of 007
         return table.assign(**{key: [row[key] for row in exact] for key in ("record", "subject")})
 

@@ -21,6 +21,7 @@ from somnotorch.runtime.progress import say
 
 #: What a spreadsheet would take for a formula. One more quote in front of it keeps it text.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_NEGATIVE = re.compile(r"-(\d+[.,]?\d*|\.\d+)([eE][-+]?\d+)?")
 _SAMPLES, _SAMPLE_BYTES = 32, 2**12
 
 
@@ -75,7 +76,8 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[objec
 
 
 def _inert(cell: object) -> object:
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+    is_formula = isinstance(cell, str) and _FORMULA.match(cell) and not _NEGATIVE.fullmatch(cell)
+    return f"'{cell}" if is_formula else cell
 
 
 def as_given(cell: str) -> str:

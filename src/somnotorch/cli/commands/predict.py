@@ -69,6 +69,7 @@ def run(arguments: list[str], *, may_start_workers: bool = False) -> int:
         SleepOptions,
         kinds_to_write,
         model_fingerprint,
+        named_fingerprint,
     )
     from somnotorch.training.trainer import (
         join_processes,
@@ -95,12 +96,13 @@ def run(arguments: list[str], *, may_start_workers: bool = False) -> int:
         model = model_fingerprint(predictor, given.checkpoint, settings)
         sleep = SleepOptions(given.stages == "reference", given.lights, given.scoring is not None)
         kinds = kinds_to_write(predictor, given.write)
-        output = OutputFolder(predictor, model, given.out, kinds, sleep)
+        named = named_fingerprint(given.checkpoint, settings)
+        output = OutputFolder(predictor, model, given.out, kinds, sleep, named)
         gpu_models = models_for_gpu(output, device)
         jobs = given.jobs or 1
         # Unasked, no workers are started for a user's code, which might not survive that.
         if given.jobs is None and may_start_workers and not trust:
-            jobs = default_jobs(device, processes_per_node(config["trainer"]))
+            jobs = default_jobs(device, processes_per_node(config["trainer"]), records)
         _say_where(output, gpu_models, device, min(jobs, len(records)))
         return score_all(output, records, gpu_models, jobs)
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from somnotorch.errors import FormatError, suggest, warn
+from somnotorch.errors import FormatError, counted, suggest, warn
 from somnotorch.formats.columns import report_left_out
 from somnotorch.formats.scorings import times
 from somnotorch.formats.scorings.builder import Mark, Reading
@@ -93,8 +93,9 @@ class _Table:
     def read(self, rows: list[Row]) -> Scoring:
         path, rows = self.reading.path, self._of_one_scorer(rows)
         onsets, durations = self._times(rows) if rows else (np.empty(0),) * 2
-        if lost := int(np.isnan(onsets).sum()):
-            warn(path, f"{lost} rows have no onset, and are left out.")
+        if lost := [rows[place].line for place in np.flatnonzero(np.isnan(onsets))]:
+            cause = f"has no onset in {counted(len(lost), 'row')}, such as line {lost[0]}."
+            warn(path, f"{cause} They are left out.")
         timed = [
             _TimedRow(float(onset), None if np.isnan(length) else float(length), row)
             for onset, length, row in zip(onsets, durations, rows, strict=True)
