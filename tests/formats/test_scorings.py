@@ -103,7 +103,7 @@ def test_bids_events_with_integer_stages_and_absent_times(tmp_path):
             "n/a\tn/a\tarousal\tn/a\tn/a",
         ]
     )
-    with pytest.warns(InputWarning, match="1 rows have no onset"):
+    with pytest.warns(InputWarning, match="no onset in 1 row, such as line 9"):
         scoring = read(tmp_path, text, "a_events.tsv", coding="yasa")
     assert (scoring.hypnogram().tolist(), scoring.spans("arousal")) == (STAGES, [(40, 48)])
 

@@ -215,7 +215,7 @@ def find_header(
             continue
         candidates = [mark for mark in _DELIMITERS[:-1] if mark in text]
         for candidate in candidates or (_DELIMITERS[0], _ALIGNED, " "):
-            cells = _split(path, number, text, candidate)
+            cells = _split(path, number, text.replace("\n", " "), candidate)
             # Single spaces part columns only if every word is a column's name.
             if (count := score(cells)) > best and (candidate != " " or count == len(cells)):
                 best, header, delimiter = count, Row(number, cells), candidate
