@@ -18,7 +18,7 @@ from somnotorch.data import (
 from somnotorch.features.filters import by_fft, zero_phase
 from somnotorch.formats.wfdb_annotations import read_beats
 from somnotorch.models.night_net.bands import Bands
-from somnotorch.recording.channel import array_channel
+from somnotorch.recording.channel import Channel, array_channel
 from somnotorch.steps import RobustScale
 from somnotorch.steps.base import Layout
 from somnotorch.steps.cycles import detect_breaths
@@ -50,6 +50,38 @@ def test_beats_are_detected_across_blocks(slpdb):
         > 0.998
     )
     assert len(detect_beats(channel(np.r_[np.full(500, np.nan), np.ones(5000)], "ecg"))) == 0
+
+
+def beats_after_a_cut(values, cut, rate=200):
+    return (
+        detect_beats(
+            Channel("ECG", rate, len(values) - cut, "uV", lambda a, b: values[cut + a : cut + b])
+        )
+        + cut / rate
+    )
+
+
+@pytest.mark.parametrize("per_minute", [35, 46, 70, 150])
+def test_the_beats_do_not_depend_on_where_the_ecg_starts(per_minute):
+    generator, time = np.random.default_rng(0), np.arange(200 * 90) / 200
+    true = np.cumsum(60 / per_minute * generator.normal(1, 0.03, 250))
+    true, values = true[true < 89], generator.normal(0, 15, len(time))
+    for height, delay, width in [(50, -0.16, 0.025), (500, 0, 0.012), (150, 0.28, 0.05)]:
+        values += height * np.exp(-0.5 * ((time[:, None] - true - delay) / width) ** 2).sum(axis=1)
+    for cut in range(0, 400, 23):
+        found = beats_after_a_cut(values, cut)
+        start = true[true > 2.2][0] - 0.1
+        np.testing.assert_allclose(found[found > start], true[true > start], atol=0.011)
+
+
+@pytest.mark.realdata
+def test_real_beats_hardly_depend_on_where_the_ecg_starts():
+    headers = sorted((REAL / "challenge2018-minutes").rglob("*.hea"))[::24]
+    changed = []
+    for values in (read_recording(header).signal("ECG") for header in headers):
+        whole, *others = (beats_after_a_cut(values, cut).round(3) for cut in (0, 37, 80, 121, 170))
+        changed.append(max(len(np.setxor1d(whole[whole > 2], b[b > 2])) for b in others))
+    assert len(changed) > 100 and np.mean(np.array(changed) > 2) < 0.025
 
 
 @pytest.mark.realdata

@@ -202,7 +202,10 @@ def checked(config: DictConfig, name: str) -> dict[str, Any]:
 
 def _command(name: str, running: Any) -> str:
     """The command that makes this one run, also if it is a sweep's or was started from Python."""
-    words = ["somnotorch", "train" if name == "config" else name, *running.overrides.task]
+    words = ["somnotorch", "train" if name == "config" else name]
+    for override in running.overrides.task:
+        plain = override.replace("'", "")  # as it was typed, if `literal` has added the quotes
+        words.append(plain if literal(plain) == override else override)
     for source in running.runtime.config_sources:
         if source.schema == "file" and source.provider != "main":
             words += ["--config-dir", source.path]

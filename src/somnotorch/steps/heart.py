@@ -21,11 +21,12 @@ _TALLEST = 2.0
 _QRS_BAND = (5, 30)  # Hz
 _HALF_BEAT = 0.3  # seconds to each side of an R peak, over which beats are compared
 _JUDGED_TOGETHER = 9  # beats
+_HALF_COMPLEX = 0.12  # seconds to each side of an R peak that hold its QRS complex
+_LEAD_IN_BEATS = 8
+_SLOWEST_LEAD_IN = 1.4  # seconds between its beats; the detector waits at most 1.5 s for a second
 #: Beats are believed if they resemble one another, or else if they stand out sharply.
 _LIKENESS, _SHARP_LIKENESS, _SHARPNESS = 0.85, 0.6, 4.0
 _SINE = 2.2  # a kurtosis; the waves of a tremor or of hum resemble one another too, and have 1.5
-
-# released under this module
 
 #: The name by which a config asks for the heart rate.
 HEART_RATE = "heart_rate"
@@ -71,8 +72,46 @@ def _sound_beats(values: np.ndarray, rate: float) -> np.ndarray:
     qrs = signal.sosfiltfilt(_band(rate), values)
     gain = _levelling_gain(qrs, round(rate))
     # The detector filters the same band. So a sound lead is given to it as it is.
-    beats = detect_heartbeats(values if gain is None else qrs * gain, rate)
+    given, filtered = (values, qrs) if gain is None else (qrs * gain,) * 2
+    lead_in = _lead_in(given, filtered, rate)
+    beats = detect_heartbeats(np.concatenate([lead_in, given]), rate) - len(lead_in)
+    beats = _at_peaks(qrs, beats[beats >= 0], rate)
     return beats[_are_sound(qrs, beats, rate)]
+
+
+def _at_peaks(qrs: np.ndarray, beats: np.ndarray, rate: float) -> np.ndarray:
+    """Move each beat to its peak. The detector marks the first wave that passes its threshold.
+
+    That is the highest point, unless the lead's complexes clearly point downwards.
+    """
+    if not len(beats):
+        return beats
+    half = round(_HALF_COMPLEX * rate)
+    places = (beats[:, None] + np.arange(-half, half + 1)).clip(0, len(qrs) - 1)
+    complexes = qrs[places]
+    is_downward = -np.median(complexes.min(axis=1)) > 1.5 * np.median(complexes.max(axis=1))
+    peaks = (-complexes if is_downward else complexes).argmax(axis=1)
+    return np.unique(places[np.arange(len(beats)), peaks])
+
+
+def _lead_in(values: np.ndarray, qrs: np.ndarray, rate: float) -> np.ndarray:
+    """A few copies of the lead's typical beat at its typical pace, to go before its `values`.
+
+    The detector takes its thresholds from the first 2 s, and the pace that it expects from the
+    first interval. It also insists on a beat in the first second. From a start in a pause or in
+    noise, it could go wrong for minutes.
+    """
+    size, half = np.abs(qrs), round(_HALF_COMPLEX * rate)
+    usual = np.median(np.maximum.reduceat(size, np.arange(0, len(size), round(_LONGEST * rate))))
+    peaks, _ = signal.find_peaks(size, height=0.6 * usual, distance=_SHORTEST * rate)
+    peaks = peaks[(peaks >= half) & (peaks < len(values) - half)]
+    if len(peaks) < 3:
+        return np.empty(0)
+    complexes = values[peaks[:, None] + np.arange(-half, half + 1)]
+    complexes = complexes - np.linspace(complexes[:, 0], complexes[:, -1], 2 * half + 1, axis=1)
+    interval = min(round(np.median(np.diff(peaks))), round(_SLOWEST_LEAD_IN * rate))
+    beat = np.pad(np.median(complexes, axis=0), (0, max(interval - 2 * half - 1, 0)))
+    return values[0] + np.tile(beat, _LEAD_IN_BEATS)
 
 
 def _levelling_gain(qrs: np.ndarray, size: int) -> np.ndarray | None:
