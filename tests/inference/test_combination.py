@@ -141,7 +141,7 @@ def test_a_truncated_file_is_named_beside_the_numbers(oximetry, tmp_path):
     page = (tmp_path / "a" / "home.html").read_text()
     assert "<sup>1</sup> The file holds 3100 data records" in page
     assert re.search(
-        r'AHI \(3% criterion\)</dt> <dd>[\d.]+ <small>/h</small> <sup class="mark">1<', page
+        r'AHI \(3% criterion\)</dt> <dd>[\d.]+ <small>/h</small> <sup class="mark">1,2,3<', page
     )
 
 

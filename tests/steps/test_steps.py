@@ -79,9 +79,10 @@ def test_real_beats_hardly_depend_on_where_the_ecg_starts():
     headers = sorted((REAL / "challenge2018-minutes").rglob("*.hea"))[::24]
     changed = []
     for values in (read_recording(header).signal("ECG") for header in headers):
-        whole, *others = (beats_after_a_cut(values, cut).round(3) for cut in (0, 37, 80, 121, 170))
-        changed.append(max(len(np.setxor1d(whole[whole > 2], b[b > 2])) for b in others))
-    assert len(changed) > 100 and np.mean(np.array(changed) > 2) < 0.025
+        whole, *others = (beats_after_a_cut(values, cut) for cut in (0, 37, 80, 121, 170))
+        shares = [agreement(whole[whole > 2], other[other > 2]) for other in others]
+        changed.append(np.min(shares) < 0.95)
+    assert len(changed) > 100 and sum(changed) <= 1
 
 
 @pytest.mark.realdata

@@ -212,7 +212,9 @@ class OutputFolder:
         if stages is not None or lights is not None:
             sleep = [stages.stages.spans() if stages else None, lights]
         experiments = [model.origin["experiment"] for model in self.models]
-        options = digest([self.sleep.from_reference, self.sleep.lights])
+        # Stages from a file of another name are another run, and no correction of this one.
+        named = Path(stages.source).name if stages and self.sleep.is_named else None
+        options = digest([self.sleep.from_reference, self.sleep.lights, named])
         return Origin(recording, self.model, self.named, experiments, options, sleep)
 
     def _write_status(self, name: str, status: dict[str, Any]) -> None:

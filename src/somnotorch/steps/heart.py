@@ -75,7 +75,9 @@ def _sound_beats(values: np.ndarray, rate: float) -> np.ndarray:
     given, filtered = (values, qrs) if gain is None else (qrs * gain,) * 2
     lead_in = _lead_in(given, filtered, rate)
     beats = detect_heartbeats(np.concatenate([lead_in, given]), rate) - len(lead_in)
-    beats = _at_peaks(qrs, beats[beats >= 0], rate)
+    beats = beats[beats >= 0]
+    for _ in range(2):  # a beat that was marked on its P wave takes two moves
+        beats = _at_peaks(qrs, beats, rate)
     return beats[_are_sound(qrs, beats, rate)]
 
 

@@ -72,7 +72,8 @@ class NightModel(GradientModel):
         kinds = {kind for kind, seen in zip(network.kinds, self.seen.tolist(), strict=True) if seen}
         scalers = {kind: network.encoders[kind].scaler for kind in sorted(kinds)}
         new = [kind for kind, scaler in scalers.items() if scaler and not scaler.is_fitted]
-        if new and self._is_prepared():
+        # With none fitted, `prepare` is still to come.
+        if new and any(scaler and scaler.is_fitted for scaler in scalers.values()):
             self._fit_scalers(data, new)
 
     def _fit_scalers(self, data: SleepDataModule, kinds: Sequence[str] | None = None) -> None:
