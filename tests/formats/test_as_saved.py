@@ -13,6 +13,8 @@ from hypothesis import strategies as st
 import somnotorch
 from somnotorch import InputError, InputWarning
 from somnotorch.datasets.manifest import read_manifest
+from somnotorch.recording.scoring import Event, Scoring
+from somnotorch.recording.track import Track
 from somnotorch.runtime.files import as_given, write_table
 
 
@@ -53,6 +55,18 @@ def test_an_error_value_is_no_comment(error, tmp_path):
 def test_a_stage_that_is_not_available_shifts_no_later_one(tmp_path):
     (path := tmp_path / "a.txt").write_text("W\n#N/A\nN2\n# a comment\nR\n")
     assert somnotorch.read_scoring(path).stage_names == ["W", "unscored", "N2", "R"]
+
+
+def test_deltameds_french_stages(tmp_path):
+    (path := tmp_path / "a.txt").write_text("Veille\nIndéterminé\nS. Paradoxal\n", "cp1252")
+    assert somnotorch.read_scoring(path).stage_names == ["W", "unscored", "R"]
+
+
+def test_an_event_that_ends_as_the_recording_starts_is_not_in_it():
+    events = [Event(onset, length, "apnea", "") for onset, length in [(-15, 15), (-5, 15), (0, 0)]]
+    with pytest.warns(InputWarning, match="outside the signal"):
+        fitted = Scoring(source="a", stages=Track.paint([]), events=events).fitted(60, [])
+    assert [event.onset for event in fitted.events] == [-5, 0]
 
 
 def test_a_negative_number_stays_a_number_and_a_formula_stays_text(tmp_path):

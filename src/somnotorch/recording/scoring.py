@@ -375,7 +375,7 @@ class Scoring(Staged):
         """Cut the scoring to a recording, and report where the two disagree."""
         if self.stages.is_scored and self.target is None and not self.complete:
             self._report(duration)
-        events = tuple(e for e in self.events if e.onset < duration and e.end >= 0)
+        events = tuple(e for e in self.events if e.onset < duration and (e.end > 0 or e.onset == 0))
         if lost := sum(e.kind != "other" for e in set(self.events) - set(events)):
             warn(self.source, f"{lost} events lie outside the signal, and are left out.")
         target = self.target and self.target.only(0, duration, gaps)

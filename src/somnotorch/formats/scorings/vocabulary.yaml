@@ -10,10 +10,10 @@ stages:
     nonrapideyemovementn4, s34, n34, sws, slowwave]
   R: [r, rem, rapideyemovement, rapideyemovements, rapideyemovementrem, paradoxal, paradoxale,
     paradoxical, paradox, paradoxe, paradoxer, paradojico, paradosso, paradossale, paradoksalny,
-    sp, ps, mor, traum, droom, бдг, быстрыи]
+    sparadoxal, sp, ps, mor, traum, droom, бдг, быстрыи]
   unscored: ["?", u, l, a, m, mt, mvt, na, nan, ns, "no", uns, unscored, notscored, unstaged, unknown,
     undefined, art, artefact, artifact, artefakt, movement, movementtime, mouvement, bewegung,
-    indeterminate, nonscore, noncote]
+    indeterminate, indetermine, nonscore, noncote]
 # A stage's number means it only beside one of these.
 stage_fillers: stadium|stadio|stage|stade|estadio|etapa|fase|sleep|sommeil|schlaf|sueno|sonno|slaap|epoch|estagio|sono|somn|sovn|faza|phase|стадия|фаза|сон|сна
 
