@@ -1,5 +1,7 @@
 """``augment=``: each change by itself, and their place in training."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import pytorch_lightning as pl
@@ -111,6 +113,14 @@ def test_only_training_is_augmented_and_it_repeats_with_the_seed(lab, features):
     torch.testing.assert_close(first["val"], plain["val"])
     assert torch.equal(first["train"], of(augment=list(NAMED), num_workers=1)["train"])
     assert not torch.equal(first["train"], of(augment=list(NAMED), seed=1)["train"])
+
+
+def test_a_batch_that_is_finished_on_its_device_is_augmented_only_in_training(lab):
+    data = data_of(lab, augment=[Sign(1)])
+    raw = data.windows[np.array([0, 1])]
+    for is_training, sign in ((True, -1), (False, 1)):
+        data.trainer = SimpleNamespace(training=is_training)
+        assert torch.equal(data.on_after_batch_transfer(raw, 0)["inputs"], sign * raw["inputs"])
 
 
 def test_a_loop_without_a_trainer_is_augmented_too(lab):

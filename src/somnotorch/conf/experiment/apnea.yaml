@@ -14,4 +14,3 @@ desaturations: true
 loader: {batch_size: 8, least_batches: 20}
 split: {val: "${either:${split_is:random_windows},0,0.15}"}
 trainer: {max_epochs: 12, check_val_every_n_epoch: 3, gradient_clip_val: 1.0}
-objective: val/auroc
