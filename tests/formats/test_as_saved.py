@@ -57,6 +57,13 @@ def test_a_stage_that_is_not_available_shifts_no_later_one(tmp_path):
     assert somnotorch.read_scoring(path).stage_names == ["W", "unscored", "N2", "R"]
 
 
+def test_the_stage_beside_a_desaturation_is_no_hypnogram(tmp_path):
+    rows = ["onset,duration,trial_type,stage", "5,23,apnea,N2", "21,41,desaturation,N2"]
+    (path := tmp_path / "a.csv").write_text("\n".join(rows))
+    scoring = somnotorch.read_scoring(path)
+    assert len(scoring.events) == 2 and not scoring.stages.is_scored
+
+
 def test_deltameds_french_stages(tmp_path):
     (path := tmp_path / "a.txt").write_text("Veille\nIndéterminé\nS. Paradoxal\n", "cp1252")
     assert somnotorch.read_scoring(path).stage_names == ["W", "unscored", "R"]

@@ -21,7 +21,14 @@ from somnotorch.formats.scorings.columns import (
     known_name,
     role_of,
 )
-from somnotorch.formats.scorings.vocabulary import CODINGS, LEARNT, WORDS, Coding, to_code
+from somnotorch.formats.scorings.vocabulary import (
+    CODINGS,
+    LEARNT,
+    WORDS,
+    Coding,
+    event_meanings,
+    to_code,
+)
 from somnotorch.formats.text import (
     HEADER_WITHIN,
     Lines,
@@ -155,7 +162,7 @@ class _Table:
 
     def _stage_column(self, timed: list[_TimedRow], labels: set[str]) -> list[Mark]:
         """The stages, without those that only say in which stage an event happened."""
-        events = set(filter(self.reading.is_learnt, labels))
+        events = {text for text in labels if self.reading.is_learnt(text) or event_meanings(text)}
         lengths = {one.duration for one in timed if self.cell(one.row, "label") in events}
         has_timed_events = bool(lengths - {None, self.reading.epoch_seconds})
         marks = []
