@@ -234,14 +234,17 @@ def pinned(tensor, device=None):
     return tensor.clone()
 
 
-def lstm_on_the_cpu(module, inputs):
-    """CUDA's LSTM is one operation of cuDNN, which the CPU does not have."""
+def recurrent_on_the_cpu(module, inputs):
+    """CUDA's LSTM or GRU is one operation of cuDNN, which the CPU does not have."""
     weights = [weight.cpu() for weight in module._flat_weights]
     layers = module.num_layers * (1 + module.bidirectional)
     state = torch.zeros(layers, inputs.shape[0 if module.batch_first else 1], module.hidden_size)
     settings = (module.bias, module.num_layers, module.dropout, module.training)
     settings += (module.bidirectional, module.batch_first)
-    outputs = torch._VF.lstm(inputs.float().cpu(), (state, state), weights, *settings)[0]
+    if isinstance(module, torch.nn.LSTM):
+        outputs = torch._VF.lstm(inputs.float().cpu(), (state, state), weights, *settings)[0]
+    else:
+        outputs = torch._VF.gru(inputs.float().cpu(), state, weights, *settings)[0]
     return outputs.to(inputs.device), None
 
 
@@ -268,7 +271,7 @@ def install():
     cuda.get_device_capability = lambda *_: (properties.major, properties.minor)
 
     torch.Tensor.pin_memory = pinned
-    torch.nn.LSTM.forward = lstm_on_the_cpu
+    torch.nn.LSTM.forward = torch.nn.GRU.forward = recurrent_on_the_cpu
     # A view of a wrapped tensor cannot be made in inference mode.
     torch.inference_mode = lambda mode=True: torch.no_grad() if mode else contextlib.nullcontext()
     torch._C._set_only_lift_cpu_tensors(True)
